@@ -12,14 +12,19 @@ from jaxctw.ctw.models import CTW, FixedOrder
 from jaxctw.ctw.online import sequential_predict
 from jaxctw.ctw.rates import entropy_rate, kl_rate
 from jaxctw.ctw.tree import ContextTree, context_tree
-from jaxctw.fisher.estimate import Estimate
-from jaxctw.fisher.from_samples import fisher_from_samples, suggest_offsets
-from jaxctw.fisher.information import fisher_information
-from jaxctw.fisher.kl_curvature import KLCurvature
-from jaxctw.fisher.planning import cramer_rao, design_criterion, sample_size, sample_size_interval
-from jaxctw.fisher.score_regression import ScoreRegression
-from jaxctw.fisher.summary import Summary, summarize
-from jaxctw.fisher.transforms import add_prior, marginalize, reparameterize
+from jaxctw.decisions.planning import (
+    cramer_rao,
+    design_criterion,
+    sample_size,
+    sample_size_interval,
+)
+from jaxctw.decisions.summary import Summary, summarize
+from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
+from jaxctw.estimate.result import Estimate
+from jaxctw.fisher import fisher_information
+from jaxctw.methods.kl.curvature import KLCurvature
+from jaxctw.methods.score.from_samples import fisher_from_samples, suggest_offsets
+from jaxctw.methods.score.regression import ScoreRegression
 from jaxctw.recovery.constrained import ConstrainedFit
 from jaxctw.recovery.design import conditioning, default_directions, minimal_directions
 from jaxctw.recovery.least_squares import LeastSquares

@@ -18,7 +18,7 @@ import numpy as np
 
 import jaxctw
 from jaxctw import sources
-from jaxctw.fisher.display import text_table
+from jaxctw.estimate.display import text_table
 
 # Each with the paper's parameter value, and a depth that suffices.
 _BUILT_IN: dict[str, tuple[Any, Any, int]] = {

@@ -12,11 +12,11 @@ import scipy.special
 from jaxctw.base.checks import check_fraction
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.tree import ContextTree
-from jaxctw.fisher.display import plus_minus
-from jaxctw.fisher.estimate import Estimate
-from jaxctw.fisher.matrices import as_information
-from jaxctw.fisher.planning import cramer_rao
-from jaxctw.fisher.transforms import parameter_indices
+from jaxctw.decisions.information import as_information
+from jaxctw.decisions.planning import cramer_rao
+from jaxctw.decisions.transforms import parameter_indices
+from jaxctw.estimate.display import plus_minus
+from jaxctw.estimate.result import Estimate
 
 try:
     import matplotlib.pyplot as plt

@@ -6,26 +6,52 @@ from pathlib import Path
 import jaxctw
 
 PACKAGE = Path(jaxctw.__file__).parent
+BELOW_METHODS = {"base", "ctw", "recovery", "sampling", "stats", "scores", "estimate", "design"}
 MAY_IMPORT = {
     "base": set(),
     "ctw": {"base"},
     "recovery": {"base"},
     "sampling": {"base", "ctw"},
-    "fisher": {"base", "ctw", "recovery", "sampling"},
+    "stats": {"base"},
+    "scores": {"base", "ctw", "stats"},
+    "estimate": {"base", "stats"},
+    "design": {"base", "ctw", "sampling", "stats", "scores", "estimate"},
+    "methods": BELOW_METHODS,
+    "settings": BELOW_METHODS | {"methods"},
+    "fisher": BELOW_METHODS | {"methods", "settings"},
+    "decisions": {"base", "sampling", "stats", "estimate"},
     "study": {"base"},
     "sources": {"base", "ctw", "sampling"},
 }
+DISPLAY = {"__init__", "__main__", "cli", "plot"}
+
+
+def modules():
+    """Each module's place in the package, and those of the modules that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        imported = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                imported += [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                imported += [alias.name for alias in node.names]
+        assert not any(name.startswith("jax._src") for name in imported), path
+        own = [name.split(".")[1:] for name in imported if name.split(".")[0] == "jaxctw"]
+        yield path.relative_to(PACKAGE).with_suffix("").parts, own
 
 
 def test_imports_run_one_way():
-    for folder, allowed in MAY_IMPORT.items():
-        for path in (PACKAGE / folder).glob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxctw"):
-                    assert node.module.split(".")[1] in allowed | {folder}, (path, node.module)
-        assert "jax._src" not in "".join(
-            p.read_text(encoding="utf-8") for p in (PACKAGE / folder).glob("*.py")
-        )
+    for (folder, *_), imported in modules():
+        if folder not in DISPLAY:
+            assert {name[0] for name in imported} <= MAY_IMPORT[folder] | {folder}, folder
+
+
+def test_no_method_imports_another():
+    methods = {path.parent.name for path in PACKAGE.glob("methods/*/__init__.py")}
+    assert {"score", "kl"} <= methods
+    for place, imported in modules():
+        if place[0] == "methods":
+            assert {name[1] for name in imported if name[0] == "methods"} & methods <= {place[1]}
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxctw.fisher.problem import Problem
-from jaxctw.fisher.spending import divide_budget
+from jaxctw.design.problem import Problem
+from jaxctw.design.spending import divide_budget
 from jaxctw.sampling import tally as tallying
 from jaxctw.sampling.parameters import flatten
 from jaxctw.sampling.schedule import Schedule

@@ -1,0 +1,1 @@
+"""What is done with a matrix: planning, transforms and summaries."""

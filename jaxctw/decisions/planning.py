@@ -1,0 +1,137 @@
+"""From the information to the precision of an experiment, and to its size."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxctw.base.checks import check_choice, check_positive, positive_number
+from jaxctw.base.tracing import as_float, einsum, is_traced
+from jaxctw.decisions.information import Information, as_information
+from jaxctw.estimate.result import Estimate
+from jaxctw.sampling.parameters import jacobian
+
+_ROUNDING = 4e-6  # relative: a size this near a whole number is that number
+
+
+def cramer_rao(information: Any, n: Any) -> Float[Array, "d d"]:
+    """The Cramér-Rao bound `(n I)⁻¹` on the covariance of an unbiased estimate from `n` symbols.
+
+    Raises:
+        ValueError: if the matrix is singular, or an estimate is flagged `NEAR_SINGULAR`, naming
+            the direction that the data cannot identify. If it is traced, the result is NaN.
+
+    Example:
+        >>> import jaxctw
+        >>> jaxctw.cramer_rao([[0.25]], n=16).tolist()
+        [[0.25]]
+    """
+    return as_information(information).inverse() / positive_number(n, "n")
+
+
+def sample_size(
+    information: Any,
+    tolerance: Any,
+    quantity: Callable[[Any], Any] | None = None,
+    theta: Any = None,
+) -> Any:
+    """The smallest `n` whose Cramér-Rao bound gives `sd(quantity(theta_hat)) <= tolerance`.
+
+    That is `⌈∇gᵀ I⁻¹ ∇g / tolerance²⌉`, with every parameter unknown.
+
+    Args:
+        information: an estimate or a matrix. A singular one is refused, as by `cramer_rao`.
+        tolerance: a standard deviation: one number, or one for each entry of the quantity.
+        quantity: a differentiable JAX function of `theta`. If it has several entries, all must
+            meet their tolerance. By default, `theta` itself.
+        theta: where to differentiate `quantity`, in the form that `quantity` expects.
+
+    Returns:
+        An `int`; or, under a JAX transformation, a whole float that can be NaN.
+
+    Example:
+        >>> import jax, jaxctw
+        >>> jaxctw.sample_size([[0.25]], 0.05, quantity=jax.nn.sigmoid, theta=0.0)
+        100
+    """
+    needed, _ = _needed(as_information(information), tolerance, quantity, theta)
+    return _whole(needed.max())
+
+
+def sample_size_interval(
+    estimate: Estimate,
+    tolerance: Any,
+    quantity: Callable[[Any], Any] | None = None,
+    theta: Any = None,
+    *,
+    level: float = 0.95,
+) -> tuple[Any, Any]:
+    """A confidence interval for `sample_size`, from the estimate's own errors.
+
+    It is the delta method on `log n`, so it accounts for correlation between the entries.
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError("A plain matrix has no errors. Pass the result of fisher_information.")
+    needed, influence = _needed(as_information(estimate, "estimate"), tolerance, quantity, theta)
+    size = jnp.where(needed > 0, needed, 1)[None, :]
+    errors = estimate._errors.map(lambda m: einsum("ik,rkl,il->ri", influence, m, influence) / size)
+    less, more = errors.margins(level, axis=0)  # information: more of it means fewer symbols
+    return _whole((needed * jnp.exp(-more)).max()), _whole((needed * jnp.exp(less)).max())
+
+
+def design_criterion(information: Any, kind: Literal["A", "D", "E"]) -> Float[Array, ""]:
+    """One number by which to compare experimental designs. Larger is better.
+
+    Each is a mean of the eigenvalues, so it is in units of information per symbol, and the ratio
+    of two designs' values is their relative efficiency. A singular matrix scores 0.
+
+    Args:
+        information: an estimate or a matrix.
+        kind: "A" is `d / tr(I⁻¹)`, "D" is `det(I)**(1/d)`, "E" is the smallest eigenvalue.
+
+    Example:
+        >>> import jaxctw
+        >>> [round(float(jaxctw.design_criterion([[1, 0], [0, 4]], kind)), 3) for kind in "ADE"]
+        [1.6, 2.0, 1.0]
+    """
+    check_choice(kind, "kind", ("A", "D", "E"))
+    checked = as_information(information)
+    unit, scale, singular = checked.normalized()
+    if kind == "D":
+        value = jnp.exp(jnp.linalg.slogdet(unit)[1] / len(unit) - 2 * jnp.log(scale).mean())
+    else:  # through the inverse, whose large eigenvalues are accurate in any units
+        inverse = jnp.linalg.inv(unit) * jnp.outer(scale, scale)
+        value = (
+            len(unit) / jnp.trace(inverse) if kind == "A" else 1 / jnp.linalg.eigvalsh(inverse)[-1]
+        )
+    return jnp.where(singular, 0, value)
+
+
+def _needed(
+    information: Information, tolerance: Any, quantity: Any, theta: Any
+) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
+    """The real-valued size for each entry of the quantity, and `I⁻¹ ∇g / tolerance`."""
+    d = len(information.matrix)
+    if quantity is not None and theta is None:
+        raise TypeError("quantity needs theta=, the point at which to differentiate it.")
+    gradients = jnp.eye(d) if quantity is None else jacobian(quantity, theta, "quantity")
+    if gradients.shape[1] != d:
+        raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
+    check_positive(tolerance, "tolerance")
+    tolerances = as_float(tolerance).reshape(-1, 1)
+    if len(tolerances) not in (1, len(gradients)):
+        raise ValueError(f"tolerance has {len(tolerances)} entries. Pass 1 or {len(gradients)}.")
+    if not is_traced(gradients) and not gradients.any():
+        raise ValueError("quantity has zero gradient at theta, so the bound says nothing about it.")
+    gradients /= jnp.where(tolerances > 0, tolerances, jnp.nan)
+    influence = einsum("ik,kl->il", gradients, information.inverse())
+    return (influence * gradients).sum(1), influence
+
+
+def _whole(size: Array) -> Any:
+    nearest = jnp.round(size)
+    whole = jnp.maximum(
+        jnp.where(abs(size - nearest) <= _ROUNDING * size, nearest, jnp.ceil(size)), 1
+    )
+    return whole if is_traced(whole) else int(whole)

@@ -1,0 +1,1 @@
+"""Where to simulate: the problem, the budget's shares and the search for steps."""

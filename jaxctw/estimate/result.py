@@ -1,0 +1,72 @@
+"""The result of an estimator."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxctw.base.records import record, static_field
+from jaxctw.base.status import Status
+from jaxctw.estimate import display
+from jaxctw.stats.errors import Errors
+
+
+@record
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An estimated Fisher information rate, in nats per symbol. Print it to read its flags.
+
+    It is a pytree. Under `vmap` or `replicate` the arrays gain leading axes.
+
+    Attributes:
+        matrix: symmetric and positive semidefinite.
+        stderr: the standard error of each entry. For `ScoreRegression` it allows for bias.
+        steps: the step along each coordinate.
+        status: `Status` flags; 0 when nothing is wrong.
+        theta: the flat parameter vector. NaN where it is not known, as for stored samples.
+        names: of the parameters, in the matrix's order.
+        symbols: how many were simulated for one estimate, pilot and burn-in included.
+        depth: the working depth.
+        method: the name of the estimator.
+    """
+
+    matrix: Float[Array, "... d d"]
+    stderr: Float[Array, "... d d"]
+    steps: Float[Array, "... d"]
+    status: Int[Array, "..."]
+    theta: Float[Array, "... d"]
+    _errors: Errors
+    names: tuple[str, ...] = static_field()
+    symbols: int = static_field()
+    depth: int = static_field()
+    method: str = static_field()
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """A confidence interval `(lower, upper)` for each entry. It always holds `matrix`.
+
+        For `ScoreRegression` it is that of the fit that removes the step's bias, so it need not
+        be centred on `matrix`, and may be wider than `stderr` suggests.
+        """
+        below, above = self._errors.margins(level, axis=-3)
+        lower = self.matrix - below
+        diagonal = np.broadcast_to(np.eye(len(self.names), dtype=bool), lower.shape)
+        xp = np if isinstance(lower, np.ndarray) else jnp
+        return xp.where(diagonal & (lower < 0), 0, lower), self.matrix + above
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists, numbers and strings. `flags` names those that any member of a batch has."""
+        fields = ("names", "theta", "matrix", "stderr", "steps", "symbols", "depth", "method")
+        plain = {name: np.asarray(getattr(self, name)).tolist() for name in (*fields, "status")}
+        raised = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
+        return plain | {"flags": [flag.name for flag in raised]}
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.matrix, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)

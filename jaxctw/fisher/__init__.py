@@ -1,1 +1,0 @@
-"""Estimators of the Fisher information rate, their result, and what to do with it."""

@@ -1,0 +1,1 @@
+"""The estimators, one a folder, behind one protocol. None imports another."""

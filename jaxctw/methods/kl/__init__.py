@@ -1,0 +1,1 @@
+"""The curvature of the KL rate: the method of Shi and Rojas."""

@@ -1,0 +1,1 @@
+"""Score regression on context trees: the default for short memory."""

@@ -1,0 +1,46 @@
+"""From replicates of the squared scores to a matrix with errors."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxctw.base.status import Status, flag_if
+from jaxctw.base.tracing import unbatched_on_cpu
+from jaxctw.estimate.assembly import Result
+from jaxctw.methods.diagnostics import BIAS_ERRORS, depth_flag
+from jaxctw.recovery.objective import clip_eigenvalues
+from jaxctw.stats import jackknife
+from jaxctw.stats.errors import Errors, standard_error
+
+_DOUBT = 0.3  # the share of the gap to the safe fit that counts as error
+
+
+def from_scores(
+    replicates: Float[Array, "replicates d d"],
+    safe_replicates: Float[Array, "replicates d d"],
+    truncation: Float[Array, " d"],
+    depth_change: Float[Array, " d"],
+) -> Result:
+    """Remove the bias of squared noise, and widen the errors by each score's relative bias.
+
+    `safe_replicates` come from the fit with the least bias, and `truncation` is what it has left.
+    """
+    both = jnp.stack([replicates, safe_replicates], axis=1)
+    both = (both + both.mT) / 2
+    unclipped, safe = both[0] - jackknife.bias(both)
+    sampling, safe_sampling = jackknife.deviations(both).swapaxes(0, 1)
+    matrix = unbatched_on_cpu(clip_eigenvalues)(unclipped)
+    # A score's bias need not lie along it, so even an entry near zero can take it in full.
+    norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
+    reach = jnp.copysign(jnp.outer(norms, norms), matrix)
+    stretch = jnp.diag(truncation)[:, :, None] * reach[None, :, :] / 2
+    stretch += stretch.mT
+    errors = Errors(
+        jnp.concatenate([sampling, stretch, _DOUBT * (safe - unclipped)[None]]),
+        safe - matrix,
+        jnp.concatenate([safe_sampling, stretch]),
+        len(sampling),
+    )
+    noise = jnp.diag(standard_error(safe_sampling))
+    biased = jnp.any(truncation * jnp.diag(matrix) > BIAS_ERRORS * noise)
+    status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, noise)
+    return Result(matrix, unclipped, errors, status)

@@ -1,0 +1,1 @@
+"""From counts at nearby parameter points to scores. Knows no simulator."""

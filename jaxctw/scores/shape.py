@@ -1,0 +1,72 @@
+"""How far from straight the tables are along a coordinate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxctw.base.tracing import as_float, einsum
+from jaxctw.scores.polynomial import SECANTS, cubic_weights, span
+from jaxctw.scores.tables import Reference, contrast, linked
+from jaxctw.stats import jackknife
+from jaxctw.stats.jackknife import TINY, Norm
+
+
+class Shape(NamedTuple):
+    """How the tables vary along a coordinate, in the link that makes them straighter.
+
+    Attributes:
+        linear: whether that link is the linear one.
+        quadratic: the norm of the cubic fit's quadratic term.
+        bend: its cubic term relative to its slope, as far as the data show.
+        planning_bend: the same with less benefit of the doubt, most so next to a bound, where a
+            missed bend costs far more.
+        relative_noise: the standard error of the information from that slope, over its value.
+    """
+
+    linear: Bool[Array, ""]
+    quadratic: Norm
+    bend: Float[Array, ""]
+    planning_bend: Float[Array, ""]
+    relative_noise: Float[Array, ""]
+
+
+def shape_of(tables: Array, nodes: Float[Array, " 5"], reference: Reference) -> Shape:
+    """Fit a cubic in both links, and keep the link with the smaller nonlinear terms."""
+    # Curvature is measured at the centre of the nodes, where its noise is least.
+    (centre, half_width), (_, first, second, third) = span(nodes), cubic_weights(nodes)
+    weights = jnp.stack(
+        [
+            first * half_width,
+            (second + 3 * centre * third) * half_width**2,
+            third * half_width**3,
+            as_float(SECANTS[0]),
+        ]
+    )
+
+    def in_link(linear: Array) -> tuple[Array, Norm, Array, Array, Array]:
+        terms = reference.whiten(contrast(weights, linked(tables, reference, linear)))
+        norms = jax.vmap(jackknife.squared_norm)(terms)
+        slope, quadratic, cubic, chord = (Norm(*(x[i] for x in norms)) for i in range(4))
+        size = jnp.maximum(chord.observed, slope.excess(1)) + TINY
+        along = einsum("krc,c->rk", terms, terms[3, 0]) / size
+        spread = jnp.sqrt(jnp.sum(jackknife.deviations(along) ** 2, 0))
+        seen = jnp.sqrt(jnp.maximum(along[0, 2] ** 2 - 2 * spread[2] ** 2, cubic.excess(3) / size))
+        misfit = (quadratic.observed + cubic.observed / 16) / size
+        return misfit, quadratic, size, seen, 2 * spread[0]
+
+    misfits, quadratics, sizes, seen, noise = jax.vmap(in_link)(jnp.array([False, True]))
+    linear = misfits[1] < misfits[0]
+
+    def kept(both: Array) -> Array:
+        return jnp.where(linear, both[1], both[0])
+
+    def implied(spreads: Array | float) -> Array:
+        """In each link, the cubic term of a logarithm that has the same quadratic term."""
+        return 4 / 3 * quadratics.excess(spreads) / sizes
+
+    # Where neither link is straight, the better one may look nearly so by coincidence.
+    bend = jnp.maximum(kept(seen), jnp.sqrt(kept(implied(2)) * implied(2).max()))
+    planning_bend = jnp.maximum(bend, kept(implied(-jnp.abs(centre / half_width))))
+    return Shape(linear, jax.tree.map(kept, quadratics), bend, planning_bend, kept(noise))

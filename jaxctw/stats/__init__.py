@@ -1,0 +1,1 @@
+"""The jackknife, error propagation and matrix helpers. Knows no tree and no simulator."""
