@@ -19,6 +19,7 @@ import numpy as np
 import jaxctw
 from jaxctw import sources
 from jaxctw.estimate.display import text_table
+from jaxctw.methods.protocol import known_methods
 
 # Each with the paper's parameter value, and a depth that suffices.
 _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
@@ -28,7 +29,6 @@ _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
     "pattern_chain": (sources.pattern_chain, np.log([1, 3 / 7, 17 / 3, 3 / 17]).tolist(), 5),
     "hidden_markov": (sources.hidden_markov, 0.0, 10),
 }
-_METHODS = {"score": jaxctw.ScoreRegression, "kl": jaxctw.KLCurvature}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--budget", type=float, default=1e6, help="simulated symbols an estimate (default: 1e6)")
     add(
         "--method",
-        choices=_METHODS,
+        choices=known_methods(),
         default="score",
         help="ScoreRegression (default) or KLCurvature",
     )
@@ -116,7 +116,7 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         alphabet_size=args.alphabet_size,
         depth=depth,
         budget=args.budget,
-        method=_METHODS[args.method](step=_numbers(args.step, "--step")),
+        method=known_methods()[args.method](step=_numbers(args.step, "--step")),
         path_length=args.path_length,
         burn_in=args.burn_in,
         bounds=(_numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")),

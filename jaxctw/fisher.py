@@ -12,7 +12,7 @@ from jaxctw.base.tracing import is_traced
 from jaxctw.ctw.limits import tree_shape
 from jaxctw.design.problem import Problem
 from jaxctw.estimate.result import Estimate
-from jaxctw.methods.kl.curvature import KLCurvature
+from jaxctw.methods.protocol import Method, check_method
 from jaxctw.methods.score.regression import ScoreRegression
 from jaxctw.sampling.parameters import flatten, flatten_bounds
 from jaxctw.sampling.protocol import Simulate
@@ -27,7 +27,7 @@ def fisher_information(
     alphabet_size: int | None = None,
     depth: int,
     budget: int | float = 1_000_000,
-    method: ScoreRegression | KLCurvature = ScoreRegression(),
+    method: Method = ScoreRegression(),
     path_length: int | float | None = None,
     burn_in: int | float = 0,
     bounds: Any = None,
@@ -61,10 +61,7 @@ def fisher_information(
         >>> round(float(estimate.matrix[0, 0]))  # 1 / (p (1 - p))
         4
     """
-    if not isinstance(method, ScoreRegression | KLCurvature):
-        raise TypeError(
-            f"method={method!r} must be jaxctw.ScoreRegression() or jaxctw.KLCurvature()."
-        )
+    check_method(method)
     key = as_key(key)
     alphabet_size, depth = tree_shape(_alphabet_size(simulate, alphabet_size), depth)
     burn_in = whole_number(burn_in, "burn_in", 0)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxctw.base.tracing import is_traced
+from jaxctw.base.tracing import is_plain_call
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,7 +31,7 @@ def light_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if jax.default_backend() != "cpu" or not _is_plain_call(args):
+            if jax.default_backend() != "cpu" or not is_plain_call(args):
                 return full(*args)
             size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
             return light(0 if size <= _SMALL else 1)(*args)
@@ -43,15 +43,16 @@ def light_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
 
 def last_of_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: tuple) -> Any:
     """The last output of a scan. A plain call loops in Python, so `step` can use `light_jit`."""
-    if not _is_plain_call(carry):
+    if not is_plain_call(carry):
         return jax.tree.map(lambda outputs: outputs[-1], jax.lax.scan(step, carry, items)[1])
     for item in zip(*items, strict=True):
         carry, output = step(carry, item)
     return output
 
 
-def _is_plain_call(args: Any) -> bool:
-    return not is_traced((args, jax.lax.iota(int, 0)))  # inside jit, even a new array is traced
+def simulating_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
+    """`jax.jit` for a function whose arguments, all positional, hold a user's simulator."""
+    return lambda function: cast(F, jax.jit(function, static_argnums=static_argnums))
 
 
 @functools.cache

@@ -17,6 +17,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_plain_call(arguments: Any) -> bool:
+    """Whether no JAX transformation is at work. Inside `jit`, even a new array is traced."""
+    return not is_traced((arguments, jax.lax.iota(int, 0)))
+
+
 def float_dtype() -> np.dtype:
     """float32, or float64 where the user has enabled x64."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -5,7 +5,6 @@ nonlinearity and the noise near that scale, from which each method sets its own 
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxctw.base.compiling import last_of_scan, light_jit
+from jaxctw.base.compiling import last_of_scan, light_jit, simulating_jit
 from jaxctw.base.tracing import carry_like
 from jaxctw.ctw.limits import deepest_within
 from jaxctw.ctw.weighting import mixture
@@ -165,7 +164,7 @@ def _start(problem: Problem, key: Array) -> _Search:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@simulating_jit(static_argnums=(5, 6))
 def _simulate(
     problem: Problem,
     steps: Array,

@@ -1,7 +1,6 @@
 """The estimator of Shi and Rojas (Algorithm 2): the curvature of the KL rate."""
 
 import dataclasses
-import functools
 from typing import Any, Literal
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import check_choice
-from jaxctw.base.compiling import light_jit
+from jaxctw.base.compiling import light_jit, simulating_jit
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import is_traced, unbatched_on_cpu
 from jaxctw.ctw.models import CTW, Model
@@ -23,6 +22,7 @@ from jaxctw.estimate.result import Estimate
 from jaxctw.methods.diagnostics import BIAS_ERRORS, depth_flag
 from jaxctw.methods.kl.measurement import Curvatures, covariance, measure
 from jaxctw.methods.kl.schemes import SCHEMES, Scheme
+from jaxctw.methods.protocol import Method
 from jaxctw.methods.run import Run, simulate
 from jaxctw.recovery.constrained import check_anchors
 from jaxctw.recovery.design import as_directions, default_directions, determines_matrix
@@ -37,7 +37,7 @@ _GROUPS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class KLCurvature:
+class KLCurvature(Method):
     """Measure `uᵀ I u` from KL rates along several directions, and fit the matrix to them.
 
     The budget is split evenly over the parameter points, each with independent keys.
@@ -51,6 +51,9 @@ class KLCurvature:
         model: `CTW` or `FixedOrder`.
         recovery: `LeastSquares` or `ConstrainedFit`. It works in units of the steps.
     """
+
+    _command = "kl"
+    _counts_contexts = True
 
     step: Any = None
     scheme: Literal["central", "one_sided", "richardson"] = "central"
@@ -103,7 +106,7 @@ class KLCurvature:
         return directions / lengths
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@simulating_jit(static_argnums=(4, 5))
 def _simulate(
     problem: Problem,
     key: Array,

@@ -1,7 +1,6 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.compiling import light_jit
+from jaxctw.base.compiling import light_jit, simulating_jit
 from jaxctw.base.tracing import as_float
 from jaxctw.ctw.weighting import mixture
 from jaxctw.design.pilot import Reading, headroom, rounded, run_pilot
@@ -18,6 +17,7 @@ from jaxctw.design.spending import divide_budget, labels_of
 from jaxctw.design.stencil import by_coordinate, feasible_steps, key_streams, stencil
 from jaxctw.estimate.assembly import Labels
 from jaxctw.estimate.result import Estimate
+from jaxctw.methods.protocol import Method
 from jaxctw.methods.run import Run, simulate
 from jaxctw.methods.score.axis_fit import fit_axis
 from jaxctw.methods.score.result import from_scores
@@ -33,7 +33,7 @@ _FRACTIONS = np.geomspace(1, 1 / 16, 65, dtype=np.float32)  # of the pilot's ste
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ScoreRegression:
+class ScoreRegression(Method):
     """Estimate `I = Σ π(s) T(a|s) g gᵀ` from differences of the tables `T` along each axis.
 
     Each coordinate is simulated at θ, `θ ± step/2` and `θ ± step`, so the cost is linear in the
@@ -45,6 +45,9 @@ class ScoreRegression:
         share_keys: give a coordinate's five points the same keys (common random numbers). Error
             bars hold either way; sharing makes them smaller where it couples the paths.
     """
+
+    _command = "score"
+    _counts_contexts = True
 
     step: Any = None
     share_keys: bool = dataclasses.field(default=True, kw_only=True)
@@ -65,7 +68,7 @@ class ScoreRegression:
         return _analyse(run, nodes, schedule, labels_of(self, problem, pilot, schedule, points))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@simulating_jit(static_argnums=(3, 4, 5))
 def _simulate(
     problem: Problem, key: Array, steps: Array, schedule: Schedule, share_keys: bool, fixed: bool
 ) -> tuple[Run, Float[Array, "d 5"]]:

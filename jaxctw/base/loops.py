@@ -1,0 +1,57 @@
+"""Loops that run in Python for a plain call, and on the device under a JAX transformation.
+
+A compiled program cannot be interrupted and reports nothing. So a plain call runs a long loop as
+many short programs, and both kinds of call do the same arithmetic in the same order.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxctw.base.tracing import carry_like, is_plain_call
+
+T = TypeVar("T")
+
+_listener: contextvars.ContextVar[Callable[[float], Any] | None] = contextvars.ContextVar(
+    "listener", default=None
+)
+
+
+def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, work: float) -> T:
+    """`lax.fori_loop(0, count, step, carry)`. `step` should call jitted functions and little else.
+
+    Args:
+        step: `step(index, carry)`, with an int32 index. It should take well under a second.
+        carry: the first carry.
+        count: how many steps there are.
+        reads: the arrays that `step` closes over.
+        work: each step's share of the budget, in simulated symbols, for the progress bar.
+    """
+    if not is_plain_call((carry, reads)):
+        indices = np.arange(count, dtype=np.int32)
+        start = carry_like(carry, reads, carry)
+        return jax.lax.scan(lambda state, i: (step(i, state), None), start, indices)[0]
+    for index in range(count):
+        carry = jax.block_until_ready(step(np.int32(index), carry))
+        advance(work)
+    return carry
+
+
+def advance(work: float) -> None:
+    """Tell the listener, if there is one, that this much more of the budget is spent."""
+    if (listener := _listener.get()) is not None:
+        listener(work)
+
+
+@contextlib.contextmanager
+def reporting_to(listener: Callable[[float], Any]) -> Iterator[None]:
+    """Pass the work of every loop inside to `listener`."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
