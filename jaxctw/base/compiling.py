@@ -52,7 +52,11 @@ def last_of_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items:
 
 def simulating_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
     """`jax.jit` for a function whose arguments, all positional, hold a user's simulator."""
-    return lambda function: cast(F, jax.jit(function, static_argnums=static_argnums))
+
+    def decorate(function: F) -> F:
+        return cast(F, jax.jit(function, static_argnums=static_argnums))
+
+    return decorate
 
 
 @functools.cache

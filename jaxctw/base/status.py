@@ -30,6 +30,7 @@ class Status(enum.IntFlag):
     CLIPPED = 512
     NOT_STATIONARY = 1024
     NOT_CONVERGED = 2048
+    TREE_OVERFLOW = 4096
 
     def explain(self) -> list[str]:
         """The cause and the remedy of each flag that is set."""
@@ -42,6 +43,7 @@ FATAL = (
     | Status.NOTHING_SCORED
     | Status.COUNT_OVERFLOW
     | Status.KEY_IGNORED
+    | Status.TREE_OVERFLOW
 )
 """The flags under which a result is NaN."""
 
@@ -67,8 +69,8 @@ _EXPLANATIONS = {
         "Draw all randomness from the key (or the generator) it is given, and set no seed inside."
     ),
     Status.DEPTH_TOO_SMALL: (
-        "The depth looks too small: longer contexts change the estimate by more than its error. "
-        "Raise depth."
+        "The process remembers more than the tree holds, by enough to change the estimate. "
+        "Raise depth, or use method=jaxctw.LearnedScore(), which needs none."
     ),
     Status.WEAK_SIGNAL: (
         "The signal is too weak for the budget: noise is a large part of some diagonal entry. "
@@ -93,6 +95,10 @@ _EXPLANATIONS = {
     Status.NOT_CONVERGED: (
         "The constrained fit has not converged. Raise max_iterations, add a ridge, or use "
         "better separated directions."
+    ),
+    Status.TREE_OVERFLOW: (
+        "A sparse tree met more distinct contexts than it has room for. Give it a larger "
+        "capacity, or update it outside jit, where it grows as needed."
     ),
 }
 

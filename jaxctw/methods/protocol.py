@@ -1,6 +1,7 @@
 """What `fisher_information` asks of a method."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar
 
 from jaxtyping import Array
@@ -11,6 +12,8 @@ from jaxctw.estimate.result import Estimate
 
 class Method(abc.ABC):
     """An estimator of the Fisher information rate. A subclass is a frozen dataclass of options.
+
+    The command passes the option `step`, so every method takes it.
 
     Attributes:
         _command: its name after the command's `--method`.
@@ -25,7 +28,7 @@ class Method(abc.ABC):
         """Spend at most `problem.budget`. This must work in a plain call and when traced."""
 
 
-def known_methods() -> dict[str, type[Method]]:
+def known_methods() -> dict[str, Callable[..., Method]]:
     """Every method that has been defined, by its name in the command."""
     return {method._command: method for method in Method.__subclasses__()}
 

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 Simulate = Callable[[Any, Any, int], Any]
-"""`simulate(key, theta, length)`: one path of symbols, shaped `(length,)` or `(length, 1)`."""
+"""`simulate(key, theta, length)`: one path, shaped `(length,)` or `(length, channels)`."""
 
-SIGNATURE = "simulate(key, theta, length) -> one array of integer symbols, of shape (length,)"
-HOST_SIGNATURE = "fn(rng, theta, length) -> one array of integer symbols, of shape (length,)"
+_PATH = "one array of shape (length,) or (length, channels)"
+SIGNATURE = f"simulate(key, theta, length) -> {_PATH}"
+HOST_SIGNATURE = f"fn(rng, theta, length) -> {_PATH}"
 
 
-def check_path_shape(shape: tuple[int, ...], length: int, signature: str) -> None:
-    """Refuse a simulator's output that is not one path of `length` symbols."""
-    if shape not in ((length,), (length, 1)):
+def channels_of(shape: tuple[int, ...], length: int, signature: str) -> int:
+    """The number of channels in a simulator's output. Anything but one path is refused."""
+    if len(shape) not in (1, 2) or shape[0] != length or 0 in shape[1:]:
         raise ValueError(
-            f"The simulator returned shape {shape} for length={length}. Expected {signature}. "
-            "Take argmax of one-hot rows, and join several channels with jaxctw.merge_channels."
+            f"The simulator returned shape {shape} for length={length}. Expected {signature}, "
+            "with time along the first axis."
         )
+    return shape[1] if len(shape) == 2 else 1

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import float_dtype
 from jaxctw.sampling.host import HostSimulator
 from jaxctw.sampling.parameters import ParameterLayout
-from jaxctw.sampling.protocol import SIGNATURE, Simulate, check_path_shape
+from jaxctw.sampling.protocol import SIGNATURE, Simulate, channels_of
 
 _FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
 
@@ -23,7 +23,7 @@ class Simulator:
 
     simulate: Simulate
     layout: ParameterLayout
-    alphabet_size: int
+    alphabet_size: int  # 0 where the output is counts or real values
 
     def __post_init__(self) -> None:
         if not callable(self.simulate):
@@ -42,7 +42,18 @@ class Simulator:
         return id(self.simulate), self.layout, self.alphabet_size
 
     def __call__(self, key: Array, point: Array, length: int) -> Array:
-        """One path at the flat parameter vector `point`."""
+        """One path of one channel, `(length,)`, as a context tree needs it."""
+        path = self.path(key, point, length)
+        if path.shape[1] > 1:
+            raise ValueError(
+                f"The simulator returned shape {path.shape}, but a context tree reads one channel: "
+                "simulate(key, theta, length) -> (length,). Take argmax of one-hot rows. Join "
+                "several channels with jaxctw.merge_channels, or use jaxctw.LearnedScore()."
+            )
+        return path[:, 0]
+
+    def path(self, key: Array, point: Array, length: int) -> Array:
+        """One path `(length, channels)` at the flat parameter vector `point`."""
         try:
             path = self.simulate(key, self.layout.unflatten(point), length)
         except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -58,8 +69,7 @@ class Simulator:
                 f"The simulator returned a {type(path).__name__}. Expected {SIGNATURE}. "
                 "If it returns (states, emissions), keep only the emissions."
             )
-        check_path_shape(path.shape, length, SIGNATURE)
-        return jnp.reshape(path, length)
+        return jnp.reshape(path, (length, channels_of(path.shape, length, SIGNATURE)))
 
     def batch(self, keys: Array, points: Float[Array, "K S d"], length: int) -> Array:
         """Paths `(length, K * S * n)`: each of `keys[k]`, `(K, n)`, at each of `points[k]`.
@@ -82,7 +92,7 @@ class Simulator:
             return self.simulate.never_drew(after)
         keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0)))
         point = jax.ShapeDtypeStruct((len(self.layout.names),), float_dtype())
-        unbatched = jax.vmap(lambda k, p: self(k, p, length), in_axes=(0, None), out_axes=None)
+        unbatched = jax.vmap(lambda k, p: self.path(k, p, length), in_axes=(0, None), out_axes=None)
         try:
             jax.eval_shape(unbatched, keys, point)
         except ValueError:  # vmap refuses out_axes=None for an output that depends on the keys

@@ -76,7 +76,7 @@ class KLCurvature(Method):
         pilot, schedule = divide_budget(problem, points, self.step is None, _GROUPS)
         problem.check_fits(schedule, points)
         reach = _reach(directions, scheme)
-        steps = None if pilot else problem.fixed_steps(self.step, schedule.symbols, reach)
+        steps: Any = None if pilot else problem.fixed_steps(self.step, schedule.symbols, reach)
         if pilot and not is_traced((problem, reach)):
             _require_room(problem, reach)
         labels = labels_of(self, problem, pilot, schedule, points)

@@ -59,7 +59,7 @@ class ScoreRegression(Method):
         points = POINTS * problem.d
         pilot, schedule = divide_budget(problem, points, self.step is None, _GROUPS, warm_up=True)
         problem.check_fits(schedule, points, pooled=problem.d)
-        steps = None if pilot else problem.fixed_steps(self.step, schedule.symbols, (1, 1))
+        steps: Any = None if pilot else problem.fixed_steps(self.step, schedule.symbols, (1, 1))
         share = bool(self.share_keys)
         if pilot:
             reading = run_pilot(problem, pilot, key, share)
