@@ -1,6 +1,8 @@
 """Checks on the arguments that many functions share."""
 
+import inspect
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +11,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.tracing import as_float, is_traced
+
+_LIBRARIES = ("jaxctw", "jax", "contextlib")
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's own code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def whole_number(value: Any, name: str, minimum: int) -> int:

@@ -1,4 +1,4 @@
-"""Shorter compile times for plain calls. Under a JAX transformation these are `jit` and `scan`.
+"""The library's two kinds of `jit`. Both keep a bounded number of programs.
 
 The statistics of an estimate are hundreds of small kernels. On a CPU, optimizing them takes
 seconds and saves milliseconds, so they are compiled apart from the simulation, and lightly.
@@ -11,34 +11,35 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxctw.base.tracing import is_plain_call
+from jaxctw.base import fusion
+from jaxctw.base.callbacks import raise_host_error
+from jaxctw.base.programs import Programs
+from jaxctw.base.tracing import is_plain_call, is_staged
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SMALL = 2**19  # elements in all arguments; past this, unoptimized code costs more than it saves
 
+# Every kernel of a CPU program maps pages of its own, and Linux allows a process 65,530 maps:
+# some 500 programs. An estimate has a few programs of each kind.
+_statistics, _simulations = Programs(96), Programs(32, runs_code=True)
+
 
 def light_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
     """`jax.jit` that optimizes little for plain calls on a CPU, and not at all for small arrays."""
 
-    def decorate(function: F) -> F:
-        full = jax.jit(function, static_argnums=static_argnums)
+    def options(args: Sequence[Any]) -> dict[str, Any] | None:
+        if not is_plain_call(args):
+            return None
+        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
+        return _light_options(0 if size <= _SMALL else 1)
 
-        @functools.cache
-        def light(level: int) -> Any:
-            options = _options(level)
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    return _decorator(_statistics, static_argnums, options)
 
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            if jax.default_backend() != "cpu" or not is_plain_call(args):
-                return full(*args)
-            size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-            return light(0 if size <= _SMALL else 1)(*args)
 
-        return cast(F, call)
-
-    return decorate
+def simulating_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
+    """`jax.jit` for a function whose arguments, all positional, hold a user's simulator."""
+    return _decorator(_simulations, static_argnums, lambda _: None if is_staged() else {})
 
 
 def last_of_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: tuple) -> Any:
@@ -50,17 +51,31 @@ def last_of_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items:
     return output
 
 
-def simulating_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
-    """`jax.jit` for a function whose arguments, all positional, hold a user's simulator."""
+def _decorator(
+    programs: Programs,
+    static_argnums: int | Sequence[int],
+    cpu_options: Callable[[Sequence[Any]], dict[str, Any] | None],
+) -> Callable[[F], F]:
+    """`cpu_options(args)` is None where this `jit` is not the outermost, and so takes none."""
+    static = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
 
     def decorate(function: F) -> F:
-        return cast(F, jax.jit(function, static_argnums=static_argnums))
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            raise_host_error()
+            options = cpu_options(args) if jax.default_backend() == "cpu" else None
+            if options is None:
+                return programs.call(function, args, static, {}, fusion.is_exposed())
+            with fusion.guarded():
+                return programs.call(function, args, static, options | fusion.SAFE_OPTIONS, False)
+
+        return cast(F, call)
 
     return decorate
 
 
 @functools.cache
-def _options(level: int) -> dict[str, Any]:
+def _light_options(level: int) -> dict[str, Any]:
     """XLA's options change between releases, so each is used only if this one accepts it."""
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     accepted = {}

@@ -17,9 +17,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Whether operations are being recorded to run later: in `jit`, even a new array is traced."""
+    return is_traced(jax.lax.iota(int, 0))
+
+
 def is_plain_call(arguments: Any) -> bool:
-    """Whether no JAX transformation is at work. Inside `jit`, even a new array is traced."""
-    return not is_traced((arguments, jax.lax.iota(int, 0)))
+    """Whether no JAX transformation is at work."""
+    return not (is_traced(arguments) or is_staged())
 
 
 def float_dtype() -> np.dtype:

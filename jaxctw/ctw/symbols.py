@@ -55,11 +55,19 @@ def refuse_missing(array: np.ndarray, name: str) -> None:
         )
 
 
-def refuse_non_symbols(array: np.ndarray, alphabet_size: int | None, name: str) -> None:
+def refuse_non_symbols(
+    array: np.ndarray, alphabet_size: int | None, name: str, *, simulated: bool = False
+) -> None:
     """Name the first entry that is not a symbol, with the likeliest remedy."""
     if array.dtype.kind == "b" or not array.size:
         return
     if array.dtype.kind not in "iu":
+        if simulated and np.isnan(array).any():
+            raise ValueError(
+                f"{_first(array, np.isnan(array), name)} is NaN. Leaving such runs out would bias "
+                "the estimate: mend the simulator, keep theta where it works with bounds=, or "
+                "return a symbol of its own for a failed step."
+            )
         refuse_missing(array, name)
         fractional = ~np.isfinite(array) | (array != np.floor(array))
         if fractional.any():

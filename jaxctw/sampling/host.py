@@ -1,10 +1,13 @@
 """Simulators that run outside JAX."""
 
+import concurrent.futures
 import contextlib
 import dataclasses
 import functools
-import re
+import inspect
+import math
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -13,35 +16,43 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import DTypeLike
 
-from jaxctw.base.callbacks import hand_over, has_failed, raising_host_errors
+from jaxctw.base.callbacks import Inbox, current_inbox, raising_host_errors
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
+from jaxctw.base.order import KeyOrders, key_orders, restore_order
 from jaxctw.base.tracing import is_traced
-from jaxctw.ctw.symbols import numeric_array, refuse_non_symbols
+from jaxctw.base.types import Key, Parameters
 from jaxctw.sampling.parameters import as_parameters
-from jaxctw.sampling.protocol import HOST_SIGNATURE, channels_of
+from jaxctw.sampling.protocol import HOST_SIGNATURE
+from jaxctw.sampling.workers import HostFunction, Job, Pace, run_here, run_on
 
-_INT32_SYMBOLS = 2**31
+_wrapped: "weakref.WeakValueDictionary[Any, HostSimulator]" = weakref.WeakValueDictionary()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HostSimulator:
-    """What `host_simulator` returns."""
+    """What `host_simulator` returns. It pickles without its executor."""
 
     fn: Callable[[np.random.Generator, Any, int], Any]
     alphabet_size: int | None
     dtype: np.dtype | None
     channels: int | None
+    executor: concurrent.futures.Executor | None = None
     drew: threading.Event = dataclasses.field(default_factory=threading.Event, repr=False)
+    pace: Pace = dataclasses.field(default_factory=Pace, repr=False)
 
-    def __call__(self, key: Array, theta: Any, length: int) -> Array:
-        length = whole_number(length, "length", 0)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HostSimulator, (self.fn, self.alphabet_size, self.dtype, self.channels)
+
+    def __call__(self, key: Key, theta: Parameters, length: int) -> Array:
+        output = self._output(whole_number(length, "length", 0))
+        theta = as_parameters(theta)
         with raising_host_errors():
             path = jax.pure_callback(
-                functools.partial(self._run_batch, output=self._output(length)),
-                self._output(length),
+                functools.partial(self._run_batch, current_inbox(), key_orders(theta), output),
+                output,
                 jax.random.key_data(as_key(key)),
-                as_parameters(theta),
+                theta,
                 vmap_method="broadcast_all",
             )
             return path if is_traced(path) else path.block_until_ready()
@@ -58,69 +69,41 @@ class HostSimulator:
             lambda _: np.bool_(not self.drew.is_set()), answer, after, vmap_method="sequential"
         )
 
-    def _run_batch(self, seeds: Any, thetas: Any, output: jax.ShapeDtypeStruct) -> np.ndarray:
+    def _run_batch(
+        self,
+        inbox: Inbox | None,
+        orders: KeyOrders,
+        output: jax.ShapeDtypeStruct,
+        seeds: Any,
+        thetas: Any,
+    ) -> np.ndarray:
         """One callback serves a whole batch: its leading axes are those of `seeds`."""
-        seeds = np.asarray(seeds)
+        seeds = np.array(seeds)
+        batch = seeds.shape[:-1]
         leaves, treedef = jax.tree.flatten(thetas)
         leaves = [np.array(leaf, np.float64) for leaf in leaves]
-        length = output.shape[0]
-        paths = np.full(seeds.shape[:-1] + output.shape, -1).astype(output.dtype)
-        for index in np.ndindex(seeds.shape[:-1]):
-            if has_failed():
-                break
-            theta = jax.tree.unflatten(treedef, [leaf[index] for leaf in leaves])
-            try:
-                paths[index] = self._run(np.random.default_rng(seeds[index]), theta, output)
-            except Exception as error:
-                shown = re.sub(r"np\.float64\((.*?)\)", r"\1", repr(theta))
-                error.add_note(
-                    f"Raised by the host simulator at theta={shown}, length={length}. Expected "
-                    f"{HOST_SIGNATURE}. If that theta is out of its range, pass bounds=."
-                )
-                if not hand_over(error):
-                    raise
-        return paths
+        unflatten = functools.partial(jax.tree.unflatten, treedef)
+        jobs = [
+            Job(seeds[i], restore_order(unflatten([leaf[i] for leaf in leaves]), orders))
+            for i in np.ndindex(batch)
+        ]
+        symbols = self.dtype is None or self.alphabet_size is not None
+        function = HostFunction(self.fn, output.shape, output.dtype, symbols, self.alphabet_size)
+        paths = np.full((math.prod(batch), *output.shape), -1).astype(output.dtype)
 
-    def _run(
-        self, rng: np.random.Generator, theta: Any, expected: jax.ShapeDtypeStruct
-    ) -> np.ndarray:
-        length, before = expected.shape[0], _position(rng)
-        output = self.fn(rng, theta, length)
-        if _position(rng) != before:
-            self.drew.set()
-        if isinstance(output, tuple) and any(np.ndim(item) for item in output):
-            raise TypeError(f"The simulator returned a tuple of arrays. Expected {HOST_SIGNATURE}.")
-        path = numeric_array(output, "The simulator's output")
-        channels = channels_of(path.shape, length, HOST_SIGNATURE)
-        if channels != (self.channels or 1):
-            raise ValueError(
-                f"The simulator returned shape {path.shape}. Pass channels={channels} to "
-                "host_simulator, or take argmax of one-hot rows."
-            )
-        self._check_values(path, expected.dtype)
-        return path.reshape(expected.shape)
+        def stopped() -> bool:
+            return inbox is not None and bool(inbox.errors)
 
-    def _check_values(self, path: np.ndarray, dtype: np.dtype) -> None:
-        """Refuse values that the declared type would change. NaN is the estimators' to report."""
-        if self.dtype is None or self.alphabet_size is not None:
-            try:
-                limit = self.alphabet_size or _INT32_SYMBOLS
-                refuse_non_symbols(path, limit, "The simulator's output")
-            except ValueError as error:
-                error.add_note("For real values or counts, give host_simulator dtype=float or int.")
+        run = functools.partial(run_on, self.executor, self.pace) if self.executor else run_here
+        try:
+            for index, (path, drew) in run(function, jobs, stopped):
+                paths[index] = path
+                if drew:
+                    self.drew.set()
+        except BaseException as error:  # Ctrl-C and sys.exit must keep their types too
+            if inbox is None or not inbox.accept(error):
                 raise
-        elif dtype.kind != "f":
-            with np.errstate(invalid="ignore"):
-                changed = path.astype(dtype) != path
-            if changed.any():
-                raise ValueError(
-                    f"The simulator's output holds {path[changed][0]}, which {dtype} cannot. "
-                    "Give host_simulator dtype=float."
-                )
-
-
-def _position(rng: Any) -> tuple[Any, int]:
-    return rng.bit_generator.state, rng.bit_generator.seed_seq.n_children_spawned
+        return paths.reshape(batch + output.shape)
 
 
 def host_simulator(
@@ -129,7 +112,8 @@ def host_simulator(
     alphabet_size: int | None = None,
     dtype: DTypeLike | None = None,
     channels: int | None = None,
-) -> Callable[[Any, Any, int], Array]:
+    executor: concurrent.futures.Executor | None = None,
+) -> Callable[[Key, Parameters, int], Array]:
     """Make a NumPy, Numba or subprocess simulator usable wherever a JAX one is.
 
     Args:
@@ -140,6 +124,9 @@ def host_simulator(
         dtype: `float` for real values, `int` for counts, or `bool`. By default the path holds
             whole numbers from 0.
         channels: for a path of shape `(length, channels)`.
+        executor: runs the paths on its workers, with the same results: a process or thread pool,
+            dask's `client.get_executor()`, or an MPI pool. Other processes must be able to
+            unpickle `fn`. Start a process pool with "spawn", since JAX does not survive a fork.
 
     Example:
         >>> import jax, jaxctw
@@ -153,7 +140,16 @@ def host_simulator(
         alphabet_size = whole_number(alphabet_size, "alphabet_size", 2)
     if channels is not None:
         channels = whole_number(channels, "channels", 1)
-    return HostSimulator(fn, alphabet_size, _declared_type(dtype), channels)
+    if executor is not None and not isinstance(executor, concurrent.futures.Executor):
+        raise TypeError(
+            f"executor={executor!r} is not a concurrent.futures.Executor. Pass, say, a "
+            "ProcessPoolExecutor, or client.get_executor() for dask."
+        )
+    simulator = HostSimulator(fn, alphabet_size, _declared_type(dtype), channels, executor)
+    # Wrapping one function again gives the same simulator, whose programs are compiled already.
+    code = (id(fn.__self__), id(fn.__func__)) if inspect.ismethod(fn) else id(fn)
+    identity = (code, alphabet_size, str(simulator.dtype), channels, id(executor))
+    return _wrapped.setdefault(identity, simulator)
 
 
 def _declared_type(dtype: DTypeLike | None) -> np.dtype | None:

@@ -1,9 +1,10 @@
 """`theta` as the user writes it, and as the flat vector that the estimators perturb."""
 
 import dataclasses
+import itertools
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxctw.base.checks import real_array
+from jaxctw.base.checks import real_array, warn
+from jaxctw.base.order import KeyOrders, key_orders, restore_order, written_leaves
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 
 
@@ -23,14 +25,22 @@ class ParameterLayout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
+    orders: KeyOrders
+    integer_names: tuple[str, ...] = dataclasses.field(compare=False)
 
-    def unflatten(self, vector: Float[Array, " d"]) -> Any:
-        """The pytree that the simulator expects."""
+    @property
+    def written_names(self) -> tuple[str, ...]:
+        """`names` in the order in which the user wrote them."""
+        positions = written_leaves(self.unflatten(np.arange(len(self.names))))
+        return tuple(self.names[k] for leaf in positions for k in leaf.flat)
+
+    def unflatten(self, vector: Any) -> Any:
+        """The pytree that the simulator expects, with its dicts in the user's order."""
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(vector[start : start + math.prod(shape)].reshape(shape))
             start += math.prod(shape)
-        return jax.tree.unflatten(self.treedef, leaves)
+        return restore_order(jax.tree.unflatten(self.treedef, leaves), self.orders)
 
     def flatten_like(self, value: Any, name: str) -> Any:
         """A flat `(d,)` from one number, a flat vector, or a pytree shaped like `theta`."""
@@ -40,6 +50,7 @@ class ParameterLayout:
             if jax.tree_util.all_leaves([value]) and np.ndim(value) < 2:
                 flat = xp.asarray(value, float_dtype())
                 if flat.shape in ((), (len(self.names),)):
+                    warn_if_ambiguous(flat, name, self.names, self.written_names)
                     return xp.broadcast_to(flat, len(self.names))
             leaves = zip(self.treedef.flatten_up_to(value), self.shapes, strict=True)
             return xp.concatenate(
@@ -54,7 +65,26 @@ class ParameterLayout:
 
 def as_parameters(theta: Any) -> Any:
     """`theta` with float array leaves. A list of numbers is one array."""
-    return jax.tree.map(as_float, _lists_to_arrays(theta))
+    return restore_order(jax.tree.map(as_float, _lists_to_arrays(theta)), key_orders(theta))
+
+
+def warn_if_ambiguous(
+    values: Any, name: str, names: Sequence[str], written_names: Sequence[str]
+) -> None:
+    """Warn of a bare vector, or matrix, that the user may have listed in their dict's order."""
+    if not np.ndim(values) or sorted(names) != sorted(written_names):
+        return
+    order = [list(written_names).index(one) for one in names]
+    if order == sorted(order):
+        return
+    if not is_traced(values):
+        array = np.asarray(values)
+        if np.array_equal(array, array[np.ix_(*array.ndim * [order])]):
+            return
+    warn(
+        f"{name} has no names, so it is read in the matrix's order, {list(names)}, but theta was "
+        f"written in the order {list(written_names)}. Pass a pytree like theta, such as a dict."
+    )
 
 
 def flatten(theta: Any) -> tuple[Any, ParameterLayout]:
@@ -71,7 +101,15 @@ def flatten(theta: Any) -> tuple[Any, ParameterLayout]:
     if not names:
         raise ValueError(f"theta={theta!r} holds no parameter. Pass at least one number.")
     vector = (jnp if traced else np).concatenate([leaf.ravel() for leaf in leaves])
-    layout = ParameterLayout(treedef, tuple(leaf.shape for leaf in leaves), names)
+    kinds = [(x if is_traced(x) else np.asarray(x)).dtype.kind for _, x in entries]
+    whole = np.repeat([kind in "biu" for kind in kinds], [leaf.size for leaf in leaves])
+    layout = ParameterLayout(
+        treedef,
+        tuple(leaf.shape for leaf in leaves),
+        names,
+        key_orders(theta),
+        tuple(itertools.compress(names, whole)),
+    )
     return vector.astype(float_dtype()), layout
 
 

@@ -9,6 +9,10 @@ Simulate = Callable[[Any, Any, int], Any]
 _PATH = "one array of shape (length,) or (length, channels)"
 SIGNATURE = f"simulate(key, theta, length) -> {_PATH}"
 HOST_SIGNATURE = f"fn(rng, theta, length) -> {_PATH}"
+REAL_PARAMETERS = (
+    "Every entry of theta is varied, and arrives as a float. Take a size, an index or a switch "
+    "out of theta, and give it to the simulator with functools.partial."
+)
 
 
 def channels_of(shape: tuple[int, ...], length: int, signature: str) -> int:

@@ -3,6 +3,7 @@
 Task `t` is replication `t // points` at grid point `t % points`.
 """
 
+import collections
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -11,8 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
+from jaxctw.base import fusion
+from jaxctw.base.fingerprint import Fingerprint
 from jaxctw.base.memory import device_bytes
 from jaxctw.study.program import Program
 
@@ -57,22 +60,22 @@ def batch_shape(
     return BatchShape(tuple(devices), math.ceil(each / batches), 1)
 
 
-_runners: dict[Any, Any] = {}
+_runners: collections.deque[tuple[Fingerprint, BatchShape, Any]] = collections.deque(
+    maxlen=_KEPT_RUNNERS
+)
 
 
 def runner(program: Program, shape: BatchShape) -> Any:
     """A jitted `(key data, grid, start, last) -> leaves`. Tasks past `last` repeat that one.
 
-    A program that was run recently is not compiled again, unless it calls host code.
+    The leaves stay on their devices, so no device waits for one that has failed. A program that
+    was run recently is not compiled again.
     """
-    signature = (program.digest, shape)
-    if signature in _runners:
-        return _runners[signature]
+    for identity, other_shape, built in list(_runners):
+        if other_shape == shape and identity.stands_for(program.identity):
+            return built
     built = _build(program, shape)
-    if not program.calls_host:
-        _runners[signature] = built
-        if len(_runners) > _KEPT_RUNNERS:
-            del _runners[next(iter(_runners))]
+    _runners.append((program.identity, shape, built))
     return built
 
 
@@ -98,5 +101,5 @@ def _build(program: Program, shape: BatchShape) -> Any:
         lambda data, grid, start, last: sharded(
             jax.random.wrap_key_data(data, impl=program.key_impl), grid, start, last
         ),
-        out_shardings=NamedSharding(mesh, everywhere),
+        compiler_options=fusion.SAFE_OPTIONS if shape.devices[0].platform == "cpu" else None,
     )

@@ -78,10 +78,10 @@ def read(folder: Path) -> Contents:
     return Contents(manifest, [part for *_, part in opened], damaged)
 
 
-def claim(folder: Path, manifest: Manifest) -> None:
-    """Write the manifest, unless another writer has just written its own."""
+def claim(folder: Path, manifest: Manifest, *, replace: bool = False) -> None:
+    """Write the manifest. Without `replace`, one that another writer has just written stays."""
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / _MANIFEST, json.dumps(manifest, indent=1).encode(), replace=False)
+    write_atomically(folder / _MANIFEST, json.dumps(manifest, indent=1).encode(), replace=replace)
 
 
 def set_aside(path: Path) -> None:
@@ -106,8 +106,8 @@ def _encode(manifest: Manifest, part: Part) -> bytes:
         for i, leaf in enumerate(part.leaves)
     }
     buffer = io.BytesIO()
-    header = {"start": part.start, "replications": part.replications}
-    np.savez(buffer, allow_pickle=False, manifest=json.dumps(manifest), **header, **arrays)
+    header: dict[str, Any] = {"start": part.start, "replications": part.replications}
+    np.savez(buffer, manifest=json.dumps(manifest), **header, **arrays)
     return buffer.getvalue()
 
 

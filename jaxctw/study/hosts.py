@@ -1,5 +1,6 @@
 """Agreement between processes. The first alone touches files, and tells the others."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,22 +21,32 @@ class Hosts:
         if processes != ({*range(jax.process_count())} if self.several else {jax.process_index()}):
             raise ValueError("devices must belong to this process alone, or span every process.")
 
-    def lead(self, action: Callable[[], T]) -> T | None:
-        """Run `action` on the first process. If it fails, all raise: none is left waiting."""
+    def together(self, action: Callable[[], T]) -> T:
+        """Run `action` on every process. If it fails on one, all raise: none is left waiting."""
         try:
-            result = action() if self.leading else None
-        except Exception as error:
-            self._share_text(f"{type(error).__name__}: {error}")
+            result = action()
+        except BaseException as error:
+            self._first_failure("".join(traceback.format_exception_only(error)))
             raise
-        if failure := self._share_text(""):
-            raise RuntimeError(f"Process 0 stopped the study. {failure}")
+        if failure := self._first_failure(""):
+            raise RuntimeError(failure)
         return result
 
-    def share(self, array: np.ndarray) -> None:
-        """Overwrite `array` with the first process's. It goes as bytes, to keep any dtype."""
+    def lead(self, action: Callable[[], T]) -> T | None:
+        """Run `action` on the first process. If it fails, all raise."""
+        return self.together(action if self.leading else lambda: None)
+
+    def gather(self, leaves: list[jax.Array]) -> list[np.ndarray]:
+        """The whole of arrays that are split over the devices, on every process."""
+        if self.several:
+            return multihost_utils.process_allgather(leaves, tiled=True)
+        return jax.device_get(leaves)
+
+    def share(self, array: np.ndarray, source: int = 0) -> None:
+        """Overwrite `array` with that of process `source`. It goes as bytes, to keep any dtype."""
         if self.several and array.size:
             raw = array.reshape(-1).view(np.uint8)
-            raw[:] = multihost_utils.broadcast_one_to_all(raw)
+            raw[:] = multihost_utils.broadcast_one_to_all(raw, jax.process_index() == source)
 
     def require_same(self, description: str) -> None:
         """Refuse to go on if the processes were given different studies."""
@@ -46,9 +57,15 @@ class Hosts:
                 "grid and sizes on every one."
             )
 
-    def _share_text(self, text: str) -> str:
+    def _first_failure(self, failure: str) -> str:
+        failed = multihost_utils.process_allgather(np.array(bool(failure))) if self.several else ()
+        for source in np.flatnonzero(failed).tolist():
+            return f"Process {source} stopped the study. {self._share_text(failure, source)}"
+        return ""
+
+    def _share_text(self, text: str, source: int = 0) -> str:
         size = np.array([len(text.encode())])
-        self.share(size)
-        raw = np.frombuffer(text.encode() if self.leading else bytes(size[0]), np.uint8).copy()
-        self.share(raw)
-        return raw.tobytes().decode() if self.several else text
+        self.share(size, source)
+        raw = np.resize(np.frombuffer(text.encode(), np.uint8), size[0])
+        self.share(raw, source)
+        return raw.tobytes().decode()

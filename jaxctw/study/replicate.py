@@ -13,26 +13,31 @@ from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
 from jaxctw.base.tracing import is_traced
+from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.study import checkpoint as files
 from jaxctw.study import resume
 from jaxctw.study.batches import batch_shape, runner
+from jaxctw.study.grid import as_grid
 from jaxctw.study.hosts import Hosts
 from jaxctw.study.program import Program, trace
 from jaxctw.study.progress import progress_bar
-from jaxctw.study.results import Results
+from jaxctw.study.rerun import first_difference, tasks_to_check
+from jaxctw.study.results import Results, spans
 
 _MAX_TASKS = 2**30
 
 
 def replicate(
     fn: Callable[..., Any],
-    key: Any,
-    replications: int | float,
-    over: Any = None,
+    key: Key,
+    replications: Size,
+    over: Parameters | None = None,
     batch_size: int | None = None,
-    devices: Sequence[Any] | int | None = None,
+    devices: Sequence[jax.Device] | int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    *,
+    same_study: bool = False,
 ) -> Any:
     """Run `fn` many times with independent keys, in batches, on every device.
 
@@ -48,6 +53,8 @@ def replicate(
         devices: a list of devices, or how many to use. By default all, on every host.
         checkpoint: a folder. Each batch is saved there, and a later call resumes or extends it.
         progress: show a progress bar.
+        same_study: vouch that `fn` is the checkpoint's function, though it looks different, as
+            after an upgrade. Every stored result is kept. The key and the grid must still match.
 
     Returns:
         The results of `fn`, as NumPy arrays with leading axes `(replications,)`, or
@@ -66,26 +73,32 @@ def replicate(
     key = as_key(key)
     replications = whole_number(replications, "replications", 1)
     batch_size = None if batch_size is None else whole_number(batch_size, "batch_size", 1)
-    grid, point = _grid(over)
-    tasks = replications * (len(grid[0]) if grid else 1)
+    grid = as_grid(over)
+    tasks = replications * (len(grid.leaves[0]) if grid.leaves else 1)
     if tasks > _MAX_TASKS:
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
-    program = trace(fn, key, *point)
+    program = trace(fn, key, grid)
     shape = batch_shape(program, tasks, _devices(devices), batch_size)
     hosts = Hosts(shape.devices)
-    manifest = resume.manifest_of(program, key, grid, shape.devices[0].platform)
+    manifest = resume.manifest_of(program, key, grid.leaves, shape.devices[0].platform)
     hosts.require_same(f"{manifest} {tasks} {shape.size} {checkpoint is None}")
     run, key_data = runner(program, shape), np.asarray(jax.random.key_data(key))
 
-    def compute(start: int, stop: int) -> files.Part:
+    def run_here(start: int, stop: int) -> list[jax.Array]:
         with raising_host_errors():
-            leaves = jax.device_get(run(key_data, grid, np.int32(start), np.int32(stop - 1)))
+            leaves = run(key_data, grid.leaves, np.int32(start), np.int32(stop - 1))
+            return jax.block_until_ready(leaves)
+
+    def compute(start: int, stop: int) -> files.Part:
+        leaves = hosts.gather(hosts.together(functools.partial(run_here, start, stop)))
         return files.Part(start, [leaf[: stop - start] for leaf in leaves], replications)
 
     results = Results(manifest, replications)
     folder = None if checkpoint is None else Path(checkpoint)
     if folder is not None:
-        manifest = _take_up(folder, manifest, program, results, hosts, compute, shape.size)
+        manifest = _take_up(
+            folder, manifest, program, results, hosts, compute, shape.size, same_study
+        )
     with progress_bar(tasks, int(results.done.sum()), progress and hosts.leading) as bar:
         for start, stop in results.missing(shape.size):
             part = compute(start, stop)
@@ -104,22 +117,25 @@ def _take_up(
     hosts: Hosts,
     compute: Callable[[int, int], files.Part],
     batch: int,
+    same_study: bool,
 ) -> files.Manifest:
     """Fill `results` from the folder, once it is known to hold this study. Return its manifest."""
-    contents = hosts.lead(lambda: resume.open_folder(folder, manifest))
+    contents = hosts.lead(lambda: resume.open_folder(folder, manifest, same_study))
     contents = contents or files.Contents(manifest, [], [])
     stored = contents.manifest or manifest
     for part in contents.parts:
         results.add(part)
-    # A stored batch is run again where the digest cannot vouch for the function.
-    span, witness = np.zeros(2, np.int64), contents.parts[:1]
-    if witness and resume.needs_rerun(stored, program):
-        span[:] = witness[0].start, min(witness[0].stop, witness[0].start + batch)
-    for array in (span, results.done, *results.leaves):
+    doubtful = np.array([not same_study and resume.needs_rerun(stored, manifest, program)])
+    for array in (doubtful, results.done, *results.leaves):
         hosts.share(array)
-    if span.any():
-        fresh = compute(*span.tolist())
-        hosts.lead(lambda: resume.require_agreement(folder, witness[0], fresh))
+
+    def require_agreement(fresh: files.Part) -> None:
+        if (task := first_difference(results, fresh, manifest["structure"])) is not None:
+            raise resume.rerun_refusal(folder, stored, manifest, task)
+
+    if doubtful[0]:
+        for span in spans(tasks_to_check(results.done, results.points or 1, batch), batch):
+            hosts.lead(functools.partial(require_agreement, compute(*span)))
     hosts.lead(lambda: resume.mend(folder, contents))
     return stored
 
@@ -133,29 +149,6 @@ def _save(folder: Path, manifest: files.Manifest, part: files.Part) -> None:
             f"Could not write to checkpoint {folder} ({error.strerror or error}). The batches "
             "saved so far are intact: free space or fix the folder, then run again to resume.",
         ) from error
-
-
-def _grid(over: Any) -> tuple[list[np.ndarray], tuple[Any, ...]]:
-    """The grid's leaves, and the type of one point as an argument list."""
-    if over is None:
-        return [], ()
-    if isinstance(over, list | range) or (type(over) is tuple and not any(map(np.ndim, over))):
-        over = jax.tree.map(lambda *x: np.stack(x), *map(_as_point, over)) if len(over) else []
-    leaves, treedef = jax.tree.flatten(over, is_leaf=lambda node: isinstance(node, list | range))
-    leaves = [np.asarray(leaf) for leaf in leaves]
-    sizes = {leaf.shape[:1] for leaf in leaves}
-    if len(sizes) != 1 or sizes & {(), (0,)} or any(x.dtype.kind not in "biufc" for x in leaves):
-        raise ValueError(
-            f"over has leaves of shapes {[x.shape for x in leaves]}. They must be numeric, with "
-            "one leading axis of points, not empty."
-        )
-    leaves = [leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves]
-    point = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-    return leaves, (jax.tree.unflatten(treedef, point),)
-
-
-def _as_point(point: Any) -> Any:
-    return np.asarray(point) if isinstance(point, list) else point
 
 
 def _devices(devices: Any) -> list[Any]:

@@ -33,9 +33,7 @@ class Results:
 
     def missing(self, size: int) -> Iterator[tuple[int, int]]:
         """Spans of at most `size` tasks that cover those not yet done."""
-        edges = np.flatnonzero(np.diff(self.done, prepend=True, append=True)).tolist()
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            yield from ((first, min(first + size, stop)) for first in range(start, stop, size))
+        return spans(~self.done, size)
 
     def complete_replications(self) -> int:
         """How many replications, from the first on, are done at every point."""
@@ -50,6 +48,13 @@ class Results:
             x.reshape(len(x) // self.points, self.points, *x.shape[1:]) for x in self.leaves
         )
         return [np.ascontiguousarray(leaf[:count].swapaxes(0, 1)) for leaf in by_replication]
+
+
+def spans(chosen: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
+    """Spans of at most `size` consecutive tasks that cover the chosen ones."""
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).tolist()
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        yield from ((first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def load_study(checkpoint: str | os.PathLike[str]) -> Any:

@@ -9,18 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxctw.base.fingerprint import array_digest
 from jaxctw.base.version import __version__
 from jaxctw.study import checkpoint
-from jaxctw.study.checkpoint import Manifest, Part
-from jaxctw.study.program import Program, array_digest
+from jaxctw.study.checkpoint import Manifest
+from jaxctw.study.constants import differ_by_rounding, sketch
+from jaxctw.study.program import Program
 from jaxctw.study.structure import describe
 
-_OTHER = {"key": "key", "grid": "grid", "points": "grid", "structure": "function"}
-_AGREEMENT = 1e-3  # of an array's largest entry: devices round differently
+_OVERRULE = " If it is the same study, pass same_study=True, which keeps every stored result."
 
 
 def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
     """What identifies a study."""
+    real = [leaf for leaf in grid if leaf.dtype.kind == "f"]
     manifest = {
         "format": checkpoint.FORMAT,
         "version": checkpoint.VERSION,
@@ -28,48 +30,56 @@ def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform
         "grid": [array_digest(leaf) for leaf in grid],
         "points": len(grid[0]) if grid else None,
         "structure": describe(program.outputs),
-        "program": program.digest,
+        "program": program.identity.digest,
         "traced_with": {"jaxctw": __version__, "jax": jax.__version__, "platform": platform},
+        "up_to_rounding": {
+            "grid": {
+                "outline": [x.shape if x.dtype.kind == "f" else array_digest(x) for x in grid],
+                "floats": sketch(real),
+            },
+            "program": {
+                "outline": program.identity.outline,
+                "floats": sketch(program.identity.floats),
+            },
+        },
     }
     return json.loads(json.dumps(manifest))
 
 
-def open_folder(folder: Path, manifest: Manifest) -> checkpoint.Contents:
-    """Claim an unused folder, or refuse one that is known to hold another study."""
+def open_folder(folder: Path, manifest: Manifest, same_study: bool) -> checkpoint.Contents:
+    """Claim a folder that holds no results, or refuse one that is known to hold another study."""
     contents = checkpoint.read(folder)
-    if contents.manifest is None:
-        checkpoint.claim(folder, manifest)
+    if contents.manifest != manifest and not (contents.parts or contents.damaged):
+        checkpoint.claim(folder, manifest, replace=contents.manifest is not None)
         contents = checkpoint.read(folder)
     stored = contents.manifest or manifest
-    for field, what in _OTHER.items():
-        if stored.get(field) != manifest[field]:
-            raise _refusal(folder, what)
-    if (
-        stored["traced_with"] == manifest["traced_with"]
-        and stored["program"] != manifest["program"]
-    ):
-        raise _refusal(folder, "function")
+    if stored["key"] != manifest["key"]:
+        raise _refusal(folder, "key")
+    if stored["points"] != manifest["points"] or not _alike(stored, manifest, "grid"):
+        raise _refusal(folder, "grid")
+    upgrade = _upgrade(stored, manifest)
+    if _layout(stored["structure"]) != _layout(manifest["structure"]):
+        raise _refusal(folder, f"function: its results have other fields, shapes or types{upgrade}")
+    if same_study:
+        return contents
+    if stored["structure"] != manifest["structure"]:
+        raise _refusal(folder, f"function: its results have other labels{upgrade}", overrule=True)
+    if not upgrade and not _alike(stored, manifest, "program"):
+        raise _refusal(folder, "function", overrule=True)
     return contents
 
 
-def needs_rerun(stored: Manifest, program: Program) -> bool:
-    """Whether the digest leaves it open that the function has changed."""
-    return program.opaque or stored["program"] != program.digest
+def needs_rerun(stored: Manifest, manifest: Manifest, program: Program) -> bool:
+    """Whether the manifests leave it open that the function has changed."""
+    return program.identity.opaque or not _alike(stored, manifest, "program")
 
 
-def require_agreement(folder: Path, stored: Part, fresh: Part) -> None:
-    """Refuse the folder unless the tasks that were run again gave their stored results."""
-    agree = np.ones(fresh.stop - fresh.start, bool)
-    for whole, new in zip(stored.leaves, fresh.leaves, strict=True):
-        old = whole[: len(new)]
-        same = old == new
-        if old.dtype.kind not in "biu":
-            old, new = old.astype(complex), new.astype(complex)
-            scale = np.abs(old[np.isfinite(old)]).max(initial=0)
-            same = np.isclose(old, new, rtol=0, atol=_AGREEMENT * scale, equal_nan=True)
-        agree &= same.reshape(len(same), -1).all(1)
-    if not agree.all():
-        raise _refusal(folder, "function (a stored batch was run again, and came out differently)")
+def rerun_refusal(folder: Path, stored: Manifest, manifest: Manifest, task: int) -> ValueError:
+    """The error for a task that did not give its stored result."""
+    replication, point = divmod(task, stored["points"] or 1)
+    where = f"replication {replication}" + (f" at grid point {point}" if stored["points"] else "")
+    what = f"function: {where} was run again, and came out differently"
+    return _refusal(folder, what + _upgrade(stored, manifest), overrule=True)
 
 
 def mend(folder: Path, contents: checkpoint.Contents) -> None:
@@ -81,8 +91,32 @@ def mend(folder: Path, contents: checkpoint.Contents) -> None:
         checkpoint.claim(folder, contents.manifest)
 
 
-def _refusal(folder: Path, what: str) -> ValueError:
+def _refusal(folder: Path, what: str, *, overrule: bool = False) -> ValueError:
+    """The error for a folder that holds another study. `overrule` offers `same_study`."""
     return ValueError(
         f"checkpoint={str(folder)!r} holds a study with another {what}. Nothing in it was changed. "
-        "Use a new folder, or read this one with jaxctw.load_study."
+        "Use a new folder, or read this one with jaxctw.load_study." + overrule * _OVERRULE
     )
+
+
+def _alike(stored: Manifest, manifest: Manifest, field: str) -> bool:
+    if stored[field] == manifest[field]:
+        return True
+    if "up_to_rounding" not in stored:
+        return False
+    then, now = (one["up_to_rounding"][field] for one in (stored, manifest))
+    return then["outline"] == now["outline"] and differ_by_rounding(then["floats"], now["floats"])
+
+
+def _upgrade(stored: Manifest, manifest: Manifest) -> str:
+    """Words for a change of software since the study began, after which digests differ anyway."""
+    if "up_to_rounding" in stored and stored["traced_with"] == manifest["traced_with"]:
+        return ""
+    return " (it was begun with jaxctw {jaxctw} and JAX {jax}, on {platform})".format(
+        **stored["traced_with"]
+    )
+
+
+def _layout(node: dict[str, Any]) -> dict[str, Any]:
+    """A structure without its records' static fields: what must agree for results to stack."""
+    return node | {"static": None, "children": [_layout(x) for x in node.get("children", ())]}

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ from numpy.testing import assert_array_equal
 
 from jaxctw import replicate
 from jaxctw.study import batches
+from jaxctw.study.grid import as_grid
 from jaxctw.study.program import trace
 
 KEY = jax.random.key(3)
@@ -47,11 +50,9 @@ def test_a_grid(over):
 
 
 def test_every_device_works():
-    owners = replicate(lambda key: jnp.zeros(()), KEY, 4, progress=False)
-    program = batches.Program(
-        lambda key, grid: [jax.lax.axis_index("tasks")], owners, "", True, False, "threefry2x32", 1
-    )
-    run = batches.runner(program, batches.batch_shape(program, 4, jax.devices(), 4))
+    program = trace(lambda key: jnp.zeros(()), KEY, as_grid(None))
+    program = dataclasses.replace(program, run=lambda key, grid: [jax.lax.axis_index("tasks")])
+    run = batches._build(program, batches.batch_shape(program, 4, jax.devices(), 4))
     assert run(np.zeros(2, "u4"), [], 0, 3)[0].tolist() == [0, 0, 1, 1]
 
 
@@ -81,7 +82,7 @@ def test_a_changed_global_is_not_served_from_a_cache():
 
 def test_batches_shrink_to_fit_memory():
     def width(size):
-        program = trace(lambda key: jax.random.normal(key, (size,)).sum(), KEY)
+        program = trace(lambda key: jax.random.normal(key, (size,)).sum(), KEY, as_grid(None))
         return batches.batch_shape(program, 10_000, jax.devices(), None).width
 
     assert width(10**8) == 1 < 32 < width(10)

@@ -1,0 +1,41 @@
+"""The order in which a user wrote each dict. JAX sorts the keys of every dict that it rebuilds."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+KeyOrders = tuple[tuple[Any, ...], ...]
+
+
+def key_orders(tree: Any) -> KeyOrders:
+    """The keys of each dict in a pytree, as written."""
+    return tuple(tuple(node) for node in _dicts(tree))
+
+
+def restore_order(tree: T, orders: KeyOrders) -> T:
+    """Reorder, in place, the dicts of a pytree that JAX has just rebuilt."""
+    for node, keys in zip(list(_dicts(tree)), orders, strict=True):
+        for key in keys:
+            node[key] = node.pop(key)
+    return tree
+
+
+def written_leaves(tree: Any) -> Iterator[Any]:
+    """The leaves, with each dict read in its own order."""
+    for node in jax.tree.leaves(tree, is_leaf=_is_sorted_by_jax):
+        yield from written_leaves(list(node.values())) if _is_sorted_by_jax(node) else [node]
+
+
+def _dicts(tree: Any) -> Iterator[dict[Any, Any]]:
+    for node in jax.tree.leaves(tree, is_leaf=_is_sorted_by_jax):
+        if _is_sorted_by_jax(node):
+            yield node
+            yield from _dicts([node[key] for key in sorted(node)])
+
+
+def _is_sorted_by_jax(node: Any) -> bool:
+    return type(node) in (dict, collections.defaultdict)
