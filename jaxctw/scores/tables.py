@@ -34,7 +34,7 @@ class Reference(NamedTuple):
         """Centre under `T` and scale so that dot products are means under `π T`."""
         table = jnp.broadcast_to(self.table[0], values.shape)
         weight = jnp.broadcast_to(jnp.sqrt(self.occupancy[0] * self.table[0]), values.shape)
-        return (_centre(values, table) * weight).reshape(*values.shape[:-2], -1)
+        return (centred(values, table) * weight).reshape(*values.shape[:-2], -1)
 
     def peak(self, whitened: Float[Array, " cells"]) -> Float[Array, ""]:
         """`sqrt(E g⁴ / E g²)`: the size of a score in the cells where it acts."""
@@ -105,7 +105,7 @@ def information(
     table = reference.table * jnp.exp(jnp.clip(shift, -1, 1))
     table /= kept_sum(table, -1)
     rescale = jnp.where(linear[:, None, None, None], (reference.table[:1] / table)[None], 1)
-    scores = _centre(slopes * rescale, table[None]) * jnp.sqrt(reference.occupancy * table)[None]
+    scores = centred(slopes * rescale, table[None]) * jnp.sqrt(reference.occupancy * table)[None]
     return einsum("krsa,lrsa->rkl", scores, scores)
 
 
@@ -130,7 +130,7 @@ def probe(
 
 def mean_square(slopes: Array, occupancy: Array, table: Array) -> Array:
     """The information of slopes of `log T`: their variance under `T`, averaged over contexts."""
-    return (occupancy * table * _centre(slopes, table) ** 2).sum((-2, -1))
+    return (occupancy * table * centred(slopes, table) ** 2).sum((-2, -1))
 
 
 def map_within_memory(function: Callable[[Any], Any], items: Any, cells: int) -> Any:
@@ -138,5 +138,5 @@ def map_within_memory(function: Callable[[Any], Any], items: Any, cells: int) ->
     return jax.vmap(function)(items) if cells <= _BATCH_CELLS else jax.lax.map(function, items)
 
 
-def _centre(values: Array, table: Array) -> Array:
+def centred(values: Array, table: Array) -> Array:
     return values - kept_sum(table * values, -1)

@@ -1,0 +1,84 @@
+"""The tuned constants of the estimators that count contexts, each with its reason.
+
+"Ablation" means a row of `python -m benchmarks.ablation`, which changes them one at a time.
+They are read as `tuning.NAME` when a program is traced.
+"""
+
+# How a budget becomes paths and groups
+
+SCORE_GROUPS = 32
+"""Student's quantile is then within 4% of the normal one."""
+KL_GROUPS = 16
+"""Fewer, because there are `2d²` points, and each group is one more tree to weigh."""
+FEWEST_GROUPS = 8
+"""Large tables halve the groups down to this, where the quantile is 21% too wide."""
+PATH_LENGTHS = 2048, 8192
+"""Long enough to forget a start, and short enough to leave many paths to run side by side."""
+WARM_UP = 32
+"""One part in this of an automatic path is dropped: 64 to 256 symbols, for 1.6% more noise."""
+VISITS_PER_CELL = 12
+"""A tree has a split for this many symbols a cell and point. KT's half count is then 4%."""
+MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
+"""Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
+COMPACT_CELLS = 256
+"""A pruned tree of up to this many leaves is analysed in tables of this size."""
+
+# The pilot
+
+PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 5, 9
+"""Relative sizes. Six short rounds search for the scale, and two long ones measure (ablation)."""
+PILOT_SHARE, PILOT_FULL_UP_TO = 0.12, 300_000
+"""Of the budget, up to so many symbols a point. Past that the pilot grows as the square root."""
+PILOT_PATH_LENGTH = 256
+"""The shortest at which the context that each path loses is a small part of it."""
+PILOT_CELLS = 64
+"""The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
+SEEN = 3
+"""The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
+FAINT_EFFECT, FAINT_SCORE = 0.15, 6
+"""A change of `log T`, and its normal score, under which a plateau cannot be told from a slope."""
+MEASURING_BIAS = 2
+"""The last rounds aim at a bias of this many standard errors, where a cubic term shows."""
+LARGEST_CHANGE = 1.3
+"""Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
+LARGEST_CUBIC = 0.25
+"""The cubic term, over the linear one, past which it saturates and looks milder than it is."""
+BIAS_SHARE = 0.4
+"""The bias, in standard errors, that a step aims at. It takes 2 points off the coverage."""
+OFF_CENTRE_COST, CURVED = 3, 0.03
+"""Off-centre points must gain this factor where the cubic term is this large (ablation)."""
+
+# The fit
+
+LINKS = False, True
+"""Whether each of the two links tried is the linear one (ablation)."""
+EXTRA_LEVELS, WELL_VISITED = 2, 50
+"""The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
+CURVE_EVIDENCE, HANDOVER = 2.6, 3.0
+"""The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
+DOUBT = 0.3
+"""The share of the gap to the safe fit that `stderr` counts as error (ablation)."""
+TRUNCATION = 1
+"""The share of the bias past the cubic that the errors count (ablation)."""
+
+# The flags
+
+BIAS_ERRORS = 2
+"""Standard errors of step bias. The interval allows for a smaller one."""
+NOISE_BIAS_ERRORS = 1
+"""The same for squared noise in `KLCurvature`: past it, `matrix ± 2 stderr` misses 17% of runs."""
+DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
+"""Memory counts if it changes an entry by so many standard errors, or by this share of it."""
+SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**12, 2**19)
+"""One part in this of the symbols is tested for memory: at least so many a point, at most so many
+in all. That finds a correlation of 1% to 3%."""
+WINDOW = 1024
+"""Lags of up to half of this are tested."""
+RESIDUAL_CHANNELS = 3
+"""Contrasts of the symbols. They are complete for four letters, and cost grows as their square."""
+MEMORY_SCORE, DRIFT_SCORE = 5.5, 3.5
+"""Normal scores for one of thousands of lags, and for one of five sums: under 1% false alarms."""
+FALSE_ALARMS = 0.004
+"""Of the stationarity test, so that all flags together stay under 5%."""
+ALIKE = 0.005
+"""Groups whose counts have this share of the binomial variance do not use their keys."""

@@ -1,0 +1,75 @@
+"""What the counts of all groups together show: which trees to use, and whether they suffice."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxctw.base.tracing import as_float, einsum
+from jaxctw.ctw.candidates import CandidateTree, full_tree
+from jaxctw.ctw.kt import kt_predictor
+from jaxctw.ctw.levels import depth_of
+from jaxctw.scores import memory
+from jaxctw.scores.selection import extended, likely_splits
+from jaxctw.scores.tables import map_within_memory, mean_square
+
+
+class Survey(NamedTuple):
+    """The findings for each line: a set of points that share a tree.
+
+    Attributes:
+        stands: the node that stands for each leaf, in CTW's tree and in the extended one.
+        depth_change: how much memory that the trees do not hold changes each slope's information.
+    """
+
+    stands: Int[Array, "lines 2 leaves"]
+    depth_change: Float[Array, "lines slopes"]
+
+
+def survey(
+    tree: CandidateTree,
+    totals: Int[Array, "points counted A"],
+    sample: Int[Array, "length points paths"],
+    lines: np.ndarray,
+    weights: Float[ArrayLike, "lines slopes members"],
+) -> Survey:
+    """Select a tree for each row of points in `lines`, which starts with θ.
+
+    Args:
+        tree: the contexts that the estimate may use.
+        totals: counts at its leaves or, for a full tree, perhaps a few levels deeper.
+        sample: stretches of the paths, for the test of distant memory.
+        lines: the points of each line.
+        weights: of a line's points in each slope.
+    """
+    size, cells = tree.alphabet_size, memory.window_cells(tree, sample)
+    counted = tree if tree.moves is not None else full_tree(size, depth_of(totals))
+    allowed = np.arange(len(counted.parents)) < len(tree.parents)
+
+    def of_line(line: tuple[Array, Array]) -> Survey:
+        members, weights = line
+        nodes = counted.node_counts(totals[members].swapaxes(0, 1))
+        kept = likely_splits(counted, nodes)
+        trees = [kept & allowed, extended(counted, nodes, kept) & allowed, kept]
+        stands = counted.pruned(jnp.stack(trees[: 2 + (not allowed.all())], axis=1))
+        tables = kt_predictor(nodes[stands[tree.leaves, 1]]).swapaxes(0, 1)
+        change = jax.vmap(memory.missed_information, (None, None, 0))(
+            cells[members], tables, weights
+        )
+        if not allowed.all():
+            deeper, own = (_information(counted, nodes, stands[:, i], weights) for i in (2, 0))
+            change = jnp.maximum(change, jnp.abs(deeper - own))
+        return Survey(stands[tree.leaves, :2].T, change)
+
+    work = lines.size * (totals[0].size + cells[0].size)
+    return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
+
+
+def _information(tree: CandidateTree, nodes: Array, stands: Array, weights: Array) -> Array:
+    """Each slope's information on the pruned tree that `stands` describes."""
+    tables = kt_predictor(nodes[stands[tree.leaves]])
+    slopes = einsum("kp,spa->ksa", weights, jnp.log(tables / tables[:, :1]))
+    visits = as_float(nodes[tree.leaves, 0].sum(-1, keepdims=True))
+    return mean_square(slopes, (visits / jnp.maximum(visits.sum(), 1))[None], tables[None, :, 0])

@@ -1,0 +1,52 @@
+"""Try a context tree on a short sample, to learn whether it holds the memory."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxctw.ctw.candidates import full_splits, full_tree
+from jaxctw.ctw.growth import VISITS_TO_GROW, grow
+from jaxctw.ctw.kt import kt_predictor
+from jaxctw.scores import memory
+from jaxctw.scores.selection import extended, likely_splits
+
+
+class Trial(NamedTuple):
+    """How a tree did.
+
+    Attributes:
+        unheld: the share of the next symbol's variance that the past outside the tree explains,
+            at the worst point. It is 0 unless that is significant.
+        depth: the longest context that CTW keeps.
+        leaves: how many of the contexts that it keeps occur.
+    """
+
+    unheld: Float[Array, ""]
+    depth: Int[Array, ""]
+    leaves: Int[Array, ""]
+
+
+def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth: int) -> Trial:
+    """Fit one tree of at most `depth` to paths at several parameter points, as an estimate does.
+
+    The sizes are static. After its first `depth`, a path needs 16 symbols, or 1024 for all lags.
+    """
+    points, _, length = paths.shape
+    room = max(paths.size // (VISITS_TO_GROW * alphabet_size), 1)
+    if full_splits(alphabet_size, depth) > room:
+        tree = grow(paths.ravel(), alphabet_size, depth, room)
+    else:
+        tree = full_tree(alphabet_size, depth)
+    sample = jnp.moveaxis(paths, 2, 0)
+    cells = tree.cells(sample.reshape(length, -1)).reshape(length - depth, points, -1)
+    counts = jnp.zeros((len(tree.leaves) * alphabet_size, points), jnp.int32)
+    counts = counts.at[cells, np.arange(points)[None, :, None]].add(1)
+    nodes = tree.node_counts(counts.reshape(-1, alphabet_size, points).swapaxes(1, 2))
+    kept = likely_splits(tree, nodes)
+    own, deeper = tree.pruned(jnp.stack([kept, extended(tree, nodes, kept)], 1))[tree.leaves].T
+    tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
+    used = jnp.zeros(len(nodes), bool).at[own].set(nodes[own].any((1, 2)))
+    unheld = memory.predictable_share(memory.window_cells(tree, sample), tables)
+    return Trial(unheld, tree.level(jnp.where(used[own], own, 0).max()), used.sum())
