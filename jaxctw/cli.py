@@ -3,12 +3,11 @@
 import argparse
 import contextlib
 import functools
-import importlib
+import importlib.util
 import json
 import math
 import os
 import re
-import runpy
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +17,7 @@ import numpy as np
 
 import jaxctw
 from jaxctw import sources
+from jaxctw.base import disk_cache
 from jaxctw.estimate.display import text_table
 from jaxctw.methods.protocol import known_methods
 
@@ -39,12 +39,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.replications is not None:
             _use_every_core()
-        with contextlib.redirect_stdout(sys.stderr):  # a simulator's prints must not spoil --json
-            estimate, exact = _estimate(args)
-    except (ValueError, TypeError, OSError) as error:
-        print("jaxctw: error:", error, *getattr(error, "__notes__", ()), file=sys.stderr)
+        with contextlib.nullcontext() if args.no_cache else disk_cache.keeping_programs():
+            with contextlib.redirect_stdout(sys.stderr):  # a simulator's prints would spoil --json
+                estimate, exact = _estimate(args)
+            report = _as_json(estimate, exact) if args.json else _as_text(estimate, exact)
+    except (ValueError, TypeError, OSError, LookupError, AttributeError) as error:
+        notes = [x for x in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in x]
+        if isinstance(error, LookupError | AttributeError) and not notes:
+            raise  # not from a simulator's use of theta, so the traceback is needed
+        cause = f"no key {error}." if isinstance(error, KeyError) else error
+        print("jaxctw: error:", cause, *notes, file=sys.stderr)
         return 2
-    print(_as_json(estimate, exact) if args.json else _as_text(estimate, exact))
+    print(report)
     return int(np.isnan(estimate.matrix).any())
 
 
@@ -83,10 +89,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--path-length", type=float, help="length of each simulator call (default: automatic)")
     add("--burn-in", type=float, default=0, help="symbols dropped from the start of each path")
     add("--host", action="store_true", help="the function is fn(rng, theta, length), outside JAX")
+    add(
+        "--dtype",
+        choices=("float", "int", "bool"),
+        help="with --host: real values, counts or bools",
+    )
+    add("--channels", type=int, help="with --host: for paths of shape (length, channels)")
     add("--seed", type=int, default=0, help="of the random key (default: 0)")
     add("--replications", type=float, help="repeat the estimate, and summarize the runs")
     add("--checkpoint", metavar="FOLDER", help="save replications here, and resume from here")
+    add("--same-study", action="store_true", help="resume although the simulator looks different")
     add("--json", action="store_true", help="print JSON")
+    add("--no-cache", action="store_true", help="keep no compiled programs in your cache folder")
     return parser
 
 
@@ -104,6 +118,10 @@ def _use_every_core() -> None:
 def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | None]:
     if args.checkpoint is not None and args.replications is None:
         raise ValueError("--checkpoint stores replications. Add --replications.")
+    if not args.host and (args.dtype or args.channels is not None):
+        raise ValueError("--dtype and --channels describe a simulator outside JAX. Add --host.")
+    if not -(2**31) <= args.seed < 2**32:
+        raise ValueError(f"--seed {args.seed} would repeat another. Use 0 to {2**32 - 1}.")
     simulate, theta, depth = _source(args.source)
     theta = theta if args.theta is None else _numbers(args.theta, "--theta")
     depth = depth if args.depth is None else args.depth
@@ -111,7 +129,9 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         raise ValueError("Your own simulator needs --theta and --depth.")
     run = functools.partial(
         jaxctw.fisher_information,
-        jaxctw.host_simulator(simulate) if args.host else simulate,
+        jaxctw.host_simulator(simulate, dtype=args.dtype, channels=args.channels)
+        if args.host
+        else simulate,
         theta,
         alphabet_size=args.alphabet_size,
         depth=depth,
@@ -126,7 +146,12 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         estimate = run(key)
     else:
         estimate = jaxctw.replicate(
-            run, key, args.replications, checkpoint=args.checkpoint, progress=sys.stderr.isatty()
+            run,
+            key,
+            args.replications,
+            checkpoint=args.checkpoint,
+            progress=sys.stderr.isatty(),
+            same_study=args.same_study,
         )
     with contextlib.suppress(AttributeError, ValueError):  # not every simulator knows its answer
         return estimate, np.asarray(simulate.fisher_information(theta))
@@ -145,7 +170,7 @@ def _source(name: str) -> tuple[Any, Any, int | None]:
     is_file = module.endswith(".py")
     sys.path.insert(0, os.path.dirname(os.path.abspath(module)) if is_file else os.getcwd())
     try:
-        members = runpy.run_path(module) if is_file else vars(importlib.import_module(module))
+        members = vars(_import_file(module) if is_file else importlib.import_module(module))
     except ImportError as error:
         raise ValueError(
             f"Cannot import {module!r}: {error}. Check its name and folder."
@@ -153,6 +178,18 @@ def _source(name: str) -> tuple[Any, Any, int | None]:
     if function not in members:
         raise ValueError(f"{module} has nothing named {function!r}. Check the function's name.")
     return members[function], None, None
+
+
+def _import_file(path: str) -> Any:
+    """Import a file as a real module, which Numba's cache and pickle can find again by name."""
+    name = stem = os.path.basename(path).removesuffix(".py")
+    known = sys.modules.get(stem)
+    if "." in stem or (known and getattr(known, "__file__", None) != os.path.abspath(path)):
+        name = "jaxctw_source_" + stem.replace(".", "_")  # a file random.py must not hide Python's
+    spec: Any = importlib.util.spec_from_file_location(name, os.path.abspath(path))
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def _numbers(words: Sequence[str] | None, flag: str) -> Any:

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -7,9 +8,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
+from jaxctw.base import disk_cache
 from jaxctw.cli import main
 
 QUICK = ["--method", "kl", "--step", "0.8", "--budget", "1e5"]
+
+
+@pytest.fixture(autouse=True)
+def own_home(tmp_path, monkeypatch):
+    """The command's cache and its changes to `sys.path` stay inside the test."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setattr(sys, "path", [*sys.path])
 
 
 def test_a_built_in_source_is_printed_beside_its_exact_value(capsys):
@@ -26,7 +36,6 @@ def test_a_users_function_as_json(source, tmp_path, monkeypatch, capsys):
         "on_host = lambda rng, theta, n: rng.random(n) < theta['p'] / 10\n"
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", [*sys.path])
     options = ["--theta", '{"p": 5}', "--alphabet-size", "2", "--depth", "1", "--json"]
     assert main(["estimate", *source, *options, *QUICK]) == 0
     report = json.loads(capsys.readouterr().out)
@@ -54,8 +63,38 @@ def test_replications_with_a_checkpoint(tmp_path):
         (["symmetric_chain", "--theta", "x"], "not numbers"),
         (["symmetric_chain", "--budget", "5"], "too small"),
         (["symmetric_chain", "--checkpoint", "x"], "--replications"),
+        (["symmetric_chain", "--channels", "2"], "--host"),
+        (["symmetric_chain", "--seed", str(2**32)], "--seed"),
     ],
 )
 def test_bad_input_is_one_message(arguments, message, capsys):
     assert main(["estimate", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_mistyped_key(tmp_path, capsys):
+    (tmp_path / "typo.py").write_text("simulate = lambda key, theta, n: theta['rate']\n")
+    options = ["--theta", '{"rat": 5}', "--alphabet-size", "2", "--depth", "1", *QUICK]
+    assert main(["estimate", f"{tmp_path}/typo.py:simulate", *options]) == 2
+    assert re.fullmatch(r"jaxctw: error: .*'rate'.*\['rat'\].*\n", capsys.readouterr().err)
+
+
+def test_numbas_cache_and_the_commands_own(tmp_path):
+    (tmp_path / "cached.py").write_text(
+        "import numba\n"
+        "@numba.njit(cache=True)\n"
+        "def coin(rng, theta, n):\n"
+        "    return rng.random(n) < theta / 10\n"
+    )
+    options = ["--host", "--dtype", "bool", "--theta", "5", "--alphabet-size", "2", "--depth", "1"]
+    command = [sys.executable, "-m", "jaxctw", "estimate", f"{tmp_path}/cached.py:coin", *options]
+
+    def programs():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").rglob("*-cache")}
+
+    first, kept = subprocess.check_output([*command, *QUICK]), programs()
+    assert subprocess.check_output([*command, *QUICK]) == first
+    assert list(tmp_path.glob("__pycache__/*.nbi"))
+    assert programs() == kept != {}
+    disk_cache.trim(tmp_path / "cache/jaxctw", 0)
+    assert not programs()

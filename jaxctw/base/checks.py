@@ -6,11 +6,10 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.tracing import as_float, is_traced, nan_unless
 
 _LIBRARIES = ("jaxctw", "jax", "contextlib")
 
@@ -64,7 +63,7 @@ def positive_number(value: Any, name: str) -> Array:
     number = as_float(value)
     if number.ndim:
         raise ValueError(f"{name} has shape {number.shape}. Pass one number, or use jax.vmap.")
-    return jnp.where(number > 0, number, jnp.nan)
+    return nan_unless(number > 0, number)
 
 
 def check_fraction(value: Any, name: str, example: float) -> None:

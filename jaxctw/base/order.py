@@ -1,7 +1,7 @@
 """The order in which a user wrote each dict. JAX sorts the keys of every dict that it rebuilds."""
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +9,25 @@ import jax
 T = TypeVar("T")
 
 KeyOrders = tuple[tuple[Any, ...], ...]
+
+
+class Names(tuple[str, ...]):
+    """Names that remember the order in which they were `written`, for the sake of a warning.
+
+    They equal the plain tuple, so they pass through `jit` and are stored as that tuple is.
+    """
+
+    written: tuple[str, ...]
+
+    def __new__(cls, names: Iterable[str], written: Iterable[str] = ()) -> "Names":
+        self = super().__new__(cls, names)
+        self.written = tuple(written)
+        return self
+
+
+def written_order(names: Sequence[str]) -> tuple[str, ...]:
+    """`names` as the user wrote them, if that is known."""
+    return getattr(names, "written", tuple(names))
 
 
 def key_orders(tree: Any) -> KeyOrders:

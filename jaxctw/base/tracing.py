@@ -37,6 +37,12 @@ def as_float(value: Any) -> Array:
     return jnp.asarray(value, dtype=float_dtype())
 
 
+@jax.jit
+def nan_unless(valid: Any, value: Any) -> Array:
+    """`value`, or NaN where it is not valid. Outside `jit`, `debug_nans` would see the constant."""
+    return jnp.where(valid, value, jnp.nan)
+
+
 def einsum(subscripts: str, *operands: Any) -> Array:
     """`jnp.einsum` at full precision: accelerators default to TF32 or bfloat16 products."""
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxctw.base.records import static_field
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import is_traced
 from jaxctw.ctw.limits import check_count
+from jaxctw.ctw.orientation import warn_if_time_runs_down
 from jaxctw.ctw.symbols import all_symbols, numeric_array, refuse_non_symbols
 
 
@@ -70,7 +72,7 @@ class Paths:
             )
 
 
-def is_path_list(symbols: Any) -> bool:
+def is_path_list(symbols: Any) -> TypeGuard[Sequence[Any]]:
     """Whether `symbols` is a sequence of separate paths, and not an array or one column."""
     is_object_vector = getattr(symbols, "dtype", None) == np.dtype(object) and symbols.ndim == 1
     if not (isinstance(symbols, list | tuple) or is_object_vector) or not len(symbols):
@@ -80,6 +82,7 @@ def is_path_list(symbols: Any) -> bool:
 
 def as_paths(symbols: Any, lengths: Any, alphabet_size: int, name: str) -> Paths:
     """Normalize paths, and refuse concrete values that are not symbols."""
+    listed = isinstance(symbols, list | tuple)
     if is_path_list(symbols):
         pieces = [_one_path(path, f"{name}[{i}]") for i, path in enumerate(symbols)]
         if len({len(piece) for piece in pieces}) > 1:
@@ -93,9 +96,12 @@ def as_paths(symbols: Any, lengths: Any, alphabet_size: int, name: str) -> Paths
     if array.ndim not in (1, 2):
         raise ValueError(
             f"{name} has shape {array.shape}. Pass one path (n,) or several (paths, n); "
-            "use jax.vmap for separate results, and jaxctw.merge_channels for several channels."
+            "use jax.vmap for separate results, argmax(axis=-1) for one-hot rows, and "
+            "jaxctw.merge_channels for several channels."
         )
     check_count(array.size, name)
+    if array.ndim == 2 and lengths is None:
+        warn_if_time_runs_down(array, name, listed)
     rows, width = (1, *array.shape) if array.ndim == 1 else array.shape
     full = lengths is None
     lengths = np.full(rows, width) if full else _lengths(lengths, rows, width)
@@ -143,6 +149,12 @@ def _lengths(lengths: Any, rows: int, width: int) -> Any:
     traced = is_traced(lengths)
     array = (jnp if traced else np).asarray(lengths).reshape(-1)
     whole = array.dtype.kind in "iu" or (not traced and (array == np.floor(array)).all())
+    if rows == 1 < len(array):
+        raise ValueError(
+            f"lengths has {len(array)} entries, for one path of {width} symbols. It marks the "
+            "padding of a (paths, n) array. For runs laid end to end, pass the list "
+            "numpy.split(symbols, numpy.cumsum(lengths)[:-1]), with no lengths."
+        )
     if len(array) != rows or not whole or (not traced and ((array < 0) | (array > width)).any()):
         raise ValueError(
             f"lengths={lengths!r} must hold {rows} whole numbers, one a path, from 0 to {width}."

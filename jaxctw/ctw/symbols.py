@@ -28,6 +28,8 @@ def all_symbols(values: Array, alphabet_size: int) -> Bool[Array, "..."]:
 
 def numeric_array(values: Any, name: str) -> np.ndarray:
     """A concrete array-like as a NumPy array of bools, integers or floats."""
+    if isinstance(values, list | tuple) and values and np.ndim(values[0]):
+        values = np.ma.stack(values) if any(map(np.ma.is_masked, values)) else values
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)

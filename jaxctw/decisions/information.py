@@ -1,7 +1,7 @@
 """An estimate or a plain matrix, as the functions that use the information take it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,15 @@ from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array
 from jaxctw.base.status import FATAL, Status
-from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.tracing import as_float, is_traced, nan_unless
+from jaxctw.base.types import Numbers
 from jaxctw.estimate.display import weakest_direction
 from jaxctw.estimate.result import Estimate
+from jaxctw.sampling.by_name import covers
 from jaxctw.stats.matrices import unit_diagonal_scale
+
+InformationLike: TypeAlias = Estimate | Numbers
+"""One estimate, or one symmetric positive semidefinite matrix."""
 
 _SINGULAR = 1e-5  # eigenvalue at a unit diagonal: float32 input cannot tell less from zero
 _SINGULAR_IN_FLOAT64 = 1e-12
@@ -27,6 +32,12 @@ class Information:
     names: tuple[str, ...]
     estimate: Estimate | None
     singular_below: float
+
+    @property
+    def row_names(self) -> tuple[str, ...] | None:
+        """`names`, unless they only number the rows of a matrix or of stored runs' offsets."""
+        unnamed = self.estimate is None or self.estimate.method == "fisher_from_samples"
+        return None if unnamed and all(covers("theta", x) for x in self.names) else self.names
 
     def normalized(self) -> tuple[Array, Array, Array]:
         """The matrix scaled to a unit diagonal, the scale, and whether it is singular."""
@@ -49,7 +60,7 @@ class Information:
                 "larger budget may resolve it."
             )
         inverse = jnp.linalg.inv(unit) * jnp.outer(scale, scale)
-        return jnp.where(singular, jnp.nan, (inverse + inverse.T) / 2)
+        return nan_unless(~singular, (inverse + inverse.T) / 2)
 
 
 def as_information(information: Any, name: str = "information") -> Information:

@@ -4,18 +4,22 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import check_choice, check_positive, positive_number
-from jaxctw.base.tracing import as_float, einsum, is_traced
-from jaxctw.decisions.information import Information, as_information
+from jaxctw.base.order import written_order
+from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
+from jaxctw.base.types import Numbers, Parameters, PerParameter
+from jaxctw.decisions.information import Information, InformationLike, as_information
 from jaxctw.estimate.result import Estimate
-from jaxctw.sampling.parameters import jacobian
+from jaxctw.sampling.by_name import by_name, is_bare
+from jaxctw.sampling.parameters import as_parameters, flatten, jacobian, warn_if_ambiguous
 
 _ROUNDING = 4e-6  # relative: a size this near a whole number is that number
 
 
-def cramer_rao(information: Any, n: Any) -> Float[Array, "d d"]:
+def cramer_rao(information: InformationLike, n: Numbers) -> Float[Array, "d d"]:
     """The Cramér-Rao bound `(n I)⁻¹` on the covariance of an unbiased estimate from `n` symbols.
 
     Raises:
@@ -31,18 +35,19 @@ def cramer_rao(information: Any, n: Any) -> Float[Array, "d d"]:
 
 
 def sample_size(
-    information: Any,
-    tolerance: Any,
+    information: InformationLike,
+    tolerance: PerParameter,
     quantity: Callable[[Any], Any] | None = None,
-    theta: Any = None,
-) -> Any:
+    theta: Parameters | None = None,
+) -> int | Array:
     """The smallest `n` whose Cramér-Rao bound gives `sd(quantity(theta_hat)) <= tolerance`.
 
     That is `⌈∇gᵀ I⁻¹ ∇g / tolerance²⌉`, with every parameter unknown.
 
     Args:
         information: an estimate or a matrix. A singular one is refused, as by `cramer_rao`.
-        tolerance: a standard deviation: one number, or one for each entry of the quantity.
+        tolerance: a standard deviation: one number, a pytree like the quantity, or a list in
+            the order of its entries. For `theta` itself that is the order of the matrix.
         quantity: a differentiable JAX function of `theta`. If it has several entries, all must
             meet their tolerance. By default, `theta` itself.
         theta: where to differentiate `quantity`, in the form that `quantity` expects.
@@ -61,12 +66,12 @@ def sample_size(
 
 def sample_size_interval(
     estimate: Estimate,
-    tolerance: Any,
+    tolerance: PerParameter,
     quantity: Callable[[Any], Any] | None = None,
-    theta: Any = None,
+    theta: Parameters | None = None,
     *,
     level: float = 0.95,
-) -> tuple[Any, Any]:
+) -> tuple[int | Array, int | Array]:
     """A confidence interval for `sample_size`, from the estimate's own errors.
 
     It is the delta method on `log n`, so it accounts for correlation between the entries.
@@ -80,7 +85,9 @@ def sample_size_interval(
     return _whole((needed * jnp.exp(-more)).max()), _whole((needed * jnp.exp(less)).max())
 
 
-def design_criterion(information: Any, kind: Literal["A", "D", "E"]) -> Float[Array, ""]:
+def design_criterion(
+    information: InformationLike, kind: Literal["A", "D", "E"]
+) -> Float[Array, ""]:
     """One number by which to compare experimental designs. Larger is better.
 
     Each is a mean of the eigenvalues, so it is in units of information per symbol, and the ratio
@@ -98,6 +105,7 @@ def design_criterion(information: Any, kind: Literal["A", "D", "E"]) -> Float[Ar
     check_choice(kind, "kind", ("A", "D", "E"))
     checked = as_information(information)
     unit, scale, singular = checked.normalized()
+    unit = jnp.where(singular, jnp.eye(len(unit)), unit)
     if kind == "D":
         value = jnp.exp(jnp.linalg.slogdet(unit)[1] / len(unit) - 2 * jnp.log(scale).mean())
     else:  # through the inverse, whose large eigenvalues are accurate in any units
@@ -118,18 +126,37 @@ def _needed(
     gradients = jnp.eye(d) if quantity is None else jacobian(quantity, theta, "quantity")
     if gradients.shape[1] != d:
         raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
+    if quantity is not None and is_bare(theta) and information.estimate is not None:
+        point, known = flatten(theta)[0], information.estimate.theta
+        if not is_traced((point, known)) and not np.allclose(point, known, atol=0):
+            warn_if_ambiguous(point, "theta", information.names, written_order(information.names))
+    tolerance = _in_order(tolerance, information, quantity, theta)
     check_positive(tolerance, "tolerance")
     tolerances = as_float(tolerance).reshape(-1, 1)
     if len(tolerances) not in (1, len(gradients)):
         raise ValueError(f"tolerance has {len(tolerances)} entries. Pass 1 or {len(gradients)}.")
     if not is_traced(gradients) and not gradients.any():
         raise ValueError("quantity has zero gradient at theta, so the bound says nothing about it.")
-    gradients /= jnp.where(tolerances > 0, tolerances, jnp.nan)
+    gradients /= nan_unless(tolerances > 0, tolerances)
     influence = einsum("ik,kl->il", gradients, information.inverse())
     return (influence * gradients).sum(1), influence
 
 
-def _whole(size: Array) -> Any:
+def _in_order(tolerance: Any, information: Information, quantity: Any, theta: Any) -> Any:
+    """The tolerances in the order of the quantity's entries."""
+    names = information.row_names
+    if quantity is not None:
+        names = flatten(quantity(as_parameters(theta)))[1].labels
+    elif theta is not None and names is None:
+        names = flatten(theta)[1].labels
+    if not is_bare(tolerance):
+        return by_name(tolerance, names, "tolerance")
+    if names is not None and np.size(tolerance) == len(names):
+        warn_if_ambiguous(as_float(tolerance).ravel(), "tolerance", names, written_order(names))
+    return tolerance
+
+
+def _whole(size: Array) -> int | Array:
     nearest = jnp.round(size)
     whole = jnp.maximum(
         jnp.where(abs(size - nearest) <= _ROUNDING * size, nearest, jnp.ceil(size)), 1

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.checks import real_array
+from jaxctw.base.types import Numbers
 from jaxctw.estimate.result import Estimate
 
 
@@ -52,7 +53,11 @@ class Summary:
 
 
 def summarize(
-    results: Any, truth: Any = None, *, level: float = 0.95, axis: int | None = None
+    results: Estimate | Numbers,
+    truth: Estimate | Numbers | None = None,
+    *,
+    level: float = 0.95,
+    axis: int | None = None,
 ) -> Summary:
     """Summarize what `replicate` returned.
 

@@ -10,16 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.checks import positive_number
+from jaxctw.base.order import Names, written_order
 from jaxctw.base.status import Status, flag_if
-from jaxctw.base.tracing import as_float, einsum, is_traced
-from jaxctw.decisions.information import as_information
+from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
+from jaxctw.base.types import Numbers, Parameters, PerParameter
+from jaxctw.decisions.information import InformationLike, as_information
 from jaxctw.estimate.result import Estimate
-from jaxctw.sampling.parameters import flatten, jacobian
+from jaxctw.sampling.by_name import by_name, covers, is_bare
+from jaxctw.sampling.parameters import flatten, jacobian, warn_if_ambiguous
 from jaxctw.stats.errors import standard_error
 from jaxctw.stats.matrices import near_singular
 
 
-def marginalize(information: Any, nuisance: int | str | Sequence[int | str]) -> Any:
+def marginalize(information: InformationLike, nuisance: int | str | Sequence[int | str]) -> Any:
     """The information left for the other parameters when `nuisance` must be estimated too.
 
     This is the Schur complement `I_kk - I_kn I_nn⁺ I_nk`. If the nuisance parameters are known
@@ -53,20 +56,20 @@ def marginalize(information: Any, nuisance: int | str | Sequence[int | str]) -> 
     matrix = jnp.where(lost[:, None] | lost[None, :], 0, matrix)
     if (estimate := checked.estimate) is None:
         return matrix
-    names = tuple(checked.names[k] for k in kept)
+    names = Names((checked.names[k] for k in kept), written_order(checked.names))
     labels = {"names": names, "theta": estimate.theta[kept], "steps": estimate.steps[kept]}
     return _derived(estimate, matrix, basis, **labels)
 
 
-def add_prior(information: Any, covariance: Any, n: Any) -> Any:
+def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers) -> Any:
     """`I + (n Σ)⁻¹`: the information per symbol of `n` symbols and a Gaussian prior together.
 
     `cramer_rao` of the result, at the same `n`, is the posterior covariance `(n I + Σ⁻¹)⁻¹`.
 
     Args:
         information: an estimate or a matrix.
-        covariance: the prior's `(d, d)` covariance `Σ`, or its variances: one number or `(d,)`.
-            An infinite variance is no prior on that parameter.
+        covariance: the prior's `(d, d)` covariance `Σ`, or its variances: one number, a pytree
+            like `theta`, or `(d,)` in the matrix's order. An infinite variance is no prior.
         n: the number of symbols in the experiment.
 
     Example:
@@ -75,12 +78,18 @@ def add_prior(information: Any, covariance: Any, n: Any) -> Any:
         [[0.5]]
     """
     checked = as_information(information)
+    if is_bare(covariance):
+        if as_float(covariance).shape in (checked.matrix.shape, checked.matrix.shape[:1]):
+            written = written_order(checked.names)
+            warn_if_ambiguous(as_float(covariance), "covariance", checked.names, written)
+    else:
+        covariance = by_name(covariance, checked.row_names, "covariance")
     d, shape = len(checked.names), as_float(covariance).shape
     if shape == (d, d):
         precision = as_information(covariance, "covariance").inverse()
     elif shape in ((), (d,)) and (is_traced(covariance) or np.all(np.asarray(covariance) > 0)):
         variances = jnp.broadcast_to(as_float(covariance), d)
-        precision = jnp.diag(jnp.where(variances > 0, 1 / variances, jnp.nan))
+        precision = jnp.diag(nan_unless(variances > 0, 1 / variances))
     else:
         raise ValueError(
             f"covariance={covariance!r} must be ({d}, {d}), or 1 or {d} positive variances."
@@ -89,7 +98,9 @@ def add_prior(information: Any, covariance: Any, n: Any) -> Any:
     return matrix if checked.estimate is None else _derived(checked.estimate, matrix, jnp.eye(d))
 
 
-def reparameterize(information: Any, to_theta: Callable[[Any], Any], phi: Any) -> Any:
+def reparameterize(
+    information: InformationLike, to_theta: Callable[[Any], Any], phi: Parameters
+) -> Any:
     """The information `Jᵀ I J` about new parameters `phi`, where `J = ∂theta/∂phi`.
 
     Args:
@@ -119,11 +130,11 @@ def reparameterize(information: Any, to_theta: Callable[[Any], Any], phi: Any) -
             f"to_theta(phi) is {reached}, but the estimate was made at theta={estimate.theta}. "
             "Pass the map from the new parameters to the old, and the phi that gives that theta."
         )
-    names = layout.names
+    names: tuple[str, ...] = layout.labels
     if jax.tree_util.treedef_is_leaf(layout.treedef):
         names = tuple(name.replace("theta", "phi") for name in names)
     steps = 1 / jnp.linalg.norm(basis / estimate.steps[:, None], axis=0)
-    matrix = jnp.where(astray, jnp.nan, matrix)
+    matrix = nan_unless(~astray, matrix)
     return _derived(estimate, matrix, basis, names=names, theta=as_float(vector), steps=steps)
 
 
@@ -132,10 +143,7 @@ def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
     found: list[int] = []
     for item in [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
         if isinstance(item, str):
-            prefixes = (f"{item}[", f"{item}.")
-            matches = [
-                k for k, name in enumerate(names) if name == item or name.startswith(prefixes)
-            ]
+            matches = [k for k, name in enumerate(names) if covers(item, name)]
         else:
             matches = [k for k in range(len(names)) if item in (k, k - len(names))]
         if not matches or isinstance(item, bool | np.bool_):

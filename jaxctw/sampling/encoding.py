@@ -1,27 +1,33 @@
 """From labels to symbols."""
 
-from collections.abc import Mapping, Set
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxctw.base.tracing import is_traced
 from jaxctw.ctw.symbols import refuse_missing
+from jaxctw.sampling import fasta
 
 _SHOWN = 8
 
 
-def encode(labels: Any, alphabet: Any = None) -> tuple[Any, tuple[Any, ...]]:
+def encode(
+    labels: ArrayLike | Sequence[Any], alphabet: Iterable[Any] | None = None
+) -> tuple[Any, tuple[Any, ...]]:
     """Map labels to the symbols `0..A-1`.
 
     Args:
         labels: one sequence (a string, list, NumPy array, or pandas series or categorical), a
             2-D array of them, or a list of them, which then share one alphabet. A string is read
             a character at a time, without its line ends. A list of strings is one sequence of
-            words: for several texts, pass `[list(text) for text in texts]`.
+            words: for several texts, pass `[list(text) for text in texts]`. FASTA text gives
+            a list with one path a record, and none of its headers.
         alphabet: the labels in the order of their symbols. By default, a categorical's own
             categories, or else the labels that occur, sorted. Giving it also confirms that
-            blanks, or letters in both cases, are meant.
+            blanks, letters in both cases, or a leading ">" are meant.
 
     Returns:
         The symbols, as an array or a list of arrays, and the alphabet: `alphabet[symbol]` is
@@ -35,12 +41,11 @@ def encode(labels: Any, alphabet: Any = None) -> tuple[Any, tuple[Any, ...]]:
     """
     if is_traced(labels):
         raise TypeError("encode runs on the host. Call it outside jit, or use jaxctw.quantize.")
-    several = isinstance(labels, list | tuple) and bool(labels) and all(map(_is_sequence, labels))
-    sequences = list(labels) if several else [labels]
-    names = [f"labels[{i}]" for i in range(len(sequences))] if several else ["labels"]
-    if alphabet is None:
-        alphabet = _shared_categories(sequences)
     declared = None if alphabet is None else _as_alphabet(alphabet)
+    sequences, several = _sequences(labels, may_be_fasta=">" not in (declared or ()))
+    names = [f"labels[{i}]" for i in range(len(sequences))] if several else ["labels"]
+    if declared is None and (categories := _shared_categories(sequences)) is not None:
+        declared = _as_alphabet(categories)
     factored = [_factor(*pair, declared or ()) for pair in zip(sequences, names, strict=True)]
     found = list(dict.fromkeys(label for seen, _ in factored for label in seen))
     if declared is None:
@@ -55,6 +60,39 @@ def encode(labels: Any, alphabet: Any = None) -> tuple[Any, tuple[Any, ...]]:
         )
     symbols = [np.array([index[x] for x in seen], np.int32)[codes] for seen, codes in factored]
     return (symbols if several else symbols[0]), declared
+
+
+def _sequences(labels: Any, may_be_fasta: bool) -> tuple[list[Any], bool]:
+    """The sequences in `labels`, and whether they are a list of them."""
+    if isinstance(labels, bytes | bytearray):
+        labels = fasta.decoded(bytes(labels))
+    if isinstance(labels, list | tuple) and labels and all(map(_is_sequence, labels)):
+        for i, one in enumerate(labels):
+            if may_be_fasta and _fasta_records(one, f"labels[{i}]") is not None:
+                raise ValueError(f"labels[{i}] is FASTA. Pass the texts joined into one string.")
+        return list(labels), True
+    found = _fasta_records(labels, "labels") if may_be_fasta else None
+    return ([labels], False) if found is None else (found, True)
+
+
+def _fasta_records(sequence: Any, name: str) -> list[str] | None:
+    """The records in a text, given whole, as its lines, or as its characters."""
+    if isinstance(sequence, str):
+        return fasta.records(sequence, name)
+    if not isinstance(sequence, list | tuple) or not sequence or not isinstance(sequence[0], str):
+        return None
+    if not all(isinstance(item, str) for item in sequence):
+        return None
+    if all(len(item) == 1 for item in sequence):
+        return fasta.records("".join(sequence), name)
+    # Words such as ">50" and "<=50" are labels: the lines of a sequence hold only letters.
+    lines = [item.strip("\ufeff \t\r\n") for item in sequence]
+    body = [line for line in "\n".join(lines).splitlines() if line and line[0] not in ">;"]
+    headers = [line for line in lines if line.startswith(">")]
+    is_text = lines[0].startswith(">") and len(set(headers)) == len(headers) and body
+    if is_text and all(re.fullmatch(r"[A-Za-z*.-]+", line) for line in body):
+        return fasta.records("\n".join(lines), name)
+    return None
 
 
 def _is_sequence(item: Any) -> bool:
@@ -85,8 +123,6 @@ def _as_alphabet(alphabet: Any) -> tuple[Any, ...]:
 
 def _factor(sequence: Any, name: str, declared: tuple[Any, ...]) -> tuple[list[Any], np.ndarray]:
     """The distinct labels of one sequence, and each position's index among them."""
-    if isinstance(sequence, bytes):
-        sequence = sequence.decode()
     if isinstance(sequence, str):
         skipped = {ord(mark): None for mark in "\r\n\ufeff" if mark not in declared}
         sequence = np.frombuffer(sequence.translate(skipped).encode("utf-32-le"), "<U1")

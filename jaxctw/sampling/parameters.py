@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array, warn
-from jaxctw.base.order import KeyOrders, key_orders, restore_order, written_leaves
+from jaxctw.base.order import KeyOrders, Names, key_orders, restore_order, written_leaves
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 
 
@@ -34,6 +34,11 @@ class ParameterLayout:
         positions = written_leaves(self.unflatten(np.arange(len(self.names))))
         return tuple(self.names[k] for leaf in positions for k in leaf.flat)
 
+    @property
+    def labels(self) -> Names:
+        """`names`, for an estimate."""
+        return Names(self.names, self.written_names)
+
     def unflatten(self, vector: Any) -> Any:
         """The pytree that the simulator expects, with its dicts in the user's order."""
         leaves, start = [], 0
@@ -44,7 +49,7 @@ class ParameterLayout:
 
     def flatten_like(self, value: Any, name: str) -> Any:
         """A flat `(d,)` from one number, a flat vector, or a pytree shaped like `theta`."""
-        value = _lists_to_arrays(value)
+        value = lists_to_arrays(value)
         xp = jnp if is_traced(value) else np
         try:
             if jax.tree_util.all_leaves([value]) and np.ndim(value) < 2:
@@ -65,16 +70,17 @@ class ParameterLayout:
 
 def as_parameters(theta: Any) -> Any:
     """`theta` with float array leaves. A list of numbers is one array."""
-    return restore_order(jax.tree.map(as_float, _lists_to_arrays(theta)), key_orders(theta))
+    return restore_order(jax.tree.map(as_float, lists_to_arrays(theta)), key_orders(theta))
 
 
 def warn_if_ambiguous(
     values: Any, name: str, names: Sequence[str], written_names: Sequence[str]
 ) -> None:
     """Warn of a bare vector, or matrix, that the user may have listed in their dict's order."""
+    written_names = [one for one in written_names if one in names]
     if not np.ndim(values) or sorted(names) != sorted(written_names):
         return
-    order = [list(written_names).index(one) for one in names]
+    order = [written_names.index(one) for one in names]
     if order == sorted(order):
         return
     if not is_traced(values):
@@ -83,20 +89,19 @@ def warn_if_ambiguous(
             return
     warn(
         f"{name} has no names, so it is read in the matrix's order, {list(names)}, but theta was "
-        f"written in the order {list(written_names)}. Pass a pytree like theta, such as a dict."
+        f"written in the order {written_names}. Pass a pytree like theta, such as a dict."
     )
 
 
 def flatten(theta: Any) -> tuple[Any, ParameterLayout]:
     """`theta` as a float vector. A concrete one is NumPy, so it stays concrete inside `jit`."""
-    entries, treedef = jax.tree.flatten_with_path(_lists_to_arrays(theta))
+    entries, treedef = jax.tree.flatten_with_path(lists_to_arrays(theta))
     traced = is_traced(theta)
     leaves = [as_float(leaf) if traced else real_array(leaf, "theta") for _, leaf in entries]
     names = tuple(
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
-        + (str(list(index)) if index else "")
+        name
         for (path, _), leaf in zip(entries, leaves, strict=True)
-        for index in np.ndindex(leaf.shape)
+        for name in entry_names(path, leaf.shape)
     )
     if not names:
         raise ValueError(f"theta={theta!r} holds no parameter. Pass at least one number.")
@@ -113,6 +118,12 @@ def flatten(theta: Any) -> tuple[Any, ParameterLayout]:
     return vector.astype(float_dtype()), layout
 
 
+def entry_names(path: Any, shape: tuple[int, ...]) -> list[str]:
+    """The names of the entries of one leaf, such as `rates.enter[0]`."""
+    stem = jax.tree_util.keystr(path, simple=True, separator=".") or "theta"
+    return [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
 def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[Any, Any]:
     """Flat lower and upper bounds, infinite where there is none."""
     if bounds is None:
@@ -120,7 +131,7 @@ def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[An
     if not hasattr(bounds, "__len__") or isinstance(bounds, dict) or len(bounds) != 2:
         raise ValueError(f"bounds={bounds!r} must be (lower, upper), each shaped like theta.")
     lower, upper = (
-        layout.flatten_like(absent if side is None else side, "bounds")
+        layout.flatten_like(_filled(side, absent), "bounds")
         for side, absent in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not is_traced((theta, lower, upper)):
@@ -150,13 +161,19 @@ def inside(theta: Any, lower: Any, upper: Any) -> Any:
     return (lower <= theta) & (theta <= upper) & (lower < upper) & (abs(theta) < np.inf)
 
 
-def _lists_to_arrays(tree: Any) -> Any:
+def lists_to_arrays(tree: Any) -> Any:
+    """`tree`, with each list or tuple of numbers as one array."""
+
     def convert(node: Any) -> Any:
         if not _is_numeric_list(node):
             return node
         return jnp.asarray(node) if is_traced(node) else np.asarray(node)
 
     return jax.tree.map(convert, tree, is_leaf=_is_numeric_list)
+
+
+def _filled(tree: Any, absent: float) -> Any:
+    return jax.tree.map(lambda x: absent if x is None else x, tree, is_leaf=lambda x: x is None)
 
 
 def _is_numeric_list(node: Any) -> bool:

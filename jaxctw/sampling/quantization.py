@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.base.checks import real_array, whole_number
+from jaxctw.base.checks import real_array, warn, whole_number
 from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.types import Numbers, PathData
 from jaxctw.ctw.paths import is_path_list
 from jaxctw.ctw.symbols import is_symbol, numeric_array, refuse_missing, refuse_non_symbols
 
 
-def quantize(values: Any, edges: Any) -> Any:
+def quantize(values: PathData, edges: Numbers) -> Any:
     """Map real values to `len(edges) + 1` symbols: the number of edges at or below each value.
 
-    Quantizing discards information, so the symbols' Fisher information is a lower bound on
-    that of the values. Keep the edges fixed: they must not move with `theta`.
+    Quantizing discards information, and can lengthen the memory. An estimate at a finite depth
+    may therefore lie on either side of the information in the values: `LearnedScore` reads them
+    as they are. Keep the edges fixed: they must not move with `theta`.
 
     Args:
         values: an array of any shape, or a list of paths. A traced NaN becomes the symbol -1,
@@ -45,8 +47,11 @@ def quantize(values: Any, edges: Any) -> Any:
     return jnp.where(valid, symbols, -1)
 
 
-def quantile_edges(pilot: Any, alphabet_size: int) -> np.ndarray:
+def quantile_edges(pilot: PathData, alphabet_size: int) -> np.ndarray:
     """Edges that cut a pilot sample into `alphabet_size` equally likely symbols.
+
+    Where values repeat, as counts do, several quantiles coincide. The distinct edges are then
+    returned, with a warning if they are fewer: the alphabet has `len(edges) + 1` symbols.
 
     Example:
         >>> import jaxctw
@@ -59,17 +64,29 @@ def quantile_edges(pilot: Any, alphabet_size: int) -> np.ndarray:
     paths = pilot if is_path_list(pilot) else [pilot]
     values = np.concatenate([numeric_array(path, "pilot").ravel() for path in paths]).astype(float)
     refuse_missing(values, "pilot")
-    if len(values) >= alphabet_size:
-        edges = np.quantile(values, np.arange(1, alphabet_size) / alphabet_size)
-        if (np.diff(edges, prepend=values.min()) > 0).all():
-            return edges
-    raise ValueError(
-        f"pilot has too few distinct values for alphabet_size={alphabet_size}. Use a larger "
-        "sample, fewer symbols, or edges of your own; for discrete values use jaxctw.encode."
-    )
+    if len(values) < alphabet_size or values.min() == values.max():
+        raise ValueError(
+            f"pilot has too few distinct values for alphabet_size={alphabet_size}. Use a larger "
+            "sample, fewer symbols, or edges of your own."
+        )
+    edges = np.quantile(values, np.arange(1, alphabet_size) / alphabet_size)
+    if (np.diff(edges, prepend=values.min()) > 0).all():
+        return edges
+    # An edge puts its own value in the symbol above. One that repeats, or lies at the minimum,
+    # moves up to the next value, so that a frequent value is a symbol of its own.
+    distinct = np.unique(values)
+    repeats = np.diff(edges, prepend=values.min()) <= 0
+    above = np.where(repeats, distinct.searchsorted(edges, "right"), distinct.searchsorted(edges))
+    edges = distinct[np.unique(above[above < len(distinct)])]
+    if len(edges) + 1 < alphabet_size:
+        warn(
+            f"pilot repeats its values, so it has only {len(edges)} distinct edges. They give "
+            f"{len(edges) + 1} symbols, not {alphabet_size}: use alphabet_size={len(edges) + 1}."
+        )
+    return edges
 
 
-def merge_channels(channels: Any, alphabet_sizes: Sequence[int]) -> Any:
+def merge_channels(channels: Numbers | Sequence[Numbers], alphabet_sizes: Sequence[int]) -> Any:
     """Join simultaneous symbols into one, from an alphabet of `prod(alphabet_sizes)`.
 
     Args:
@@ -87,7 +104,7 @@ def merge_channels(channels: Any, alphabet_sizes: Sequence[int]) -> Any:
     if math.prod(sizes) >= 2**31:
         raise ValueError(f"alphabet_sizes={sizes} give too many symbols. Merge fewer channels.")
     if not isinstance(channels, list | tuple):
-        whole = channels if isinstance(channels, jax.Array) else np.asarray(channels)
+        whole = channels if isinstance(channels, jax.Array) else np.asanyarray(channels)
         channels = [whole[..., i] for i in range(whole.shape[-1])]
     shapes = [np.shape(channel) for channel in channels]
     if len(shapes) != len(sizes) or len(set(shapes)) != 1:

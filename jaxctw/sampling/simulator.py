@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base import fusion
 from jaxctw.base.fingerprint import Fingerprint, fingerprint
 from jaxctw.base.programs import UserCode
+from jaxctw.base.retracing import up_to_date
 from jaxctw.base.tracing import float_dtype, is_staged
 from jaxctw.sampling.host import HostSimulator
 from jaxctw.sampling.parameters import ParameterLayout
@@ -40,6 +41,7 @@ class Simulator(UserCode):
         super().__init__()
         self.simulate, self.layout, self.alphabet_size = simulate, layout, alphabet_size
         self._jaxprs: dict[_Request, Any] = {}
+        self._tracing = up_to_date(None if isinstance(simulate, HostSimulator) else simulate)
 
     @property
     def settings(self) -> Hashable:
@@ -81,7 +83,8 @@ class Simulator(UserCode):
 
     def _run(self, key: Array, point: Array, length: int) -> Array:
         try:
-            path = self.simulate(key, self.layout.unflatten(point), length)
+            with self._tracing():
+                path = self.simulate(key, self.layout.unflatten(point), length)
         except KeyError as error:
             error.add_note(
                 f"The simulator looked up {error}, and theta's entries are "

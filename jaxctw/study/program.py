@@ -13,6 +13,7 @@ from jaxctw.base import fusion
 from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.fingerprint import Fingerprint, fingerprint
 from jaxctw.base.order import restore_order
+from jaxctw.base.retracing import up_to_date
 from jaxctw.study.grid import Grid
 
 
@@ -37,7 +38,7 @@ class Program:
 
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Program:
     """Trace `fn` at a point of the grid. A fresh wrapper keeps JAX from reusing a stale trace."""
-    with fusion.guarded(), raising_host_errors():
+    with fusion.guarded(), raising_host_errors(), up_to_date(fn)():
         closed, outputs = jax.make_jaxpr(
             lambda key, point: fn(key, *restore_order(point, grid.orders)), return_shape=True
         )(key, grid.point)

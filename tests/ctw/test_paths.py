@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
 from jaxctw import Status, context_tree
+from jaxctw.ctw.paths import as_paths
 from tests.oracles import count_by_loop
 
 CLEAN = [0, 1, 1, 0, 1]
@@ -117,3 +118,32 @@ def test_bad_lengths(lengths):
 def test_bad_sizes(size, depth):
     with pytest.raises((ValueError, TypeError), match=r"alphabet_size|depth"):
         context_tree(CLEAN, size, depth)
+
+
+def chains(runs, length):
+    return np.cumsum(np.random.default_rng(0).random((runs, length)) < 0.2, axis=1) % 3
+
+
+@pytest.mark.parametrize(
+    ("table", "other_reading"),
+    [
+        (np.eye(3)[chains(1, 3000)[0]], "one-hot: for one path of 3000"),
+        (np.eye(3, dtype=int)[chains(1, 100)[0]].tolist(), "one-hot: for one path of 100"),
+        (pd.DataFrame(chains(40, 500).T), "40 runs of 500"),
+        (jnp.asarray(np.random.default_rng(0).integers(0, 3, (3000, 4))), "4 runs of 3000"),
+    ],
+)
+def test_time_down_the_rows_is_warned_of(table, other_reading):
+    with pytest.warns(UserWarning, match=f"read as {len(table)} paths.*{other_reading}"):
+        as_paths(table, None, 3, "symbols")
+    as_paths(table, [np.shape(table)[1]] * len(table), 3, "symbols")
+
+
+@pytest.mark.parametrize("shape", [(3000, 4), (500, 40), (40, 500)])
+def test_many_short_paths_are_not(shape):
+    assert len(as_paths(chains(*shape), None, 3, "symbols").starts) == shape[0]
+
+
+def test_runs_laid_end_to_end():
+    with pytest.raises(ValueError, match=r"numpy\.split"):
+        context_tree([0, 1, 1, 0, 1], 2, 1, lengths=[2, 3])

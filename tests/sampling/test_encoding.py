@@ -1,3 +1,5 @@
+import gzip
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +83,7 @@ def test_bad_edges():
     with pytest.raises(ValueError, match="increasing"):
         quantize([0.0], [1.0, 0.0])
     with pytest.raises(ValueError, match="distinct"):
-        quantile_edges([0, 0, 0, 0, 0, 1], 3)
+        quantile_edges([0, 0, 0, 0, 0, 0], 3)
 
 
 def test_merged_channels_are_mixed_radix_digits():
@@ -96,3 +98,71 @@ def test_an_overflowing_channel_cannot_pass_for_another_symbol():
         -1,
         3,
     ]
+
+
+FASTA = ">X1 Escherichia coli\nACGT\nGGCA\n>X2\nTTA\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        FASTA,
+        FASTA.replace("\n", "\r\n").encode("utf-8-sig"),
+        FASTA.replace("\n", "\r").encode("utf-16"),
+        "\n; a comment\n" + FASTA.replace("\n", " \n\n").replace("GGCA", "GG CA"),
+        FASTA.splitlines(keepends=True),
+        FASTA.splitlines(),
+        list(FASTA),
+    ],
+)
+def test_fasta_gives_a_path_a_record(text):
+    paths, alphabet = encode(text)
+    assert alphabet == tuple("ACGT")
+    assert [path.tolist() for path in paths] == [[0, 1, 2, 3, 2, 2, 1, 0], [3, 3, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("@read\nACGT\n+\nIIII\n", "FASTQ"),
+        ("Title\n" + FASTA, "before its first header"),
+        (FASTA.strip() + FASTA, "line of its own"),
+        (">X1\n", "no sequence"),
+        (gzip.compress(FASTA.encode(), mtime=0), "compressed"),
+        ([FASTA, FASTA.lower()], "case"),
+        ([list(FASTA), list(FASTA)], "joined"),
+    ],
+)
+def test_text_that_is_not_plain_fasta(text, message):
+    with pytest.raises(ValueError, match=message):
+        encode(text)
+
+
+def test_arrows_and_ranges_are_labels():
+    assert encode("><<\n>><\n")[0].tolist() == [1, 0, 0, 1, 1, 0]
+    assert encode(">a\na>", alphabet=">a")[0].tolist() == [0, 1, 1, 0]
+    assert encode([">50", "low", ">50"])[0].tolist() == [0, 1, 0]
+
+
+def test_counts_get_their_distinct_edges():
+    counts = np.random.default_rng(0).poisson(0.7, 10_000)
+    with pytest.warns(UserWarning, match="alphabet_size=3"):
+        edges = quantile_edges(counts, 6)
+    assert quantize(counts, edges).tolist() == np.minimum(counts, 2).tolist()
+
+
+@given(st.lists(st.integers(0, 5), min_size=8, max_size=30).filter(np.ptp), st.integers(2, 8))
+@pytest.mark.filterwarnings("ignore:pilot repeats")
+def test_edges_are_always_usable(values, size):
+    symbols = quantize(values, quantile_edges(values, size))
+    assert symbols.min() == 0 < symbols.max() < size
+
+
+def test_a_mask_is_not_dropped():
+    channels = np.ma.masked_array([[0, 1], [1, 1]], [[0, 0], [0, 1]])
+    with pytest.raises(ValueError, match=r"channels\[1\] at position 1"):
+        merge_channels(channels, (2, 2))
+    with pytest.raises(ValueError, match="missing"):
+        quantize(list(channels), [0.5])
+    with pytest.raises(ValueError, match="missing"):
+        encode(channels)

@@ -5,6 +5,7 @@ import errno
 import functools
 import json
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -194,3 +195,73 @@ def test_a_newer_format_asks_for_an_upgrade(study, tmp_path):
 def test_an_empty_folder(tmp_path):
     with pytest.raises(ValueError, match="no results"):
         load_study(tmp_path)
+
+
+def test_a_change_at_a_later_grid_point_is_refused(study):
+    def edited(last):
+        def fn(rng, theta, length):
+            return rng.random(length) * (1e6 if theta < 9 else last)
+
+        simulate = jaxctw.host_simulator(fn, dtype=float)
+        return lambda key, x: simulate(key, x, 3)
+
+    study(edited(1.0), replications=2, over=range(10))
+    with pytest.raises(ValueError, match="at grid point 9"):
+        study(edited(1.1), replications=3, over=range(10))
+
+
+def test_last_bits_are_forgiven(study):
+    table = np.random.default_rng(0).normal(size=500).astype("f4")
+    grid = np.float32([0.1, 0.7])
+
+    def run(table, over):
+        return study(lambda key, x: jax.random.normal(key) * x * table, replications=4, over=over)
+
+    first = run(table, grid)
+    assert_array_equal(run(np.nextafter(table, np.float32(9)), np.nextafter(grid, grid + 1)), first)
+    table[7] *= 1.0001
+    with pytest.raises(ValueError, match="another function"):
+        run(table, grid)
+
+
+def test_private_fields_are_not_compared(study, monkeypatch):
+    stored = load_study(Path(__file__).parents[1] / "data/study-v1")
+    one = jax.tree.map(lambda leaf: leaf[0, 0], stored)
+    study(lambda key: one, replications=2)
+    monkeypatch.setattr(jax, "__version__", "99")
+    rounded = dataclasses.replace(one, _errors=jax.tree.map(lambda x: 1.01 * x, one._errors))
+    assert len(study(lambda key: rounded, replications=3).matrix) == 3
+    with pytest.raises(ValueError, match=r"begun with jaxctw.*same_study=True"):
+        study(lambda key: dataclasses.replace(one, matrix=1.01 * one.matrix), replications=4)
+
+
+def test_a_manifest_with_no_part_binds_nothing(study, tmp_path):
+    study(lambda key: draw(key)[:3], replications=2, key=jax.random.key(1))
+    next(tmp_path.glob("part-*")).unlink()
+    study(draw, replications=5)
+    assert_array_equal(load_study(tmp_path), expected(5))
+
+
+def test_same_study_keeps_every_result(study, tmp_path):
+    study(draw, replications=6)
+    before = snapshot(tmp_path)
+    results = study(lambda key: draw(key) + 1, replications=9, same_study=True)
+    assert_array_equal(results - expected(9), np.repeat([[0]] * 6 + [[1]] * 3, 50, axis=1))
+    assert_array_equal(load_study(tmp_path), results)
+    assert before.items() <= snapshot(tmp_path).items()
+    with pytest.raises(ValueError, match="another key"):
+        study(draw, replications=9, key=jax.random.key(1), same_study=True)
+    with pytest.raises(ValueError, match="shapes"):
+        study(lambda key: draw(key)[:3], replications=9, same_study=True)
+
+
+def test_a_study_begun_by_release_0_1_resumes(study, tmp_path):
+    def fn(key, x):
+        return {"bits": draw(key)[:2], "scaled": x * jax.random.uniform(key)}
+
+    shutil.copytree(Path(__file__).parents[1] / "data/plain-v1", tmp_path, dirs_exist_ok=True)
+    with pytest.raises(ValueError, match="at grid point 1"):
+        study(lambda key, x: fn(key, jnp.minimum(x, 2)), replications=5, over=[1.0, 2.5])
+    results = study(fn, replications=5, over=[1.0, 2.5])
+    assert_array_equal(results["bits"][1], np.array(expected(5))[:, :2])
+    assert_array_equal(load_study(tmp_path)["scaled"], results["scaled"])

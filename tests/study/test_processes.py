@@ -66,3 +66,8 @@ def test_two_processes_extend_one_study(tmp_path):
     expected = here(22)
     assert_array_equal(jaxctw.load_study(folder)["end"], expected)
     assert_array_equal([np.load(f"{folder}-{i}.npy") for i in (0, 1)], [expected, expected])
+    first, second = ((tmp_path / f"study-{i}.txt").read_text() for i in (0, 1))
+    assert "Process 1 stopped the study. ZeroDivisionError" in first
+    assert "theta=0.5" in first
+    assert second.startswith("ZeroDivisionError")
+    assert not list(tmp_path.glob("study-failing/part-*"))

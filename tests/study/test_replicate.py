@@ -109,3 +109,16 @@ def test_progress_bar(capsys):
 def test_bad_input(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         replicate(**{"fn": draw, "key": KEY, "replications": 2} | changes)
+
+
+@pytest.mark.parametrize(
+    "over", [np.array([10, 3_000_000_000]), {"n": [-(2**31) - 1]}, [1.0, 1e300], [1e-60]]
+)
+def test_a_grid_that_32_bits_cannot_hold(over):
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        replicate(lambda key, x: x, KEY, 1, over)
+
+
+def test_grid_points_that_merge():
+    with pytest.warns(UserWarning, match="one number in float32"):
+        as_grid([1e9, 1e9 + 1])

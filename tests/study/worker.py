@@ -1,6 +1,7 @@
 """A study in a process of its own: `worker.py FOLDER REPLICATIONS [PORT PROCESS_ID]`."""
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -30,3 +31,10 @@ if __name__ == "__main__":
         walk, jax.random.key(0), int(replications), batch_size=4, checkpoint=folder, progress=False
     )
     np.save(f"{folder}-{jax.process_index()}.npy", results["end"])
+    if cluster:
+        failing = jaxctw.host_simulator(lambda rng, theta, length: [1 // (1 - int(cluster[1]))])
+        try:
+            options = {"checkpoint": f"{folder}-failing", "progress": False}
+            jaxctw.replicate(lambda key: failing(key, 0.5, 1), jax.random.key(0), 4, **options)
+        except (ZeroDivisionError, RuntimeError) as error:
+            Path(f"{folder}-{cluster[1]}.txt").write_text(repr(error))
