@@ -61,6 +61,7 @@ class GramCounter:
         A scan's output has time first and stored data have it last, so either is read in order.
         `owners`, `(rows, 1, columns)`, says which of several histograms each path goes to.
         """
+        _check_cells(histograms.size)
         first, flat = owners * histograms.shape[-1], histograms.ravel()
         windows, left_over = divmod(max(symbols.shape[1] - self.depth, 0), self.stride)
         if windows:
@@ -120,6 +121,7 @@ def count_in_groups(
 ) -> Int[Array, "groups contexts A"]:
     """Count the scored symbols in `groups` consecutive runs whose sizes differ by at most one."""
     cells = alphabet_size ** (depth + 1)
+    _check_cells(groups * cells)
     histogram = jnp.zeros(groups * cells, count_dtype())
     if paths.symbols.size > depth:
         codes = gram_codes(paths.symbols.reshape(1, -1, 1), alphabet_size, depth).ravel()
@@ -147,6 +149,14 @@ def count_prefixes(paths: Paths, alphabet_size: int, depth: int) -> Int[Array, "
         inside = t < paths.lengths[:, None]
         histogram = _increment(histogram, jnp.where(inside, codes, len(histogram)))
     return histogram.reshape(-1, alphabet_size)
+
+
+def _check_cells(cells: int) -> None:
+    if cells >= 2**31:
+        raise ValueError(
+            f"The count tables would have {cells} cells in all, and 32-bit offsets reach only "
+            f"{2**31 - 1}. Lower depth, or use fewer parameters or groups."
+        )
 
 
 def _increment(histogram: Array, codes: Array) -> Array:

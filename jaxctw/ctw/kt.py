@@ -36,18 +36,22 @@ def max_likelihood(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
 
 def kt_remainder(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
     """`log P_e - max_likelihood`."""
-    per_symbol = _stirling_remainder(counts, 0.5).sum(-1)
-    return per_symbol - _stirling_remainder(counts.sum(-1), counts.shape[-1] / 2)
+    per_symbol = stirling_remainder(counts, 0.5).sum(-1)
+    return per_symbol - stirling_remainder(counts.sum(-1), counts.shape[-1] / 2)
 
 
 def deviance(counts: Int[Array, "... A"], law: Float[Array, "... A"]) -> Float[Array, "..."]:
-    """`Σ b log(b / e) + e - b` with `e = n law`: the log likelihood that `law` gives away.
+    """`Σ b log(b / e) + e - b` with `e = n law`: the log likelihood that `law` gives away."""
+    return deviance_terms(counts, as_float(counts.sum(-1, keepdims=True)) * law).sum(-1)
+
+
+def deviance_terms(counts: Int[Array, "..."], expected: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`b log(b / e) + e - b`, for counts `b` and their expected values `e`.
 
     Every term is non-negative. Where `b` is near `e` it is summed as a series in
     `v = (b - e) / (b + e)`, since the direct form cancels there.
     """
     seen = as_float(counts)
-    expected = as_float(counts.sum(-1, keepdims=True)) * law
     some = counts > 0
     safe_seen, safe_expected = jnp.where(some, seen, 1), jnp.where(some, expected, 1)
     v = (safe_seen - safe_expected) / (safe_seen + safe_expected)
@@ -56,10 +60,10 @@ def deviance(counts: Int[Array, "... A"], law: Float[Array, "... A"]) -> Float[A
         tail = (tail + 1 / power) * (v * v)
     series = v * (seen - expected + 2 * seen * tail)
     direct = seen * jnp.log(safe_seen / safe_expected) + expected - seen
-    return jnp.where(some & (jnp.abs(v) < _SERIES_RADIUS), series, direct).sum(-1)
+    return jnp.where(some & (jnp.abs(v) < _SERIES_RADIUS), series, direct)
 
 
-def _stirling_remainder(counts: Array, prior: float) -> Array:
+def stirling_remainder(counts: Array, prior: float) -> Array:
     """`lgamma(x + prior) - lgamma(prior) - x log x + x`."""
     table = np.array(
         [

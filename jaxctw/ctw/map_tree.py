@@ -1,6 +1,8 @@
 """The maximum a posteriori context tree, computed on the host in float64."""
 
 import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -25,33 +27,65 @@ class MapTree:
         return max(map(len, self.leaves))
 
 
-def most_probable_tree(levels: list[np.ndarray], beta: float) -> MapTree:
-    """Run the weighted recursion with a maximum beside its sum. A tie goes to the smaller tree."""
-    alphabet_size = levels[0].shape[1]
-    best = total = _log_kt(levels[-1])
-    splits = [np.zeros(len(best), bool)]
-    for counts in levels[-2::-1]:
-        stop = np.log(beta) + _log_kt(counts)
+class Level(NamedTuple):
+    """The nodes of one depth, in order. Those with no counts may be left out.
+
+    Attributes:
+        log_kt: each node's log KT probability.
+        parents: the position of its parent in the level above.
+        symbols: the oldest symbol of its context.
+    """
+
+    log_kt: np.ndarray
+    parents: np.ndarray
+    symbols: Any
+
+
+def most_probable_tree(levels: Iterator[Level], alphabet_size: int, beta: float) -> MapTree:
+    """Run the weighted recursion with a maximum beside its sum. A tie goes to the smaller tree.
+
+    `levels` run from the deepest to the root. Each gains a last node, at position -1, which
+    stands for all that were left out.
+    """
+    below = next(levels)
+    best = total = np.append(below.log_kt, 0)
+    splits = np.zeros(len(best), bool)
+    # By depth: whether a node with no counts splits, and the others that split or might have.
+    choices = []
+    for level in levels:
+        choices.append(_choices(below, splits))
+        stop = np.log(beta) + np.append(level.log_kt, 0)
+        absent = alphabet_size - np.bincount(below.parents, minlength=len(stop))
         best_split, total_split = (
-            np.log1p(-beta) + below.reshape(-1, alphabet_size).sum(1) for below in (best, total)
+            np.log1p(-beta) + np.bincount(below.parents, value[:-1], len(stop)) + absent * value[-1]
+            for value in (best, total)
         )
-        splits.insert(
-            0, (best_split > stop) & ~np.isclose(best_split, stop, rtol=1e-14, atol=1e-12)
-        )
-        best, total = np.maximum(stop, best_split), np.logaddexp(stop, total_split)
+        splits = (best_split > stop) & ~np.isclose(best_split, stop, rtol=1e-14, atol=1e-12)
+        best, total, below = np.maximum(stop, best_split), np.logaddexp(stop, total_split), level
 
     leaves = []
-    pending: list[tuple[tuple[int, ...], int]] = [((), 0)]
+    pending: list[tuple[tuple[int, ...], int, bool]] = [((), 0, splits[0])]
     while pending:
-        context, row = pending.pop()
-        if splits[len(context)][row]:
-            pending += [((*context, a), row * alphabet_size + a) for a in range(alphabet_size)]
-        else:
+        context, node, split = pending.pop()
+        if not split:
             leaves.append(context)
+            continue
+        default, parents, *columns = choices[-1 - len(context)]
+        span = slice(*np.searchsorted(parents, [node, node + 1]))
+        known = {a: rest for a, *rest in zip(*(c[span].tolist() for c in columns), strict=True)}
+        for symbol in range(alphabet_size):
+            child, split = known.get(symbol, (-1, default))
+            pending.append(((*context, symbol), child, split))
     return MapTree(tuple(sorted(leaves)), float(best[0] - total[0]))
 
 
-def _log_kt(counts: np.ndarray) -> np.ndarray:
-    half = counts.shape[1] / 2
-    per_symbol = (gammaln(counts + 0.5) - gammaln(0.5)).sum(1)
-    return per_symbol - (gammaln(counts.sum(1) + half) - gammaln(half))
+def log_kt(nodes: np.ndarray, counts: np.ndarray, alphabet_size: int) -> np.ndarray:
+    """The log KT probability of each node, from the count of each symbol and its node."""
+    per_symbol = np.bincount(nodes, gammaln(counts + 0.5) - gammaln(0.5))
+    half = alphabet_size / 2
+    return per_symbol - (gammaln(np.bincount(nodes, counts) + half) - gammaln(half))
+
+
+def _choices(level: Level, splits: np.ndarray) -> tuple[Any, ...]:
+    nodes = np.flatnonzero(splits[:-1] | splits[-1])
+    return splits[-1], level.parents[nodes], level.symbols[nodes], nodes, splits[nodes]

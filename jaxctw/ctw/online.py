@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxctw.base.checks import check_fraction
 from jaxctw.base.status import nan_if_fatal
 from jaxctw.base.tracing import as_float, carry_like
+from jaxctw.base.types import Numbers, PathData, Size
 from jaxctw.ctw.counting import gram_codes
 from jaxctw.ctw.levels import level_offsets
 from jaxctw.ctw.limits import count_dtype, tree_shape
@@ -20,15 +21,25 @@ Tables = tuple[list[Array], Array]
 """Every node's counts, in blocks of columns, and its log odds of stopping."""
 
 _SEPARATE_COLUMNS = 4  # up to this alphabet, an array for each symbol vectorizes far better
+_DEEPER = (
+    " At any depth, context_tree(...).log_prob() is the sum of the logs of these predictions, "
+    "and its predict(contexts) gives the next law."
+)
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def sequential_predict(
-    symbols: Any, alphabet_size: int, depth: int, *, beta: ArrayLike = 0.5, lengths: Any = None
-) -> Any:
+    symbols: PathData,
+    alphabet_size: Size,
+    depth: Size,
+    *,
+    beta: ArrayLike = 0.5,
+    lengths: Numbers | None = None,
+) -> Float[Array, "... scored A"] | list[Float[Array, "scored A"]]:
     """The CTW law of each scored symbol, given only the symbols before it.
 
     Several paths are read in order into one tree. For a separate tree a path, use `jax.vmap`.
+    The tree is dense, so its tables must fit in memory.
 
     Returns:
         `(n - depth, A)` for one path, and `(paths, n - depth, A)` for several, with NaN in the
@@ -39,19 +50,20 @@ def sequential_predict(
         >>> jaxctw.sequential_predict([0, 0, 0], alphabet_size=2, depth=1).tolist()
         [[0.5, 0.5], [0.75, 0.25]]
     """
-    alphabet_size, depth = tree_shape(alphabet_size, depth)
+    alphabet_size, depth = tree_shape(alphabet_size, depth, alternative=_DEEPER)
     check_fraction(beta, "beta", 0.5)
     paths = as_paths(symbols, lengths, alphabet_size, "symbols")
     paths.require_scored(depth, "symbols")
-    laws = _predict(paths, beta, alphabet_size, depth)
-    if paths.symbols.ndim == 2 or len(paths.starts) == 1:
+    padded = paths.symbols.ndim == 2 or len(paths.starts) == 1
+    laws = _predict(paths, beta, alphabet_size, depth, padded)
+    if padded:
         return laws
     spans = zip(paths.starts, np.maximum(paths.lengths - depth, 0), strict=True)
     return [laws[start : start + scored] for start, scored in spans]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int) -> Array:
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padded: bool) -> Array:
     rows = jnp.atleast_2d(paths.symbols)
     codes = gram_codes(rows[:, :, None], alphabet_size, depth).ravel()
     codes = jnp.maximum(codes, 0)  # bad symbols end as NaN, but must not index out of range
@@ -66,7 +78,7 @@ def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int) -> A
     step = functools.partial(_step, alphabet_size=alphabet_size, depth=depth)
     _, laws = jax.lax.scan(step, carry_like(fresh, paths), (codes, scored))
 
-    if scored is not None:
+    if padded and scored is not None:
         laws = jnp.where(scored[:, None], laws, jnp.nan)
     laws = laws.reshape(*paths.symbols.shape[:-1], -1, alphabet_size)
     return nan_if_fatal(laws, paths.status(alphabet_size))

@@ -1,7 +1,7 @@
 """Entropy and Kullback-Leibler rates, in nats per scored symbol."""
 
 import functools
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxctw.base.checks import check_choice, check_fraction
 from jaxctw.base.status import nan_if_fatal
 from jaxctw.base.tracing import as_float
+from jaxctw.base.types import Numbers, PathData, Size
 from jaxctw.ctw.kt import deviance
-from jaxctw.ctw.limits import tree_shape
-from jaxctw.ctw.paths import as_paths
-from jaxctw.ctw.tree import ContextTree, context_tree, count_tree
+from jaxctw.ctw.tree import ContextTree, SparseContextTree, build_trees
 from jaxctw.ctw.weighting import regret
 
 Entropy = Literal["frozen", "sequential"]
@@ -21,28 +20,38 @@ ENTROPIES = ("frozen", "sequential")
 
 
 def entropy_rate(
-    symbols: Any, alphabet_size: int, depth: int, *, beta: ArrayLike = 0.5, lengths: Any = None
+    symbols: PathData,
+    alphabet_size: Size,
+    depth: Size,
+    *,
+    beta: ArrayLike = 0.5,
+    lengths: Numbers | None = None,
+    sparse: bool | None = None,
 ) -> Float[Array, ""]:
     """The sequential CTW code length per scored symbol.
+
+    The arguments are those of `context_tree` and its `log_prob`. By default the tree takes
+    whichever form is faster.
 
     Example:
         >>> import jaxctw
         >>> bool(jaxctw.entropy_rate([0, 1] * 500, alphabet_size=2, depth=1) < 0.01)
         True
     """
-    tree = context_tree(symbols, alphabet_size, depth, lengths)
-    return -tree.log_prob(beta) / as_float(tree.counts[0].sum())
+    (tree,) = build_trees({"symbols": (symbols, lengths)}, alphabet_size, depth, sparse)
+    return -tree.log_prob(beta) / as_float(tree._scored())
 
 
 def kl_rate(
-    reference: Any,
-    other: Any,
-    alphabet_size: int,
-    depth: int,
+    reference: PathData,
+    other: PathData,
+    alphabet_size: Size,
+    depth: Size,
     entropy: Entropy = "frozen",
     *,
     beta: ArrayLike = 0.5,
-    lengths: tuple[Any, Any] = (None, None),
+    lengths: tuple[Numbers | None, Numbers | None] = (None, None),
+    sparse: bool | None = None,
 ) -> Float[Array, ""]:
     """Estimate the rate of `D(reference ‖ other)`: a cross entropy less an entropy.
 
@@ -60,23 +69,23 @@ def kl_rate(
             about `(parameters / 2) log n`.
         beta: the prior weight of stopping at a node.
         lengths: for padded arrays, the pair of lengths of `reference` and of `other`.
+        sparse: whether the trees store only the contexts that occur. By default they take
+            whichever form is faster.
 
     Example:
         >>> import jaxctw
         >>> round(float(jaxctw.kl_rate([0] * 1000, [0, 1] * 500, alphabet_size=2, depth=0)), 2)
         0.69
     """
-    alphabet_size, depth = tree_shape(alphabet_size, depth)
     check_choice(entropy, "entropy", ENTROPIES)
     check_fraction(beta, "beta", 0.5)
     if not isinstance(lengths, tuple | list) or len(lengths) != 2:
         raise ValueError(f"lengths={lengths!r} must be a pair: (of reference, of other).")
-    trees = []
-    for name, symbols, own in (("reference", reference, lengths[0]), ("other", other, lengths[1])):
-        paths = as_paths(symbols, own, alphabet_size, name)
-        paths.require_scored(depth, name)
-        trees.append(count_tree(paths, alphabet_size, depth))
-    return _kl_rate(trees[0], trees[1], beta, entropy)
+    samples = {"reference": (reference, lengths[0]), "other": (other, lengths[1])}
+    first, second = build_trees(samples, alphabet_size, depth, sparse)
+    if isinstance(first, SparseContextTree):
+        return first._kl_rate(second, beta, entropy == "sequential")
+    return _kl_rate(first, second, beta, entropy)
 
 
 def frozen_divergence(counts: Array, own: Array, other: Array) -> Float[Array, "..."]:

@@ -16,6 +16,7 @@ from jaxctw.ctw.limits import deepest_within
 
 Nodes = Int[Array, "... nodes A"]
 
+LIKELY = 0.6  # safely above a half, so that at most one symbol of a law is so likely
 _LOOPED_NODES = 512
 
 
@@ -31,16 +32,34 @@ def evidence(nodes: Nodes) -> tuple[Float[Array, "... nodes"], Float[Array, "...
     return kt_remainder(nodes), gains
 
 
+def log_priors(beta: ArrayLike, chain: Array | None = None) -> tuple[Array, Array]:
+    """The log prior of stopping at a node, and of splitting it. They are NaN for a bad `beta`.
+
+    A `chain` of nodes with one child each holds the same counts throughout. It acts as one node,
+    which splits only if all of them do.
+    """
+    beta = as_float(beta)
+    beta = jnp.where((beta > 0) & (beta < 1), beta, jnp.nan)
+    if chain is None:
+        return jnp.log(beta), jnp.log1p(-beta)
+    split = as_float(chain) * jnp.log1p(-beta)
+    return jnp.log(-jnp.expm1(split)), split
+
+
+def log_chance(chance: Array, others: Array) -> Array:
+    """`log(chance)`. Near 1 it is taken from `others = 1 - chance`, which holds more digits."""
+    return jnp.where(chance < LIKELY, jnp.log(chance), jnp.log1p(-jnp.minimum(others, 0.5)))
+
+
 def weigh(stop: Array, split: Array, beta: ArrayLike) -> tuple[Array, Float[Array, "... internal"]]:
     """Run `w = logaddexp(log beta + stop, log(1 - beta) + split + Σ w(children))` upward.
 
     Returns:
         `w` at the root, and each internal node's posterior log odds of stopping.
     """
-    beta = as_float(beta)
-    beta = jnp.where((beta > 0) & (beta < 1), beta, jnp.nan)
+    stop_prior, split_prior = log_priors(beta)
     internal = split.shape[-1]
-    here, further = jnp.log(beta) + stop[..., :internal], jnp.log1p(-beta) + split
+    here, further = stop_prior + stop[..., :internal], split_prior + split
     weighted, below = _upward(
         lambda at, children: jnp.logaddexp(here[..., at], further[..., at] + children),
         carry_like(stop, further),

@@ -1,0 +1,108 @@
+"""The binary radix tree of sorted rows, and sweeps that visit each of its nodes once.
+
+The gap between two neighbouring rows is a node. It joins the run of rows that ends on its left
+to the run that starts on its right. Its rank says how much of their keys the two runs share, so
+a node ranks below its children, and nodes of one rank can be visited together.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxctw.base.tracing import carry_like
+from jaxctw.ctw.sparse.sorting import sort_order, take
+
+Visit = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
+"""`(state, the nodes' inputs, which of them to visit) -> (state, their outputs)`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class RadixTree:
+    """Nodes by falling rank, then by position. Gaps that join nothing come last, with rank -1.
+
+    Attributes:
+        rank: each node's rank.
+        gap: the last row of its left child.
+        first: the first row under it.
+        last: the last row under it.
+        edges: where the nodes of each rank start, from the highest rank down.
+    """
+
+    rank: Int[Array, " nodes"]
+    gap: Int[Array, " nodes"]
+    first: Int[Array, " nodes"]
+    last: Int[Array, " nodes"]
+    edges: Int[Array, " ranks+1"]
+
+    @classmethod
+    def build(cls, ranks: Int[Array, " rows"], limit: int) -> "RadixTree":
+        """The tree whose gap after row `i` has `ranks[i]`, which is below `limit`."""
+        gap = sort_order((limit - 1 - ranks).astype(jnp.uint32)[None], [limit.bit_length()])
+        rank = take(ranks, gap)
+        edges = jnp.searchsorted(limit - 1 - rank, jnp.arange(limit + 1, dtype=jnp.int32))
+
+        def join(other_end: Array, gap: Array, live: Array) -> tuple[Array, tuple[Array, Array]]:
+            first, last = take(other_end, gap), take(other_end, gap + 1)
+            return store(other_end, (first, last), (last, first), live), (first, last)
+
+        rows = jnp.arange(len(gap), dtype=jnp.int32)
+        first, last = cls(rank, gap, gap, gap, edges).sweep(join, rows, gap)[1]
+        return cls(rank, gap, first, last, edges)
+
+    def sweep(self, visit: Visit, state: Any, inputs: Any, *, down: bool = False) -> Any:
+        """Visit children before parents, or parents first. Return the state and the outputs.
+
+        A step takes a chunk of nodes of one rank. With as many chunks as ranks, both the steps
+        and the work are within twice the least possible, however the nodes fall among ranks.
+        """
+        nodes = len(self.gap)
+        ranks = min(len(self.edges) - 1, nodes)
+        chunk = -(-nodes // ranks)
+        chunks = -(-jnp.diff(self.edges) // chunk)
+        ends, steps = jnp.cumsum(chunks), jnp.arange(ranks + nodes // chunk, dtype=jnp.int32)
+        rank = jnp.searchsorted(ends, steps, side="right")
+        stops = take(self.edges, rank + 1)
+        starts = take(self.edges, rank) + (steps - take(ends - chunks, rank)) * chunk
+        starts = jnp.minimum(starts, stops).astype(jnp.int32)
+        inputs = jax.tree.map(lambda values: jnp.pad(values, (0, chunk)), inputs)
+        places = jnp.arange(chunk, dtype=jnp.int32)
+
+        def step(state: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
+            start, stop = span
+            here = jax.tree.map(lambda x: jax.lax.dynamic_slice(x, (start,), (chunk,)), inputs)
+            return visit(state, here, start + places < stop)
+
+        state = carry_like(state, inputs, starts)
+        state, outputs = jax.lax.scan(step, state, (starts, stops), reverse=down)
+        own = len(self.edges) - 2 - self.rank
+        slots = take((ends - chunks) * chunk - self.edges[:-1], own) + jnp.arange(nodes)
+        return state, jax.tree.map(
+            lambda values: jnp.where(self.rank >= 0, take(values.ravel(), slots), 0), outputs
+        )
+
+    def sums(self, values: Int[Array, " rows"]) -> tuple[Array, Array]:
+        """The sums of whole numbers over each node's left child, and over its right."""
+        running = jnp.pad(jnp.cumsum(values), (1, 0))
+        first, gap, last = (take(running, i) for i in (self.first, self.gap + 1, self.last + 1))
+        return jnp.where(self.rank >= 0, gap - first, 0), jnp.where(self.rank >= 0, last - gap, 0)
+
+    def ancestors(self, rows: Array, ranks: Array) -> Int[Array, " queries"]:
+        """The node of each rank above each row, which must lie in that node's left child."""
+        place = len(self.edges) - 2 - ranks
+        stop, passes = take(self.edges, place + 1), len(self.gap).bit_length()
+
+        def bisect(i: Array, low: Array) -> Array:
+            ahead = low + (jnp.int32(2 ** (passes - 1)) >> i.astype(jnp.int32))
+            return jnp.where((ahead <= stop) & (take(self.gap, ahead - 1) < rows), ahead, low)
+
+        return jax.lax.fori_loop(0, passes, bisect, take(self.edges, place))
+
+
+def store(state: Array, rows: tuple[Array, ...], values: tuple[Array, ...], live: Array) -> Array:
+    """Set `state[rows[i]] = values[i]` for the live nodes."""
+    places = jnp.concatenate([jnp.where(live, row, len(state)) for row in rows])
+    return state.at[places].set(jnp.concatenate(values), mode="drop", wrap_negative_indices=False)
