@@ -22,8 +22,8 @@ def as_contexts(contexts: Any, alphabet_size: int, depth: int) -> tuple[Any, Any
         lengths = {len(context) for context in contexts if getattr(context, "ndim", 1)}
         if len(lengths) > 1:
             parts = zip(*(as_contexts(c, alphabet_size, depth) for c in contexts), strict=True)
-            symbols, own, valid = (list(part) for part in parts)
-            return xp.concatenate(symbols), np.concatenate(own), xp.stack(valid)
+            rows, own, flags = parts
+            return xp.concatenate(rows), np.concatenate(own), xp.stack(flags)
     array: Any = jnp.asarray(contexts) if traced else numeric_array(contexts, "contexts")
     if not array.ndim:
         raise ValueError("contexts must be a sequence of symbols, such as (1,), or several.")

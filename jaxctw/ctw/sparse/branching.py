@@ -91,7 +91,7 @@ class Evidence:
             sides,
             shared,
             _gains(shape, sides, shared),
-            _symbol_remainders(shape, counts, shared) - stirling_remainder(sum(sides), prior),
+            _symbol_remainders(shape, counts, shared) - stirling_remainder(jnp.add(*sides), prior),
             stirling_remainder(counts, 0.5) - stirling_remainder(counts, prior),
         )
 

@@ -42,4 +42,4 @@ def sort_order(words: UInt32[Array, "words rows"], widths: Sequence[int]) -> Int
     order = order_by(words[-1])
     if len(digits) == 1:
         return order
-    return jax.lax.scan(refine, carry_like(order, words), digits[1:])[0]
+    return jax.lax.scan(refine, carry_like(order, words), jnp.asarray(digits[1:]))[0]

@@ -118,7 +118,7 @@ class SparseContextTree(Tree):
 
     def _levels(self) -> Iterator[Level]:
         packing = self._packing
-        keys, counts = np.asarray(self._keys), np.asarray(self._counts)
+        keys, counts = jax.device_get(self._grams)
         scored = (counts > 0) & (packing.lengths(keys) == self.depth)
         ranks = np.asarray(_gap_ranks(self))
         shared = np.minimum.reduceat(ranks, np.flatnonzero(scored)) // (packing.bits + 1)
