@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint notebooks benchmarks paper
+.PHONY: run test test-oldest lint notebooks benchmarks paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 	$(BIN)/jaxctw estimate four_state_chain --theta 1 -1 1
 
 test: $(VENV)/.development  ## Run the tests, every example and the notebooks
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-oldest: .venv-oldest/.installed  ## Run the tests on the lower bounds of the dependencies
+	.venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_examples.py
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -21,6 +24,7 @@ notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.workers
 
 paper: $(VENV)/.development  ## Reproduce the paper and redraw its figures
 	$(BIN)/python -m benchmarks.paper --figures docs/figures
@@ -32,4 +36,10 @@ $(VENV)/.runtime: pyproject.toml
 
 $(VENV)/.development: $(VENV)/.runtime docs/requirements.txt
 	$(BIN)/pip install --quiet --editable '.[dev]' --requirement docs/requirements.txt
+	touch $@
+
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	grep -v '^requires' pyproject.toml | grep -oE '[a-z]+>=[0-9.]+' | sed 's/>=/==/' > .venv-oldest/pins
+	.venv-oldest/bin/pip install --quiet --editable '.[dev]' --constraint .venv-oldest/pins
 	touch $@
