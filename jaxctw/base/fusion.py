@@ -12,11 +12,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import jaxlib.version
 
 from jaxctw.base.checks import warn
+from jaxctw.base.tracing import inner_jaxprs
 
 _OPTION = "xla_cpu_experimental_ynn_fusion_type"
 _RELEASE = tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3]))
@@ -74,7 +74,7 @@ def _largest_reduction(jaxpr: Any, random_inputs: Any) -> int:
         operand = equation.invars[0].aval
         if equation.primitive.name in _REDUCTIONS and jnp.issubdtype(operand.dtype, jnp.floating):
             largest = max(largest, operand.size)
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+        for inner in inner_jaxprs(equation):
             inputs = inner.invars
             if equation.primitive.name == "jit":
                 inputs = [variable for variable, read in zip(inputs, reads, strict=True) if read]

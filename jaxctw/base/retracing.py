@@ -20,6 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxctw.base.callbacks import current_inbox
 from jaxctw.base.fingerprint import array_digest
 
 _MOST_VALUES = 2000  # looked at for one function or object: about a millisecond
@@ -47,7 +48,8 @@ def up_to_date(code: Any) -> Callable[[], contextlib.AbstractContextManager[Any]
             _generation = next(_generations)
         owners += [other for other in others if id(other) not in seen]
         seen |= {id(other): other for other in others}
-    return functools.partial(_context, _generation)
+    generation = _generation
+    return lambda: _context((generation, current_inbox()))  # a trace of host code holds its inbox
 
 
 def _has_changed(owner: Any, state: Hashable) -> bool:

@@ -1,6 +1,6 @@
 """Helpers for code that runs both eagerly and under JAX's transformations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -25,6 +25,14 @@ def is_staged() -> bool:
 def is_plain_call(arguments: Any) -> bool:
     """Whether no JAX transformation is at work."""
     return not (is_traced(arguments) or is_staged())
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The bodies and branches of one operation of a jaxpr."""
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if hasattr(item, "eqns"):
+                yield getattr(item, "jaxpr", item)
 
 
 def float_dtype() -> np.dtype:

@@ -14,6 +14,7 @@ from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.fingerprint import Fingerprint, fingerprint
 from jaxctw.base.order import restore_order
 from jaxctw.base.retracing import up_to_date
+from jaxctw.base.tracing import inner_jaxprs
 from jaxctw.study.grid import Grid
 
 
@@ -69,7 +70,7 @@ def _peak_bytes(jaxpr: Any) -> int:
             size = math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
             alive += size
             expiring[last_use.get(id(variable), i)] += size
-        inner = map(_peak_bytes, jax.extend.core.jaxprs_in_params(equation.params))
+        inner = map(_peak_bytes, inner_jaxprs(equation))
         peak = max(peak, alive + max(inner, default=0))
         alive -= expiring[i]
     return peak
