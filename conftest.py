@@ -1,12 +1,17 @@
 """Settings for every test and docstring example: strict broadcasting, two devices, fixed seeds."""
 
+import atexit
 import os
+import tempfile
 
 import hypothesis
 import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+_cache = tempfile.TemporaryDirectory()  # the command must not write to the user's own
+atexit.register(_cache.cleanup)
+os.environ["XDG_CACHE_HOME"] = _cache.name
 # Compiling is most of the tests' time. This lightens LLVM's part, and leaves XLA's own passes on.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -24,15 +29,19 @@ def x64():
         yield
 
 
+_compilations = []
+
+
+def _listen(name, seconds, **_):
+    if name.endswith("backend_compile_duration"):
+        _compilations.append(name)
+
+
+jax.monitoring.register_event_duration_secs_listener(_listen)
+
+
 @pytest.fixture
 def compilations():
-    """The list of JAX's tracing and compiling events during a test."""
-    events = []
-
-    def listen(name, seconds, **_):
-        if name.endswith(("backend_compile_duration", "jaxpr_trace_duration")):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    """The list of JAX's compilations during a test."""
+    _compilations.clear()
+    return _compilations

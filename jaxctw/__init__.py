@@ -21,8 +21,9 @@ from jaxctw.decisions.planning import (
 from jaxctw.decisions.summary import Summary, summarize
 from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
 from jaxctw.estimate.result import Estimate
-from jaxctw.fisher import fisher_information
+from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.methods.kl.curvature import KLCurvature
+from jaxctw.methods.learned.method import LearnedScore
 from jaxctw.methods.score.from_samples import fisher_from_samples, suggest_offsets
 from jaxctw.methods.score.regression import ScoreRegression
 from jaxctw.recovery.constrained import ConstrainedFit
@@ -42,6 +43,7 @@ __all__ = [
     "Estimate",
     "FixedOrder",
     "KLCurvature",
+    "LearnedScore",
     "LeastSquares",
     "MapTree",
     "ScoreRegression",
@@ -74,5 +76,6 @@ __all__ = [
     "sequential_predict",
     "sources",
     "suggest_offsets",
+    "suggest_settings",
     "summarize",
 ]

@@ -1,108 +1,192 @@
-"""The main entry function: a simulator goes in, its Fisher information rate comes out."""
+"""The main entry functions: a simulator goes in, its Fisher information rate comes out."""
 
+import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+from jaxtyping import Array
 
 from jaxctw.base.callbacks import raising_host_errors
-from jaxctw.base.checks import whole_number
+from jaxctw.base.checks import check_fraction
 from jaxctw.base.keys import as_key
+from jaxctw.base.progress import showing_progress
 from jaxctw.base.status import Status
-from jaxctw.base.tracing import is_traced
-from jaxctw.ctw.limits import tree_shape
-from jaxctw.design.problem import Problem
+from jaxctw.base.tracing import is_plain_call, is_traced
+from jaxctw.base.types import Bounds, Key, Parameters, Size
 from jaxctw.estimate.result import Estimate
-from jaxctw.methods.protocol import Method, check_method
-from jaxctw.methods.score.regression import ScoreRegression
-from jaxctw.sampling.parameters import flatten, flatten_bounds
+from jaxctw.methods.protocol import Method
 from jaxctw.sampling.protocol import Simulate
-from jaxctw.sampling.simulator import Simulator
+from jaxctw.settings.choice import choose
+from jaxctw.settings.given import Settings, check_settings
+from jaxctw.settings.precision import estimate_to_precision
+
+_BUDGET, _CAP = 1_000_000, 100_000_000
 
 
 def fisher_information(
     simulate: Simulate,
-    theta: Any,
-    key: Any,
+    theta: Parameters,
+    key: Key,
     *,
-    alphabet_size: int | None = None,
-    depth: int,
-    budget: int | float = 1_000_000,
-    method: Method = ScoreRegression(),
-    path_length: int | float | None = None,
-    burn_in: int | float = 0,
-    bounds: Any = None,
+    budget: Size | None = None,
+    precision: float | None = None,
+    bounds: Bounds = None,
+    method: Method | None = None,
+    depth: Size | None = None,
+    alphabet_size: Size | None = None,
+    alphabet: Sequence[float] | None = None,
+    path_length: Size | None = None,
+    burn_in: Size | None = None,
+    progress: bool = True,
 ) -> Estimate:
-    """Estimate the Fisher information rate of a simulator's output, per symbol.
+    """Estimate the Fisher information rate of a simulator's output, per time step.
 
-    The first call compiles, and later ones with the same `simulate` object and sizes do not. As
-    with `jax.jit`, values that `simulate` reads from outside its arguments are fixed then.
+    Whatever you pass is kept, and the rest is chosen from a short sample. Printing the estimate
+    says what was chosen, and why. Under `jit`, `vmap` or `replicate` no sample can be read, so
+    pass what `suggest_settings` returns.
 
     Args:
-        simulate: a JAX function `simulate(key, theta, length)` that returns `length` symbols.
-            Wrap any other kind in `host_simulator`.
+        simulate: a JAX function `simulate(key, theta, length)` that returns one stationary path,
+            `(length,)` or `(length, channels)`. Wrap any other kind in `host_simulator`.
         theta: a scalar, a vector or a pytree, flattened as `ravel_pytree` does.
         key: a JAX random key.
-        alphabet_size: symbols are `0..alphabet_size-1`. Optional if the simulator carries it.
-        depth: the longest context. Be generous: too much costs time, too little costs accuracy.
-        budget: simulated symbols in all, pilot and burn-in included. Never exceeded.
-        method: `ScoreRegression` or `KLCurvature`.
-        path_length: the length of every simulator call. By default the library chooses.
-        burn_in: symbols dropped from the start of each path.
+        budget: simulated time steps in all, whatever the channels, with the sample, the pilot and
+            the burn-in. Never exceeded. By default 1e6, or 1e8 with `precision`.
+        precision: simulate until the 95% interval of every diagonal entry is within this share
+            of it, such as 0.02. `budget` is then a cap. Not under `jit`.
         bounds: `(lower, upper)`, each a number, None, or shaped like `theta`. The simulator is
-            only called inside. Without them the pilot may try values far from `theta`.
+            only called inside.
+        method: `ScoreRegression`, `LearnedScore` or `KLCurvature`. With `depth` alone, the first.
+        depth: the longest context of a tree. Too much costs time, and too little accuracy.
+        alphabet_size: the output is symbols `0..alphabet_size-1`, with no order among them. A
+            simulator may carry it as an attribute. Otherwise `LearnedScore` reads bools as
+            symbols, integers as counts, and floats as real values.
+        alphabet: in place of `alphabet_size`, the values to read as symbols. All other values
+            count as one more symbol, so they must be rare.
+        path_length: the length of every simulator call. By default the method chooses.
+        burn_in: steps dropped from the start of each path.
+        progress: show a bar once a plain call has run for a few seconds.
+
+    Raises:
+        ValueError: for bad input, or output that is NaN or not in the alphabet. Under a JAX
+            transformation the result is NaN instead, with a flag.
 
     Example:
         >>> import jax, jaxctw
         >>> def coin(key, p, length):
         ...     return jax.random.bernoulli(key, p, (length,))
-        >>> estimate = jaxctw.fisher_information(
-        ...     coin, 0.5, jax.random.key(0), alphabet_size=2, depth=0, bounds=(0, 1)
-        ... )
+        >>> estimate = jaxctw.fisher_information(coin, 0.5, jax.random.key(0), bounds=(0, 1))
         >>> round(float(estimate.matrix[0, 0]))  # 1 / (p (1 - p))
         4
     """
-    check_method(method)
     key = as_key(key)
-    alphabet_size, depth = tree_shape(_alphabet_size(simulate, alphabet_size), depth)
-    burn_in = whole_number(burn_in, "burn_in", 0)
-    if path_length is not None:
-        path_length = whole_number(path_length, "path_length", 1)
-        if path_length <= burn_in + depth:
-            raise ValueError(
-                f"path_length={path_length} leaves nothing to score after burn_in={burn_in} and "
-                f"depth={depth} symbols of context. Use longer paths."
-            )
-    vector, layout = flatten(theta)
-    problem = Problem(
-        _not_differentiable(vector) if is_traced(vector) else vector,
-        *flatten_bounds(bounds, vector, layout),
-        simulator=Simulator(simulate, layout, alphabet_size),
+    given = check_settings(
+        simulate,
+        theta,
+        key,
+        budget=(_BUDGET if precision is None else _CAP) if budget is None else budget,
+        bounds=bounds,
+        method=method,
+        alphabet=alphabet,
+        alphabet_size=alphabet_size,
         depth=depth,
-        budget=whole_number(budget, "budget", 1),
+        path_length=path_length,
+        burn_in=burn_in,
+    )
+    problem = given.problem(simulate, theta)
+    plain = is_plain_call((problem, key, precision))
+    if precision is not None and not plain:
+        raise TypeError(
+            "precision sets array sizes as it goes, so it cannot run under jit, vmap or replicate. "
+            "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
+            "the budget."
+        )
+    chooser, estimator = (functools.partial(f, simulate, theta) for f in (choose, _estimate))
+    total = given.budget if precision is None else None
+    with raising_host_errors(), showing_progress(total, progress and plain):
+        if precision is not None:
+            check_fraction(precision, "precision", 0.02)
+            return estimate_to_precision(chooser, estimator, given, key, problem.d, precision)
+        settings, reasons, spent = chooser(key, given)
+        estimate = estimator(key, dataclasses.replace(settings, budget=given.budget - spent))
+    return dataclasses.replace(estimate, symbols=estimate.symbols + spent, notes=reasons)
+
+
+def suggest_settings(
+    simulate: Simulate,
+    theta: Parameters,
+    key: Key,
+    budget: Size = _BUDGET,
+    bounds: Bounds = None,
+    *,
+    method: Method | None = None,
+    depth: Size | None = None,
+    alphabet_size: Size | None = None,
+    alphabet: Sequence[float] | None = None,
+    path_length: Size | None = None,
+    burn_in: Size | None = None,
+) -> dict[str, Any]:
+    """The settings that `fisher_information` would choose, for use under `jit` and in studies.
+
+    The arguments are those of `fisher_information`, and whatever you pass is kept. It simulates
+    at most a tenth of `budget`, on the host. The choice holds near `theta`: for a grid, make it
+    where the memory is longest.
+
+    Returns:
+        Keyword arguments for `fisher_information`, `budget` and `bounds` among them.
+
+    Example:
+        >>> import jax, jaxctw
+        >>> def coin(key, p, length):
+        ...     return jax.random.bernoulli(key, p, (length,))
+        >>> settings = jaxctw.suggest_settings(coin, 0.5, jax.random.key(0), bounds=(0, 1))
+        >>> type(settings["method"]).__name__, settings["alphabet_size"]
+        ('ScoreRegression', 2)
+    """
+    key = as_key(key)
+    given = check_settings(
+        simulate,
+        theta,
+        key,
+        budget=budget,
+        bounds=bounds,
+        method=method,
+        alphabet=alphabet,
+        alphabet_size=alphabet_size,
+        depth=depth,
         path_length=path_length,
         burn_in=burn_in,
     )
     with raising_host_errors():
-        estimate = method._estimate(problem, key)
+        return choose(simulate, theta, key, given).settings.keywords()
+
+
+def _estimate(simulate: Simulate, theta: Parameters, key: Array, settings: Settings) -> Estimate:
+    """Run the method. Where the result is known, bad input raises."""
+    assert settings.method is not None
+    problem = settings.problem(simulate, theta)
+    if is_traced(problem.theta):
+        problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
+    with raising_host_errors():
+        estimate = settings.method._estimate(problem, key)
         status = Status(0 if is_traced(estimate) else int(estimate.status))
     if Status.INVALID_SYMBOLS in status:
+        name = "alphabet" if settings.alphabet else "alphabet_size"
         raise ValueError(
-            f"The simulator's output does not fit alphabet_size={alphabet_size}. "
+            f"The simulator's output does not fit {name}={getattr(settings, name)}. "
             f"{Status.INVALID_SYMBOLS.explain()[0]} If it fails only away from theta, pass bounds."
         )
+    if Status.NOT_FINITE in status:
+        raise ValueError(Status.NOT_FINITE.explain()[0])
     if Status.INVALID_ARGUMENT in status:
         raise ValueError(
-            f"The steps {estimate.steps} are too small to change theta={vector} accurately in "
-            f"{vector.dtype}. Widen bounds, centre the parameter, or enable jax_enable_x64."
+            f"The steps {estimate.steps} are too small to change theta={problem.theta} accurately "
+            f"in {problem.theta.dtype}. Widen bounds, centre the parameter, or enable "
+            "jax_enable_x64."
         )
-    return estimate
-
-
-def _alphabet_size(simulate: Any, given: Any) -> Any:
-    carried = getattr(simulate, "alphabet_size", None)
-    if given is None and carried is None:
-        raise TypeError("alphabet_size is missing, and the simulator carries none. Pass it.")
-    return carried if given is None else given
+    return dataclasses.replace(estimate, names=problem.simulator.layout.labels)
 
 
 @jax.custom_jvp
@@ -113,6 +197,6 @@ def _not_differentiable(theta: Any) -> Any:
 @_not_differentiable.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise TypeError(
-        "An estimate is made of integer counts, so it has no derivative in theta. "
+        "An estimate is made of counts and random choices, so it has no derivative in theta. "
         "Pass jax.lax.stop_gradient(theta) to treat it as a constant."
     )

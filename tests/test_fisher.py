@@ -15,7 +15,7 @@ both_methods = pytest.mark.parametrize("method", [ScoreRegression(), KL], ids=["
 
 
 @both_methods
-def test_a_second_call_traces_and_compiles_nothing(method, compilations):
+def test_a_second_call_compiles_nothing(method, compilations):
     fisher_information(CHAIN, 1.0, KEY, method=method, **SIZES)
     other_key = jax.random.key(1)
     compilations.clear()
@@ -133,7 +133,9 @@ def test_a_simulator_that_breaks_the_protocol(simulate, message, method):
         ({"path_length": 5, "burn_in": 4}, "nothing to score"),
         ({"path_length": 50_000}, "shorter path_length"),
         ({"alphabet_size": 100, "depth": 5}, "largest depth"),
-        ({"alphabet_size": None}, "alphabet_size is missing"),
+        ({"alphabet": [0, 0]}, "each once"),
+        ({"alphabet": [0, 1]}, "only one of the two"),
+        ({"precision": 2}, "between 0 and 1"),
         ({"theta": np.nan}, "not finite"),
         ({"theta": "1a"}, "not numeric"),
         ({"theta": 1e7, "method": KL}, "too small to change"),

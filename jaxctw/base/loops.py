@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxctw.base.tracing import carry_like, is_plain_call
+from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
 
 T = TypeVar("T")
 
@@ -39,6 +39,13 @@ def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, wor
         carry = jax.block_until_ready(step(np.int32(index), carry))
         advance(work)
     return carry
+
+
+def when(condition: Any, action: Callable[[T], T], carry: T) -> T:
+    """`action(carry)` if `condition` holds. It should depend on a loop's index alone."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, action, lambda same: same, carry)
+    return action(carry) if condition else carry
 
 
 def advance(work: float) -> None:

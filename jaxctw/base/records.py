@@ -15,7 +15,12 @@ RECORDS: dict[str, type] = {}
 def record(cls: T) -> T:
     """Register a dataclass as a pytree that checkpoints and `jax.export` can store."""
     RECORDS[cls.__name__] = cls
-    jax.tree_util.register_dataclass(cls)
+    fields = dataclasses.fields(cls)
+    static, transient = (
+        [f.name for f in fields if f.metadata.get(k)] for k in ("static", "transient")
+    )
+    data = [f.name for f in fields if f.name not in static + transient]
+    jax.tree_util.register_dataclass(cls, data, static, drop_fields=transient)
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxctw.{cls.__name__}",
@@ -28,6 +33,11 @@ def record(cls: T) -> T:
 def static_field() -> Any:
     """A dataclass field that is part of the pytree's structure, and not a leaf."""
     return dataclasses.field(metadata={"static": True})
+
+
+def transient_field(default: Any) -> Any:
+    """A dataclass field that is no part of the pytree, so that transformations drop it."""
+    return dataclasses.field(default=default, metadata={"transient": True})
 
 
 def lists_to_tuples(value: Any) -> Any:

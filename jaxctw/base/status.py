@@ -31,6 +31,11 @@ class Status(enum.IntFlag):
     NOT_STATIONARY = 1024
     NOT_CONVERGED = 2048
     TREE_OVERFLOW = 4096
+    UNLEARNED = 8192
+    NOT_FINITE = 16384
+    CONSTANT_OUTPUT = 32768
+    SUPPORT_MOVES = 65536
+    BUDGET_EXHAUSTED = 131072
 
     def explain(self) -> list[str]:
         """The cause and the remedy of each flag that is set."""
@@ -44,13 +49,17 @@ FATAL = (
     | Status.COUNT_OVERFLOW
     | Status.KEY_IGNORED
     | Status.TREE_OVERFLOW
+    | Status.NOT_FINITE
+    | Status.CONSTANT_OUTPUT
 )
 """The flags under which a result is NaN."""
 
 _EXPLANATIONS = {
     Status.INVALID_SYMBOLS: (
         "Some symbols are not whole numbers from 0 to alphabet_size - 1. Symbols start at 0. "
-        "Check alphabet_size; map labels with jaxctw.encode and real values with jaxctw.quantize."
+        "Check alphabet_size; map labels with jaxctw.encode and real values with jaxctw.quantize. "
+        "NaN is no symbol: leaving out the runs that return it would bias the result, so mend the "
+        "simulator, or give failures a symbol of their own."
     ),
     Status.INVALID_ARGUMENT: (
         "A traced argument is out of range: theta is not finite or is outside bounds, a step "
@@ -99,6 +108,29 @@ _EXPLANATIONS = {
     Status.TREE_OVERFLOW: (
         "A sparse tree met more distinct contexts than it has room for. Give it a larger "
         "capacity, or update it outside jit, where it grows as needed."
+    ),
+    Status.UNLEARNED: (
+        "The learned score is not to be trusted yet: the predictor was still improving, its "
+        "training failed, or the weakest direction of theta is too uncertain for a Cramér-Rao "
+        "bound. The information may be larger than this. Raise budget."
+    ),
+    Status.NOT_FINITE: (
+        "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "
+        "If it fails only away from theta, pass bounds. If some runs fail at theta itself, mend "
+        "the simulator, or have it return a finite value of their own for failures."
+    ),
+    Status.CONSTANT_OUTPUT: (
+        "The simulator's paths never change, so there is no rate of information to estimate. "
+        "Check theta and the output, and raise path_length and budget if its events are rare."
+    ),
+    Status.SUPPORT_MOVES: (
+        "theta moves the edge of the output's range, as for a uniform law on (0, theta). The "
+        "Fisher information is then infinite: this matrix understates it, and the Cramér-Rao "
+        "bound does not apply. Fix that parameter, or add the noise that a measurement has."
+    ),
+    Status.BUDGET_EXHAUSTED: (
+        "The budget ran out before the intervals were as tight as precision asks. They still "
+        "hold. Raise budget, or ask for less."
     ),
 }
 

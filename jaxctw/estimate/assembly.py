@@ -32,7 +32,7 @@ class Labels(NamedTuple):
 
     names: tuple[str, ...]
     symbols: int
-    depth: int
+    depth: int | None
     method: str
 
 

@@ -13,16 +13,18 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 
 _WIDTH = 88
+_INTERVALS = "95% intervals"
 _NEGLIGIBLE = 0.05  # a parameter's share in a direction
 
 
 def as_text(estimate: Any) -> str:
-    """A heading, the table of values ± errors, and each flag in words."""
+    """A heading, the tables of values ± errors and of intervals, and each flag in words."""
     if not _is_concrete(estimate):
         return f"Estimate(matrix={estimate.matrix!r}, names={estimate.names})"
     lines = [_heading(estimate)]
     if not estimate.status.ndim:
-        lines.append(text_table(estimate.names, _cells(estimate)))
+        tables = (text_table(estimate.names, cells(estimate)) for cells in (_cells, _intervals))
+        lines.append(f"\n{_INTERVALS}\n".join(tables))
     notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in _notes(estimate)]
     return "\n".join(lines + notes)
 
@@ -33,11 +35,8 @@ def as_html(estimate: Any) -> str:
         return f"<pre>{html.escape(as_text(estimate))}</pre>"
     table = ""
     if not estimate.status.ndim:
-        rows = [_tags("th", ["", *estimate.names])] + [
-            _tags("th", [name]) + _tags("td", cells)
-            for name, cells in zip(estimate.names, _cells(estimate), strict=True)
-        ]
-        table = "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+        tables = (_html_table(estimate.names, cells(estimate)) for cells in (_cells, _intervals))
+        table = _tags("p", [_INTERVALS]).join(tables)
     return f"<div>{_tags('p', [_heading(estimate)])}{table}{_tags('p', _notes(estimate))}</div>"
 
 
@@ -87,6 +86,8 @@ def _is_concrete(estimate: Any) -> bool:
 
 def _heading(estimate: Any) -> str:
     setting = f"{estimate.method}, depth {estimate.depth}, {estimate.symbols:,} symbols"
+    if estimate.depth is None:
+        setting = f"{estimate.method}, {estimate.symbols:,} time steps"
     if estimate.status.ndim:
         count = " x ".join(map(str, estimate.status.shape))
         return f"{count} estimates of the Fisher information rate ({setting} each)"
@@ -96,6 +97,28 @@ def _heading(estimate: Any) -> str:
 def _cells(estimate: Any) -> list[list[str]]:
     rows = zip(estimate.matrix.tolist(), estimate.stderr.tolist(), strict=True)
     return [list(map(plus_minus, values, errors)) for values, errors in rows]
+
+
+def _intervals(estimate: Any) -> list[list[str]]:
+    lower, upper = (side.tolist() for side in estimate.interval())
+    return [list(map(_between, *row)) for row in zip(lower, upper, strict=True)]
+
+
+def _between(lower: float, upper: float) -> str:
+    """`[lower, upper]`, to the second digit of their half width."""
+    size, half = max(abs(lower), abs(upper)), (upper - lower) / 2
+    if not (math.isfinite(half) and half > 0):
+        return f"[{lower:.4g}, {upper:.4g}]"
+    last, first = math.floor(math.log10(half)) - 1, math.floor(math.log10(size))
+    form = f".{max(-last, 0)}f" if last >= -7 and first <= 5 else f".{first - last}e"
+    return f"[{lower:{form}}, {upper:{form}}]"
+
+
+def _html_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
+    rows = [_tags("th", ["", *names])] + [
+        _tags("th", [name]) + _tags("td", row) for name, row in zip(names, cells, strict=True)
+    ]
+    return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
 def _notes(estimate: Any) -> list[str]:
@@ -109,7 +132,7 @@ def _notes(estimate: Any) -> list[str]:
             direction = weakest_direction(estimate.matrix, estimate.stderr, estimate.names)
             note += f" The direction is {direction}."
         notes.append(note)
-    return notes or ["No flags."]
+    return [*estimate.notes, *(notes or ["No flags."])]
 
 
 def _tags(tag: str, texts: Sequence[str]) -> str:

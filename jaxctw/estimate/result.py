@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxctw.base.records import record, static_field
+from jaxctw.base.records import record, static_field, transient_field
 from jaxctw.base.status import Status
 from jaxctw.estimate import display
 from jaxctw.stats.errors import Errors
@@ -16,20 +16,22 @@ from jaxctw.stats.errors import Errors
 @record
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """An estimated Fisher information rate, in nats per symbol. Print it to read its flags.
+    """An estimated Fisher information rate, in nats per time step. Print it to read its flags.
 
     It is a pytree. Under `vmap` or `replicate` the arrays gain leading axes.
 
     Attributes:
         matrix: symmetric and positive semidefinite.
-        stderr: the standard error of each entry. For `ScoreRegression` it allows for bias.
+        stderr: the standard error of each entry. It can be half too small, so publish
+            `interval`.
         steps: the step along each coordinate.
         status: `Status` flags; 0 when nothing is wrong.
         theta: the flat parameter vector. NaN where it is not known, as for stored samples.
         names: of the parameters, in the matrix's order.
-        symbols: how many were simulated for one estimate, pilot and burn-in included.
-        depth: the working depth.
+        symbols: the time steps that were simulated for one estimate, all included.
+        depth: the working depth. None for `LearnedScore`.
         method: the name of the estimator.
+        notes: the settings that were chosen for you, and why. JAX's transformations drop them.
     """
 
     matrix: Float[Array, "... d d"]
@@ -40,14 +42,16 @@ class Estimate:
     _errors: Errors
     names: tuple[str, ...] = static_field()
     symbols: int = static_field()
-    depth: int = static_field()
+    depth: int | None = static_field()
     method: str = static_field()
+    notes: tuple[str, ...] = transient_field(())
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval `(lower, upper)` for each entry. It always holds `matrix`.
 
-        For `ScoreRegression` it is that of the fit that removes the step's bias, so it need not
-        be centred on `matrix`, and may be wider than `stderr` suggests.
+        It allows for the step's bias with `ScoreRegression`, and for what is still unlearned with
+        `LearnedScore`. So it need not be centred on `matrix`, and may be wider than `stderr`
+        suggests.
         """
         below, above = self._errors.margins(level, axis=-3)
         lower = self.matrix - below
@@ -56,11 +60,18 @@ class Estimate:
         return xp.where(diagonal & (lower < 0), 0, lower), self.matrix + above
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain lists, numbers and strings. `flags` names those that any member of a batch has."""
+        """Plain lists, numbers and strings.
+
+        `interval` is `[lower, upper]` at 95%. `flags` names those that any member of a batch has.
+        """
         fields = ("names", "theta", "matrix", "stderr", "steps", "symbols", "depth", "method")
         plain = {name: np.asarray(getattr(self, name)).tolist() for name in (*fields, "status")}
         raised = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
-        return plain | {"flags": [flag.name for flag in raised]}
+        return plain | {
+            "interval": np.asarray(self.interval()).tolist(),
+            "flags": [flag.name for flag in raised],
+            "notes": list(self.notes),
+        }
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.matrix, dtype=dtype, copy=copy)

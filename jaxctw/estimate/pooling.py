@@ -1,0 +1,38 @@
+"""One estimate from independent ones of the same problem."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxctw.base.status import Status
+from jaxctw.estimate.flags import matrix_flags
+from jaxctw.estimate.result import Estimate
+from jaxctw.stats.errors import Errors, standard_error
+
+_ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED
+
+
+def pooled(estimates: list[Estimate]) -> Estimate:
+    """Their mean, weighted by their symbols. Steps and other flags are those of the largest."""
+    if len(estimates) == 1:
+        return estimates[0]
+    total = sum(estimate.symbols for estimate in estimates)
+    parts = [e._errors.map(lambda x, e=e: x * (e.symbols / total)) for e in estimates]  # type: ignore[misc]
+    matrix = jnp.stack([e.matrix * (e.symbols / total) for e in estimates]).sum(0)
+    largest = max(estimates, key=lambda estimate: estimate.symbols)
+    errors = Errors(
+        jnp.concatenate([part.deviations for part in parts]),
+        jnp.stack([part.correction for part in parts]).sum(0),
+        jnp.concatenate([part.safe_deviations for part in parts]),
+        largest._errors.groups,
+    )
+    unit = jnp.outer(largest.steps, largest.steps)
+    flags = matrix_flags(matrix * unit, matrix * unit, errors.deviations * unit[None])
+    return dataclasses.replace(
+        largest,
+        matrix=matrix,
+        stderr=standard_error(errors.deviations),
+        status=largest.status & ~int(_ABOUT_THE_MATRIX) | flags,
+        _errors=errors,
+        symbols=total,
+    )

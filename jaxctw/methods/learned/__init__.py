@@ -1,0 +1,1 @@
+"""A learned score: for long memory, counts and real values."""

@@ -1,0 +1,91 @@
+"""From the score's moments to the matrix, its errors and its flags, in units of the steps."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxctw.base.status import Status, flag_if
+from jaxctw.base.tracing import einsum, unbatched_on_cpu
+from jaxctw.estimate.assembly import Result
+from jaxctw.methods.learned import moments as sums
+from jaxctw.methods.learned.moments import Moments, solve
+from jaxctw.recovery.objective import clip_eigenvalues
+from jaxctw.stats import jackknife
+from jaxctw.stats.errors import Errors, standard_error
+
+_UNLEARNED = 1.0  # what is still unlearned, over the score's drift in the second half of training
+_UNLEARNED_DOUBT = 0.5  # its standard error, over its size
+_LEFT_BY_EXTRAPOLATION = (0.3, 0.6)  # of its correction: for centred points, and next to a bound
+_CURVED = 0.2  # a relative correction past which the extrapolation is not trusted
+_IMPROVING = 0.2  # of a diagonal entry
+_UNSURE = 0.4  # of a Cramér-Rao variance, which is 20% to 30% of its standard deviation
+_TREND = 0.25  # of the information, between a path's first and last thirds
+
+
+def drift(final: Array, halfway: Array) -> Float[Array, "d d"]:
+    """The covariance of the part of the final chunk scores that the halfway ones do not explain."""
+    both, d = jnp.concatenate([final, halfway], axis=1), final.shape[1]
+    joint = sums.moving_square(both - both.mean(0)[None]).mean(0)
+    return joint[:d, :d] - einsum("ik,il->kl", joint[d:, :d], solve(joint[d:, d:], joint[d:, :d]))
+
+
+def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Result:
+    """`Jᵀ S⁻¹ J`, with `J` extrapolated to radius 0, and the bias of its squared noise removed."""
+    replicates = jax.tree.map(jackknife.leave_one_out, moments)
+    inner, outer = sums.sensitivities(replicates)
+    # A difference's bias goes as the radius squared, or as the radius if it is one-sided.
+    slopes = inner + (inner - outer) / jnp.where(one_sided, 1, 3)[None, :, None]
+    covariance = sums.long_run_covariance(replicates, chunks)
+
+    def godambe(slopes: Array) -> tuple[Array, Array]:
+        weights = jax.vmap(solve)(covariance, slopes.mT)
+        matrices = einsum("rki,ril->rkl", slopes, weights)
+        return (matrices + matrices.mT) / 2, weights[0]
+
+    (matrices, weights), (plain, _) = godambe(slopes), godambe(inner)
+    unclipped = matrices[0] - jackknife.bias(matrices)
+    matrix = unbatched_on_cpu(clip_eigenvalues)(unclipped)
+
+    sampling, correction = jackknife.deviations(matrices), matrices - plain
+    left = jnp.where(one_sided.any(), *_LEFT_BY_EXTRAPOLATION[::-1]) * correction[0]
+    unlearned = _UNLEARNED * einsum("ik,ij,jl->kl", weights, drifted, weights)
+    known = jnp.concatenate([sampling, left[None]])
+    errors = Errors(
+        jnp.concatenate([known, unlearned[None]]),
+        unlearned,
+        jnp.concatenate([known, _UNLEARNED_DOUBT * unlearned[None]]),
+        sums.GROUPS,
+    )
+    diagonal = jnp.diag(matrix)
+    noise = jnp.diag(standard_error(jackknife.deviations(correction)))
+    curved = jnp.abs(jnp.diag(correction[0])) > _CURVED * diagonal + 2 * noise
+    status = (
+        flag_if(curved.any(), Status.STEP_BIAS)
+        | flag_if(_untrusted(matrix, errors, moments, covariance[0], chunks), Status.UNLEARNED)
+        | _trend_flag(replicates, covariance[0])
+    )
+    return Result(matrix, unclipped, errors, status)
+
+
+def _untrusted(
+    matrix: Array, errors: Errors, moments: Moments, covariance: Array, chunks: int
+) -> Array:
+    """Each test is written so that NaN, from training that failed, does not pass it."""
+    learnt = jnp.diag(errors.correction) <= _IMPROVING * jnp.diag(matrix)
+    inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    relative = errors.map(
+        lambda rows: einsum("ik,rij,jk->rk", inverse, rows, inverse) / jnp.diag(inverse)[None]
+    )
+    sure = jnp.maximum(*relative.margins(0.95, axis=0)) <= _UNSURE
+    # A score that misses slow memory varies more between whole paths than within its window.
+    paths = moments.count.sum()
+    whole = moments.whole.sum(0) / paths - chunks * sums.CHUNK * (moments.mean.sum(0) / paths) ** 2
+    mixing = whole <= (1.1 + 6 * jnp.sqrt(2 / paths)) * jnp.diag(covariance)
+    return ~jnp.all(learnt & sure & mixing)
+
+
+def _trend_flag(replicates: Moments, covariance: Array) -> Int[Array, ""]:
+    trend = replicates.trend / replicates.count[:, None]
+    noise = standard_error(jackknife.deviations(trend))
+    material = jnp.abs(trend[0]) > jnp.maximum(_TREND * jnp.diag(covariance), 5 * noise)
+    return flag_if(material.any(), Status.NOT_STATIONARY)

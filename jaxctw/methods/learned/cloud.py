@@ -1,0 +1,83 @@
+"""The offsets from θ at which the main rounds are simulated.
+
+Paths come in pairs that share their random numbers, at opposite offsets along one coordinate.
+Moving all coordinates at once gains nothing where shared keys couple the paths, and their
+interplay biases the slopes several times as much as their own curvature does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxctw.methods.learned.plan import Plan
+
+RADII = np.array([0.5, 1], np.float32)  # in steps
+# Of the pairs in evaluation. Extrapolation takes far less noise from the outer radius.
+_AT_THETA, _BY_RADIUS = 0.2, np.array([0.82, 0.18], np.float32)
+_LOPSIDED = 3  # a step is cut by up to this factor before all its points go to one side
+
+
+class Region(NamedTuple):
+    """Each parameter's step, and its side: 0 for both, or ±1 next to a bound."""
+
+    steps: Float[Array, " d"]
+    sides: Float[Array, " d"]
+
+    def offsets(self, positions: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """From positions in `[-1, 1]`, which span the region."""
+        steps, sides = self.steps[None, :], self.sides[None, :]
+        return steps * (positions + sides) / (1 + jnp.abs(sides))
+
+
+class Cloud(NamedTuple):
+    """One round's design. Paths `2i` and `2i + 1` are a pair.
+
+    Attributes:
+        offsets: from θ.
+        arms: `2k + r` for a pair along coordinate `k` at radius `r`; `2d` for two paths at θ.
+        streams: of random numbers.
+    """
+
+    offsets: Float[Array, "paths d"]
+    arms: Int[Array, " pairs"]
+    streams: Int[Array, " paths"]
+
+
+def region_within(wanted: Array, theta: Array, room: tuple[Array, Array]) -> Region:
+    """The region nearest to `wanted` that float arithmetic resolves and the bounds allow."""
+    below, above = room
+    wanted = jnp.maximum(wanted, 512 * jnp.finfo(wanted.dtype).eps * jnp.abs(theta))
+    # Five bits are kept, so that rounding, which varies with the batch, seldom changes a step.
+    wanted = jax.lax.reduce_precision(wanted, exponent_bits=8, mantissa_bits=4)
+    near, far = jnp.minimum(below, above), jnp.maximum(below, above)
+    both = _LOPSIDED * near >= jnp.minimum(wanted, far)
+    sides = jnp.where(both, 0, jnp.where(above > below, 1, -1)).astype(wanted.dtype)
+    return Region(jnp.minimum(wanted, jnp.where(both, near, far)), sides)
+
+
+def pair_ranks(index: Array, plan: Plan) -> Int[Array, " pairs"]:
+    """The places of round `index`'s pairs among all those of evaluation. Rounds interleave."""
+    pairs = np.arange(plan.main.paths // 2, dtype=np.int32)
+    return pairs * plan.evaluation_rounds + index - plan.training_rounds
+
+
+def make_cloud(region: Region, shares: Float[Array, " d"], index: Array, plan: Plan) -> Cloud:
+    """Training visits the arms in turn. Evaluation divides its pairs by the coordinates' shares."""
+    pairs, d = plan.main.paths // 2, len(shares)
+    first = np.arange(pairs, dtype=np.int32)
+    edges = (1 - _AT_THETA) * jnp.cumsum(jnp.outer(shares, _BY_RADIUS).ravel())
+    places = (pair_ranks(index, plan) + 0.5) / (pairs * plan.evaluation_rounds)
+    arms = jnp.where(
+        index < plan.training_rounds,
+        (first + index * pairs) % (2 * d),
+        jnp.sum(places[:, None] > edges[None, :], 1, dtype=jnp.int32),
+    )
+    radii = jnp.where(
+        arms[:, None] // 2 == np.arange(d)[None, :], jnp.asarray(RADII)[arms % 2, None], 0
+    )
+    ends = region.offsets(np.tile(np.array([[1], [-1]], np.float32), (pairs, d)))
+    streams = jnp.stack([first, first + pairs * (arms == 2 * d)], axis=1).ravel()
+    return Cloud(radii.repeat(2, axis=0) * ends, arms, streams)

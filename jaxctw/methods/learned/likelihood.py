@@ -1,0 +1,53 @@
+"""The law of one channel's next value, from the predictor's outputs."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctw.base.tracing import as_float
+from jaxctw.methods.learned.encoding import Cells
+
+# Logistic components, as they start: in innovations, they add up to nearly a normal law.
+_CENTRES = np.array([-0.85, 0, 0.85], np.float32)
+_LOG_RATES = np.log(np.array([2.6, 1.8, 2.6], np.float32))
+_OUTLIER = 1e-6  # the weight of a fixed wide law, which keeps one wild value from steering
+_FAR = 30.0  # a logit past which a probability is 0 or 1, and its exponential still finite
+
+
+def output_count(alphabet_size: int) -> int:
+    """A logit for each symbol but 0; or a location, a scale, and three numbers a component."""
+    return alphabet_size - 1 if alphabet_size else 2 + 3 * len(_CENTRES)
+
+
+def log_likelihood(
+    outputs: Float[Array, "C O steps"], targets: Cells | Array
+) -> Float[Array, "C steps"]:
+    """The log probability of each symbol, or of each value's cell."""
+    if isinstance(targets, Cells):
+        return _logistic_mixture(jnp.unstack(outputs, axis=1), targets)
+    logits = jnp.clip(outputs, -_FAR, _FAR)
+    chosen = targets[:, None, :] == np.arange(1, logits.shape[1] + 1)[None, :, None]
+    return jnp.where(chosen, logits, 0).sum(1) - jnp.log(1 + jnp.exp(logits).sum(1))
+
+
+def _logistic_mixture(outputs: tuple[Array, ...], cells: Cells) -> Array:
+    """A mixture of logistic laws, integrated over the cell. It serves counts and real values.
+
+    With `σ` the logistic function, `σ(b) - σ(a) = σ(b) σ(-a) (1 - exp(a - b))`, in which nothing
+    cancels however narrow the cell is.
+    """
+    scale = jnp.exp(jnp.clip(outputs[1], -8, 8))
+    residual = cells.middle - outputs[0]
+    mass, total = as_float(0), as_float(0)
+    for k, (centre, log_rate) in enumerate(zip(_CENTRES, _LOG_RATES, strict=True)):
+        weight, shift, sharpness = outputs[2 + 3 * k : 5 + 3 * k]
+        weight, rate = (jnp.exp(jnp.clip(x, -8, 8)) for x in (weight, sharpness + log_rate))
+        middle = (residual / scale - centre - shift) * rate
+        half = cells.width / scale * rate / 2
+        upper = jnp.where(cells.open_above, 1, 1 + jnp.exp(jnp.clip(-middle - half, max=_FAR)))
+        lower = jnp.where(cells.open_below, 1, 1 + jnp.exp(jnp.clip(middle - half, max=_FAR)))
+        ratio = jnp.where(cells.open_below | cells.open_above, 1, jnp.tanh(half))
+        mass += weight * (2 * ratio / (1 + ratio)) * (1 / upper) * (1 / lower)
+        total += weight
+    floor = _OUTLIER * jnp.minimum(cells.width, 1) / (1 + jnp.abs(cells.middle)) ** 2
+    return jnp.log(mass / total + floor + 1e-18)

@@ -1,0 +1,103 @@
+"""Sums of the learned score over fresh paths, by group, and the bound that follows from them.
+
+For any function `s` of a step and its past, let `J = ∂ E_θ[s] / ∂θ` and let `S` be the long-run
+covariance of `s`. Then `Jᵀ S⁻¹ J ≤ I` (Godambe), with a gap of second order in the error
+of `s`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctw.base.tracing import as_float, einsum, unbatched_on_cpu
+from jaxctw.methods.learned.plan import CHUNK
+
+GROUPS = 32
+_WINDOWS = 24  # a Bartlett window is this many times shorter than a path
+_RIDGE = 1e-5  # on matrices with a unit diagonal: confounded parameters have equal scores
+
+
+class Moments(NamedTuple):
+    """Sums by group, or replicates of their total.
+
+    Attributes:
+        change: over each arm's pairs, of their difference in `z`.
+        response: of their difference in mean score.
+        count: of the paths at θ. The remaining sums are over those.
+        mean: of a path's mean score.
+        square: of the mean square of the score's moving sums, per step.
+        whole: of the square of the score's sum over the path, per step.
+        trend: of the mean squared score in the last third of a path, less that in the first.
+    """
+
+    change: Float[Array, "G arms"]
+    response: Float[Array, "G arms d"]
+    count: Float[Array, " G"]
+    mean: Float[Array, "G d"]
+    square: Float[Array, "G d d"]
+    whole: Float[Array, "G d"]
+    trend: Float[Array, "G d"]
+
+
+def no_moments(d: int) -> Moments:
+    """Before any path."""
+    shapes = [(2 * d,), (2 * d, d), (), (d,), (d, d), (d,), (d,)]
+    return Moments(*(as_float(np.zeros((GROUPS, *shape))) for shape in shapes))
+
+
+def window_length(chunks: int) -> int:
+    """In steps. The score is nearly a martingale difference, so a short window loses little."""
+    return max(chunks // _WINDOWS, 2) * CHUNK
+
+
+def moving_square(scores: Float[Array, "chunks k paths"]) -> Float[Array, "paths k k"]:
+    """Bartlett's estimate of each path's long-run second moment."""
+    length = window_length(len(scores))
+    width = length // CHUNK
+    sums = sum(scores[i : len(scores) - width + i + 1] for i in range(width))
+    return einsum("tkb,tlb->bkl", sums, sums) / ((len(scores) - width + 1) * length)
+
+
+def round_moments(
+    scores: Float[Array, "chunks d paths"], z: Float[Array, "d paths"], arms: Array, ranks: Array
+) -> Moments:
+    """One round's sums. Pairs are dealt to the groups by their ranks."""
+    d, steps, third = len(z), len(scores) * CHUNK, max(len(scores) // 3, 1)
+    member = as_float(ranks[None, :] % GROUPS == np.arange(GROUPS)[:, None])
+    by_arm = as_float(arms[None, :] == np.arange(2 * d)[:, None])
+    means = scores.mean(0) / CHUNK
+    change, response = (x[:, ::2] - x[:, 1::2] for x in (z, means))
+    at_theta = (member * (arms == 2 * d)[None, :]).repeat(2, axis=1)
+    trend = (jnp.mean(scores[-third:] ** 2, 0) - jnp.mean(scores[:third] ** 2, 0)) / CHUNK
+    return Moments(
+        einsum("gp,ap,kp->ga", member, by_arm, change),
+        einsum("gp,ap,kp->gak", member, by_arm, response),
+        at_theta.sum(1),
+        einsum("gb,kb->gk", at_theta, means),
+        einsum("gb,bkl->gkl", at_theta, moving_square(scores)),
+        einsum("gb,kb->gk", at_theta, means**2 * steps),
+        einsum("gb,kb->gk", at_theta, trend),
+    )
+
+
+def sensitivities(replicates: Moments) -> tuple[Float[Array, "replicates d d"], ...]:
+    """`J` at each radius: row `k` is the mean score's slope along parameter `k`."""
+    slopes = replicates.response / (replicates.change[:, :, None] + 1e-30)
+    return slopes[:, ::2], slopes[:, 1::2]
+
+
+def long_run_covariance(replicates: Moments, chunks: int) -> Float[Array, "replicates d d"]:
+    """`S`."""
+    mean = replicates.mean / replicates.count[:, None]
+    centring = window_length(chunks) * einsum("rk,rl->rkl", mean, mean)
+    return replicates.square / replicates.count[:, None, None] - centring
+
+
+def solve(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:
+    """`matrix⁻¹ right`, for a positive semidefinite matrix that may be singular."""
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), 0) + 1e-30)[:, None]
+    unit = matrix * scale * scale.T + _RIDGE * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return scale * unbatched_on_cpu(jnp.linalg.solve)(unit, scale * right)

@@ -1,0 +1,202 @@
+"""The main rounds: the first half train the predictor, and the second half evaluate its score."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.loops import repeat, when
+from jaxctw.base.status import FATAL, Status, flag_if
+from jaxctw.base.tracing import as_float, carry_like, is_traced
+from jaxctw.design.problem import Problem
+from jaxctw.methods.learned import bound, moments, network, scoring, steering, training
+from jaxctw.methods.learned.cloud import Cloud, Region, make_cloud, pair_ranks
+from jaxctw.methods.learned.moments import Moments
+from jaxctw.methods.learned.network import Series, Weights
+from jaxctw.methods.learned.paths import invalid_flag, simulate
+from jaxctw.methods.learned.pilot import Calibration
+from jaxctw.methods.learned.plan import Plan
+from jaxctw.methods.learned.steering import Steering
+from jaxctw.methods.learned.support import edge_moves
+from jaxctw.methods.learned.training import Learner
+
+_STEERED_SHARE = 0.6  # of the rounds of training; the rest train at the steps of evaluation
+_MOST_STEERED = 8
+
+
+class Progress(NamedTuple):
+    """The state between rounds.
+
+    Attributes:
+        region: where the cloud lies.
+        steering: what is known of the curvature there.
+        learner: the predictor, for a `z` in units of the region's steps.
+        halfway: its weights halfway through training.
+        moments: of its score, over the rounds of evaluation.
+        drift: of the score, since halfway.
+        status: flags about the paths.
+    """
+
+    region: Region
+    steering: Steering
+    learner: Learner
+    halfway: Weights
+    moments: Moments
+    drift: Float[Array, "d d"]
+    status: Int[Array, ""]
+
+
+class Round(NamedTuple):
+    """One round's paths, as the predictor reads them."""
+
+    series: Series
+    z: Float[Array, "d paths"]
+    arms: Int[Array, " pairs"]
+    valid: Bool[Array, " paths"]
+
+
+def run_rounds(
+    problem: Problem,
+    plan: Plan,
+    calibration: Calibration,
+    region: Region,
+    ceiling: Array,
+    lags: Array,
+    key: Array,
+) -> Progress:
+    """Train, then evaluate. Steps that the search chose may shrink early in training."""
+
+    def one_round(index: Array, progress: Progress) -> Progress:
+        trains = index < plan.training_rounds
+        cloud = _cloud(progress.region, progress.steering.shares, index, plan)
+        streams = cloud.streams + index * plan.main.paths
+        paths, valid = simulate(problem, key, streams, cloud.offsets, plan.main)
+        progress, batch = _read(
+            progress, calibration, paths, valid, cloud, problem.theta, lags, index, plan
+        )
+        scores = when(
+            ~trains | _is_steered(index, plan),
+            lambda _: _scores(progress.learner.averaged, batch.series, plan.main),
+            blank,
+        )
+        progress = when(
+            index == plan.training_rounds,
+            lambda p: _with_drift(p, scores, _scores(p.halfway, batch.series, plan.main)),
+            progress,
+        )
+        progress = when(~trains, lambda p: _with_moments(p, scores, batch, index, plan), progress)
+        return when(
+            trains, lambda p: _train(p, scores, batch, problem.theta, index, plan), progress
+        )
+
+    first = _start(calibration, region, ceiling, key)
+    reads = (problem, calibration, lags, key)
+    blank = carry_like(as_float(np.zeros((plan.main.chunks, problem.d, plan.main.paths))), reads)
+    hopeless = not is_traced(calibration) and calibration.status & int(FATAL)
+    return repeat(
+        one_round, first, 0 if hopeless else plan.rounds, reads=reads, work=plan.main.steps
+    )
+
+
+def _last_steered(plan: Plan) -> int:
+    return (plan.search is not None) * min(
+        int(_STEERED_SHARE * plan.training_rounds), _MOST_STEERED
+    )
+
+
+def _is_steered(index: Array, plan: Plan) -> Array:
+    """The first round has no score to read yet."""
+    return (index >= 1) & (index <= _last_steered(plan))
+
+
+_cloud = light_jit(static_argnums=3)(make_cloud)
+_scores = simulating_jit(static_argnums=2)(scoring.chunk_scores)
+
+
+@light_jit()
+def _start(calibration: Calibration, region: Region, ceiling: Array, key: Array) -> Progress:
+    d, encoding = len(region.steps), calibration.encoding
+    weights = network.initial_weights(jax.random.fold_in(key, np.uint32(2**32 - 1)), encoding, d)
+    drift = as_float(np.zeros((d, d)))
+    learner = training.new_learner(weights)
+    return Progress(
+        region,
+        steering.start_steering(ceiling),
+        learner,
+        weights,
+        moments.no_moments(d),
+        drift,
+        calibration.status,
+    )
+
+
+@simulating_jit(static_argnums=8)
+def _read(
+    progress: Progress,
+    calibration: Calibration,
+    paths: Array,
+    valid: Array,
+    cloud: Cloud,
+    theta: Array,
+    lags: Array,
+    index: Array,
+    plan: Plan,
+) -> tuple[Progress, Round]:
+    """Training can retreat from offsets at which the simulator fails. Evaluation cannot."""
+    encoded = calibration.encoding(paths)
+    failed = invalid_flag(valid, calibration.encoding.alphabet_size)
+    moved = valid.all() & edge_moves(calibration.extremes, encoded, plan.shared_window)
+    status = (
+        progress.status
+        | jnp.where((index < plan.training_rounds) & (plan.search is not None), 0, failed)
+        | flag_if(moved, Status.SUPPORT_MOVES)
+    )
+    rounded = jax.lax.optimization_barrier(theta[None, :] + cloud.offsets) - theta[None, :]
+    z = (rounded / progress.region.steps[None, :]).T
+    batch = Round(network.arrange(encoded, lags), z, cloud.arms, valid)
+    return progress._replace(status=status), batch
+
+
+@light_jit(static_argnums=4)
+def _with_moments(
+    progress: Progress, scores: Array, batch: Round, index: Array, plan: Plan
+) -> Progress:
+    added = moments.round_moments(scores, batch.z, batch.arms, pair_ranks(index, plan))
+    return progress._replace(moments=jax.tree.map(jnp.add, progress.moments, added))
+
+
+@light_jit()
+def _with_drift(progress: Progress, final: Array, halfway: Array) -> Progress:
+    return progress._replace(drift=bound.drift(final, halfway))
+
+
+@simulating_jit(static_argnums=5)
+def _train(
+    progress: Progress, scores: Array, batch: Round, theta: Array, index: Array, plan: Plan
+) -> Progress:
+    """One round of updates, and then the next round's steps."""
+    learner = training.train(progress.learner, batch.series, batch.z, batch.valid, index, plan)
+    region, state = progress.region, progress.steering
+    if plan.search is not None:
+        reading, last = steering.read(scores, batch.arms, region), index == _last_steered(plan)
+        steered = steering.steer(state, reading, region, theta, last, plan)
+        state, factors = jax.tree.map(
+            lambda new, same, back: jnp.where(
+                batch.valid.all(), jnp.where(_is_steered(index, plan), new, same), back
+            ),
+            steered,
+            (state, jnp.ones_like(theta)),
+            steering.retreat(state, region, batch.valid, batch.arms),
+        )
+        region = region._replace(steps=region.steps * factors)
+        learner = Learner(*(w.in_units(factors) for w in learner[:2]), learner.optimizer)
+    halfway = jax.tree.map(
+        functools.partial(jnp.where, index < plan.training_rounds // 2),
+        learner.averaged,
+        progress.halfway,
+    )
+    return progress._replace(region=region, steering=state, learner=learner, halfway=halfway)

@@ -1,0 +1,147 @@
+"""Choose the settings that were not given, from a short sample."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxctw.base.compiling import light_jit
+from jaxctw.base.status import Status
+from jaxctw.base.tracing import is_plain_call
+from jaxctw.base.types import Parameters
+from jaxctw.methods.learned.method import LearnedScore
+from jaxctw.methods.score.regression import ScoreRegression
+from jaxctw.sampling.protocol import Simulate
+from jaxctw.scores.trial import try_tree
+from jaxctw.settings.given import Settings
+from jaxctw.settings.mixing import correlation_time, transient_length
+from jaxctw.settings.sample import Sampler
+
+_FEW_VALUES = 12  # up to this many, a tree can hold even counts
+_MOST_SYMBOLS = 256
+_COMMON = 20  # times that the extreme values occur, if they are labels and not the tail of counts
+_TRIAL_DEPTH = 128
+_LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
+_BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
+
+_try_tree = light_jit(static_argnums=(1, 2))(try_tree)
+
+
+class Choice(NamedTuple):
+    """Complete settings, the reasons for those that were chosen, and the steps that it took."""
+
+    settings: Settings
+    reasons: tuple[str, ...]
+    spent: int
+
+
+def choose(simulate: Simulate, theta: Parameters, key: Array, given: Settings) -> Choice:
+    """Keep what is `given`. If nothing is missing, simulate nothing."""
+    if not given.missing:
+        return Choice(given, (), 0)
+    problem = given.problem(simulate, theta)
+    if not is_plain_call((problem, key)):
+        raise TypeError(
+            f"{' and '.join(given.missing)} is missing, and cannot be chosen under jit, vmap or "
+            "replicate. Call settings = jaxctw.suggest_settings(simulate, theta, key) once, "
+            "outside, and pass **settings."
+        )
+    sampler = Sampler(problem, key)
+    paths = sampler.at_theta()
+    settings, output = _with_alphabet(given, paths)
+    settings, start = _with_burn_in(settings, paths)
+    dropped = min((settings.burn_in or 0) - problem.burn_in, paths.shape[1] // 2)
+
+    if given.depth is not None:
+        memory = ""
+    elif given.method is None and (not settings.alphabet_size or len(paths) > 1):
+        settings = dataclasses.replace(settings, method=LearnedScore())
+        memory = "LearnedScore: a context tree reads only one channel of symbols."
+    else:
+        runs = [run[0, dropped:] for run in (paths, sampler.nearby()) if run is not None]
+        if given.alphabet_size is None:
+            runs = [_as_symbols(run, settings) for run in runs]
+        settings, memory = _with_memory(settings, np.concatenate(runs, axis=1), 2 * len(runs))
+    if given.alphabet_size is None and settings.depth is None and _has_tail(paths):
+        settings = dataclasses.replace(settings, alphabet=None, alphabet_size=None)
+        output = _describe(paths)
+    return Choice(settings, tuple(filter(None, (output, memory, start))), sampler.spent)
+
+
+def _with_alphabet(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
+    """Few distinct values are symbols, whatever their type. So are many, if none is in a tail."""
+    if given.alphabet_size is not None:
+        return given, ""
+    values = np.unique(paths)
+    if len(values) == 1:
+        raise ValueError(
+            f"A sample of {paths[0].size:,} steps holds only the value {values[0]}. "
+            f"{Status.CONSTANT_OUTPUT.explain()[0]}"
+        )
+    most = _MOST_SYMBOLS if given.method or not _has_tail(paths) else _FEW_VALUES
+    if len(values) <= most:
+        alphabet = tuple(values.tolist())
+        settings = dataclasses.replace(given, alphabet=alphabet, alphabet_size=len(alphabet) + 1)
+        return settings, f"The output is {len(values)} symbols, with one spare for a rare value."
+    if given.method is not None:
+        raise ValueError(
+            f"The simulator returns {len(values):,} different values or more, and a context tree "
+            "reads symbols. Leave depth and method unset, use method=jaxctw.LearnedScore(), or "
+            "turn the values into symbols with jaxctw.quantize and pass alphabet_size."
+        )
+    return given, _describe(paths)
+
+
+def _has_tail(paths: np.ndarray) -> bool:
+    counts = np.unique(paths, return_counts=True)[1]
+    return len(counts) > 3 and min(counts[0], counts[-1]) < _COMMON
+
+
+def _describe(paths: np.ndarray) -> str:
+    kind = "counts" if paths.dtype.kind in "iu" else "real values"
+    return f"The output is {kind}" + (f", on {len(paths)} channels." if len(paths) > 1 else ".")
+
+
+def _as_symbols(values: np.ndarray, settings: Settings) -> np.ndarray:
+    alphabet = np.array(settings.alphabet, values.dtype)
+    return np.where(np.isin(values, alphabet), np.searchsorted(alphabet, values), len(alphabet))
+
+
+def _with_burn_in(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
+    """Each method takes its path length from the burn-in, so that little is dropped."""
+    if given.burn_in is not None:
+        return given, ""
+    transient, time = transient_length(paths), correlation_time(paths)
+    # A transient is lost in the sample's noise long before it is lost in the estimate's.
+    wanted = max(3 * transient, round(4 * time) * (time > _LONG_CORRELATION))
+    room = given.budget // _BURNT_SHARE if given.path_length is None else given.path_length // 2
+    burn_in = min(wanted, room)
+    if not wanted:
+        reason = "No burn-in: the paths begin as they go on."
+    elif wanted == 3 * transient:
+        reason = f"burn_in={burn_in}: the first {transient} steps of a path are unlike the rest."
+    else:
+        reason = f"burn_in={burn_in}: the output stays correlated for about {time:.0f} steps."
+    if burn_in < wanted:
+        reason += f" {wanted} would be safer, but needs a larger budget or path_length."
+    return dataclasses.replace(given, burn_in=burn_in), reason
+
+
+def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[Settings, str]:
+    """Take a tree if one holds the memory, with depth to spare: the main run will see more."""
+    deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
+    paths = symbols.T.reshape(points, -1, len(symbols)).astype(np.int32)
+    trial = _try_tree(paths, settings.alphabet_size, deepest)
+    unheld, seen = float(trial.unheld), int(trial.depth)
+    if settings.method is None and unheld > 0:
+        return dataclasses.replace(settings, method=LearnedScore()), (
+            f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
+            f"{unheld:.2%} of the next symbol's variance."
+        )
+    depth = min(2 * seen + 4, len(symbols) // 2)
+    method = settings.method or ScoreRegression()
+    verdict = "No tree holds all of it." if unheld else "A context tree holds it."
+    return dataclasses.replace(settings, method=method, depth=depth), (
+        f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}. {verdict}"
+    )

@@ -1,0 +1,125 @@
+"""The settings as they were given, checked, and the problem that they make."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxctw.base.checks import real_array, whole_number
+from jaxctw.base.types import Bounds, Parameters, Size
+from jaxctw.design.problem import Problem
+from jaxctw.methods.protocol import Method, check_method
+from jaxctw.methods.score.regression import ScoreRegression
+from jaxctw.sampling.alphabet import Relabelled
+from jaxctw.sampling.parameters import flatten, flatten_bounds
+from jaxctw.sampling.protocol import Simulate
+from jaxctw.sampling.simulator import Simulator
+
+_TRACED_LENGTH = 1024  # any length shows the output's type
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The keyword arguments of `fisher_information` that shape an estimate. None is not set."""
+
+    budget: int
+    bounds: Bounds
+    method: Method | None
+    alphabet: tuple[float, ...] | None
+    alphabet_size: int | None
+    depth: int | None
+    path_length: int | None
+    burn_in: int | None
+
+    @property
+    def missing(self) -> list[str]:
+        """What must be chosen from a sample before there can be an estimate."""
+        if self.method is not None and not self.method._counts_contexts:
+            return []
+        needed = ("alphabet_size", "depth") if self.method else ("method",)
+        return [name for name in needed if getattr(self, name) is None]
+
+    def keywords(self) -> dict[str, Any]:
+        """As `fisher_information` takes them."""
+        return dict(vars(self))
+
+    def problem(self, simulate: Simulate, theta: Parameters) -> Problem:
+        """What a method is given."""
+        vector, layout = flatten(theta)
+        if self.alphabet is None:
+            simulator = Simulator(simulate, layout, self.alphabet_size or 0)
+        else:
+            simulator = Relabelled(simulate, layout, self.alphabet)
+        return Problem(
+            vector,
+            *flatten_bounds(self.bounds, vector, layout),
+            simulator=simulator,
+            depth=self.depth or 0,
+            budget=self.budget,
+            path_length=self.path_length,
+            burn_in=self.burn_in or 0,
+        )
+
+
+def check_settings(
+    simulate: Simulate,
+    theta: Parameters,
+    key: Array,
+    *,
+    budget: Size,
+    bounds: Bounds,
+    method: Method | None,
+    alphabet: Sequence[float] | None,
+    alphabet_size: Size | None,
+    depth: Size | None,
+    path_length: Size | None,
+    burn_in: Size | None,
+) -> Settings:
+    """Check what was given, and add what follows from it without a sample."""
+    if method is not None:
+        check_method(method)
+    elif depth is not None:
+        method = ScoreRegression()
+    depth, burn_in = _size(depth, "depth", 0), _size(burn_in, "burn_in", 0)
+    path_length = _size(path_length, "path_length", 1)
+    if path_length is not None and path_length <= (burn_in or 0) + (depth or 0):
+        raise ValueError(
+            f"path_length={path_length} leaves nothing to score after burn_in={burn_in or 0} and "
+            f"depth={depth or 0} symbols of context. Use longer paths."
+        )
+    values = None if alphabet is None else _checked_alphabet(alphabet, alphabet_size)
+    if values is not None:
+        alphabet_size = len(values) + 1
+    if alphabet_size is None:
+        alphabet_size = getattr(simulate, "alphabet_size", None)
+    if alphabet_size is None and _returns_bools(simulate, theta, key, path_length):
+        alphabet_size = 2
+    size = _size(alphabet_size, "alphabet_size", 2)
+    total = whole_number(budget, "budget", 1)
+    return Settings(total, bounds, method, values, size, depth, path_length, burn_in)
+
+
+def _size(value: Size | None, name: str, minimum: int) -> int | None:
+    return None if value is None else whole_number(value, name, minimum)
+
+
+def _checked_alphabet(alphabet: Sequence[float], size: Size | None) -> tuple[float, ...]:
+    array = real_array(alphabet, "alphabet")
+    if array.ndim != 1 or not array.size or len(set(array)) != len(array):
+        raise ValueError(f"alphabet={alphabet!r} must list the simulator's values, each once.")
+    if size not in (None, len(array) + 1):
+        raise ValueError(
+            f"alphabet={alphabet!r} makes {len(array) + 1} symbols, with one for any other value, "
+            f"but alphabet_size={size}. Pass only one of the two."
+        )
+    return tuple(int(value) if value.is_integer() else value for value in array.tolist())
+
+
+def _returns_bools(simulate: Simulate, theta: Parameters, key: Array, length: int | None) -> bool:
+    vector, layout = flatten(theta)
+    simulator = Simulator(simulate, layout, 0)
+    path = jax.eval_shape(lambda *a: simulator.path(*a, length or _TRACED_LENGTH), key, vector)
+    return path.dtype == jnp.bool_

@@ -1,0 +1,90 @@
+"""Spend a budget in stages, until the intervals are as tight as was asked."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxctw.base.status import FATAL, Status
+from jaxctw.estimate.pooling import pooled
+from jaxctw.estimate.result import Estimate
+from jaxctw.settings.choice import Choice
+from jaxctw.settings.given import Settings
+
+# A first stage's steps for each parameter, and its paths if their length is set: by whether the
+# method counts contexts. With less, the intervals' widths are too rough to plan from.
+_FIRST_STEPS, _FIRST_PATHS = {True: 2**16, False: 2**19}, {True: 100, False: 500}
+_MARGIN = 1.15  # on the predicted total: a stage that falls just short costs another compilation
+_LEAST_GROWTH, _MOST_GROWTH = 0.35, 24  # of a stage, over all before it
+
+
+def estimate_to_precision(
+    choose: Callable[[Array, Settings], Choice],
+    estimate: Callable[[Array, Settings], Estimate],
+    given: Settings,
+    key: Array,
+    d: int,
+    precision: float,
+) -> Estimate:
+    """Pool independent stages, each sized by the widths so far. `given.budget` caps their total.
+
+    Settings are chosen afresh for each stage that is larger than all before it, since a larger
+    sample shows weaker memory. Stages that were made by another method are then left out.
+    """
+    stages: list[Estimate] = []
+    spent, wanted, choice = 0, _first_budget(given, d), None
+    while True:
+        keys = jax.random.split(jax.random.fold_in(key, spent % 2**32))
+        budget = min(wanted, given.budget - spent)
+        if choice is None or budget > 3 * spent:
+            choice = choose(keys[0], dataclasses.replace(given, budget=budget))
+            spent += choice.spent
+        least = _first_budget(choice.settings, d)
+        budget = min(max(budget, least), given.budget - spent)
+        stage = estimate(keys[1], dataclasses.replace(choice.settings, budget=budget))
+        spent += stage.symbols
+        stages = [*(s for s in stages if s.method == stage.method), stage]
+        result = dataclasses.replace(pooled(stages), notes=choice.reasons)
+        width, useful = _relative_width(result), result.symbols
+        result = dataclasses.replace(result, symbols=spent)
+        if stage.status & int(FATAL) or width <= precision:
+            return dataclasses.replace(result, status=result.status | stage.status & int(FATAL))
+        more = useful * (_MARGIN * (width / precision) ** 2 - 1)
+        if given.budget - spent < max(least, useful // 20):
+            return _out_of_budget(result, width, precision, spent + more)
+        wanted = _rounded(np.clip(more, _LEAST_GROWTH * useful, _MOST_GROWTH * useful))
+
+
+def _first_budget(settings: Settings, d: int) -> int:
+    counts = settings.method is None or settings.method._counts_contexts
+    length = settings.path_length or 8 * ((settings.burn_in or 0) + (settings.depth or 0))
+    return d * max(_FIRST_STEPS[counts], _FIRST_PATHS[counts] * length)
+
+
+def _rounded(budget: float) -> int:
+    """Up to a power of √2, so that repeated calls share compiled programs."""
+    return round(2 ** (math.ceil(2 * math.log2(budget)) / 2))
+
+
+def _relative_width(estimate: Estimate) -> float:
+    """The furthest that a diagonal entry's 95% interval reaches, over the entry."""
+    value, lower, upper = (np.diag(x) for x in (estimate.matrix, *estimate.interval()))
+    if not np.all(value > 0):
+        return math.inf
+    return float(np.max(np.maximum(upper - value, value - lower) / value))
+
+
+def _out_of_budget(result: Estimate, width: float, precision: float, needed: float) -> Estimate:
+    note = f"precision={precision:g} was not reached: "
+    if width < 1:
+        note += f"the widest interval is ±{width:.1%}. A budget of about {needed:.1e} would do."
+    else:
+        note += (
+            "a diagonal entry cannot be told from zero. If its parameter has any effect, that "
+            f"needs a budget of {min(needed, result.symbols / precision**2):.0e} or more."
+        )
+    status = result.status | int(Status.BUDGET_EXHAUSTED)
+    return dataclasses.replace(result, status=status, notes=(*result.notes, note))

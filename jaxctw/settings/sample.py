@@ -1,0 +1,68 @@
+"""The short sample from which settings are chosen."""
+
+import math
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxctw.base.loops import advance
+from jaxctw.base.status import Status
+from jaxctw.design.problem import Problem
+from jaxctw.methods.learned.paths import simulate
+from jaxctw.methods.learned.plan import Batch
+
+_SHARE, _FULL_SHARE_UP_TO = 0.1, 1.5e6  # of the budget; past that it grows as the square root
+_LARGEST = 2**20  # steps
+_FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
+_SHORTEST_PATH = 64
+_STREAM = np.uint32(2**31)  # no path of an estimate has this index
+
+
+class Sampler:
+    """Simulates two equal batches at most: one at θ, and one nearby."""
+
+    def __init__(self, problem: Problem, key: Array) -> None:
+        budget = problem.budget
+        half = int(
+            min(_SHARE * budget * min(1, math.sqrt(_FULL_SHARE_UP_TO / budget)), _LARGEST) / 2
+        )
+        length = problem.path_length or problem.burn_in + min(half // _FEWEST_PATHS, _LONGEST_PATH)
+        self._batch = Batch(2 * max(half // length // 2, 1), length, problem.burn_in)
+        if length - problem.burn_in < _SHORTEST_PATH or 4 * self._batch.steps > budget:
+            raise ValueError(
+                f"budget={budget} with paths of {length} steps is too little to choose settings "
+                "from. Raise budget, change path_length, or pass depth and alphabet_size."
+            )
+        self._problem, self._key = problem, jax.random.fold_in(key, _STREAM)
+        self.spent = 0
+
+    def at_theta(self) -> np.ndarray:
+        """Paths `(channels, time, paths)`."""
+        paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
+        if not valid.all():
+            size = self._problem.simulator.alphabet_size
+            cause = (Status.INVALID_SYMBOLS if size else Status.NOT_FINITE).explain()[0]
+            raise ValueError(f"{(~valid).sum()} of {len(valid)} paths at theta failed. {cause}")
+        return paths
+
+    def nearby(self) -> np.ndarray | None:
+        """The same, with every parameter moved a little: half one way, half the other.
+
+        Memory that vanishes exactly at θ still carries information, and shows only here. None if
+        the simulator fails there.
+        """
+        theta, (below, above) = self._problem.theta, self._problem.room()
+        step = np.where(theta == 0, 1, np.minimum(np.abs(theta), 1)) / 4
+        signs = np.outer([1, -1], (-1) ** np.arange(len(theta)))
+        offsets = np.clip(signs * step, -below / 2, above / 2)
+        paths, valid = self._run(offsets.repeat(self._batch.paths // 2, axis=0))
+        return paths if valid.all() else None
+
+    def _run(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, batch = self._problem, self._batch
+        streams = np.arange(batch.paths, dtype=np.int32) + self.spent // batch.length
+        found = simulate(problem, self._key, streams, offsets.astype(problem.theta.dtype), batch)
+        self.spent += batch.steps
+        advance(batch.steps)
+        return jax.device_get(found)
