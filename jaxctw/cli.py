@@ -74,20 +74,16 @@ def _parser() -> argparse.ArgumentParser:
         **vector,
         help="numbers, or JSON such as a dict (built-in sources have a default)",
     )
-    add("--alphabet-size", type=int, help="needed unless the simulator carries one")
-    add("--depth", type=int, help="the longest context (built-in sources have a default)")
-    add("--budget", type=float, default=1e6, help="simulated symbols an estimate (default: 1e6)")
-    add(
-        "--method",
-        choices=known_methods(),
-        default="score",
-        help="ScoreRegression (default) or KLCurvature",
-    )
+    add("--alphabet-size", type=int, help="the output is this many symbols (default: automatic)")
+    add("--depth", type=int, help="the longest context (default: automatic)")
+    add("--budget", type=float, help="time steps an estimate (default: 1e6; with --precision, 1e8)")
+    add("--precision", type=float, help="simulate until the intervals are this tight, as 0.02")
+    add("--method", choices=known_methods(), help="the estimator (default: automatic)")
     add("--step", **vector, help="one step, or one a parameter (default: automatic)")
     add("--lower", **vector, help="lower bounds on theta")
     add("--upper", **vector, help="upper bounds on theta")
     add("--path-length", type=float, help="length of each simulator call (default: automatic)")
-    add("--burn-in", type=float, default=0, help="symbols dropped from the start of each path")
+    add("--burn-in", type=float, help="steps dropped from each path's start (default: automatic)")
     add("--host", action="store_true", help="the function is fn(rng, theta, length), outside JAX")
     add(
         "--dtype",
@@ -122,29 +118,25 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         raise ValueError("--dtype and --channels describe a simulator outside JAX. Add --host.")
     if not -(2**31) <= args.seed < 2**32:
         raise ValueError(f"--seed {args.seed} would repeat another. Use 0 to {2**32 - 1}.")
-    simulate, theta, depth = _source(args.source)
+    if args.precision is not None and args.replications is not None:
+        raise ValueError(
+            "--precision sizes one estimate. Run it alone, then give --replications its --budget."
+        )
+    source, theta, depth = _source(args.source)
     theta = theta if args.theta is None else _numbers(args.theta, "--theta")
-    depth = depth if args.depth is None else args.depth
-    if theta is None or depth is None:
-        raise ValueError("Your own simulator needs --theta and --depth.")
-    run = functools.partial(
-        jaxctw.fisher_information,
-        jaxctw.host_simulator(simulate, dtype=args.dtype, channels=args.channels)
-        if args.host
-        else simulate,
-        theta,
-        alphabet_size=args.alphabet_size,
-        depth=depth,
-        budget=args.budget,
-        method=known_methods()[args.method](step=_numbers(args.step, "--step")),
-        path_length=args.path_length,
-        burn_in=args.burn_in,
-        bounds=(_numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")),
-    )
-    key = jax.random.key(args.seed)
+    if theta is None:
+        raise ValueError("Your own simulator needs --theta.")
+    simulate = source
+    if args.host:
+        simulate = jaxctw.host_simulator(source, dtype=args.dtype, channels=args.channels)
+    key, settings = jax.random.key(args.seed), _settings(args, depth)
     if args.replications is None:
-        estimate = run(key)
+        estimate = jaxctw.fisher_information(
+            simulate, theta, key, precision=args.precision, progress=sys.stderr.isatty(), **settings
+        )
     else:
+        settings = jaxctw.suggest_settings(simulate, theta, key, **settings)
+        run = functools.partial(jaxctw.fisher_information, simulate, theta, **settings)
         estimate = jaxctw.replicate(
             run,
             key,
@@ -154,8 +146,23 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
             same_study=args.same_study,
         )
     with contextlib.suppress(AttributeError, ValueError):  # not every simulator knows its answer
-        return estimate, np.asarray(simulate.fisher_information(theta))
+        return estimate, np.asarray(source.fisher_information(theta))
     return estimate, None
+
+
+def _settings(args: argparse.Namespace, usual_depth: int | None) -> dict[str, Any]:
+    """The arguments of `fisher_information` that the user gave. It chooses the rest."""
+    step, method = _numbers(args.step, "--step"), None
+    if args.method is not None or step is not None:
+        method = known_methods()[args.method or "score"](step=step)
+    needs_depth = args.depth is None and (method is None or method._counts_contexts)
+    settings = {
+        "method": method,
+        "depth": usual_depth if needs_depth else args.depth,
+        "bounds": (_numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")),
+        **{x: getattr(args, x) for x in ("alphabet_size", "budget", "path_length", "burn_in")},
+    }
+    return {name: value for name, value in settings.items() if value is not None}
 
 
 def _source(name: str) -> tuple[Any, Any, int | None]:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
+from jaxctw import cli
 from jaxctw.base import disk_cache
 from jaxctw.cli import main
 
@@ -63,6 +64,7 @@ def test_replications_with_a_checkpoint(tmp_path):
         (["symmetric_chain", "--theta", "x"], "not numbers"),
         (["symmetric_chain", "--budget", "5"], "too small"),
         (["symmetric_chain", "--checkpoint", "x"], "--replications"),
+        (["symmetric_chain", "--precision", "0.1", "--replications", "2"], "--budget"),
         (["symmetric_chain", "--channels", "2"], "--host"),
         (["symmetric_chain", "--seed", str(2**32)], "--seed"),
     ],
@@ -98,3 +100,22 @@ def test_numbas_cache_and_the_commands_own(tmp_path):
     assert programs() == kept != {}
     disk_cache.trim(tmp_path / "cache/jaxctw", 0)
     assert not programs()
+
+
+def test_no_settings_and_a_precision(capsys):
+    options = ["--theta", "0", "--precision", "0.1", "--json", "--no-cache"]
+    assert main(["estimate", "tests.simulators:logit_coin", *options]) == 0
+    report = json.loads(capsys.readouterr().out)
+    lower, upper = np.ravel(report["interval"])
+    assert upper - lower < 0.2 * report["matrix"][0][0]
+    assert abs(report["matrix"][0][0] - 0.25) < 5 * report["stderr"][0][0]
+
+
+def test_a_built_in_depth_is_only_for_trees():
+    def settings(*words):
+        return cli._settings(cli._parser().parse_args(["estimate", "parity_chain", *words]), 8)
+
+    learned = settings("--method", "learned")
+    assert isinstance(learned["method"], jaxctw.LearnedScore)
+    assert "depth" not in learned
+    assert settings()["depth"] == settings("--method", "kl")["depth"] == 8
