@@ -24,7 +24,8 @@ from jaxctw.estimate.result import Estimate
 from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.methods.kl.curvature import KLCurvature
 from jaxctw.methods.learned.method import LearnedScore
-from jaxctw.methods.score.from_samples import fisher_from_samples, suggest_offsets
+from jaxctw.methods.score.from_samples import fisher_from_samples
+from jaxctw.methods.score.offsets import suggest_offsets
 from jaxctw.methods.score.regression import ScoreRegression
 from jaxctw.recovery.constrained import ConstrainedFit
 from jaxctw.recovery.design import conditioning, default_directions, minimal_directions

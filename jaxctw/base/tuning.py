@@ -20,7 +20,7 @@ VISITS_PER_CELL = 12
 """A tree has a split for this many symbols a cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
-COMPACT_CELLS = 256
+COMPACT_CONTEXTS = 256
 """A pruned tree of up to this many leaves is analysed in tables of this size."""
 
 # The pilot
@@ -31,7 +31,9 @@ PILOT_SHARE, PILOT_FULL_UP_TO = 0.12, 300_000
 """Of the budget, up to so many symbols a point. Past that the pilot grows as the square root."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
-PILOT_CELLS = 64
+PILOT_TABLE = 2
+"""Cells for each symbol of a short round. The last round then has 9 visits a binary context."""
+PILOT_CONTEXTS = 64
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
 """The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""

@@ -12,19 +12,11 @@ from jaxctw.base.checks import check_positive
 from jaxctw.base.memory import device_bytes
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import is_traced
-from jaxctw.ctw.limits import check_count, tree_shape
+from jaxctw.ctw.limits import check_count
 from jaxctw.sampling.parameters import inside
-from jaxctw.sampling.schedule import (
-    Schedule,
-    free_length,
-    group_count,
-    make_schedule,
-    probe_depth,
-)
+from jaxctw.sampling.schedule import Schedule
 from jaxctw.sampling.simulator import Simulator
 
-_FEWEST_SCORED = 16  # at one parameter point
-_WARM_UP_SHARE = 32
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
 _BYTES_PER_SYMBOL = 8
 
@@ -90,33 +82,12 @@ class Problem:
             )
         return steps
 
-    def schedule(
-        self, symbols: int, points: int, most_groups: int, warm_up: bool = False
-    ) -> Schedule | None:
-        """How to spend `symbols` at each of `points` points, or None if they are too few.
-
-        With `warm_up`, paths whose length the library chooses also lose their first 32nd.
-        """
-        size = self.simulator.alphabet_size
-        groups = group_count(symbols, size ** (self.depth + 1), most_groups)
-        length, dropped = self.path_length, self.burn_in
-        if length is None:
-            length = free_length(symbols, groups, self.depth + dropped)
-            dropped = max(dropped, warm_up * length // _WARM_UP_SHARE)
-        probe = probe_depth(size, self.depth, symbols, points, length - dropped)
-        schedule = make_schedule(symbols, length, dropped, groups, self.depth, probe)
-        if schedule is None:
-            return None
-        scored = schedule.paths * schedule.segments * schedule.segment_length
-        return schedule if scored >= _FEWEST_SCORED else None
-
     def check_fits(self, schedule: Schedule, points: int, pooled: int = 1) -> None:
-        """Refuse a schedule whose counts overflow, or whose tables or paths exceed memory.
+        """Refuse a schedule whose counts overflow, or whose paths exceed memory.
 
         `pooled` is the most points whose counts are added into one table.
         """
         check_count(pooled * schedule.symbols, f"One table's share of budget={self.budget}")
-        tree_shape(self.simulator.alphabet_size, self.depth, points * (2 * schedule.groups + 4))
         if points * schedule.length * _BYTES_PER_SYMBOL > device_bytes():
             raise ValueError(
                 f"Paths of {schedule.length} symbols at {points} parameter points do not fit in "

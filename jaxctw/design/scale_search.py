@@ -3,7 +3,7 @@
 The effect of a step `r` on the tables is modelled as `E min(r / K, 1)`: it grows up to a knee
 `K`, past which a larger step is of no use. A posterior over `(K, E)` is kept on a grid, and each
 round tries its median. With heavy tails in the prior, the search widens geometrically while
-nothing is seen, then bisects.
+nothing is seen, then bisects. The parameter's own size is the first hint, and 1 the second.
 """
 
 import jax.numpy as jnp
@@ -13,32 +13,44 @@ from jaxtyping import Array, Float
 from jaxctw.stats.jackknife import Norm
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
-_DECADES = np.linspace(-8, 8, 129, dtype=np.float32)[:, None]  # around the first guess
+_POSITIONS = np.linspace(0, 1, 161, dtype=np.float32)[:, None]
 _EFFECTS = np.geomspace(0.004, 1.0, 13, dtype=np.float32)[None, :]
-_PRIOR_WIDTH = 0.6  # decades
-_MODEL_ERROR = 0.25
+_DECADES = 8  # that the grid reaches past both hints
+_PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
+_MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
+_LEAP = 8  # the most that a step grows in a round, near the parameter's own size
 
 Belief = Float[Array, "knees effects"]
 
 
 def first_guess(theta: Array) -> Array:
     """A gentle step: it keeps the sign of θ, and is at most 1/2 unless θ is too large for that."""
+    size = _own_size(theta)
+    return jnp.maximum(jnp.minimum(size, 1) / 2, size * 1e-3)
+
+
+def furthest(theta: Array, step: Array, seen: Array) -> Array:
+    """The longest step to try after `step`.
+
+    Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and
+    they go on to 32. Past that they need an effect, unless θ is zero and gives no hint.
+    """
     size = jnp.abs(theta)
-    return jnp.where(size > 1e-12, jnp.maximum(jnp.minimum(size, 1) / 2, size * 1e-3), 0.5)
+    top = 32 * jnp.maximum(size, 1)
+    unseen = jnp.where(step < 16 * size, jnp.clip(_LEAP * step, 4 * size, 32 * size), top)
+    return jnp.where(_is_zero(theta), jnp.inf, jnp.maximum(unseen, seen * _LEAP * step))
 
 
 def prior(theta: Array) -> Belief:
-    """The knee is likely near 1 or near |θ|, and the effect is likely large."""
-    knees = _knees(theta)
-    centres = (1.0, jnp.where(jnp.abs(theta) > 1e-12, jnp.abs(theta), 1))
-    density = sum(1 / (1 + (jnp.log10(knees / c) / _PRIOR_WIDTH) ** 2) for c in centres)
+    """The knee is likely near |θ| or near 1, and the effect is likely large."""
+    decades = jnp.log10(_knees(theta))
+    hints = (jnp.log10(_own_size(theta)), 0)
+    density = sum(1 / (1 + ((decades - hint) / _PRIOR_WIDTH) ** 2) for hint in hints)
     return jnp.log(density) + np.log(_EFFECTS)
 
 
-def observe(
-    belief: Belief, theta: Array, radius: Array, effect: Norm, seen: Array, floor: float
-) -> Belief:
-    """Update with the squared effect measured at `radius`. `floor` is the least noise to assume.
+def log_likelihood(theta: Array, radius: Array, effect: Norm, seen: Array, floor: float) -> Belief:
+    """Of the squared effect measured at `radius`. `floor` is the least noise to assume.
 
     An effect that is not clearly `seen` is only an upper bound. With shared keys it may rest on
     a handful of symbols, which say nothing reliable about its size.
@@ -48,7 +60,7 @@ def observe(
     variance = noise + (_MODEL_ERROR * predicted) ** 2
     gap = predicted - jnp.minimum(jnp.sqrt(effect.excess()), _EFFECTS.max())
     miss = jnp.where(seen, gap, jnp.maximum(gap, 0)) ** 2 / variance
-    return belief - 0.5 * jnp.log(variance) - 4 * jnp.log1p(miss / 7)  # Student's t
+    return -0.5 * jnp.log(variance) - 4 * jnp.log1p(miss / 7)  # Student's t, as from 8 groups
 
 
 def cap(belief: Belief, theta: Array, largest: Array) -> Belief:
@@ -62,5 +74,15 @@ def propose(belief: Belief, theta: Array) -> Array:
     return _knees(theta)[jnp.argmax(mass >= mass[-1] / 2), 0]
 
 
+def _is_zero(theta: Array) -> Array:
+    """Whether the information of a parameter of this size would overflow."""
+    return jnp.abs(theta) < 10 * jnp.finfo(theta.dtype).tiny ** 0.5
+
+
+def _own_size(theta: Array) -> Array:
+    return jnp.where(_is_zero(theta), 1, jnp.abs(theta))
+
+
 def _knees(theta: Array) -> Array:
-    return first_guess(theta) * 10.0**_DECADES
+    own = jnp.log10(_own_size(theta))
+    return 10 ** (jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS)

@@ -1,26 +1,55 @@
 """The division of a budget between the pilot and the main run."""
 
-from jaxctw.design.pilot import PilotPlan, plan_pilot
+from jaxctw.base import tuning
+from jaxctw.design.pilot_plan import PilotPlan, plan_pilot
 from jaxctw.design.problem import Problem
+from jaxctw.design.sizing import choose_contexts, sample_size
 from jaxctw.estimate.assembly import Labels
-from jaxctw.sampling.schedule import Schedule
+from jaxctw.sampling.schedule import Contexts, Schedule, free_length, group_count, make_schedule
+
+_FEWEST_SCORED = 16  # at one parameter point
 
 
 def divide_budget(
-    problem: Problem, points: int, with_pilot: bool, most_groups: int, warm_up: bool = False
+    problem: Problem,
+    points: int,
+    with_pilot: bool,
+    most_groups: int,
+    *,
+    warm_up: bool = False,
+    prefer_full: bool = False,
 ) -> tuple[PilotPlan | None, Schedule]:
     """The pilot, if one is wanted, and the schedule at each of the main run's `points`.
+
+    With `warm_up`, paths whose length the library chooses lose their start. With `prefer_full`,
+    the full tree is counted whenever it fits.
 
     Raises:
         ValueError: if the budget is too small, naming one that is not.
     """
+
+    def main_run(symbols: int) -> Schedule | None:
+        size, depth = problem.simulator.alphabet_size, problem.depth
+
+        def contexts_for(length: int) -> Contexts:
+            return choose_contexts(size, depth, symbols, points, length, prefer_full=prefer_full)
+
+        groups = group_count(symbols, contexts_for(depth).cells, most_groups)
+        length, dropped = problem.path_length, problem.burn_in
+        if length is None:
+            length = free_length(symbols, groups, depth + dropped)
+            dropped = max(dropped, warm_up * length // tuning.WARM_UP)
+        contexts = contexts_for(length - dropped)
+        sampled = sample_size(contexts, symbols, points)
+        schedule = make_schedule(symbols, length, dropped, groups, contexts, sampled)
+        return schedule if schedule and schedule.paths * schedule.scored >= _FEWEST_SCORED else None
 
     def attempt(budget: int) -> tuple[PilotPlan | None, Schedule] | None:
         pilot = plan_pilot(problem, budget) if with_pilot else None
         if with_pilot and pilot is None:
             return None
         left = budget - (pilot.symbols if pilot else 0)
-        schedule = problem.schedule(left // points, points, most_groups, warm_up)
+        schedule = main_run(left // points)
         return (pilot, schedule) if schedule else None
 
     if (division := attempt(problem.budget)) is not None:

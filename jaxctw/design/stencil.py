@@ -1,11 +1,42 @@
-"""The five points at which one coordinate is simulated."""
+"""The five points at which each coordinate is simulated."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.design.problem import Problem
-from jaxctw.scores.polynomial import NODES, POINTS
+from jaxctw.scores.polynomial import OFFSETS
+
+_RESOLVED = 512  # units of θ's last place in the shortest step, so rounding moves a point by 0.2%
+
+
+class Stencil(NamedTuple):
+    """Each coordinate's points, θ first.
+
+    Attributes:
+        steps: along each coordinate.
+        points: in rows that share their keys: a coordinate's five, or one each.
+        offsets: of the points, in steps, as rounding left them.
+    """
+
+    steps: Float[Array, " d"]
+    points: Float[Array, "rows members d"]
+    offsets: Float[Array, "d 5"]
+
+
+def stencil(problem: Problem, steps: Array, share_keys: bool, *, fixed: bool = False) -> Stencil:
+    """The points span `θ ± step`. Unless the steps are `fixed`, a nearer bound cuts that off."""
+    room = (steps, steps) if fixed else problem.room()
+    below, above = (jnp.minimum(side, steps)[:, None] for side in room)
+    moves = jnp.pad((above - below + (above + below) * OFFSETS[None, :]) / 2, ((0, 0), (1, 0)))
+    axes = np.eye(problem.d, dtype=bool)[:, None, :]
+    points = problem.move(jnp.where(axes, moves[:, :, None], 0))
+    moved = jnp.where(axes, points, 0).sum(2) - problem.theta[:, None]
+    rows = points if share_keys else points.reshape(-1, 1, problem.d)
+    return Stencil(steps, rows, moved / steps[:, None])
 
 
 def feasible_steps(problem: Problem, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
@@ -16,28 +47,12 @@ def feasible_steps(problem: Problem, wanted: Float[Array, " d"]) -> Float[Array,
     return jnp.where(near >= steps / 2, jnp.minimum(steps, near), steps)
 
 
-def stencil(
-    problem: Problem, steps: Float[Array, " d"], room: tuple[Array, Array]
-) -> tuple[Float[Array, "d 5 d"], Float[Array, "d 5"]]:
-    """Each coordinate's points, θ first, and their offsets in steps, as rounding left them.
-
-    The points span `θ ± step`, cut off on a side that has less `room`.
-    """
-    below, above = (jnp.minimum(side, steps)[:, None] for side in room)
-    offsets = jnp.pad((above - below + (above + below) * NODES[None, :]) / 2, ((0, 0), (1, 0)))
-    axes = np.eye(problem.d, dtype=bool)[:, None, :]
-    points = problem.move(jnp.where(axes, offsets[:, :, None], 0))
-    moved = jnp.where(axes, points, 0).sum(2) - problem.theta[:, None]
-    return points, moved / steps[:, None]
+def usable_steps(problem: Problem, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Feasible steps near those `wanted`, and long enough for θ's precision."""
+    resolved = _RESOLVED * jnp.finfo(wanted.dtype).eps * jnp.abs(problem.theta)
+    return feasible_steps(problem, rounded(jnp.maximum(wanted, resolved)))
 
 
-def key_streams(points: Float[Array, "d 5 d"], share_keys: bool) -> Array:
-    """Arrange points for `tally`: each coordinate's five share their keys, or none do."""
-    return points if share_keys else points.reshape(-1, 1, len(points))
-
-
-def by_coordinate(groups: Array) -> Array:
-    """Undo `key_streams` on counts by group: `(d, G, 5, contexts, A)`."""
-    return jnp.moveaxis(
-        jnp.moveaxis(groups, 1, 0).reshape(groups.shape[1], -1, POINTS, *groups.shape[3:]), 0, 1
-    )
+def rounded(steps: Array) -> Array:
+    """Keep five bits, so that rounding, which varies with the batch, seldom changes a step."""
+    return jax.lax.reduce_precision(steps, jnp.finfo(steps.dtype).nexp, mantissa_bits=4)

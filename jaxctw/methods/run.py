@@ -1,39 +1,76 @@
-"""The main run of either method: from its points to counts, and from its result to an estimate."""
+"""The main run of a method that counts contexts: from its points to counts and their survey."""
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Int
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxctw.base.compiling import light_jit, simulating_jit
 from jaxctw.base.status import Status, flag_if
 from jaxctw.design.problem import Problem
-from jaxctw.estimate.assembly import Labels, Result, labelled
-from jaxctw.estimate.result import Estimate
 from jaxctw.methods.diagnostics import sampling_flags
+from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
-from jaxctw.sampling.tally import Tally, tally
+from jaxctw.sampling.simulator import Simulator
+from jaxctw.sampling.tally import tally
+from jaxctw.scores.cells import Groups, contexts_in_use
+from jaxctw.scores.memory import window_cells
+from jaxctw.scores.survey import Survey, survey
 
 
 class Run(NamedTuple):
-    """A finished simulation, with the flags that its arguments raised."""
+    """A finished simulation.
 
-    theta: Float[Array, " d"]
-    steps: Float[Array, " d"]
+    Attributes:
+        groups: the counts.
+        survey: the trees, and what they miss.
+        in_use: how many contexts the trees tell apart.
+        status: flags about the arguments and the simulator.
+    """
+
+    groups: Groups
+    survey: Survey
+    in_use: Int[Array, ""]
     status: Int[Array, ""]
-    counted: Tally
-
-    def finish(self, result: Result, schedule: Schedule, labels: Labels) -> Estimate:
-        """The estimate, with the flags about the simulation added."""
-        status = self.status | sampling_flags(self.counted, schedule.bundles)
-        return labelled(result, status, self.theta, self.steps, labels)
 
 
-def simulate(
-    problem: Problem, schedule: Schedule, points: Array, key: Array, steps: Array, allowed: Array
+def main_run(
+    problem: Problem,
+    schedule: Schedule,
+    points: Float[Array, "K S d"],
+    key: Array,
+    allowed: Array,
+    lines: np.ndarray,
+    weights: Float[ArrayLike, "lines slopes members"],
+    beta: float = 0.5,
 ) -> Run:
-    """The main run. A lone path has no other to be compared with, so the simulator is examined."""
-    counted = tally(problem.simulator, schedule, points, key)
-    status = flag_if(~allowed, Status.INVALID_ARGUMENT)
-    if schedule.paths == 1:
-        keyless = problem.simulator.never_reads_key(schedule.length, after=counted.early)
-        status |= flag_if(keyless, Status.KEY_IGNORED)
-    return Run(problem.theta, steps, status, counted)
+    """Simulate at `points`, and survey each of the `lines`. Unless `allowed`, it is flagged."""
+    counts = tally(problem.simulator, schedule, points, key)
+    keyless: Array | bool = False
+    if schedule.paths == 1:  # there is no other path to compare it with
+        keyless = _never_reads_key(problem.simulator, schedule.length, counts.early)
+    return _survey(counts, allowed, keyless, lines, weights, schedule, beta)
+
+
+@simulating_jit(static_argnums=(0, 1))
+def _never_reads_key(simulator: Simulator, length: int, after: Array) -> Array:
+    return jnp.asarray(simulator.never_reads_key(length, after))
+
+
+@light_jit(static_argnums=(5, 6))
+def _survey(
+    counts: Histograms,
+    allowed: Array,
+    keyless: Array | bool,
+    lines: ArrayLike,
+    weights: ArrayLike,
+    schedule: Schedule,
+    beta: float,
+) -> Run:
+    counted = counts.finish(schedule)
+    sample = window_cells(counted.tree, counted.sample)
+    found = survey(counted.tree, counted.totals, sample, lines, weights, beta)
+    status = flag_if(~allowed, Status.INVALID_ARGUMENT) | flag_if(keyless, Status.KEY_IGNORED)
+    status |= sampling_flags(counted, schedule.path_sets)
+    return Run(counted.groups, found, contexts_in_use(counted.groups, found.stands), status)

@@ -1,49 +1,71 @@
-"""How the symbols of one parameter point are cut into paths, groups and blocks."""
+"""How the symbols of one parameter point are cut into paths and groups, and what is counted."""
 
 import dataclasses
 
-from jaxctw.ctw.limits import deepest_within
+from jaxctw.base import tuning
+from jaxctw.ctw.candidates import full_splits
 
-_SHORTEST_PATH, _LONGEST_PATH = 2048, 8192  # of those that the library chooses
 _FEWEST_GROUPS = 4
-_PROBE_GROWTH = 16  # how many times larger the table that checks the depth may be
-_PROBE_CELLS = 2**22
+_SIZE_BITS = 7  # of the paths in a group: under 1% is lost, and blocks of most sizes divide them
+
+
+@dataclasses.dataclass(frozen=True)
+class Contexts:
+    """The contexts that are counted.
+
+    Attributes:
+        alphabet_size: symbols are `0..alphabet_size-1`.
+        depth: the longest context that the estimate uses.
+        counted_depth: the longest that is counted, to check that `depth` suffices.
+        room: the splits of a tree that is grown on the sample; 0 for the full tree.
+    """
+
+    alphabet_size: int
+    depth: int
+    counted_depth: int
+    room: int = 0
+
+    @property
+    def cells(self) -> int:
+        """The size of one table of counts."""
+        size = self.alphabet_size
+        return size * (1 + (size - 1) * (self.room or full_splits(size, self.counted_depth)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """The simulator calls made at each parameter point.
 
-    Groups are the independent units behind error bars. Each is a bundle of whole paths or,
-    where there are too few paths, one of the consecutive segments of a path.
+    Groups are the independent units behind error bars. Each is a set of whole paths or, where
+    there are too few paths, one of the consecutive segments of a path.
 
     Attributes:
         length: of one simulator call.
         dropped: symbols discarded at the start of each path.
-        bundles: how many bundles of paths there are.
-        bundle_size: paths in a bundle.
-        segments: groups that each bundle is cut into.
-        depth: the working depth.
-        probe_depth: the depth that is counted, to check that `depth` suffices.
+        path_sets: how many sets of paths there are.
+        set_size: paths in a set.
+        segments: groups that each set is cut into.
+        contexts: what is counted.
+        sampled: about how many symbols are kept, to grow the tree and to test for memory.
     """
 
     length: int
     dropped: int
-    bundles: int
-    bundle_size: int
+    path_sets: int
+    set_size: int
     segments: int
-    depth: int
-    probe_depth: int
+    contexts: Contexts
+    sampled: int = 0
 
     @property
     def groups(self) -> int:
         """The number of groups."""
-        return self.bundles * self.segments
+        return self.path_sets * self.segments
 
     @property
     def paths(self) -> int:
         """Simulator calls at one point."""
-        return self.bundles * self.bundle_size
+        return self.path_sets * self.set_size
 
     @property
     def symbols(self) -> int:
@@ -53,50 +75,45 @@ class Schedule:
     @property
     def segment_length(self) -> int:
         """Scored symbols in one segment of one path."""
-        return (self.length - self.dropped - self.probe_depth) // self.segments
+        return (self.length - self.dropped - self.contexts.counted_depth) // self.segments
+
+    @property
+    def scored(self) -> int:
+        """Scored symbols in one path."""
+        return self.segments * self.segment_length
 
 
 def group_count(symbols: int, cells: int, most: int) -> int:
     """More groups steady the error bars, but each costs one more table to store and weigh."""
     groups = most
-    while groups > 8 and groups * cells > max(symbols, 2**14):
+    while groups > tuning.FEWEST_GROUPS and groups * cells > max(symbols, 2**14):
         groups //= 2
     return groups
 
 
-def probe_depth(alphabet_size: int, depth: int, symbols: int, points: int, length: int) -> int:
-    """A few levels past `depth`, where the tables are affordable and the paths long enough."""
-    cells = alphabet_size ** (depth + 1)
-    cheap = min(cells * _PROBE_GROWTH, max(symbols // 1024, 64))
-    affordable = max(_PROBE_CELLS // points, min(symbols // 4, 4 * _PROBE_CELLS // points))
-    wanted = max(deepest_within(cheap, alphabet_size), depth + 1)
-    spare = (length - depth + 6) // 8
-    return max(min(wanted, deepest_within(affordable, alphabet_size), depth + spare), depth)
-
-
 def free_length(symbols: int, groups: int, overhead: int) -> int:
-    """A path length that spends nearly all of `symbols`.
-
-    Long paths forget their start. Many paths give the device parallel work.
-    """
-    wanted = max(min(max(symbols // groups, _SHORTEST_PATH), _LONGEST_PATH), 16 * overhead)
+    """A path length that spends nearly all of `symbols`."""
+    shortest, longest = tuning.PATH_LENGTHS
+    wanted = max(min(max(symbols // groups, shortest), longest), 16 * overhead)
     paths = max(symbols // wanted, 2)
     unit = groups * 2 ** max((paths // groups).bit_length() - 4, 0)
     return symbols // (paths // unit * unit or 2 ** (paths.bit_length() - 1))
 
 
 def make_schedule(
-    symbols: int, length: int, dropped: int, groups: int, depth: int, probe: int
+    symbols: int, length: int, dropped: int, groups: int, contexts: Contexts, sampled: int = 0
 ) -> Schedule | None:
     """About `groups` groups within `symbols`, or None if they are too few."""
     paths = symbols // max(length, 1)
-    scored = length - dropped - probe
+    scored = length - dropped - contexts.counted_depth
     if not paths or scored < 1:
         return None
     if paths < groups:
-        bundles, segments = paths, min(groups // paths, scored)
+        sets, segments = paths, min(groups // paths, scored)
     else:
         candidates = range(min(groups + groups // 4, paths), groups // 2, -1)
-        bundles, segments = min(candidates, key=lambda n: (paths % n, abs(n - groups))), 1
-    schedule = Schedule(length, dropped, bundles, paths // bundles, segments, depth, probe)
+        sets, segments = min(candidates, key=lambda n: (paths % n, abs(n - groups))), 1
+    lost = max((paths // sets).bit_length() - _SIZE_BITS, 0)
+    size = paths // sets >> lost << lost
+    schedule = Schedule(length, dropped, sets, size, segments, contexts, sampled)
     return schedule if schedule.groups >= _FEWEST_GROUPS else None

@@ -26,6 +26,7 @@ from jaxctw.stats.jackknife import TINY
 
 SHORTEST_WINDOW = 16
 _WIDTHS = (1, 4, 16, 64, 256)  # of the runs of lags; a smooth decay fills most of one of them
+_FEWEST_STRETCHES = 64  # of a run's width in the sample; with fewer its sum is far from normal
 
 
 class _Sums(NamedTuple):
@@ -33,6 +34,8 @@ class _Sums(NamedTuple):
 
     values: Float[Array, "pairs runs"]
     variances: Float[Array, "pairs runs"]
+    starts: np.ndarray
+    widths: np.ndarray
 
 
 def window_cells(tree: CandidateTree, sample: Int[Array, "length points paths"]) -> Array:
@@ -50,6 +53,7 @@ def window_within(length: int) -> int:
 def missed_information(
     cells: Int[Array, "points windows window"],
     tables: Float[Array, "points leaves A"],
+    visits: Int[Array, "points leaves"],
     weights: Float[Array, " points"],
 ) -> Float[Array, ""]:
     """By about how much unheld memory changes the information of the slope with these `weights`.
@@ -60,35 +64,40 @@ def missed_information(
         return as_float(0)
     score = einsum("p,psa->sa", weights, jnp.log(tables / tables[:1]))
     score = centred(jnp.broadcast_to(score, tables.shape), tables)
-    residuals, variances = _standardized(jnp.concatenate([score[None], _residuals(tables)]), cells)
+    functions = jnp.concatenate([score[None], _residuals(tables)])
+    residuals, variances = _standardized(functions, tables, visits)
 
     count, mean = len(residuals), jnp.full_like(weights, 1 / len(weights))
     pairs = [(0, j) for j in range(count)]
     pairs += [(i, j) for i in range(1, count) for j in range(1, count)]
     moving = (np.arange(len(pairs)) >= count)[:, None]
-    sums = _lag_sums(residuals, np.array(pairs), jnp.where(moving, weights[None], mean[None]))
-    explained = _explained(sums, cells.shape[-1])
+    sums = _lag_sums(residuals, cells, np.array(pairs), jnp.where(moving, weights[None], mean[None]))
+    explained = _explained(sums)
 
-    # A sum from the first lag needs less evidence once memory is certain.
-    first = _runs(cells.shape[-1])[0] == 0
-    drift, noise = jnp.abs(sums.values[0, first]), jnp.sqrt(sums.variances[0, first])
+    # The sums from the first lag give `S / H - 1`, whose upper tail is normal on the log scale.
+    # They need less evidence once memory is certain.
+    first = sums.starts == 0
+    drift, noise = 2 * sums.values[0, first], 2 * jnp.sqrt(sums.variances[0, first])
+    evidence = jnp.maximum(jnp.log1p(jnp.maximum(drift, 0)), -drift)
     needed = jnp.where(explained.sum() > 0, 2, tuning.DRIFT_SCORE)
-    drift = jnp.where(drift > needed * noise, drift - noise, 0).max()
-    return variances[0].mean() * (2 * drift + explained[:count].sum()) + explained[count:].sum()
+    drift = jnp.where(evidence > needed * noise, jnp.abs(drift) - noise, 0).max()
+    return variances[0].mean() * (drift + explained[:count].sum()) + explained[count:].sum()
 
 
 def predictable_share(
-    cells: Int[Array, "points windows window"], tables: Float[Array, "points leaves A"]
+    cells: Int[Array, "points windows window"],
+    tables: Float[Array, "points leaves A"],
+    visits: Int[Array, "points leaves"],
 ) -> Float[Array, ""]:
     """The share of the residuals' variance that their past explains, at the worst point."""
-    residuals, _ = _standardized(_residuals(tables), cells)
+    residuals, _ = _standardized(_residuals(tables), tables, visits)
     pairs = np.array(list(np.ndindex(len(residuals), len(residuals))))
 
-    def at_point(own: Array) -> Array:
-        sums = _lag_sums(own[:, None], pairs, as_float(np.ones((len(pairs), 1))))
-        return _explained(sums, cells.shape[-1]).sum() / len(own)
+    def at_point(own: Array, cells: Array) -> Array:
+        sums = _lag_sums(own[:, None], cells[None], pairs, as_float(np.ones((len(pairs), 1))))
+        return _explained(sums).sum() / len(own)
 
-    return jax.vmap(at_point, 1)(residuals).max()
+    return jax.vmap(at_point, (1, 0))(residuals, cells).max()
 
 
 def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
@@ -100,27 +109,32 @@ def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
     return centred(jnp.broadcast_to(cosines[:, None, None], shape), tables[None])
 
 
-def _standardized(functions: Array, cells: Array) -> tuple[Array, Float[Array, "channels points"]]:
-    """Functions of a cell along the sample, scaled to unit variance; and their variances."""
+def _standardized(functions: Array, tables: Array, visits: Array) -> tuple[Array, Array]:
+    """Functions of a cell `(channels, points, cells)`, at unit variance; and their variances."""
+    mass = as_float(visits) / as_float(jnp.maximum(visits.sum(1, keepdims=True), 1))
     flat = functions.reshape(*functions.shape[:2], -1)
-    indices = jnp.broadcast_to(cells.reshape(1, len(cells), -1), (*flat.shape[:2], cells[0].size))
-    values = jnp.take_along_axis(flat, indices, axis=2, mode="clip")
-    variances = kept_sum(values**2, 2) / values.shape[2]
-    scaled = values * jax.lax.rsqrt(variances + TINY)
-    return scaled.reshape(len(flat), *cells.shape), variances[..., 0]
+    variances = kept_sum((mass[..., None] * tables).reshape(1, len(tables), -1) * flat**2, 2)
+    return flat * jax.lax.rsqrt(variances + TINY), variances[..., 0]
 
 
 def _lag_sums(
-    residuals: Float[Array, "channels points windows window"],
+    residuals: Float[Array, "channels points cells"],
+    cells: Int[Array, "points windows window"],
     pairs: np.ndarray,
     weights: Float[Array, "pairs points"],
 ) -> _Sums:
-    """For pairs of a later and an earlier channel, their correlations weighted over points."""
-    count, points, windows, window = residuals.shape
+    """For pairs of a later and an earlier channel, their correlations weighted over points.
+
+    A cell past the last marks a position that holds nothing.
+    """
+    count, (points, windows, window) = len(residuals), cells.shape
     # Squares show the lags at which products vary more, as in bursts. The first channel has its
     # own, and the others share theirs.
     squares = [residuals[:1] ** 2, (residuals[min(count - 1, 1) :] ** 2).mean(0, keepdims=True)]
-    spectra = jnp.fft.rfft(jnp.concatenate([residuals, *squares]))
+    values = jnp.pad(jnp.concatenate([residuals, *squares]), ((0, 0), (0, 0), (0, 1)))
+    places = cells + values.shape[2] * np.arange(points, dtype=np.int32)[:, None, None]
+    values = jax.lax.optimization_barrier(values.reshape(count + 2, -1))  # look up, never recompute
+    spectra = jnp.fft.rfft(jax.vmap(lambda row: jnp.take(row, places, mode="clip"))(values))
     kinds, kind = np.unique(np.minimum(pairs, 1), axis=0, return_inverse=True)
     later, earlier = np.concatenate([pairs, count + kinds]).T
     weights = jnp.pad(weights, ((0, len(kinds)), (0, 0)), constant_values=1 / points)
@@ -136,22 +150,22 @@ def _lag_sums(
     noise = jnp.minimum((correlations[:, far] ** 2).mean(1), most)
     variances = noise[:, None] * jnp.clip(spread / usual[:, None], 1, windows * window)
 
-    starts, widths = _runs(window)
+    starts, widths = _runs(windows, window)
     totals = jnp.pad(jnp.cumsum(jnp.stack([correlations, variances]), 2), ((0, 0), (0, 0), (1, 0)))
     values, variances = totals[..., starts + widths] - totals[..., starts]
-    return _Sums(values, jnp.maximum(variances, noise[:, None]))
+    return _Sums(values, jnp.maximum(variances, noise[:, None]), starts, widths)
 
 
-def _explained(sums: _Sums, window: int) -> Float[Array, " pairs"]:
+def _explained(sums: _Sums) -> Float[Array, " pairs"]:
     """The sum of the significant squared correlations, at the width that shows most of it."""
-    widths = _runs(window)[1]
-    squares = sums.values**2
+    widths, squares = sums.widths, sums.values**2
     found = jnp.where(squares > tuning.MEMORY_SCORE**2 * sums.variances, squares, 0)
     by_width = (widths == np.array(_WIDTHS)[:, None]) / widths
     return einsum("pr,wr->pw", found, as_float(by_width)).max(1)
 
 
-def _runs(window: int) -> np.ndarray:
+def _runs(windows: int, window: int) -> np.ndarray:
     """The start and the width of every run of lags."""
     lags = window // 2
-    return np.array([(i, w) for w in _WIDTHS if w <= lags for i in range(0, lags, w)], np.int32).T
+    widths = [w for w in _WIDTHS if w <= min(lags, max(windows * window // _FEWEST_STRETCHES, 1))]
+    return np.array([(i, w) for w in widths for i in range(0, lags, w)], np.int32).T

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import as_float
 
 POINTS = 5
-NODES = np.array([-1, -0.5, 0.5, 1])
+OFFSETS = np.array([-1, -0.5, 0.5, 1])
 """The points besides θ, in steps: the extrema of the cubic Chebyshev polynomial."""
 SECANTS = np.array([[0, -0.5, 0, 0, 0.5], [0, 0, -0.5, 0.5, 0]], np.float32)
 """Half the change across the outer pair of points, and across the inner pair."""
@@ -20,25 +20,25 @@ BALANCE_POWER = 4 + _NOISE_POWER
 _POSITIONS = np.linspace(0, 1, 21)
 
 
-def cubic_weights(nodes: Float[Array, " 5"]) -> Float[Array, "4 5"]:
-    """Row `m` gives the coefficient of `x**m` in the least-squares cubic through the nodes."""
-    orthogonal, triangular = jnp.linalg.qr(jnp.vander(nodes, 4, increasing=True))
+def cubic_weights(offsets: Float[Array, " 5"]) -> Float[Array, "4 5"]:
+    """Row `m` gives the coefficient of `x**m` in the least-squares cubic through the points."""
+    orthogonal, triangular = jnp.linalg.qr(jnp.vander(offsets, 4, increasing=True))
     return jax.scipy.linalg.solve_triangular(triangular, orthogonal.T)
 
 
-def span(nodes: Float[Array, "... 5"]) -> tuple[Array, Array]:
-    """The centre of the nodes and their half width: 0 and 1, unless a bound cut them off."""
-    return (nodes[..., 4] + nodes[..., 1]) / 2, (nodes[..., 4] - nodes[..., 1]) / 2
+def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
+    """The centre of the points and their half width: 0 and 1, unless a bound cut them off."""
+    return (offsets[..., 4] + offsets[..., 1]) / 2, (offsets[..., 4] - offsets[..., 1]) / 2
 
 
-def truncation_bias(centre: Array, half_width: Array, bend: Array) -> Array:
+def truncation_bias(centre: Array, half_width: Array, cubic: Array) -> Array:
     """The relative bias that terms past the cubic leave in the information.
 
-    `bend` is the cubic term relative to the linear one, over `half_width`. Later terms are taken
+    `cubic` is the cubic term relative to the linear one, over `half_width`. Later terms are taken
     to shrink as those of `log(1 + x)` do, which is as slowly as a smooth function's usually will.
     """
     fourth, fifth, _ = _slope_errors(centre / half_width)
-    radius = jnp.sqrt(3 * bend)
+    radius = jnp.sqrt(3 * cubic)
     return 2 * (fourth * radius**3 / 4 + fifth * radius**4 / 5)
 
 
@@ -63,10 +63,10 @@ def _slope_errors(position: Array) -> Array:
 def _slope_table() -> np.ndarray:
     rows = []
     for at in _POSITIONS:
-        nodes = np.sort(np.append(NODES, at))
-        slope = np.linalg.pinv(np.vander(nodes - at, 4, increasing=True))[1]
-        missed = [abs(slope @ nodes**m - m * at ** (m - 1)) for m in (4, 5)]
-        independent, coupled = slope @ slope, np.cumsum(slope)[:-1] ** 2 @ np.diff(nodes)
+        offsets = np.sort(np.append(OFFSETS, at))
+        slope = np.linalg.pinv(np.vander(offsets - at, 4, increasing=True))[1]
+        missed = [abs(slope @ offsets**m - m * at ** (m - 1)) for m in (4, 5)]
+        independent, coupled = slope @ slope, np.cumsum(slope)[:-1] ** 2 @ np.diff(offsets)
         rows.append([*missed, (independent * coupled) ** 0.25])
     table = np.array(rows)
     table[:, :2] = np.maximum.accumulate(table[:, :2])  # no real curve shares a monomial's zeros

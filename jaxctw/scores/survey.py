@@ -1,5 +1,6 @@
 """What the counts of all groups together show: which trees to use, and whether they suffice."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,8 +13,9 @@ from jaxctw.ctw.candidates import CandidateTree, full_tree
 from jaxctw.ctw.kt import kt_predictor
 from jaxctw.ctw.levels import depth_of
 from jaxctw.scores import memory
+from jaxctw.scores.cells import map_within_memory
 from jaxctw.scores.selection import extended, likely_splits
-from jaxctw.scores.tables import map_within_memory, mean_square
+from jaxctw.scores.tables import mean_square
 
 
 class Survey(NamedTuple):
@@ -31,39 +33,41 @@ class Survey(NamedTuple):
 def survey(
     tree: CandidateTree,
     totals: Int[Array, "points counted A"],
-    sample: Int[Array, "length points paths"],
-    lines: np.ndarray,
+    cells: Int[Array, "points windows window"],
+    lines: Int[ArrayLike, "lines members"],
     weights: Float[ArrayLike, "lines slopes members"],
+    beta: float = 0.5,
 ) -> Survey:
     """Select a tree for each row of points in `lines`, which starts with θ.
 
     Args:
         tree: the contexts that the estimate may use.
         totals: counts at its leaves or, for a full tree, perhaps a few levels deeper.
-        sample: stretches of the paths, for the test of distant memory.
+        cells: those of stretches of the paths, for the test of distant memory.
         lines: the points of each line.
         weights: of a line's points in each slope.
+        beta: the prior weight of stopping at a node.
     """
-    size, cells = tree.alphabet_size, memory.window_cells(tree, sample)
+    size = tree.alphabet_size
     counted = tree if tree.moves is not None else full_tree(size, depth_of(totals))
     allowed = np.arange(len(counted.parents)) < len(tree.parents)
 
     def of_line(line: tuple[Array, Array]) -> Survey:
         members, weights = line
         nodes = counted.node_counts(totals[members].swapaxes(0, 1))
-        kept = likely_splits(counted, nodes)
+        kept = likely_splits(counted, nodes, beta)
         trees = [kept & allowed, extended(counted, nodes, kept) & allowed, kept]
         stands = counted.pruned(jnp.stack(trees[: 2 + (not allowed.all())], axis=1))
         tables = kt_predictor(nodes[stands[tree.leaves, 1]]).swapaxes(0, 1)
-        change = jax.vmap(memory.missed_information, (None, None, 0))(
-            cells[members], tables, weights
-        )
+        visits = nodes[tree.leaves].sum(-1).T
+        missed = functools.partial(memory.missed_information, cells[members], tables, visits)
+        change = jax.vmap(missed)(weights)
         if not allowed.all():
             deeper, own = (_information(counted, nodes, stands[:, i], weights) for i in (2, 0))
             change = jnp.maximum(change, jnp.abs(deeper - own))
         return Survey(stands[tree.leaves, :2].T, change)
 
-    work = lines.size * (totals[0].size + cells[0].size)
+    work = jnp.size(lines) * (totals[0].size + cells[0].size)
     return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
 
 

@@ -48,5 +48,6 @@ def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth
     own, deeper = tree.pruned(jnp.stack([kept, extended(tree, nodes, kept)], 1))[tree.leaves].T
     tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
     used = jnp.zeros(len(nodes), bool).at[own].set(nodes[own].any((1, 2)))
-    unheld = memory.predictable_share(memory.window_cells(tree, sample), tables)
+    visits = nodes[tree.leaves].sum(-1).T
+    unheld = memory.predictable_share(memory.window_cells(tree, sample), tables, visits)
     return Trial(unheld, tree.level(jnp.where(used[own], own, 0).max()), used.sum())

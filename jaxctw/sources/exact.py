@@ -9,16 +9,20 @@ from jax.scipy.special import kl_div
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import einsum
-from jaxctw.sampling.parameters import flatten
+from jaxctw.sampling.parameters import as_parameters, flatten
+
+
+def derivatives(function: Callable[[Any], Any], theta: Any) -> Any:
+    """The derivatives of each array that `function` returns, with the parameters on a last axis."""
+    vector, layout = flatten(theta)
+    return jax.jacfwd(lambda point: function(layout.unflatten(point)))(jnp.asarray(vector))
 
 
 def information(
     law: Float[Array, " S"], table_at: Callable[[Any], Array], theta: Any
 ) -> Float[Array, "d d"]:
     """`Σ π(s) ∇T ∇Tᵀ / T`, over the transitions that can happen."""
-    vector, layout = flatten(theta)
-    table = table_at(layout.unflatten(vector))
-    slopes = jax.jacfwd(lambda point: table_at(layout.unflatten(point)))(vector)
+    table, slopes = table_at(as_parameters(theta)), derivatives(table_at, theta)
     weights = law[:, None] / jnp.where(table == 0, jnp.inf, table)
     matrix = einsum("sak,sal->skl", weights[..., None] * slopes, slopes).sum(0)
     return (matrix + matrix.T) / 2

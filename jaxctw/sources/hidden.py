@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
 from jaxctw.base.tracing import carry_like, einsum, is_traced, unbatched_on_cpu
+from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.ctw.limits import deepest_within, tree_shape
 from jaxctw.sampling.parameters import as_parameters
 from jaxctw.sources import chains, exact
@@ -44,28 +45,26 @@ class HiddenMarkovSource:
         size = whole_number(self.alphabet_size, "alphabet_size", 2)
         object.__setattr__(self, "alphabet_size", size)
 
-    def __call__(self, key: Array, theta: Any, length: int) -> Int[Array, " length"]:
+    def __call__(self, key: Key, theta: Parameters, length: Size) -> Int[Array, " length"]:
         """Simulate one path, started from the stationary law."""
-        key, length = as_key(key), whole_number(length, "length", 0)
-        moves, emits = self._tables(theta)
-        law, limits = unbatched_on_cpu(chains.stationary_law)(moves), chains.thresholds(moves)
-        start = chains.draw(chains.thresholds(law), random_words(key, 0, 1)[0])
-        states = chains.walk(limits, start, random_words(key, 1, length), lambda _, state: state)
-        words = random_words(key, 2, length)
-        symbols = chains.draw(chains.row(chains.thresholds(emits), states), words)
-        return jnp.where(jnp.isfinite(law.sum() + moves.sum() + emits.sum()), symbols, -1)
+        return _path(as_key(key), *self._tables(theta), whole_number(length, "length", 0))
 
-    def fisher_information(self, theta: Any, *, depth: int | None = None) -> Float[Array, "d d"]:
+    def fisher_information(
+        self, theta: Parameters, *, depth: int | None = None
+    ) -> Float[Array, "d d"]:
         """The information rate: the increment `J(depth + 1) - J(depth)` of block information."""
-        self._tables(theta)
-        return self._settled(functools.partial(_information, self, as_parameters(theta)), depth)
+        tables = self._tables(theta)
+        slopes = exact.derivatives(self._tables, theta)
+        return self._settled(functools.partial(_information, tables, slopes), depth)
 
-    def kl_rate(self, theta: Any, other: Any, *, depth: int | None = None) -> Float[Array, ""]:
+    def kl_rate(
+        self, theta: Parameters, other: Parameters, *, depth: int | None = None
+    ) -> Float[Array, ""]:
         """The rate of `D(P_theta ‖ P_other)`."""
         tables = self._tables(theta), self._tables(other)
         return self._settled(functools.partial(_divergence, *tables), depth)
 
-    def _tables(self, theta: Any) -> tuple[Array, Array]:
+    def _tables(self, theta: Parameters) -> tuple[Array, Array]:
         theta = as_parameters(theta)
         states = len(self.transition(theta))
         return (
@@ -87,10 +86,25 @@ class HiddenMarkovSource:
         return jnp.where(moving, jnp.nan, rate)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
-def _information(source: HiddenMarkovSource, theta: Any, depth: int) -> Array:
-    law, _ = _forward(*source._tables(theta), depth)
-    return exact.information(law, lambda at: _forward(*source._tables(at), depth)[1], theta)
+@functools.partial(jax.jit, static_argnums=3)
+def _path(key: Array, moves: Array, emits: Array, length: int) -> Array:
+    law, limits = unbatched_on_cpu(chains.stationary_law)(moves), chains.thresholds(moves)
+    start = chains.draw(chains.thresholds(law), random_words(key, 0, 1)[0])
+    states = chains.walk(limits, start, random_words(key, 1, length), lambda _, state: state)
+    words = random_words(key, 2, length)
+    symbols = chains.draw(chains.row(chains.thresholds(emits), states), words)
+    return jnp.where(jnp.isfinite(law.sum() + moves.sum() + emits.sum()), symbols, -1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _information(tables: tuple[Array, Array], slopes: tuple[Array, Array], depth: int) -> Array:
+    """The tables' tangent plane has the same information, and holds no user's function."""
+
+    def laws(shift: Array) -> Array:
+        moved = (x + einsum("ijk,k->ij", dx, shift) for x, dx in zip(tables, slopes, strict=True))
+        return _forward(next(moved), next(moved), depth)[1]
+
+    return exact.information(_forward(*tables, depth)[0], laws, jnp.zeros(slopes[0].shape[-1]))
 
 
 @functools.partial(jax.jit, static_argnums=2)

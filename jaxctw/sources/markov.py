@@ -1,6 +1,7 @@
 """Markov sources of any order."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
 from jaxctw.base.tracing import unbatched_on_cpu
+from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.ctw.limits import deepest_within
 from jaxctw.sampling.parameters import as_parameters
 from jaxctw.sources import chains, exact
@@ -54,37 +56,45 @@ class MarkovSource:
         object.__setattr__(self, "alphabet_size", size)
         object.__setattr__(self, "order", order)
 
-    def __call__(self, key: Array, theta: Any, length: int) -> Int[Array, " length"]:
+    def __call__(self, key: Key, theta: Parameters, length: Size) -> Int[Array, " length"]:
         """Simulate one path, started from the stationary law."""
-        table = self._table(theta)
-        law, limits = unbatched_on_cpu(self._stationary)(table), chains.thresholds(table)
-        key, length = as_key(key), whole_number(length, "length", 0)
-        start = chains.draw(chains.thresholds(law), random_words(key, 0, 1)[0])
-        valid = jnp.isfinite(law.sum() + table.sum())
-        return chains.walk(limits, start, random_words(key, 1, length), self._advance, valid)
+        length = whole_number(length, "length", 0)
+        return _path(as_key(key), self._table(theta), self.order, length)
 
-    def fisher_information(self, theta: Any) -> Float[Array, "d d"]:
+    def fisher_information(self, theta: Parameters) -> Float[Array, "d d"]:
         """The exact information rate."""
-        return exact.information(self._stationary(self._table(theta)), self._table, theta)
+        return exact.information(_stationary(self._table(theta), self.order), self._table, theta)
 
-    def kl_rate(self, theta: Any, other: Any) -> Float[Array, ""]:
+    def kl_rate(self, theta: Parameters, other: Parameters) -> Float[Array, ""]:
         """The exact rate of `D(P_theta ‖ P_other)`."""
         table = self._table(theta)
-        return exact.divergence(self._stationary(table), table, self._table(other))
+        return exact.divergence(_stationary(table, self.order), table, self._table(other))
 
-    def _table(self, theta: Any) -> Array:
+    def _table(self, theta: Parameters) -> Array:
         shape = (self.alphabet_size**self.order, self.alphabet_size)
         return chains.checked_table(self.transition, as_parameters(theta), shape, "transition")
 
-    def _advance(self, context: Any, symbol: Any) -> Any:
-        if not self.order:
-            return context
-        older = jax.lax.div(context, np.int32(self.alphabet_size)) if self.order > 1 else 0
-        return symbol * self.alphabet_size ** (self.order - 1) + older
 
-    def _stationary(self, table: Array) -> Array:
-        contexts, symbols = np.indices(table.shape, dtype=np.int32)
-        moves = jnp.zeros((len(table), len(table)), table.dtype)
-        return chains.stationary_law(
-            moves.at[contexts, self._advance(contexts, symbols)].add(table)
-        )
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _path(key: Array, table: Array, order: int, length: int) -> Array:
+    law = unbatched_on_cpu(lambda table: _stationary(table, order))(table)
+    start = chains.draw(chains.thresholds(law), random_words(key, 0, 1)[0])
+    valid = jnp.isfinite(law.sum() + table.sum())
+    advance = functools.partial(_advance, table.shape[1], order)
+    return chains.walk(
+        chains.thresholds(table), start, random_words(key, 1, length), advance, valid
+    )
+
+
+def _advance(size: int, order: int, context: Any, symbol: Any) -> Any:
+    if not order:
+        return context
+    older = jax.lax.div(context, np.int32(size)) if order > 1 else 0
+    return symbol * size ** (order - 1) + older
+
+
+def _stationary(table: Array, order: int) -> Array:
+    contexts, symbols = np.indices(table.shape, dtype=np.int32)
+    following = _advance(table.shape[1], order, contexts, symbols)
+    moves = jnp.zeros((len(table), len(table)), table.dtype)
+    return chains.stationary_law(moves.at[contexts, following].add(table))

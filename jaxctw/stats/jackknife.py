@@ -65,5 +65,5 @@ def squared_norm(replicates: Float[Array, "replicates cells"]) -> Norm:
     gram = einsum("gc,hc->gh", rows, rows)
     noise, n = jnp.trace(gram), len(rows) - 1
     concentration = (jnp.sum((gram / (noise + TINY)) ** 2) - 1 / n) * n / (n - 1)
-    dof = 1 / jnp.clip(concentration, 1 / replicates.shape[1], 1)
+    dof = 1 / jnp.clip(concentration, 1 / jnp.maximum(jnp.any(rows != 0, 0).sum(), 1), 1)
     return Norm(jnp.sum(replicates[0] ** 2), noise, dof)

@@ -8,39 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxctw.base import tuning
 from jaxctw.base.checks import check_choice
-from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.compiling import light_jit
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import is_traced, unbatched_on_cpu
-from jaxctw.ctw.models import CTW, Model
+from jaxctw.base.types import Numbers, Step
+from jaxctw.ctw.models import CTW, FixedOrder, Model
 from jaxctw.ctw.rates import ENTROPIES, Entropy
-from jaxctw.design.pilot import Reading, headroom, rounded, run_pilot
+from jaxctw.design.pilot import run_pilot
 from jaxctw.design.problem import Problem, check_step
+from jaxctw.design.reading import Reading
 from jaxctw.design.spending import divide_budget, labels_of
-from jaxctw.estimate.assembly import Labels, Result
+from jaxctw.design.stencil import rounded
+from jaxctw.estimate.assembly import Labels, Result, labelled
 from jaxctw.estimate.result import Estimate
-from jaxctw.methods.diagnostics import BIAS_ERRORS, depth_flag
-from jaxctw.methods.kl.measurement import Curvatures, covariance, measure
+from jaxctw.methods.diagnostics import depth_flag
+from jaxctw.methods.kl.measurement import Curvatures, covariance, lines_of, measure
 from jaxctw.methods.kl.schemes import SCHEMES, Scheme
 from jaxctw.methods.protocol import Method
-from jaxctw.methods.run import Run, simulate
+from jaxctw.methods.run import Run, main_run
 from jaxctw.recovery.constrained import check_anchors
 from jaxctw.recovery.design import as_directions, default_directions, determines_matrix
 from jaxctw.recovery.least_squares import LeastSquares
 from jaxctw.recovery.recover import Recovery, check_recovery
-from jaxctw.sampling.schedule import Schedule
+from jaxctw.scores import cells
 from jaxctw.scores.polynomial import span
 from jaxctw.stats import jackknife
 from jaxctw.stats.errors import Errors, standard_error
-
-_GROUPS = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class KLCurvature(Method):
     """Measure `uᵀ I u` from KL rates along several directions, and fit the matrix to them.
 
-    The budget is split evenly over the parameter points, each with independent keys.
+    The budget is split evenly over the parameter points, each with independent keys. With a
+    given step, every context is counted wherever the tables fit in memory, as in the paper.
+    Otherwise a depth that the budget cannot fill gets one pruned tree for all points.
 
     Attributes:
         step: one number, one per coordinate, or a function of the symbols per parameter point.
@@ -55,9 +59,9 @@ class KLCurvature(Method):
     _command = "kl"
     _counts_contexts = True
 
-    step: Any = None
+    step: Step = None
     scheme: Literal["central", "one_sided", "richardson"] = "central"
-    directions: Any = None
+    directions: Numbers | None = None
     entropy: Entropy = "frozen"
     model: Model = CTW()
     recovery: Recovery = LeastSquares()
@@ -73,7 +77,19 @@ class KLCurvature(Method):
     def _estimate(self, problem: Problem, key: Array) -> Estimate:
         directions, scheme = self._unit_directions(problem.d), SCHEMES[self.scheme]
         points = 1 + len(directions) * len(scheme.multiples)
-        pilot, schedule = divide_budget(problem, points, self.step is None, _GROUPS)
+        fixed_order = isinstance(self.model, FixedOrder)
+        pilot, schedule = divide_budget(
+            problem,
+            points,
+            self.step is None,
+            tuning.KL_GROUPS,
+            prefer_full=fixed_order or self.step is not None,
+        )
+        if fixed_order and schedule.contexts.room:
+            raise ValueError(
+                f"FixedOrder needs every context of depth={problem.depth}, and their tables do not "
+                "fit in memory. Lower depth, or use model=jaxctw.CTW(), which takes any depth."
+            )
         problem.check_fits(schedule, points)
         reach = _reach(directions, scheme)
         steps: Any = None if pilot else problem.fixed_steps(self.step, schedule.symbols, reach)
@@ -84,9 +100,19 @@ class KLCurvature(Method):
         if pilot:
             reading = run_pilot(problem, pilot, key, share_keys=True)
             steps = _best_steps(problem, reading, directions, scheme, schedule.symbols)
-        run = _simulate(problem, key, steps, directions, schedule, scheme)
-        options = (scheme, self.model, self.entropy, self.recovery)
-        return _analyse(run, directions, *options, schedule, labels)
+        places, allowed = _design(problem, steps, directions, scheme)
+        lines = lines_of(len(directions), scheme)
+        slopes = np.tile(scheme.taylor_weights()[:1], (len(lines), 1, 1))
+        beta = getattr(self.model, "beta", 0.5)
+        run = main_run(problem, schedule, places, key, allowed, lines, slopes, beta)
+
+        def analyse(size: int | None) -> Estimate:
+            options = (scheme, self.model, self.entropy, self.recovery)
+            return _analyse(run, directions, problem.theta, steps, size, *options, labels)
+
+        if schedule.contexts.room:
+            return cells.at_fitting_size(analyse, run.in_use, run.groups.shape[2])
+        return analyse(None)
 
     def _unit_directions(self, d: int) -> Any:
         if self.directions is None:
@@ -106,56 +132,62 @@ class KLCurvature(Method):
         return directions / lengths
 
 
-@simulating_jit(static_argnums=(4, 5))
-def _simulate(
-    problem: Problem,
-    key: Array,
-    steps: Array,
-    directions: Array,
-    schedule: Schedule,
-    scheme: Scheme,
-) -> Run:
+@light_jit(static_argnums=3)
+def _design(problem: Problem, steps: Array, directions: Array, scheme: Scheme) -> tuple:
+    """The points, each with keys of its own, and whether they are valid."""
     down, up = _reach(directions, scheme)
     allowed = problem.allows(down * steps, up * steps, steps).all() & ~jnp.isnan(directions).any()
     offsets = jnp.pad(_offsets(directions, scheme), ((1, 0), (0, 0))) * steps[None, :]
-    return simulate(problem, schedule, problem.move(offsets)[:, None, :], key, steps, allowed)
+    return problem.move(offsets)[:, None, :], allowed
 
 
-@light_jit(static_argnums=range(2, 8))
+@light_jit(static_argnums=range(4, 10))
 def _analyse(
     run: Run,
     directions: Array,
+    theta: Array,
+    steps: Array,
+    size: int | None,
     scheme: Scheme,
     model: Model,
     entropy: str,
     recovery: Recovery,
-    schedule: Schedule,
     labels: Labels,
 ) -> Estimate:
-    curvatures = measure(run.counted, scheme, model, entropy, labels.depth)
-    result = unbatched_on_cpu(lambda u, v: _recover(u, v, recovery))(directions, curvatures)
-    return run.finish(result, schedule, labels)
+    """With a `size`, the points share the splits that CTW makes along any direction."""
+    groups = run.groups
+    if size is not None:
+        groups, model = cells.merged(groups, run.survey.stands[:, 0], size)[0], FixedOrder()
+    curvatures = measure(groups, scheme, model, entropy)
+    recover = unbatched_on_cpu(lambda *arrays: _recover(recovery, *arrays))
+    result = recover(directions, curvatures, run.survey.depth_change[:, 0])
+    return labelled(result, run.status, theta, steps, labels)
 
 
-def _recover(directions: Array, measured: Curvatures, recovery: Recovery) -> Result:
+def _recover(
+    recovery: Recovery, directions: Array, measured: Curvatures, depth_change: Array
+) -> Result:
     """The errors are those of the fit without its PSD constraint, which would hide them."""
     weights = covariance(measured.replicates, recovery.weighting)
     fit = recovery._fit(directions, measured.replicates[0], weights)
     free = jax.vmap(lambda v: recovery._fit(directions, v, weights).unconstrained)
-    errors = standard_error(jackknife.deviations(measured.replicates))
+    stderr = standard_error(jackknife.deviations(measured.replicates))
 
-    def material(bias: Array) -> Array:
-        return jnp.linalg.norm(bias) > BIAS_ERRORS * jnp.linalg.norm(errors)
+    def exceeds(bias: Array, limit: float) -> Array:
+        return jnp.linalg.norm(bias) > limit * jnp.linalg.norm(stderr)
 
     status = (
         flag_if(~fit.converged, Status.NOT_CONVERGED)
-        | flag_if(material(measured.step_bias), Status.STEP_BIAS)
-        | flag_if(material(measured.noise_bias), Status.WEAK_SIGNAL)
-        | depth_flag(measured.depth_change, errors)
+        | flag_if(exceeds(measured.step_bias, tuning.BIAS_ERRORS), Status.STEP_BIAS)
+        | flag_if(exceeds(measured.noise_bias, tuning.NOISE_BIAS_ERRORS), Status.WEAK_SIGNAL)
+        | depth_flag(depth_change, measured.replicates[0], stderr)
     )
-    rows = jackknife.deviations(free(measured.replicates))
-    uncorrected = Errors(rows, jnp.zeros_like(rows[0]), rows, len(rows))
-    return Result(fit.matrix, fit.unconstrained, uncorrected, status)
+    # The matrix is the paper's. Its interval is centred where the bias of squared noise is gone.
+    debiased = measured.replicates[:1] - measured.noise_bias[None]
+    matrices = free(jnp.concatenate([measured.replicates, debiased]))
+    rows = jackknife.deviations(matrices[:-1])
+    errors = Errors(rows, matrices[-1] - matrices[0], rows, len(rows))
+    return Result(fit.matrix, fit.unconstrained, errors, status)
 
 
 def _offsets(directions: Any, scheme: Scheme) -> Any:
@@ -184,13 +216,13 @@ def _best_steps(
     problem: Problem, reading: Reading, directions: Array, scheme: Scheme, symbols: int
 ) -> Float[Array, " d"]:
     """Balance the scheme's bias, `(t x)**order` at `t` pilot steps, against its noise, `1/t`."""
-    _, half_width = span(reading.nodes)
+    _, half_width = span(reading.offsets)
     effect = jnp.sqrt(reading.effects.observed[:, 0] + jackknife.TINY) / half_width
     noise = scheme.noise_gain() / (effect * symbols**0.5)
-    bias = ((0.1 * reading.peak**2 + reading.bend) / half_width**2) ** (scheme.order / 2)
+    bias = ((0.1 * reading.amplitude**2 + reading.cubic) / half_width**2) ** (scheme.order / 2)
     factor = (noise / (scheme.order**0.5 * bias + jackknife.TINY)) ** (1 / (scheme.order + 1))
-    factor = jnp.minimum(jnp.where(reading.seen, factor, 1), headroom(reading))
+    factor = jnp.minimum(jnp.where(reading.seen, factor, 1), reading.headroom())
     steps = jnp.minimum(rounded(reading.step * factor), reading.step)
     for room, reach in zip(problem.room(), _reach(directions, scheme), strict=True):
-        steps = jnp.where(reach * steps > room, room / reach, steps)
+        steps = jnp.where(reach * steps > room, room / jnp.where(reach > 0, reach, 1), steps)
     return steps

@@ -10,8 +10,8 @@ from jaxctw.base.tracing import as_float, einsum
 from jaxctw.ctw.models import Model
 from jaxctw.ctw.rates import frozen_divergence, redundancy
 from jaxctw.methods.kl.schemes import Scheme
-from jaxctw.sampling.tally import Tally
 from jaxctw.scores import tables as scores
+from jaxctw.scores.cells import Groups, map_within_memory
 from jaxctw.stats import jackknife
 
 
@@ -22,23 +22,25 @@ class Curvatures(NamedTuple):
         replicates: jackknife replicates of the curvatures.
         noise_bias: their bias from squared noise, and from the sequential code's redundancy.
         step_bias: the size of their finite-difference bias, as far as the points show it.
-        depth_change: how much longer contexts would change them.
     """
 
     replicates: Float[Array, "replicates m"]
     noise_bias: Float[Array, " m"]
     step_bias: Float[Array, " m"]
-    depth_change: Float[Array, " m"]
 
 
-def measure(counted: Tally, scheme: Scheme, model: Model, entropy: str, depth: int) -> Curvatures:
-    """The first point is θ. The others follow by direction, then by the scheme's multiples."""
-    groups, deep = counted.groups[:, :, 0], counted.deep[:, 0]
+def lines_of(directions: int, scheme: Scheme) -> np.ndarray:
+    """Each direction's points, θ first. The others are in order of direction, then of multiple."""
+    others = 1 + np.arange(directions * len(scheme.multiples), dtype=np.int32)
+    return np.pad(others.reshape(directions, -1), ((0, 0), (1, 0)))
+
+
+def measure(groups: Groups, scheme: Scheme, model: Model, entropy: str) -> Curvatures:
+    """The points are in the order of `lines_of`."""
     totals = groups.sum(1)
     odds = model._weigh(totals)
     taylor = scheme.taylor_weights()
-    # Row 0 is θ and the rest are one direction's points, so each row is a small stencil.
-    lines = np.pad(np.arange(1, len(groups)).reshape(-1, len(scheme.multiples)), ((0, 0), (1, 0)))
+    lines = lines_of((len(groups) - 1) // len(scheme.multiples), scheme)
 
     def without(left_out: Array) -> Array:
         counts = totals - left_out
@@ -50,7 +52,7 @@ def measure(counted: Tally, scheme: Scheme, model: Model, entropy: str, depth: i
         return jnp.vstack([einsum("mp,p->m", rates, as_float(scheme.weights)), squares])
 
     left_out = jnp.pad(jnp.moveaxis(groups, 1, 0), ((1, 0), (0, 0), (0, 0), (0, 0)))
-    replicates = scores.map_within_memory(without, left_out, left_out.size)
+    replicates = map_within_memory(without, left_out, left_out.size)
     noise = jackknife.bias(replicates)
     curvature, slope, quadratic = replicates[0] - noise
 
@@ -66,11 +68,7 @@ def measure(counted: Tally, scheme: Scheme, model: Model, entropy: str, depth: i
         own = model._predict(totals[0], odds[0])
         penalty = sum(scheme.weights) * redundancy(totals[0], own, model._regret(totals[0]))
 
-    def depth_change(line: Array) -> Array:
-        return scores.probe(deep[line], taylor[:1], depth)[1][0]
-
-    changes = scores.map_within_memory(depth_change, jnp.asarray(lines), 4 * deep.size)
-    return Curvatures(replicates[:, 0] - penalty, noise[0] - penalty, step_bias, changes)
+    return Curvatures(replicates[:, 0] - penalty, noise[0] - penalty, step_bias)
 
 
 def covariance(replicates: Float[Array, "replicates m"], weighting: str | None) -> Array | None:

@@ -15,8 +15,8 @@ class Scheme:
 
     def taylor_weights(self) -> np.ndarray:
         """Rows for the linear and quadratic terms of the polynomial through θ and the points."""
-        nodes = np.array([0, *self.multiples])
-        terms = np.linalg.inv(np.vander(nodes, increasing=True))[1:3]
+        offsets = np.array([0, *self.multiples])
+        terms = np.linalg.inv(np.vander(offsets, increasing=True))[1:3]
         return np.pad(terms, ((0, 2 - len(terms)), (0, 0)))
 
     def noise_gain(self) -> float:

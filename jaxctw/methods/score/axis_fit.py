@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxctw.base import tuning
 from jaxctw.base.tracing import einsum
 from jaxctw.scores.polynomial import POINTS, cubic_weights, span, truncation_bias
 from jaxctw.scores.shape import shape_of
@@ -13,9 +14,6 @@ from jaxctw.scores.tables import Reference, contrast, linked
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import TINY
 from jaxctw.stats.matrices import best_linear_weights
-
-_EVIDENCE = 2.6  # the normal score of curvature past which the cubic takes over
-_HANDOVER = 3.0  # in squared normal score
 
 
 class AxisFit(NamedTuple):
@@ -34,16 +32,18 @@ class AxisFit(NamedTuple):
     truncation: Float[Array, ""]
 
 
-def fit_axis(reference: Reference, lean: Array, rich: Array, nodes: Float[Array, " 5"]) -> AxisFit:
+def fit_axis(
+    reference: Reference, pruned: Array, extended: Array, offsets: Float[Array, " 5"]
+) -> AxisFit:
     """Blend a precise fit with a safe one, which takes over as the data contradict the first.
 
-    The precise fit is a line through the tables `lean` of CTW's tree. The safe fit is a cubic
-    through the tables `rich` of a deeper tree.
+    The precise fit is a line through the tables `pruned` of CTW's tree. The safe fit is a cubic
+    through the tables `extended` of a deeper tree.
     """
-    shape = shape_of(lean, nodes, reference)
-    values = linked(lean, reference, shape.linear)
-    line = contrast(_line_weights(reference.whiten(values), nodes), values)
-    cubic = contrast(cubic_weights(nodes)[:2], linked(rich, reference, shape.linear))
+    shape = shape_of(pruned, offsets, reference)
+    values = linked(pruned, reference, shape.linear)
+    line = contrast(_line_weights(reference.whiten(values), offsets), values)
+    cubic = contrast(cubic_weights(offsets)[:2], linked(extended, reference, shape.linear))
 
     gap = reference.whiten(cubic[1] - line[1])
     along = einsum("rc,c->r", gap, reference.whiten(line[1, 0]))
@@ -52,13 +52,13 @@ def fit_axis(reference: Reference, lean: Array, rich: Array, nodes: Float[Array,
         jackknife.squared_norm(gap).significance(),
         shape.quadratic.significance(),
     )
-    surprise = jnp.maximum(jnp.stack(surprises).max(), _EVIDENCE)
-    share = -jnp.expm1((_EVIDENCE**2 - surprise**2) / _HANDOVER)
+    surprise = jnp.maximum(jnp.stack(surprises).max(), tuning.CURVE_EVIDENCE)
+    share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
-    return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(nodes), shape.bend))
+    return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
 
 
-def _line_weights(whitened: Float[Array, "replicates 5 cells"], nodes: Array) -> Array:
+def _line_weights(whitened: Float[Array, "replicates 5 cells"], offsets: Array) -> Array:
     """Weights for the intercept and slope that suit the points' measured noise and coupling."""
     rows = jackknife.deviations(whitened)
     covariance = einsum("gpc,gqc->pq", rows, rows)
@@ -66,5 +66,5 @@ def _line_weights(whitened: Float[Array, "replicates 5 cells"], nodes: Array) ->
     # The ridge is on the scale of differences between points, which shared keys make small.
     differences = (jnp.trace(covariance) - covariance.sum() / POINTS) / (POINTS - 1)
     ridge = jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4
-    basis = jnp.vander(nodes, 2, increasing=True)
+    basis = jnp.vander(offsets, 2, increasing=True)
     return best_linear_weights(basis, covariance + ridge * np.eye(POINTS))

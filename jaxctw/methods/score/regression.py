@@ -6,30 +6,26 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxctw.base.compiling import light_jit, simulating_jit
-from jaxctw.base.tracing import as_float
-from jaxctw.ctw.weighting import mixture
-from jaxctw.design.pilot import Reading, headroom, rounded, run_pilot
+from jaxctw.base import tuning
+from jaxctw.base.compiling import light_jit
+from jaxctw.base.types import Step
+from jaxctw.design.pilot import run_pilot
 from jaxctw.design.problem import Problem, check_step
+from jaxctw.design.reading import Reading
 from jaxctw.design.spending import divide_budget, labels_of
-from jaxctw.design.stencil import by_coordinate, feasible_steps, key_streams, stencil
-from jaxctw.estimate.assembly import Labels
+from jaxctw.design.stencil import Stencil, stencil
+from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.methods.protocol import Method
-from jaxctw.methods.run import Run, simulate
+from jaxctw.methods.run import Run, main_run
 from jaxctw.methods.score.axis_fit import fit_axis
 from jaxctw.methods.score.result import from_scores
-from jaxctw.sampling.schedule import Schedule
-from jaxctw.scores import tables as scores
-from jaxctw.scores.polynomial import POINTS, slope_noise, span, truncation_bias
-
-_GROUPS = 32
-_BIAS_SHARE = 0.4  # of the standard error, that the automatic step aims at
-_OFF_CENTRE_COST = 3
-_CURVED = 0.03  # a bend
-_FRACTIONS = np.geomspace(1, 1 / 16, 65, dtype=np.float32)  # of the pilot's step
+from jaxctw.methods.score.steps import best_steps
+from jaxctw.scores import cells
+from jaxctw.scores.polynomial import POINTS
+from jaxctw.scores.tables import information, reference_law
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,84 +45,66 @@ class ScoreRegression(Method):
     _command = "score"
     _counts_contexts = True
 
-    step: Any = None
+    step: Step = None
     share_keys: bool = dataclasses.field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_step(self.step)
 
     def _estimate(self, problem: Problem, key: Array) -> Estimate:
-        points = POINTS * problem.d
-        pilot, schedule = divide_budget(problem, points, self.step is None, _GROUPS, warm_up=True)
+        points, share = POINTS * problem.d, bool(self.share_keys)
+        pilot, schedule = divide_budget(
+            problem, points, self.step is None, tuning.SCORE_GROUPS, warm_up=True
+        )
         problem.check_fits(schedule, points, pooled=problem.d)
-        steps: Any = None if pilot else problem.fixed_steps(self.step, schedule.symbols, (1, 1))
-        share = bool(self.share_keys)
         if pilot:
-            reading = run_pilot(problem, pilot, key, share)
-            steps = _best_steps(problem, reading, schedule.symbols / pilot.last_round)
-        run, nodes = _simulate(problem, key, steps, schedule, share, pilot is None)
-        return _analyse(run, nodes, schedule, labels_of(self, problem, pilot, schedule, points))
-
-
-@simulating_jit(static_argnums=(3, 4, 5))
-def _simulate(
-    problem: Problem, key: Array, steps: Array, schedule: Schedule, share_keys: bool, fixed: bool
-) -> tuple[Run, Float[Array, "d 5"]]:
-    points, nodes = stencil(problem, steps, (steps, steps) if fixed else problem.room())
-    reach = steps if fixed else 0
-    allowed = problem.allows(reach, reach, steps).all()
-    return simulate(problem, schedule, key_streams(points, share_keys), key, steps, allowed), nodes
+            choice: Any = run_pilot(problem, pilot, key, share)
+            growth = schedule.symbols / pilot.last_round
+        else:
+            choice, growth = problem.fixed_steps(self.step, schedule.symbols, (1, 1)), None
+        design, allowed, slopes = _design(problem, choice, growth, share)
+        lines = np.arange(points, dtype=np.int32).reshape(-1, POINTS)
+        run = main_run(problem, schedule, design.points, key, allowed, lines, slopes)
+        labels = labels_of(self, problem, pilot, schedule, points)
+        return cells.at_fitting_size(
+            lambda size: _analyse(run, design, problem.theta, size, labels),
+            run.in_use,
+            run.groups.shape[2],
+        )
 
 
 @light_jit(static_argnums=(2, 3))
-def _analyse(run: Run, nodes: Array, schedule: Schedule, labels: Labels) -> Estimate:
-    groups = by_coordinate(run.counted.groups)
-    deep = run.counted.deep.reshape(len(nodes), POINTS, *run.counted.deep.shape[2:])
-    cells = groups.size + deep.size
+def _design(
+    problem: Problem, choice: Any, growth: float | None, share_keys: bool
+) -> tuple[Stencil, Array, Array]:
+    """The points, whether they are valid, and the weights of each coordinate's plain slope.
 
-    def tabulate(axis: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        groups, deep, nodes = axis
-        centred = (nodes - nodes.mean())[None, :]
-        odds, change = scores.probe(deep, centred / jnp.sum(centred**2), labels.depth)
-        counts = scores.replicate_nodes(groups)
-        return mixture(counts, odds), mixture(counts, scores.deepened(odds, counts[0])), change[0]
-
-    lean, rich, depth_change = scores.map_within_memory(tabulate, (groups, deep, nodes), cells)
-    reference = scores.reference_law(groups[:, :, 0], rich[:, :, 0])
-    fits = scores.map_within_memory(
-        lambda axis: fit_axis(reference, *axis), (lean, rich, nodes), cells
-    )
-    blend, safe = scores.map_within_memory(
-        lambda fit: scores.information(fit[0], fits.linear, fit[1], reference),
-        (fits.slopes.swapaxes(0, 1), fits.shifts.mean(0)),
-        cells,
-    )
-    result = from_scores(blend, safe, fits.truncation, depth_change)
-    return run.finish(result, schedule, labels)
-
-
-@light_jit(static_argnums=2)
-def _best_steps(problem: Problem, reading: Reading, growth: float) -> Float[Array, " d"]:
-    """The steps with the least noise, of those whose bias is small beside it.
-
-    None is longer than the pilot's last, so the main run stays where the simulator was tried.
+    `choice` is the pilot's reading, or the user's steps.
     """
-    tried_centre, tried_width = span(reading.nodes)
-    longest = jnp.minimum(headroom(reading), 1) * reading.step
-    unit_noise = reading.relative_noise / growth**0.5 / slope_noise(tried_centre, tried_width)
+    fixed = not isinstance(choice, Reading)
+    steps = choice if growth is None else best_steps(problem, choice, growth)
+    design = stencil(problem, steps, share_keys, fixed=fixed)
+    centred = design.offsets - design.offsets.mean(1, keepdims=True)
+    slopes = centred / jnp.sum(centred**2, 1, keepdims=True)
+    return design, problem.allows(fixed * steps, fixed * steps, steps).all(), slopes[:, None, :]
 
-    # Off-centre points have a less predictable bias, so on a curve they must gain more.
-    distrust = _OFF_CENTRE_COST * jnp.minimum(reading.bend / _CURVED, 1)
 
-    def assess(fraction: Array) -> tuple[Array, Array]:
-        steps = feasible_steps(problem, jnp.minimum(rounded(fraction * longest), reading.step))
-        below, above = (jnp.minimum(side, steps) / reading.step for side in problem.room())
-        centre, half_width = (above - below) / 2, (above + below) / 2
-        bias = truncation_bias(centre, half_width, reading.bend * (half_width / tried_width) ** 2)
-        noise = unit_noise * slope_noise(centre, half_width)
-        cost = noise * (1 + distrust * jnp.abs(centre / half_width))
-        return steps, jnp.where(bias <= _BIAS_SHARE * noise, cost, jnp.inf)
+@light_jit(static_argnums=(3, 4))
+def _analyse(run: Run, design: Stencil, theta: Array, size: int, labels: Labels) -> Estimate:
+    groups, stands = cells.merged(run.groups, run.survey.stands, size)
+    groups = groups.reshape(len(theta), POINTS, *groups.shape[1:])
 
-    steps, costs = jax.vmap(assess)(as_float(_FRACTIONS))
-    best = jnp.where(jnp.isfinite(costs.min(0)), costs.argmin(0), len(steps) - 1)
-    return steps[jnp.where(reading.seen, best, 0), np.arange(problem.d)]
+    def mapped(function: Any, *items: Array) -> Any:
+        return cells.map_within_memory(lambda item: function(*item), items, groups.size)
+
+    both_trees = jax.vmap(cells.replicate_tables, (None, 0, None))
+    tables = mapped(lambda own, trees: both_trees(own, trees, run.groups.shape[2]), groups, stands)
+    reference = reference_law(groups[:, 0], tables[:, 1, :, 0])
+    fits = mapped(lambda pair, x: fit_axis(reference, pair[0], pair[1], x), tables, design.offsets)
+    blend, safe = mapped(
+        lambda slopes, shift: information(slopes, fits.linear, shift, reference),
+        fits.slopes.swapaxes(0, 1),
+        fits.shifts.mean(0),
+    )
+    result = from_scores(blend, safe, fits.truncation, run.survey.depth_change[:, 0])
+    return labelled(result, run.status, theta, design.steps, labels)

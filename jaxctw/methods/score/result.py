@@ -3,15 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxctw.base import tuning
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import unbatched_on_cpu
 from jaxctw.estimate.assembly import Result
-from jaxctw.methods.diagnostics import BIAS_ERRORS, depth_flag
+from jaxctw.methods.diagnostics import depth_flag
 from jaxctw.recovery.objective import clip_eigenvalues
 from jaxctw.stats import jackknife
 from jaxctw.stats.errors import Errors, standard_error
-
-_DOUBT = 0.3  # the share of the gap to the safe fit that counts as error
 
 
 def from_scores(
@@ -32,15 +31,15 @@ def from_scores(
     # A score's bias need not lie along it, so even an entry near zero can take it in full.
     norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
     reach = jnp.copysign(jnp.outer(norms, norms), matrix)
-    stretch = jnp.diag(truncation)[:, :, None] * reach[None, :, :] / 2
+    stretch = jnp.diag(tuning.TRUNCATION * truncation)[:, :, None] * reach[None, :, :] / 2
     stretch += stretch.mT
     errors = Errors(
-        jnp.concatenate([sampling, stretch, _DOUBT * (safe - unclipped)[None]]),
+        jnp.concatenate([sampling, stretch, tuning.DOUBT * (safe - unclipped)[None]]),
         safe - matrix,
         jnp.concatenate([safe_sampling, stretch]),
         len(sampling),
     )
     noise = jnp.diag(standard_error(safe_sampling))
-    biased = jnp.any(truncation * jnp.diag(matrix) > BIAS_ERRORS * noise)
-    status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, noise)
+    biased = jnp.any(truncation * jnp.diag(matrix) > tuning.BIAS_ERRORS * noise)
+    status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, jnp.diag(matrix), noise)
     return Result(matrix, unclipped, errors, status)

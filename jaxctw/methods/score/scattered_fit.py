@@ -34,14 +34,14 @@ class ScatteredFit(NamedTuple):
 
 def fit_scattered(
     tables: Float[Array, "replicates points contexts A"],
-    nodes: Float[Array, "points d"],
+    offsets: Float[Array, "points d"],
     sizes: Float[Array, " points"],
     reference: Reference,
 ) -> ScatteredFit:
-    """The first node is θ itself. `sizes` counts each run's scored symbols."""
-    basis = jnp.column_stack([jnp.ones(len(nodes)), nodes])
+    """The first point is θ itself. `sizes` counts each run's scored symbols."""
+    basis = jnp.column_stack([jnp.ones(len(offsets)), offsets])
     noise = jnp.diag(sizes.mean() / sizes)
-    inner = einsum("id,jd->ij", nodes, nodes)
+    inner = einsum("id,jd->ij", offsets, offsets)
     line = best_linear_weights(basis, noise)
     residuals = [_unexplained(k, sizes) for k in (1 + inner, 1 + inner + inner**2)]
 
@@ -64,7 +64,7 @@ def fit_scattered(
     signal = first.observed / len(slopes) + TINY
     level = first.noise / einsum("ki,ij,kj->", line[1:], noise, line[1:])
     # With no residual at all, assume the curvature of a probability on the log scale.
-    unseen = (jax.vmap(reference.peak)(slopes).max() / 2, jnp.zeros(()))
+    unseen = (jax.vmap(reference.amplitude)(slopes).max() / 2, jnp.zeros(()))
 
     def krige(spreads: Array) -> tuple[Array, Array]:
         """Order m has a squared size of `signal (radius**(m-1) / m)**2`, as for a logarithm."""

@@ -1,0 +1,78 @@
+"""What one round of the pilot shows about each coordinate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxctw.base import tuning
+from jaxctw.sampling.histograms import Tally
+from jaxctw.scores import cells
+from jaxctw.scores.polynomial import POINTS, SECANTS
+from jaxctw.scores.selection import likely_splits
+from jaxctw.scores.shape import shape_of
+from jaxctw.scores.tables import contrast, reference_law
+from jaxctw.stats import jackknife
+from jaxctw.stats.jackknife import Norm
+
+
+class Reading(NamedTuple):
+    """The response to a step along each coordinate.
+
+    Attributes:
+        step: the step that was tried.
+        offsets: of the five points, in steps.
+        valid: whether the simulator returned symbols at all five.
+        seen: whether the step had a clear effect.
+        effects: the squared changes of `log T` at the outer and at the inner pair of points.
+        amplitude: the size of that change in the cells where it acts.
+        cubic: the cubic term relative to the linear one, over half the points' width.
+        relative_noise: of the information from this round's cubic fit.
+    """
+
+    step: Float[Array, " d"]
+    offsets: Float[Array, "d 5"]
+    valid: Bool[Array, " d"]
+    seen: Bool[Array, " d"]
+    effects: Norm
+    amplitude: Float[Array, " d"]
+    cubic: Float[Array, " d"]
+    relative_noise: Float[Array, " d"]
+
+    def amplitude_room(self) -> Float[Array, " d"]:
+        """By what factor the step could change before its effect is too large."""
+        return tuning.LARGEST_CHANGE / (self.amplitude + 1e-6)
+
+    def headroom(self) -> Float[Array, " d"]:
+        """The same for its effect or its cubic term. It never shrinks a step more than fivefold."""
+        curve_room = jnp.sqrt(tuning.LARGEST_CUBIC / (self.cubic + 1e-6))
+        factor = jnp.maximum(jnp.minimum(self.amplitude_room(), curve_room), 0.2)
+        return jnp.where(self.valid, jnp.where(self.seen, factor, 1), 0.25)
+
+
+def read(counted: Tally, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
+    """Measure each coordinate's effect, curve and noise on a tree of its own."""
+    tree, d = counted.tree, len(steps)
+
+    def select(totals: Array) -> Array:
+        kept = likely_splits(tree, tree.node_counts(totals.swapaxes(0, 1)))
+        return tree.pruned(kept)[tree.leaves]
+
+    stands = jax.vmap(select)(counted.totals.reshape(d, POINTS, *counted.totals.shape[1:]))
+    size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
+    groups, stands = cells.merged(counted.groups, stands, size)
+    groups = groups.reshape(d, POINTS, *groups.shape[1:])
+    tables = jax.vmap(cells.replicate_tables, (0, 0, None))(groups, stands, len(tree.leaves))
+    reference = reference_law(groups[:, 0], tables[:, :, 0])
+
+    def one_axis(tables: Array, offsets: Array) -> tuple:
+        changes = reference.whiten(contrast(SECANTS, jnp.log(tables)))
+        effects = jax.vmap(jackknife.squared_norm)(changes)
+        shape = shape_of(tables, offsets, reference)
+        seen = effects.significance().max() > tuning.SEEN
+        amplitude = reference.amplitude(changes[0, 0])
+        return seen, effects, amplitude, shape.cautious_cubic, shape.relative_noise
+
+    valid = ~counted.invalid.reshape(d, POINTS).any(1)
+    return Reading(steps, offsets, valid, *jax.vmap(one_axis)(tables, offsets))

@@ -1,0 +1,90 @@
+"""Merge the leaves that no pruned tree tells apart, so that cost follows the memory in use."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctw.base import tuning
+from jaxctw.base.tracing import is_traced
+from jaxctw.ctw.kt import kt_predictor
+from jaxctw.stats.jackknife import leave_one_out
+
+T = TypeVar("T")
+
+Groups = Int[Array, "points G contexts A"]
+Stands = Int[Array, "... leaves"]
+"""For each of several pruned trees, the node that stands for each leaf."""
+
+_BATCH_CELLS = 2**20
+
+
+def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
+    """How many contexts that occur are told apart by some tree."""
+    return jnp.count_nonzero(_visits(groups, stands)[1])
+
+
+def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Stands]:
+    """Both over `size` merged contexts. If there are more, the least visited are left out."""
+    if size == groups.shape[2] <= tuning.COMPACT_CONTEXTS:
+        return groups, stands
+    finest, visits = _visits(groups, stands)
+    least = jax.lax.top_k(visits, size)[0][-1] if size < groups.shape[2] else 1
+    kept = visits >= jnp.maximum(least, 1)
+    place = jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest]
+    empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
+    return (
+        empty.at[:, :, place].add(groups, mode="drop"),
+        jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop"),
+    )
+
+
+def replicate_tables(
+    groups: Groups, stands: Int[Array, " contexts"], leaves: int
+) -> Float[Array, "replicates points contexts A"]:
+    """Jackknife replicates of the KT tables of one pruning of a tree with so many `leaves`."""
+    own = jnp.arange(len(stands), dtype=stands.dtype)
+    first = jnp.full(2 * leaves, len(stands), stands.dtype).at[stands].min(own)[stands]
+    pooled = jnp.zeros_like(groups).at[:, :, first].add(groups)[:, :, first]
+    return kt_predictor(leave_one_out(pooled.swapaxes(0, 1)))
+
+
+def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> T:
+    """`analyse(size)`, for a small size if that holds the contexts `in_use`.
+
+    Either size gives the same numbers. A plain call compiles only the one that it needs.
+    """
+    small = tuning.COMPACT_CONTEXTS
+    if leaves <= small:
+        return analyse(leaves)
+    if not is_traced(in_use):
+        return analyse(small if int(in_use) <= small else leaves)
+    return jax.lax.cond(
+        _any_member(in_use > small), lambda: analyse(leaves), lambda: analyse(small)
+    )
+
+
+def map_within_memory(function: Callable[[Any], T], items: Any, cells: int) -> T:
+    """Map over a leading axis: all at once for small tables, one at a time for large ones."""
+    return jax.vmap(function)(items) if cells <= _BATCH_CELLS else jax.lax.map(function, items)
+
+
+def _visits(groups: Groups, stands: Stands) -> tuple[Array, Array]:
+    """Each leaf's deepest standing node, which has the highest number; and the nodes' visits."""
+    finest = stands.reshape(-1, stands.shape[-1]).max(0)
+    visits = groups.sum((1, 3)).max(0)
+    return finest, jnp.zeros(2 * len(finest), visits.dtype).at[finest].add(visits)
+
+
+@custom_vmap
+def _any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`; under `vmap`, whether any member has it, so that `cond` runs one branch."""
+    return condition
+
+
+@_any_member.def_vmap
+def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _any_member(condition.any()), False
