@@ -71,7 +71,9 @@ def missed_information(
     pairs = [(0, j) for j in range(count)]
     pairs += [(i, j) for i in range(1, count) for j in range(1, count)]
     moving = (np.arange(len(pairs)) >= count)[:, None]
-    sums = _lag_sums(residuals, cells, np.array(pairs), jnp.where(moving, weights[None], mean[None]))
+    sums = _lag_sums(
+        residuals, cells, np.array(pairs), jnp.where(moving, weights[None], mean[None])
+    )
     explained = _explained(sums)
 
     # The sums from the first lag give `S / H - 1`, whose upper tail is normal on the log scale.
