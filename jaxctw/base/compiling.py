@@ -64,10 +64,9 @@ def _decorator(
         def call(*args: Any) -> Any:
             raise_host_error()
             options = cpu_options(args) if jax.default_backend() == "cpu" else None
-            if options is None:
-                return programs.call(function, args, static, {}, fusion.is_exposed())
-            with fusion.guarded():
-                return programs.call(function, args, static, options | fusion.SAFE_OPTIONS, False)
+            with fusion.compiled(guarded=options is not None):
+                options = {} if options is None else options | fusion.SAFE_OPTIONS
+                return programs.call(function, args, static, options, fusion.is_exposed())
 
         return cast(F, call)
 

@@ -29,13 +29,16 @@ SAFE_OPTIONS = {_OPTION: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if FAULTY else {}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
 _LARGE = 2**15  # elements; the smallest operand that is known to go wrong has 49,155
 
-_guarded = contextvars.ContextVar("guarded", default=False)
+_guarded: contextvars.ContextVar[bool | None] = contextvars.ContextVar("guarded", default=None)
 
 
 @contextlib.contextmanager
-def guarded() -> Iterator[None]:
-    """Declare that what is traced inside will be compiled with `SAFE_OPTIONS`."""
-    token = _guarded.set(True)
+def compiled(*, guarded: bool) -> Iterator[None]:
+    """Declare that what is traced inside will be compiled, with `SAFE_OPTIONS` or without.
+
+    An enclosing guard covers it too.
+    """
+    token = _guarded.set(guarded or bool(_guarded.get()))
     try:
         yield
     finally:
@@ -43,10 +46,10 @@ def guarded() -> Iterator[None]:
 
 
 def is_exposed() -> bool:
-    """Whether what is being traced may be compiled with the faulty fusions."""
+    """Whether what is being traced will be compiled with the faulty fusions."""
     return (
         FAULTY
-        and not _guarded.get()
+        and _guarded.get() is False
         and jax.default_backend() == "cpu"
         and _OPTION not in os.environ.get("XLA_FLAGS", "")
     )
@@ -54,7 +57,7 @@ def is_exposed() -> bool:
 
 def warn_if_at_risk(jaxpr: Any, paths: int) -> None:
     """Warn if `paths` runs of a simulator reduce a large array. Its first input is the key."""
-    if paths * _largest_reduction(jaxpr, jaxpr.invars[:1]) >= _LARGE:
+    if is_exposed() and paths * _largest_reduction(jaxpr, jaxpr.invars[:1]) >= _LARGE:
         warn(
             f"jaxlib {jaxlib.version.__version__} can miscompute this simulator's floating-point "
             "sums on a CPU (a YNNPACK fault), and inside your own jit jaxctw cannot prevent it. "

@@ -12,7 +12,7 @@ from jaxctw.base import fusion
 from jaxctw.base.fingerprint import Fingerprint, fingerprint
 from jaxctw.base.programs import UserCode
 from jaxctw.base.retracing import up_to_date
-from jaxctw.base.tracing import float_dtype, is_staged
+from jaxctw.base.tracing import float_dtype
 from jaxctw.sampling.host import HostSimulator
 from jaxctw.sampling.parameters import ParameterLayout
 from jaxctw.sampling.protocol import REAL_PARAMETERS, SIGNATURE, Simulate, channels_of
@@ -77,8 +77,7 @@ class Simulator(UserCode):
         """The program of one path, on which the program being traced is now known to depend."""
         request = _Request(key.dtype, point.dtype, length)
         self.fingerprint(request)
-        if fusion.is_exposed() and is_staged():
-            fusion.warn_if_at_risk(self._jaxprs[request], paths)
+        fusion.warn_if_at_risk(self._jaxprs[request], paths)
         return self._jaxprs[request]
 
     def _run(self, key: Array, point: Array, length: int) -> Array:

@@ -39,7 +39,7 @@ class Program:
 
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Program:
     """Trace `fn` at a point of the grid. A fresh wrapper keeps JAX from reusing a stale trace."""
-    with fusion.guarded(), raising_host_errors(), up_to_date(fn)():
+    with fusion.compiled(guarded=True), raising_host_errors(), up_to_date(fn)():
         closed, outputs = jax.make_jaxpr(
             lambda key, point: fn(key, *restore_order(point, grid.orders)), return_shape=True
         )(key, grid.point)

@@ -227,6 +227,7 @@ def test_a_users_jit_is_warned_of_faulty_sums(monkeypatch):
     with pytest.warns(UserWarning, match="YNNPACK"):
         jax.eval_shape(lambda: last_value(squares, 32769))
     jax.eval_shape(lambda: last_value(logit_coin, 32769))
+    jax.eval_shape(lambda: Simulator(squares, LAYOUT, 0).path(KEY, POINT, 32769))
     jaxctw.replicate(lambda key: last_value(squares, 200), KEY, 1, progress=False)
 
 
