@@ -116,7 +116,7 @@ def test_a_changed_attribute_changes_the_estimate():
         return logit_coin(key, model.gain * theta, length)
 
     for model.gain in (4.0, 1.0):
-        method = jaxctw.KLCurvature(step=0.1)
+        method = jaxctw.KLCurvature(step=0.4 / model.gain)
         estimate = jaxctw.fisher_information(simulate, 0.0, KEY, method=method, **SIZES)
         assert_within_errors(estimate, model.gain**2 / 4)
 
