@@ -103,7 +103,8 @@ def fisher_information(
             "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
             "the budget."
         )
-    chooser, estimator = (functools.partial(f, simulate, theta) for f in (choose, _estimate))
+    chooser = functools.partial(choose, simulate, theta)
+    estimator = functools.partial(_estimate, simulate, theta)
     total = given.budget if precision is None else None
     with raising_host_errors(), showing_progress(total, progress and plain):
         if precision is not None:

@@ -132,7 +132,7 @@ def test_a_simulator_that_breaks_the_protocol(simulate, message, method):
         ({"budget": 1.5}, "whole number"),
         ({"path_length": 5, "burn_in": 4}, "nothing to score"),
         ({"path_length": 50_000}, "shorter path_length"),
-        ({"alphabet_size": 100, "depth": 5}, "largest depth"),
+        ({"alphabet_size": 100_000}, "too large"),
         ({"alphabet": [0, 0]}, "each once"),
         ({"alphabet": [0, 1]}, "only one of the two"),
         ({"precision": 2}, "between 0 and 1"),

@@ -20,7 +20,10 @@ def record(cls: T) -> T:
         [f.name for f in fields if f.metadata.get(k)] for k in ("static", "transient")
     )
     data = [f.name for f in fields if f.name not in static + transient]
-    jax.tree_util.register_dataclass(cls, data, static, drop_fields=transient)
+    try:
+        jax.tree_util.register_dataclass(cls, data, static, drop_fields=transient)
+    except ValueError:  # JAX 0.7 reads drop_fields as a list of lists
+        jax.tree_util.register_dataclass(cls, data, static, drop_fields=[transient])  # type: ignore[list-item]
     jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxctw.{cls.__name__}",

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -132,7 +133,7 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     """Take a tree if one holds the memory, with depth to spare: the main run will see more."""
     deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
     paths = symbols.T.reshape(points, -1, len(symbols)).astype(np.int32)
-    trial = _try_tree(paths, settings.alphabet_size, deepest)
+    trial = _try_tree(jnp.asarray(paths), settings.alphabet_size or 0, deepest)
     unheld, seen = float(trial.unheld), int(trial.depth)
     if settings.method is None and unheld > 0:
         return dataclasses.replace(settings, method=LearnedScore()), (

@@ -121,5 +121,5 @@ def _checked_alphabet(alphabet: Sequence[float], size: Size | None) -> tuple[flo
 def _returns_bools(simulate: Simulate, theta: Parameters, key: Array, length: int | None) -> bool:
     vector, layout = flatten(theta)
     simulator = Simulator(simulate, layout, 0)
-    path = jax.eval_shape(lambda *a: simulator.path(*a, length or _TRACED_LENGTH), key, vector)
+    path = jax.eval_shape(lambda k, x: simulator.path(k, x, length or _TRACED_LENGTH), key, vector)
     return path.dtype == jnp.bool_

@@ -12,6 +12,7 @@ import numpy as np
 from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
+from jaxctw.base.progress import progress_bar
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.study import checkpoint as files
@@ -20,7 +21,6 @@ from jaxctw.study.batches import batch_shape, runner
 from jaxctw.study.grid import as_grid
 from jaxctw.study.hosts import Hosts
 from jaxctw.study.program import Program, trace
-from jaxctw.study.progress import progress_bar
 from jaxctw.study.rerun import first_difference, tasks_to_check
 from jaxctw.study.results import Results, spans
 
@@ -99,7 +99,8 @@ def replicate(
         manifest = _take_up(
             folder, manifest, program, results, hosts, compute, shape.size, same_study
         )
-    with progress_bar(tasks, int(results.done.sum()), progress and hosts.leading) as bar:
+    done, shown = int(results.done.sum()), progress and hosts.leading
+    with progress_bar(total=tasks, initial=done, disable=not shown, unit="run") as bar:
         for start, stop in results.missing(shape.size):
             part = compute(start, stop)
             if folder is not None:

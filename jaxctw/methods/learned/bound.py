@@ -18,7 +18,7 @@ _UNLEARNED_DOUBT = 0.5  # its standard error, over its size
 _LEFT_BY_EXTRAPOLATION = (0.3, 0.6)  # of its correction: for centred points, and next to a bound
 _CURVED = 0.2  # a relative correction past which the extrapolation is not trusted
 _IMPROVING = 0.2  # of a diagonal entry
-_UNSURE = 0.4  # of a Cramér-Rao variance, which is 20% to 30% of its standard deviation
+_UNSURE = 0.25  # of a Cramér-Rao standard deviation, at the ends of its 95% interval
 _TREND = 0.25  # of the information, between a path's first and last thirds
 
 
@@ -76,7 +76,8 @@ def _untrusted(
     relative = errors.map(
         lambda rows: einsum("ik,rij,jk->rk", inverse, rows, inverse) / jnp.diag(inverse)[None]
     )
-    sure = jnp.maximum(*relative.margins(0.95, axis=0)) <= _UNSURE
+    less, more = relative.margins(0.95, axis=0)
+    sure = (1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2)
     # A score that misses slow memory varies more between whole paths than within its window.
     paths = moments.count.sum()
     whole = moments.whole.sum(0) / paths - chunks * sums.CHUNK * (moments.mean.sum(0) / paths) ** 2

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import as_float, einsum, unbatched_on_cpu
@@ -23,8 +23,12 @@ _SAMPLE = 2**14  # values that the marginal law is read from
 _LEVELS = np.linspace(0.004, 0.996, 125, dtype=np.float32)
 _SPREADS = np.geomspace(300, 3e-3, 16, dtype=np.float32)  # widest first: a tie keeps the identity
 _FINEST = 1e-3  # the narrowest cell of a real value, in innovations
-_ATOM_SHARE = 0.005  # a real value that repeats this often is an atom
-_ATOM_WIDTH = 0.2  # of its cell, in innovations
+_ATOM_SHARE = 0.005  # a value that repeats this often is an atom
+ATOMS = 2  # such as the two ends of a range that is clipped
+_UNLIKELY = -3.0  # the log odds at first of an atom that the cells already allow for
+_NEVER = -30.0  # those of an atom that does not exist
+_AS_GOOD = 0.9995  # of the best correlation with normal quantiles: what noise alone can cost
+_LATTICE = 0.01  # a resolution, over the values' size, past which they count as discrete
 
 
 class Marginal(NamedTuple):
@@ -34,26 +38,33 @@ class Marginal(NamedTuple):
         centre: of the map.
         spread: of the map. A wide one makes it linear, and a narrow one logarithmic.
         resolution: the usual gap between distinct values: 1 for counts.
-        lowest: the least value, if it is an atom, and otherwise minus infinity.
-        highest: the same for the greatest.
-        atom: the most frequent real value, if it is an atom, and otherwise infinity.
+        lowest: the least of discrete values, if it is common, and otherwise minus infinity.
+        atoms: the most frequent values, or infinity where none is frequent.
+        log_odds: of each atom against the rest, to start from.
     """
 
     centre: Array
     spread: Array
     resolution: Array
     lowest: Array
-    highest: Array
-    atom: Array
+    atoms: Array
+    log_odds: Array
 
 
 class Cells(NamedTuple):
-    """The interval that each value stands for, in innovations. It may be open on a side."""
+    """The interval that each value stands for, in innovations, and which atom it is.
+
+    Attributes:
+        middle: of the interval.
+        width: of the interval.
+        open_below: whether it has no lower end, as for a count of 0.
+        atom: the atom's number, or -1.
+    """
 
     middle: Float[Array, "C time paths"]
     width: Float[Array, "C time paths"]
     open_below: Bool[Array, "C time paths"]
-    open_above: Bool[Array, "C time paths"]
+    atom: Int[Array, "C time paths"]
 
 
 class Encoded(NamedTuple):
@@ -80,7 +91,8 @@ class Encoding:
         mean: of the mapped values, or of the codes.
         deviation: the same.
         whitening: from the present and recent values to the innovations.
-        log_odds: of each symbol against symbol 0. Training that must first find these is unstable.
+        log_odds: of each symbol against symbol 0, or of each atom. Training that must first find
+            these is unstable.
         alphabet_size: 0 for counts and real values.
         channels: how many there are.
     """
@@ -89,7 +101,7 @@ class Encoding:
     mean: Float[Array, " V"]
     deviation: Float[Array, " V"]
     whitening: Float[Array, "V lags*V"]
-    log_odds: Float[Array, "C A-1"]
+    log_odds: Float[Array, "C outcomes"]
     alphabet_size: int = static_field()
     channels: int = static_field()
 
@@ -99,25 +111,29 @@ class Encoding:
         innovations = einsum("vk,ktb->vtb", self.whitening, _with_lags(values))
         if self.marginal is None:
             return Encoded(values, innovations, paths.astype(jnp.int32))
-        return Encoded(values, innovations, self._cells(as_float(paths), innovations))
+        return Encoded(
+            values, innovations, self._cells(self.marginal, as_float(paths), innovations)
+        )
 
     def standardized(self, paths: Array) -> Float[Array, "V time paths"]:
         """The `values` alone."""
         raw = _unscaled(paths, self.marginal, self.alphabet_size)
         return (raw - _columns(self.mean)) / _columns(self.deviation)
 
-    def _cells(self, paths: Array, innovations: Array) -> Cells:
-        centre, spread, resolution, lowest, highest, atom = jax.tree.map(_columns, self.marginal)
+    def _cells(self, marginal: Marginal, paths: Array, innovations: Array) -> Cells:
+        centre, spread, resolution, lowest = map(_columns, marginal[:4])
         gain = _columns(jnp.diag(self.whitening[:, -len(self.mean) :]) / self.deviation)
         here, below, above = (
             _asinh((paths - centre + side * resolution) / spread) for side in (0, -0.5, 0.5)
         )
-        least = jnp.where(paths == atom, _ATOM_WIDTH, _FINEST)
+        atom = jnp.full(paths.shape, -1, jnp.int8)
+        for number in range(ATOMS):
+            atom = jnp.where(paths == _columns(marginal.atoms[:, number]), number, atom)
         return Cells(
             innovations + gain * ((below + above) / 2 - here),
-            jnp.maximum(gain * (above - below), least),
+            jnp.maximum(gain * (above - below), _FINEST),
             paths <= lowest,
-            paths >= highest,
+            atom,
         )
 
 
@@ -137,7 +153,7 @@ def fit_encoding(paths: Array, alphabet_size: int) -> Encoding:
     whitening = unbatched_on_cpu(_whitening)(covariance)[-len(raw) :]
     symbols = np.arange(alphabet_size)[None, :, None, None]
     counts = as_float(jnp.sum(paths[:, None] == symbols, (2, 3))) + 0.5
-    log_odds = jnp.log(counts[:, 1:] / counts[:, :1])
+    log_odds = jnp.log(counts[:, 1:] / counts[:, :1]) if marginal is None else marginal.log_odds
     return Encoding(marginal, mean, deviation, whitening, log_odds, alphabet_size, len(paths))
 
 
@@ -151,33 +167,35 @@ def _whitening(covariance: Array) -> Array:
 
 def _fit_marginal(sample: Array) -> Marginal:
     """Choose the map under which the sample's quantiles are most like a normal law's."""
-    whole = not jnp.issubdtype(sample.dtype, jnp.floating)
     ordered = jnp.sort(as_float(sample))
-    quantiles = ordered[(_LEVELS * len(ordered)).astype(np.int32)]
     gaps = jnp.diff(ordered)
-    distinct = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[jnp.sum(gaps > 0) // 2]
-    resolution = as_float(1) if whole else jnp.where(distinct < jnp.inf, distinct, 1)
+    resolution = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[jnp.sum(gaps > 0) // 2]
+    resolution = jnp.where(resolution < jnp.inf, resolution, 1)
+    discrete = resolution > _LATTICE * jnp.abs(ordered - ordered[len(ordered) // 2]).mean()
+
+    # A run of equal values is counted at its first member.
+    runs = jnp.searchsorted(ordered, ordered, side="right") - np.arange(len(ordered))
+    counts, places = jax.lax.top_k(
+        jnp.where(jnp.pad(gaps, (1, 0)) > 0, runs, 0).at[0].set(runs[0]), ATOMS
+    )
+    frequent = counts > max(_ATOM_SHARE * len(ordered), 1)
+    atoms = jnp.where(frequent, ordered[places], jnp.inf)
+    rest = discrete | jnp.all(ordered[None, :] != atoms[:, None], 0)
+    log_odds = jnp.where(discrete, _UNLIKELY, jnp.log(as_float(counts + 1) / (rest.sum() + 1)))
+    log_odds = jnp.where(frequent, log_odds, _NEVER)
+
+    quantiles = ordered[jnp.searchsorted(jnp.cumsum(rest), as_float(_LEVELS) * rest.sum())]
     median = quantiles[len(quantiles) // 2]
     size = jnp.abs(quantiles - median).mean() + resolution
-
     centres = jnp.repeat(jnp.stack([median, ordered[0], ordered[-1]]), len(_SPREADS))
     spreads = jnp.maximum(size * np.tile(_SPREADS, 3), resolution)
     mapped = _asinh((quantiles[None, :] - centres[:, None]) / spreads[:, None])
     normal = as_float(scipy.special.ndtri(_LEVELS))
     fit = einsum("mq,q->m", mapped - mapped[:, :1], normal) / (mapped.std(1) + 1e-30)
-    best = jnp.argmax(fit >= 0.9995 * fit.max())
+    best = jnp.argmax(fit >= _AS_GOOD * fit.max())
 
-    span = max(int(_ATOM_SHARE * len(ordered)), 1)
-    repeated = ordered[span:] == ordered[:-span]
-    mode = quantiles[jnp.argmax(jnp.sum(quantiles[:, None] == quantiles[None, :], 1))]
-    return Marginal(
-        centres[best],
-        spreads[best],
-        resolution,
-        jnp.where(repeated[0], ordered[0], -jnp.inf),
-        jnp.where(repeated[-1] & (ordered[-1] > ordered[0]), ordered[-1], jnp.inf),
-        jnp.where(jnp.sum(ordered == mode) > span, mode, jnp.inf),
-    )
+    lowest = jnp.where(discrete & (runs[0] > _ATOM_SHARE * len(ordered)), ordered[0], -jnp.inf)
+    return Marginal(centres[best], spreads[best], resolution, lowest, atoms, log_odds)
 
 
 def _unscaled(paths: Array, marginal: Marginal | None, alphabet_size: int) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import as_float
-from jaxctw.methods.learned.encoding import Cells
+from jaxctw.methods.learned.encoding import ATOMS, Cells
 
 # Logistic components, as they start: in innovations, they add up to nearly a normal law.
 _CENTRES = np.array([-0.85, 0, 0.85], np.float32)
@@ -15,8 +15,8 @@ _FAR = 30.0  # a logit past which a probability is 0 or 1, and its exponential s
 
 
 def output_count(alphabet_size: int) -> int:
-    """A logit for each symbol but 0; or a location, a scale, and three numbers a component."""
-    return alphabet_size - 1 if alphabet_size else 2 + 3 * len(_CENTRES)
+    """A logit for each symbol but 0; or one an atom, a location, a scale, and three a component."""
+    return alphabet_size - 1 if alphabet_size else ATOMS + 2 + 3 * len(_CENTRES)
 
 
 def log_likelihood(
@@ -31,23 +31,30 @@ def log_likelihood(
 
 
 def _logistic_mixture(outputs: tuple[Array, ...], cells: Cells) -> Array:
-    """A mixture of logistic laws, integrated over the cell. It serves counts and real values.
+    """A mixture of logistic laws, integrated over the cell, and of atoms.
 
     With `σ` the logistic function, `σ(b) - σ(a) = σ(b) σ(-a) (1 - exp(a - b))`, in which nothing
     cancels however narrow the cell is.
     """
-    scale = jnp.exp(jnp.clip(outputs[1], -8, 8))
-    residual = cells.middle - outputs[0]
+    location, log_scale, *components = outputs[ATOMS:]
+    residual, scale = cells.middle - location, _positive(log_scale)
     mass, total = as_float(0), as_float(0)
+    for number, logit in enumerate(outputs[:ATOMS]):
+        weight = len(_CENTRES) * _positive(logit)
+        mass, total = mass + jnp.where(cells.atom == number, weight, 0), total + weight
     for k, (centre, log_rate) in enumerate(zip(_CENTRES, _LOG_RATES, strict=True)):
-        weight, shift, sharpness = outputs[2 + 3 * k : 5 + 3 * k]
-        weight, rate = (jnp.exp(jnp.clip(x, -8, 8)) for x in (weight, sharpness + log_rate))
+        weight, shift, sharpness = components[3 * k : 3 * k + 3]
+        weight, rate = _positive(weight), _positive(sharpness + log_rate)
         middle = (residual / scale - centre - shift) * rate
         half = cells.width / scale * rate / 2
-        upper = jnp.where(cells.open_above, 1, 1 + jnp.exp(jnp.clip(-middle - half, max=_FAR)))
+        upper = 1 + jnp.exp(jnp.clip(-middle - half, max=_FAR))
         lower = jnp.where(cells.open_below, 1, 1 + jnp.exp(jnp.clip(middle - half, max=_FAR)))
-        ratio = jnp.where(cells.open_below | cells.open_above, 1, jnp.tanh(half))
+        ratio = jnp.where(cells.open_below, 1, jnp.tanh(half))
         mass += weight * (2 * ratio / (1 + ratio)) * (1 / upper) * (1 / lower)
         total += weight
     floor = _OUTLIER * jnp.minimum(cells.width, 1) / (1 + jnp.abs(cells.middle)) ** 2
     return jnp.log(mass / total + floor + 1e-18)
+
+
+def _positive(logarithm: Array) -> Array:
+    return jnp.exp(jnp.clip(logarithm, -8, 8))  # so that no product of these overflows

@@ -50,7 +50,7 @@ class LearnedScore(Method):
         calibration = calibrate(problem, plan, keys[0])
         start = find_region(problem, plan, calibration, given, keys[1])
         progress = run_rounds(problem, plan, calibration, *start, keys[2])
-        steps = progress.region.steps
+        steps = start[0].steps
         reach = 0 if given is None else steps
         allowed = problem.allows(reach, reach, steps).all()
         labels = Labels(problem.simulator.layout.names, plan.steps, None, type(self).__name__)

@@ -105,12 +105,12 @@ def initial_weights(key: Array, encoding: Encoding, d: int) -> Weights:
     recurrent = jnp.concatenate(
         [0.1 * normal(0, 2 * units, units), gates * normal(1, 2 * units, inputs)], axis=1
     )
-    output = as_float(np.zeros((channels * outputs, _HIDDEN + features + 1)))
+    biases = jnp.pad(encoding.log_odds, ((0, 0), (0, outputs - encoding.log_odds.shape[1])))
     return Weights(
         jnp.pad(recurrent, ((0, 0), (0, 1))),
         jnp.pad(normal(2, _HIDDEN, features), ((0, 0), (0, 1))),
         as_float(np.zeros((channels * _HIDDEN, inputs))) if channels > 1 else None,
-        output.at[: encoding.log_odds.size, -1].set(encoding.log_odds.ravel()),
+        jnp.pad(biases.reshape(-1, 1), ((0, 0), (_HIDDEN + features, 0))),
         _BY_Z * normal(3, 4 * units, d),
         _BY_Z * normal(4, 2 * _HIDDEN + channels * outputs, d),
     )

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxctw.base.compiling import simulating_jit
 from jaxctw.base.status import Status, flag_if
@@ -15,15 +15,15 @@ _ALIKE = 0.98  # the share of steps at which paths that ignore their keys agree,
 
 @simulating_jit(static_argnums=4)
 def simulate(
-    problem: Problem, key: Array, streams: Int[Array, " paths"], offsets: Array, batch: Batch
-) -> tuple[Array, Bool[Array, " paths"]]:
+    problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
+) -> tuple[Array, ArrayLike, Bool[Array, " paths"]]:
     """Paths `(channels, time, paths)` at `θ + offsets`, and which are valid. The rest are zeroed.
 
     Paths of one stream share their random numbers.
     """
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, streams)
     paths = jax.vmap(lambda k, point: problem.simulator.path(k, point, batch.length), out_axes=2)(
-        keys, problem.move(offsets)
+        keys, problem.move(jnp.asarray(offsets))
     )
     paths = paths[batch.burn_in :].swapaxes(0, 1)
     size = problem.simulator.alphabet_size

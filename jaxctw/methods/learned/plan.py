@@ -8,7 +8,7 @@ from jaxctw.design.problem import Problem
 CHUNK = 32  # time steps in one update: gradients are cut there
 SEARCH_ROUNDS = 6
 _PILOT_SHARE = 0.1  # up to `_FULL_PILOT_BUDGET`; past it the pilot grows as the square root
-_FULL_PILOT_BUDGET = 5e6
+_FULL_PILOT_BUDGET, _LARGEST_PILOT = 5e6, 2**21
 _CALIBRATION_SHARE = 0.25  # of the pilot
 _CALIBRATION_PATHS = 32  # their spread is the search's measure of noise
 _WARM_UP_SHARE = 12  # the predictor reads one part in this many of a path before it is scored
@@ -115,6 +115,7 @@ def make_plan(problem: Problem, with_search: bool) -> Plan:
 
 def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
     pilot = int(_PILOT_SHARE * budget * min(1, math.sqrt(_FULL_PILOT_BUDGET / budget)))
+    pilot = min(pilot, _LARGEST_PILOT)
     points = 4 * problem.d + 1
     at_each_point = int((1 - _CALIBRATION_SHARE) * pilot) // (SEARCH_ROUNDS * points)
     # The search reads the calibration's statistics, so their paths have one length.

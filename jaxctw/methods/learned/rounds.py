@@ -193,7 +193,7 @@ def _train(
             steering.retreat(state, region, batch.valid, batch.arms),
         )
         region = region._replace(steps=region.steps * factors)
-        learner = Learner(*(w.in_units(factors) for w in learner[:2]), learner.optimizer)
+        learner = learner.in_units(factors)
     halfway = jax.tree.map(
         functools.partial(jnp.where, index < plan.training_rounds // 2),
         learner.averaged,

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.methods.learned import network
@@ -44,5 +43,5 @@ def chunk_scores(weights: Weights, series: Series, batch: Batch) -> Float[Array,
         return network.warmed_state(weights, z, series, batch.warm_up)
 
     first = jax.vmap(lambda axis: jax.jvp(warm, (origin,), (axis,)), out_axes=(None, 0))(axes)
-    starts = batch.warm_up + CHUNK * np.arange(batch.chunks, dtype=np.int32)
+    starts = batch.warm_up + CHUNK * jnp.arange(batch.chunks, dtype=jnp.int32)
     return jax.lax.scan(one_chunk, first, starts)[1]

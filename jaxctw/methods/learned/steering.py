@@ -104,11 +104,12 @@ def steer(
     seen = jnp.maximum(jnp.abs(curvature) - jnp.where(last, 0, jnp.sqrt(variance) / 2), 1e-6)
     straight = jnp.where(region.sides == 0, jnp.sqrt(wanted / seen), wanted / seen / 2)
     ample = _AMPLE * (len(theta) / plan.main.steps) ** 0.5
+    same_sign = jnp.where(theta == 0, jnp.inf, 0.9 * jnp.abs(theta))
     limits = [
         straight,
         _EFFECT / (reading.effect + 1e-6),
         _STRETCH / (reading.stretch + 1e-6),
-        jnp.maximum(0.9 * jnp.abs(theta) / region.steps, ample / (reading.effect + 1e-6)),
+        jnp.maximum(same_sign / region.steps, ample / (reading.effect + 1e-6)),
         jnp.minimum(
             jnp.where(last, jnp.clip(noise / _AMPLY_PRECISE, 0.5, 1), _GROWTH),
             steering.ceiling / region.steps,

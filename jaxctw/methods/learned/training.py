@@ -32,6 +32,11 @@ class Learner(NamedTuple):
     averaged: Weights
     optimizer: Any
 
+    def in_units(self, factors: Float[Array, " d"]) -> "Learner":
+        """For a `z` whose units are `factors` times as large."""
+        weights, averaged = self.weights.in_units(factors), self.averaged.in_units(factors)
+        return Learner(weights, averaged, self.optimizer)
+
 
 def new_learner(weights: Weights) -> Learner:
     """Before the first update."""
@@ -52,7 +57,7 @@ def train(
     def grouped(array: Array) -> Array:
         return jnp.moveaxis(array.reshape(*array.shape[:-1], groups, -1), -2, 0)
 
-    parts = jax.tree.map(grouped, (series._replace(distant=None), z, valid))
+    parts = jax.tree.map(grouped, (series[:-1], z, valid))
 
     def update(carry: tuple[Learner, Array], at: tuple) -> tuple[tuple[Learner, Array], None]:
         (learner, states), (count, chunk, group) = carry, at
@@ -60,7 +65,7 @@ def train(
 
         def loss(weights: Weights) -> tuple[Array, Array]:
             start = plan.main.warm_up + chunk * CHUNK
-            own = part._replace(distant=series.distant)
+            own = Series._make((*part, series.distant))
             state, units = chunk_units(weights, z, states[group], own, start)
             terms = chunk_log_likelihood(weights, z, units, own, start)
             return -jnp.where(valid[None, :], terms, 0).mean(), state
