@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on new axes, and returns the axes.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_fraction
+from jaxctw.base.types import Numbers
 from jaxctw.ctw.map_tree import MapTree
-from jaxctw.ctw.tree import ContextTree
+from jaxctw.ctw.tree import ContextTree, SparseContextTree
 from jaxctw.decisions.information import as_information
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.transforms import parameter_indices
@@ -43,28 +45,44 @@ _LARGEST_ANNOTATED = 8
 _MOST_LEAVES = 256
 
 
-def matrix(information: Any, ax: Axes | None = None) -> Axes:
-    """The matrix with its errors. Colour shows it scaled to a unit diagonal, so units drop out."""
+def matrix(information: Estimate | Numbers, ax: Axes | None = None) -> Axes:
+    """The matrix with its errors, coloured by how far two parameters mimic each other.
+
+    A cell's number is the entry, in the parameters' units. Its colour, and the figure in brackets,
+    is the correlation of the two scores, `I[k, l] / sqrt(I[k, k] I[l, l])`, which has no units.
+    That is always 1 on the diagonal, so the diagonal is grey.
+    """
     checked, ax = as_information(information), _axes(ax)
     unit, d = np.asarray(checked.normalized()[0]), len(checked.names)
-    image = ax.imshow(unit, cmap="RdBu_r", vmin=-1, vmax=1)
-    ax.figure.colorbar(image, ax=ax, label=r"$I_{kl}\,/\,\sqrt{I_{kk} I_{ll}}$")
-    for (k, m), value in np.ndenumerate(
-        np.asarray(checked.matrix) if d <= _LARGEST_ANNOTATED else []
-    ):
+    colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
+    image = ax.imshow(np.ma.array(unit, mask=np.eye(d)), cmap=colours, vmin=-1, vmax=1)
+    if d > 1:
+        label = r"correlation of scores, $I_{kl}\,/\,\sqrt{I_{kk} I_{ll}}$"
+        ax.figure.colorbar(image, ax=ax, label=label)
+    annotated = d <= _LARGEST_ANNOTATED
+    for (k, m), value in np.ndenumerate(np.asarray(checked.matrix) if annotated else []):
         text = f"{value:.3g}"
         if checked.estimate is not None:
             text = plus_minus(value, float(checked.estimate.stderr[k, m])).replace(" ±", "\n±")
-        colour = "white" if abs(unit[k, m]) > 0.6 else "black"
-        ax.text(m, k, text, ha="center", va="center", color=colour, size=min(10, 44 / d))
+        colour = "white" if k != m and abs(unit[k, m]) > 0.6 else "black"
+        style: dict[str, Any] = {"ha": "center", "va": "center", "color": colour}
+        ax.text(m, k - 0.1 * (k != m), text, size=min(10, 44 / d), **style)
+        if k != m:
+            ax.text(m, k + 0.3, f"({unit[k, m]:+.2f})", size=min(9, 40 / d), **style)
     ax.set_xticks(range(d), checked.names, rotation=90 if d > 4 else 0, parse_math=False)
     ax.set_yticks(range(d), checked.names, parse_math=False)
     ax.set_title("Fisher information rate")
+    if d > 1:
+        numbers = "Numbers: the entries. Colours and (brackets):" if annotated else "Colours:"
+        ax.set_xlabel(
+            f"{numbers} the correlation of scores.\nNear ±1, parameters are hard to tell apart.",
+            size=9,
+        )
     return ax
 
 
 def ellipses(
-    information: Any,
+    information: Estimate | Numbers,
     n: float | Sequence[float],
     parameters: Entry = (0, 1),
     *,
@@ -104,11 +122,22 @@ def against_depth(
     estimates: Sequence[Estimate],
     entry: Entry = (0, 0),
     *,
-    truth: Any = None,
+    truth: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One entry and its 95% interval for estimates at several depths. Flagged ones are ringed."""
-    ax = _sweep([estimate.depth for estimate in estimates], estimates, entry, truth, ax)
+    """One entry and its 95% interval for estimates at several depths. Flagged ones are ringed.
+
+    An estimate that has no depth, as from `LearnedScore`, is a band across all depths.
+    """
+    counted = [estimate for estimate in estimates if estimate.depth is not None]
+    if estimates and not counted:
+        raise ValueError("No estimate has a depth: LearnedScore needs none. Use against_step.")
+    ax = _sweep([estimate.depth for estimate in counted], counted, entry, truth, ax)
+    for i, estimate in enumerate(e for e in estimates if e.depth is None):
+        lower, upper = (float(end[_position(estimate, entry)]) for end in estimate.interval())
+        label = "no depth (flagged)" if estimate.status else "no depth"
+        ax.axhspan(lower, upper, color=f"C{i + 1}", alpha=0.3, lw=0, label=label)
+    ax.legend()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("depth")
     return ax
@@ -118,7 +147,7 @@ def against_step(
     estimates: Sequence[Estimate],
     entry: Entry = (0, 0),
     *,
-    truth: Any = None,
+    truth: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The same, against the step of the entry's first parameter."""
@@ -129,7 +158,11 @@ def against_step(
 
 
 def distribution(
-    results: Estimate, entry: Entry = (0, 0), *, truth: Any = None, ax: Axes | None = None
+    results: Estimate,
+    entry: Entry = (0, 0),
+    *,
+    truth: Numbers | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A histogram of one entry over a study's replications. Runs that are NaN are left out."""
     values, ax = _study_entry(results, entry, leading=1), _axes(ax)
@@ -142,11 +175,11 @@ def distribution(
 
 
 def landscape(
-    points: Any,
+    points: Numbers,
     results: Estimate,
     entry: Entry = (0, 0),
     *,
-    truth: Any = None,
+    truth: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One entry over a study's grid: its mean, and one standard deviation on each side.
@@ -162,15 +195,24 @@ def landscape(
     (line,) = ax.plot(points, mean, ".-", label="mean ± sd")
     ax.fill_between(points, mean - spread, mean + spread, color=line.get_color(), alpha=0.25, lw=0)
     if truth is not None:
-        ax.plot(points, [_exact(value, results, entry) for value in truth], "k--", label="exact")
+        ax.plot(
+            points,
+            [_exact(value, results, entry) for value in np.asarray(truth)],
+            "k--",
+            label="exact",
+        )
     ax.set(xlabel="grid point", ylabel=_label(results, entry))
     ax.legend()
     return ax
 
 
-def tree(model: ContextTree | MapTree, alphabet: Any = None, ax: Axes | None = None) -> Axes:
+def tree(
+    model: ContextTree | SparseContextTree | MapTree,
+    alphabet: Sequence[object] | np.ndarray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The most probable context tree. Each leaf is a context, most recent symbol first."""
-    best = model.map_tree() if isinstance(model, ContextTree) else model
+    best = model if isinstance(model, MapTree) else model.map_tree()
     if len(best.leaves) > _MOST_LEAVES:
         raise ValueError(
             f"This tree has {len(best.leaves)} leaves, too many to draw. Lower the depth."
@@ -185,19 +227,31 @@ def tree(model: ContextTree | MapTree, alphabet: Any = None, ax: Axes | None = N
             for row in rows:
                 ax.plot([depth - 1, depth], [heights[parent], row], color="0.5", linewidth=1)
     for leaf in best.leaves:
-        text = " ".join(str(a if alphabet is None else alphabet[a]) for a in leaf) or "no memory"
+        text = _spelled([str(a if alphabet is None else alphabet[a]) for a in leaf]) or "no memory"
         ax.plot(len(leaf), heights[leaf], "o", color="C0", markersize=4)
         size = min(10, 260 / len(best.leaves))
-        ax.text(len(leaf) + 0.08, heights[leaf], text, va="center", size=size, parse_math=False)
-    ax.set(
-        xlabel="symbols back", xticks=range(best.depth + 1), yticks=[], xlim=(-0.2, best.depth + 1)
-    )
+        ax.text(
+            len(leaf) + 0.02 * (best.depth + 2),
+            heights[leaf],
+            text,
+            va="center",
+            size=size,
+            parse_math=False,
+        )
+    ticks = range(0, best.depth + 1, best.depth // 12 + 1)
+    ax.set(xlabel="symbols back", xticks=ticks, yticks=[], xlim=(-0.2, 1.15 * best.depth + 1))
     ax.set(
         ylim=(len(best.leaves), -1),
         title=f"Most probable tree (posterior {np.exp(best.log_posterior):.2g})",
     )
     ax.spines[["left", "top", "right"]].set_visible(False)
     return ax
+
+
+def _spelled(labels: list[str]) -> str:
+    """A context's labels, with a run of five or more written as `0×40`."""
+    runs = [list(run) for _, run in itertools.groupby(labels)]
+    return " ".join(" ".join(run) if len(run) < 5 else f"{run[0]}×{len(run)}" for run in runs)
 
 
 def _axes(ax: Axes | None) -> Axes:

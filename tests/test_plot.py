@@ -75,3 +75,23 @@ def test_landscape_follows_the_means(ax, study):
 def test_tree_labels_its_leaves(ax):
     tree = jaxctw.context_tree([0, 1, 1] * 50, 2, 4)
     assert [text.get_text() for text in plot.tree(tree, "ab", ax).texts] == ["a", "b a", "b b"]
+
+
+def test_a_deep_tree_abbreviates_runs(ax):
+    best = jaxctw.MapTree(((0,) * 40 + (1,), (1,)), 0.0)
+    assert [text.get_text() for text in plot.tree(best, ax=ax).texts] == ["0×40 1", "1"]
+
+
+def test_matrix_prints_what_its_colours_show(ax):
+    plot.matrix(np.array([[400, 1], [1, 0.01]]), ax)
+    assert [text.get_text() for text in ax.texts][:3] == ["400", "1", "(+0.50)"]
+    assert_allclose(ax.images[0].get_array().compressed(), [0.5, 0.5], rtol=1e-6)
+
+
+def test_an_estimate_with_no_depth_is_a_band(ax, study):
+    learned = dataclasses.replace(member(study, 1), depth=None)
+    (band,) = plot.against_depth([member(study, 0), learned], ax=ax).patches
+    ends = [band.get_y(), band.get_y() + band.get_height()]
+    assert_allclose(ends, np.ravel(learned.interval()), rtol=1e-6)
+    with pytest.raises(ValueError, match="against_step"):
+        plot.against_depth([learned], ax=ax)

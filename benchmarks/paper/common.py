@@ -42,9 +42,10 @@ class Reproduction:
         plt.close(figure)
 
 
-def panels(count: int, **options: Any) -> tuple[Any, Any]:
-    """A row of axes."""
-    return plt.subplots(1, count, figsize=(4.6 * count, 3.7), layout="constrained", **options)
+def panels(count: int, rows: int = 1, **options: Any) -> tuple[Any, Any]:
+    """Rows of `count` axes."""
+    size = (4.6 * count, 3.7 * rows)
+    return plt.subplots(rows, count, figsize=size, layout="constrained", **options)
 
 
 def matrix_at(

@@ -5,6 +5,7 @@ depth read the very same paths, and compiles far less than one whole estimator f
 """
 
 import functools
+import time
 from typing import Any
 
 import jax
@@ -83,6 +84,34 @@ def parity(work: Reproduction) -> None:
             f"{what} counting at L = {depths[-1]}", "over 100%", percent(worst, 0), met=worst > 1
         )
     work.save(figure, "parity_depth")
+
+
+def deep(work: Reproduction) -> None:
+    """Depths to 100 on the same paths, in the form that the library chooses, and the time taken."""
+    depths, n = np.array(work.size([4, 8, 12, 16, 25, 50, 100], [4, 100])), work.size(30_000, 3000)
+    source, step = jaxctw.sources.parity_chain(), 7.5 * n ** (-1 / 6)
+    runs = simulate(work, source, -1.7, step, (1, n))
+    sums, seconds = np.empty((2, len(depths), len(runs)))
+    for i, run in np.ndindex(sums.shape):
+        (own, *others), began = runs[run], time.process_time()
+        sums[i, run] = sum(float(jaxctw.kl_rate(own, other, 2, depths[i])) for other in others)
+        seconds[i, run] = time.process_time() - began
+    errors = np.abs(np.maximum(sums, 0) / step**2 / source.fisher_information(-1.7).item() - 1)
+    milliseconds = 1e3 * np.median(seconds, axis=1)  # the median leaves out compiling
+
+    figure, (left, right) = panels(2)
+    band(left, depths, 100 * errors, "CTW")
+    left.set(xlabel="depth", ylabel="relative error, %", title=f"parity chain, n = {n}")
+    right.plot(depths, milliseconds, ".-")
+    right.set(xlabel="depth", ylabel="CPU time of one estimate, ms", title="its cost")
+    for ax in (left, right):
+        ax.set(xlim=(0, None), ylim=(0, None))
+    work.save(figure, "deep")
+    means, growth = errors.mean(1), milliseconds[-1] / milliseconds[-2]
+    what = f"Parity, n = {n}: CTW at L = 4 to 100"
+    work.compare(what, "flat", percent(means), met=means.max() < 1.5 * means[0])
+    what = f"Time at L = 100 over that at L = {depths[-2]}"
+    work.compare(what, "linear", f"{growth:.1f}", met=growth <= 2.3)
 
 
 def hidden(work: Reproduction) -> None:

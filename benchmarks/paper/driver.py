@@ -19,6 +19,7 @@ EXPERIMENTS = {
     "four-state": four_state.matrices,
     "parity": depths.parity,
     "hidden": depths.hidden,
+    "deep": depths.deep,
     "planning": planning.budgets,
     "steps": steps.sweep,
 }
@@ -37,13 +38,14 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that all runs")
     parser.add_argument("--figures", type=Path, default=Path("build/figures"), help="their folder")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--workers", type=int, help="processes on a CPU; by default, one a core")
     args, began = parser.parse_args(), time.monotonic()
     args.figures.mkdir(parents=True, exist_ok=True)
     report.start(cpu_devices=1)
     job = functools.partial(run, quick=args.quick, folder=args.figures)
     # Much of the time is compiling, which is mostly serial, so each CPU core takes an experiment.
     # The last is the longest, so they start in reverse.
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         done = list((pool.map if jax.default_backend() == "cpu" else map)(job, args.only[::-1]))
     table = report.Table("quantity", "paper", "ours", "ours, sequential term")
     targets = report.Targets()

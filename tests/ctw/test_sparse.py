@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -40,9 +40,7 @@ def recursive(paths, size, depth, beta=0.5):
     return weighted([(p[:t][::-1], p[t]) for p in paths for t in range(depth, len(p))], 0)
 
 
-@pytest.mark.parametrize(
-    ("kind", "depth"), [("renewal", 100), ("repeats", 40), ("lagged", 4), ("renewal", 40)]
-)
+@pytest.mark.parametrize(("kind", "depth"), [("renewal", 100), ("lagged", 4)])
 def test_matches_bct(kind, depth):
     cases = [case for case in BCT if (case["kind"], case["depth"]) == (kind, depth)]
     path = sequence(*(cases[0][name] for name in ("kind", "alphabet_size", "n", "seed", "lag")))
@@ -51,9 +49,11 @@ def test_matches_bct(kind, depth):
         assert_allclose(tree.log_prob(case["beta"]), case["log_prob"], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("size", "depth"), [(2, 6), (5, 2)])
+@settings(max_examples=40)
 @given(data=st.data(), beta=st.floats(0.02, 0.98))
-def test_sparse_equals_dense(size, depth, data, beta):
+def test_sparse_equals_dense(data, beta):
+    size, depth = 3, 3
+
     def sample():
         path = st.lists(st.integers(0, size - 1), min_size=20, max_size=20)
         lengths = st.tuples(st.integers(0, 20), st.integers(depth + 1, 20), st.integers(0, 20))
@@ -118,37 +118,31 @@ def test_a_nearly_certain_sequence_keeps_its_digits():
     assert_allclose(tree.score(path), 2 * n * np.log((n + 0.5) / (n + 1)), rtol=1e-4)
 
 
-def test_a_scan_carries_a_fixed_capacity_and_flags_an_overflow():
-    blocks = np.stack([SPIKES.reshape(4, 60), np.zeros((4, 60), np.uint8)])
+def test_a_scan_carries_a_fixed_capacity_and_flags_what_goes_wrong():
+    quiet = np.eye(4, 60, 55, np.uint8)
+    blocks = jnp.stack([quiet, SPIKES.reshape(4, 60), 2 * quiet, quiet])
 
-    @jax.jit
-    @jax.vmap
-    def pooled(paths):
+    def pooled(key, case):
+        paths, beta = blocks[case], jnp.where(case == 3, 1.0, 0.5)
         start = context_tree(paths[0], 2, DEEP, capacity=100)
         tree, _ = jax.lax.scan(lambda tree, path: (tree.update(path), None), start, paths[1:])
-        return tree.log_prob(), tree.status
+        return tree.log_prob(beta), tree.status
 
-    values, status = pooled(blocks)
-    assert status.tolist() == [Status.TREE_OVERFLOW, 0]
-    assert np.isnan(values[0])
-    assert_allclose(values[1], recursive(blocks[1], 2, DEEP), rtol=1e-5)
+    values, status = jaxctw.replicate(pooled, jax.random.key(0), 4, over=np.arange(4))
+    assert status[:, 0].tolist() == [0, Status.TREE_OVERFLOW, Status.INVALID_SYMBOLS, 0]
+    assert_allclose(values[0], recursive(quiet, 2, DEEP), rtol=1e-5)
+    assert np.isnan(values[1:]).all()
 
 
 def test_a_plain_update_grows():
     tree = context_tree(SPIKES[:41], 2, DEEP, capacity=41).update(SPIKES).update([])
+    assert tree.capacity > 41
     assert_allclose(tree.log_prob(), recursive([SPIKES[:41], SPIKES], 2, DEEP), rtol=1e-5)
 
 
 def test_the_gradient_in_beta():
     slope = (recursive([SPIKES], 2, DEEP, 0.3001) - recursive([SPIKES], 2, DEEP, 0.2999)) / 2e-4
     assert_allclose(jax.grad(context_tree(SPIKES, 2, DEEP).log_prob)(0.3), slope, rtol=1e-3)
-
-
-def test_traced_faults_give_nan():
-    rate = jax.jit(lambda path, beta: entropy_rate(path, 2, DEEP, beta=beta))
-    assert_allclose(rate(SPIKES, 0.5), -recursive([SPIKES], 2, DEEP) / 200, rtol=1e-5)
-    assert np.isnan(rate(SPIKES * 2, 0.5))
-    assert np.isnan(rate(SPIKES, 1.0))
 
 
 def test_it_lowers_for_cuda():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
 from jaxctw import Status, context_tree
+from jaxctw.ctw.counting import GramCounter
 from tests.oracles import all_trees, brute_force, count_by_loop, lagged_sequence, tree_likelihood
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/bct_log_prob.json").read_text())
@@ -139,7 +140,7 @@ def test_large_trees_fit(size, depth):
 
 def test_a_table_too_large_is_refused_with_a_depth_that_fits():
     with pytest.raises(ValueError, match=r"largest depth that fits is [23]"):
-        context_tree(np.arange(100), 100, 5)
+        context_tree(np.arange(100), 100, 5, sparse=False)
 
 
 def test_an_unseen_symbol_scores_finitely():
@@ -167,3 +168,9 @@ def test_a_batch_of_trees_asks_for_vmap():
     trees = jax.vmap(lambda path: context_tree(path, 2, 1))(jnp.zeros((3, 5), int))
     with pytest.raises(ValueError, match="vmap"):
         trees.log_prob()
+
+
+def test_cell_offsets_never_wrap():
+    counter, paths = GramCounter(2, 20, 1), np.zeros((1, 30, 1), np.int8)
+    with pytest.raises(ValueError, match="32-bit offsets"):
+        jax.eval_shape(counter.add, jax.ShapeDtypeStruct((2**10, 2**21), np.int32), paths)

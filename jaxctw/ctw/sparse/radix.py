@@ -68,18 +68,19 @@ class RadixTree:
         stops = take(self.edges, rank + 1)
         starts = take(self.edges, rank) + (steps - take(ends - chunks, rank)) * chunk
         starts = jnp.minimum(starts, stops).astype(jnp.int32)
-        inputs = jax.tree.map(lambda values: jnp.pad(values, (0, chunk)), inputs)
         places = jnp.arange(chunk, dtype=jnp.int32)
 
         def step(state: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
             start, stop = span
-            here = jax.tree.map(lambda x: jax.lax.dynamic_slice(x, (start,), (chunk,)), inputs)
-            return visit(state, here, start + places < stop)
+            window = jnp.minimum(start, nodes - chunk)
+            here = jax.tree.map(lambda x: jax.lax.dynamic_slice(x, (window,), (chunk,)), inputs)
+            return visit(state, here, (start <= window + places) & (window + places < stop))
 
         state = carry_like(state, inputs, starts)
         state, outputs = jax.lax.scan(step, state, (starts, stops), reverse=down)
-        own = len(self.edges) - 2 - self.rank
-        slots = take((ends - chunks) * chunk - self.edges[:-1], own) + jnp.arange(nodes)
+        own, node = len(self.edges) - 2 - self.rank, jnp.arange(nodes)
+        visited = take(ends - chunks, own) + (node - take(self.edges, own)) // chunk
+        slots = visited * chunk + node - jnp.minimum(take(starts, visited), nodes - chunk)
         return state, jax.tree.map(
             lambda values: jnp.where(self.rank >= 0, take(values.ravel(), slots), 0), outputs
         )

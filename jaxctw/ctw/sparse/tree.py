@@ -99,7 +99,7 @@ class SparseContextTree(Tree):
         return _resize(merged, self.capacity if needed <= self.capacity else _rounded_up(needed))
 
     def _log_prob(self, beta: ArrayLike, whole_block: bool) -> Array:
-        return _log_prob(self, beta, whole_block)
+        return _log_prob(self, as_float(beta), bool(whole_block))
 
     def _predictor(self, beta: ArrayLike) -> Array:
         return self._dense("predictor()")._predictor(beta)
@@ -110,7 +110,8 @@ class SparseContextTree(Tree):
         return _predict(self, contexts, lengths, beta)
 
     def _score(self, paths: Paths, beta: ArrayLike, whole_block: bool) -> Array:
-        return _score(self, *_rows(paths, self._packing, self.capacity), beta, whole_block)
+        other, status = _rows(paths, self._packing, self.capacity)
+        return _score(self, other, status, as_float(beta), bool(whole_block))
 
     def _kl_rate(self, other: "SparseContextTree", beta: ArrayLike, sequential: bool) -> Array:
         check_sparse_size(self.capacity + other.capacity, self._packing.words, "The pair of trees")
@@ -237,7 +238,7 @@ def _to_dense(tree: SparseContextTree) -> ContextTree:
     return ContextTree(all_levels(heap[internal:]), tree.status, heap[:internal])
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jax.jit
 def _log_prob(tree: SparseContextTree, beta: ArrayLike, whole_block: bool) -> Array:
     shape = Branching.build(tree._keys, tree._packing)
     evidence = Evidence.gather(shape, _in_use(tree._grams, tree._packing, whole_block))
@@ -261,14 +262,13 @@ def _predict(tree: SparseContextTree, contexts: Array, lengths: Array, beta: Arr
     return nan_if_fatal(laws, _with_beta(tree.status, beta))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jax.jit
 def _score(
     tree: SparseContextTree, other: Grams, status: Array, beta: ArrayLike, whole_block: bool
 ) -> Array:
     shape, evidence, other, _ = _beside(tree, other)
     counts = as_float(_in_use(other, tree._packing, whole_block))
-    if whole_block:
-        status &= ~int(Status.NOTHING_SCORED)
+    status &= ~flag_if(whole_block, Status.NOTHING_SCORED)
     total = (counts * log_chance(*predictions(shape, evidence, beta))).sum()
     return nan_if_fatal(total, _with_beta(tree.status | status, beta))
 
