@@ -164,7 +164,12 @@ def test_nan_in_a_few_runs_is_an_error():
 
 def test_the_likelihood_of_counts_sums_to_one():
     counts = np.arange(-60, 1001, dtype="f4")[None]
-    cells = Cells(0.3 * counts, np.full_like(counts, 0.3), counts == -60, np.where(abs(counts - 0.5) < 1, counts, -1))
+    cells = Cells(
+        0.3 * counts,
+        np.full_like(counts, 0.3),
+        counts == -60,
+        np.where(abs(counts - 0.5) < 1, counts, -1),
+    )
     outputs = np.random.default_rng(0).normal(size=(1, output_count(0), 1)).repeat(1061, axis=2)
     assert_allclose(np.exp(log_likelihood(jnp.asarray(outputs), cells)).sum(), 1, atol=1e-4)
 

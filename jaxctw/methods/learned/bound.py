@@ -79,14 +79,14 @@ def _untrusted(
     less, more = relative.margins(0.95, axis=0)
     sure = (1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2)
     # A score that misses slow memory varies more between whole paths than within its window.
-    paths = moments.count.sum()
+    paths = moments.paths.sum()
     whole = moments.whole.sum(0) / paths - chunks * sums.CHUNK * (moments.mean.sum(0) / paths) ** 2
     mixing = whole <= (1.1 + 6 * jnp.sqrt(2 / paths)) * jnp.diag(covariance)
     return ~jnp.all(learnt & sure & mixing)
 
 
 def _trend_flag(replicates: Moments, covariance: Array) -> Int[Array, ""]:
-    trend = replicates.trend / replicates.count[:, None]
+    trend = replicates.trend / replicates.paths[:, None]
     noise = standard_error(jackknife.deviations(trend))
     material = jnp.abs(trend[0]) > jnp.maximum(_TREND * jnp.diag(covariance), 5 * noise)
     return flag_if(material.any(), Status.NOT_STATIONARY)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxctw.base.tracing import as_float
 from jaxctw.methods.learned.plan import Plan
 
 RADII = np.array([0.5, 1], np.float32)  # in steps
@@ -60,7 +61,7 @@ def region_within(wanted: Array, theta: Array, room: tuple[Array, Array]) -> Reg
 
 def pair_ranks(index: Array, plan: Plan) -> Int[Array, " pairs"]:
     """The places of round `index`'s pairs among all those of evaluation. Rounds interleave."""
-    pairs = np.arange(plan.main.paths // 2, dtype=np.int32)
+    pairs = jnp.arange(plan.main.paths // 2, dtype=np.int32)
     return pairs * plan.evaluation_rounds + index - plan.training_rounds
 
 
@@ -68,7 +69,7 @@ def make_cloud(region: Region, shares: Float[Array, " d"], index: Array, plan: P
     """Training visits the arms in turn. Evaluation divides its pairs by the coordinates' shares."""
     pairs, d = plan.main.paths // 2, len(shares)
     first = np.arange(pairs, dtype=np.int32)
-    edges = (1 - _AT_THETA) * jnp.cumsum(jnp.outer(shares, _BY_RADIUS).ravel())
+    edges = (1 - _AT_THETA) * jnp.cumsum(jnp.outer(shares, as_float(_BY_RADIUS)).ravel())
     places = (pair_ranks(index, plan) + 0.5) / (pairs * plan.evaluation_rounds)
     arms = jnp.where(
         index < plan.training_rounds,
@@ -78,6 +79,6 @@ def make_cloud(region: Region, shares: Float[Array, " d"], index: Array, plan: P
     radii = jnp.where(
         arms[:, None] // 2 == np.arange(d)[None, :], jnp.asarray(RADII)[arms % 2, None], 0
     )
-    ends = region.offsets(np.tile(np.array([[1], [-1]], np.float32), (pairs, d)))
+    ends = region.offsets(as_float(np.tile([[1], [-1]], (pairs, d))))
     streams = jnp.stack([first, first + pairs * (arms == 2 * d)], axis=1).ravel()
     return Cloud(radii.repeat(2, axis=0) * ends, arms, streams)

@@ -10,45 +10,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import as_float, einsum, unbatched_on_cpu
+from jaxctw.methods.learned.marginal import ATOMS, Marginal, fit_marginals
 
 _CODE_WIDTH = 16  # larger alphabets share this many random signs
 _RAREST = 0.15  # the least standard deviation of a symbol's code, so that a rare one stays small
 _ORDER = 4  # of the linear autoregression
 _SAMPLE = 2**14  # values that the marginal law is read from
-_LEVELS = np.linspace(0.004, 0.996, 125, dtype=np.float32)
-_SPREADS = np.geomspace(300, 3e-3, 16, dtype=np.float32)  # widest first: a tie keeps the identity
 _FINEST = 1e-3  # the narrowest cell of a real value, in innovations
-_ATOM_SHARE = 0.005  # a value that repeats this often is an atom
-ATOMS = 2  # such as the two ends of a range that is clipped
-_UNLIKELY = -3.0  # the log odds at first of an atom that the cells already allow for
-_NEVER = -30.0  # those of an atom that does not exist
-_AS_GOOD = 0.9995  # of the best correlation with normal quantiles: what noise alone can cost
-_LATTICE = 0.01  # a resolution, over the values' size, past which they count as discrete
-
-
-class Marginal(NamedTuple):
-    """A channel's map to a roughly normal law: `asinh((x - centre) / spread)`, as in Johnson's SU.
-
-    Attributes:
-        centre: of the map.
-        spread: of the map. A wide one makes it linear, and a narrow one logarithmic.
-        resolution: the usual gap between distinct values: 1 for counts.
-        lowest: the least of discrete values, if it is common, and otherwise minus infinity.
-        atoms: the most frequent values, or infinity where none is frequent.
-        log_odds: of each atom against the rest, to start from.
-    """
-
-    centre: Array
-    spread: Array
-    resolution: Array
-    lowest: Array
-    atoms: Array
-    log_odds: Array
 
 
 class Cells(NamedTuple):
@@ -121,11 +93,9 @@ class Encoding:
         return (raw - _columns(self.mean)) / _columns(self.deviation)
 
     def _cells(self, marginal: Marginal, paths: Array, innovations: Array) -> Cells:
-        centre, spread, resolution, lowest = map(_columns, marginal[:4])
+        resolution, lowest = _columns(marginal.resolution), _columns(marginal.lowest)
         gain = _columns(jnp.diag(self.whitening[:, -len(self.mean) :]) / self.deviation)
-        here, below, above = (
-            _asinh((paths - centre + side * resolution) / spread) for side in (0, -0.5, 0.5)
-        )
+        here, below, above = (marginal(paths + side * resolution) for side in (0, -0.5, 0.5))
         atom = jnp.full(paths.shape, -1, jnp.int8)
         for number in range(ATOMS):
             atom = jnp.where(paths == _columns(marginal.atoms[:, number]), number, atom)
@@ -142,7 +112,7 @@ def fit_encoding(paths: Array, alphabet_size: int) -> Encoding:
     marginal = None
     if not alphabet_size:
         flat = paths.reshape(len(paths), -1)
-        marginal = jax.vmap(_fit_marginal)(flat[:, :: flat.shape[1] // _SAMPLE | 1])
+        marginal = fit_marginals(as_float(flat[:, :: flat.shape[1] // _SAMPLE | 1]))
     raw = _unscaled(paths, marginal, alphabet_size)
     mean, deviation = raw.mean((1, 2)), raw.std((1, 2))
     if alphabet_size:
@@ -165,42 +135,9 @@ def _whitening(covariance: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
-def _fit_marginal(sample: Array) -> Marginal:
-    """Choose the map under which the sample's quantiles are most like a normal law's."""
-    ordered = jnp.sort(as_float(sample))
-    gaps = jnp.diff(ordered)
-    resolution = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[jnp.sum(gaps > 0) // 2]
-    resolution = jnp.where(resolution < jnp.inf, resolution, 1)
-    discrete = resolution > _LATTICE * jnp.abs(ordered - ordered[len(ordered) // 2]).mean()
-
-    # A run of equal values is counted at its first member.
-    runs = jnp.searchsorted(ordered, ordered, side="right") - np.arange(len(ordered))
-    counts, places = jax.lax.top_k(
-        jnp.where(jnp.pad(gaps, (1, 0)) > 0, runs, 0).at[0].set(runs[0]), ATOMS
-    )
-    frequent = counts > max(_ATOM_SHARE * len(ordered), 1)
-    atoms = jnp.where(frequent, ordered[places], jnp.inf)
-    rest = discrete | jnp.all(ordered[None, :] != atoms[:, None], 0)
-    log_odds = jnp.where(discrete, _UNLIKELY, jnp.log(as_float(counts + 1) / (rest.sum() + 1)))
-    log_odds = jnp.where(frequent, log_odds, _NEVER)
-
-    quantiles = ordered[jnp.searchsorted(jnp.cumsum(rest), as_float(_LEVELS) * rest.sum())]
-    median = quantiles[len(quantiles) // 2]
-    size = jnp.abs(quantiles - median).mean() + resolution
-    centres = jnp.repeat(jnp.stack([median, ordered[0], ordered[-1]]), len(_SPREADS))
-    spreads = jnp.maximum(size * np.tile(_SPREADS, 3), resolution)
-    mapped = _asinh((quantiles[None, :] - centres[:, None]) / spreads[:, None])
-    normal = as_float(scipy.special.ndtri(_LEVELS))
-    fit = einsum("mq,q->m", mapped - mapped[:, :1], normal) / (mapped.std(1) + 1e-30)
-    best = jnp.argmax(fit >= _AS_GOOD * fit.max())
-
-    lowest = jnp.where(discrete & (runs[0] > _ATOM_SHARE * len(ordered)), ordered[0], -jnp.inf)
-    return Marginal(centres[best], spreads[best], resolution, lowest, atoms, log_odds)
-
-
 def _unscaled(paths: Array, marginal: Marginal | None, alphabet_size: int) -> Array:
     if marginal is not None:
-        return _asinh((as_float(paths) - _columns(marginal.centre)) / _columns(marginal.spread))
+        return marginal(as_float(paths))
     if alphabet_size <= _CODE_WIDTH + 1:
         codes = as_float(paths[:, None] == np.arange(1, alphabet_size)[None, :, None, None])
     else:
@@ -213,10 +150,6 @@ def _with_lags(values: Array) -> Array:
     """The values `_ORDER` steps back, and so on to the present ones, stacked."""
     padded = jnp.pad(values, ((0, 0), (_ORDER, 0), (0, 0)))
     return jnp.concatenate([padded[:, i : i + values.shape[1]] for i in range(_ORDER + 1)])
-
-
-def _asinh(x: Array) -> Array:
-    return jnp.arcsinh(jnp.clip(x, -1e18, 1e18))  # a finite value must stay finite
 
 
 def _columns(vector: Array) -> Array:

@@ -5,18 +5,20 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import as_float
-from jaxctw.methods.learned.encoding import ATOMS, Cells
+from jaxctw.methods.learned.encoding import Cells
+from jaxctw.methods.learned.marginal import ATOMS
 
-# Logistic components, as they start: in innovations, they add up to nearly a normal law.
-_CENTRES = np.array([-0.85, 0, 0.85], np.float32)
-_LOG_RATES = np.log(np.array([2.6, 1.8, 2.6], np.float32))
+# The components as they start, in innovations: centre, log rate, log weight, and a cubic term.
+# With that term a logistic law is nearly normal. Without it, a normal law's scale loses about 5%.
+_COMPONENTS = ((-0.45, 0.6, 0.3, 0.015), (0.0, 0.5, -1.0, 0.0), (0.45, 0.6, 0.3, 0.015))
 _OUTLIER = 1e-6  # the weight of a fixed wide law, which keeps one wild value from steering
+_HUGE = 1e4  # its cube is finite
 _FAR = 30.0  # a logit past which a probability is 0 or 1, and its exponential still finite
 
 
 def output_count(alphabet_size: int) -> int:
     """A logit for each symbol but 0; or one an atom, a location, a scale, and three a component."""
-    return alphabet_size - 1 if alphabet_size else ATOMS + 2 + 3 * len(_CENTRES)
+    return alphabet_size - 1 if alphabet_size else ATOMS + 2 + 3 * len(_COMPONENTS)
 
 
 def log_likelihood(
@@ -40,13 +42,19 @@ def _logistic_mixture(outputs: tuple[Array, ...], cells: Cells) -> Array:
     residual, scale = cells.middle - location, _positive(log_scale)
     mass, total = as_float(0), as_float(0)
     for number, logit in enumerate(outputs[:ATOMS]):
-        weight = len(_CENTRES) * _positive(logit)
+        weight = len(_COMPONENTS) * _positive(logit)
         mass, total = mass + jnp.where(cells.atom == number, weight, 0), total + weight
-    for k, (centre, log_rate) in enumerate(zip(_CENTRES, _LOG_RATES, strict=True)):
+    for k, (centre, log_rate, log_weight, cubic) in enumerate(_COMPONENTS):
         weight, shift, sharpness = components[3 * k : 3 * k + 3]
-        weight, rate = _positive(weight), _positive(sharpness + log_rate)
+        weight, rate = _positive(weight + log_weight), _positive(sharpness + log_rate)
         middle = (residual / scale - centre - shift) * rate
         half = cells.width / scale * rate / 2
+        if cubic:  # the cell's ends go through `x + cubic x³`
+            middle, half = jnp.clip(middle, -_HUGE, _HUGE), jnp.minimum(half, _HUGE)
+            middle, half = (
+                middle * (1 + cubic * (middle**2 + 3 * half**2)),
+                half * (1 + cubic * (3 * middle**2 + half**2)),
+            )
         upper = 1 + jnp.exp(jnp.clip(-middle - half, max=_FAR))
         lower = jnp.where(cells.open_below, 1, 1 + jnp.exp(jnp.clip(middle - half, max=_FAR)))
         ratio = jnp.where(cells.open_below, 1, jnp.tanh(half))

@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     Attributes:
         change: over each arm's pairs, of their difference in `z`.
         response: of their difference in mean score.
-        count: of the paths at θ. The remaining sums are over those.
+        paths: of the paths at θ. The remaining sums are over those.
         mean: of a path's mean score.
         square: of the mean square of the score's moving sums, per step.
         whole: of the square of the score's sum over the path, per step.
@@ -35,7 +35,7 @@ class Moments(NamedTuple):
 
     change: Float[Array, "G arms"]
     response: Float[Array, "G arms d"]
-    count: Float[Array, " G"]
+    paths: Float[Array, " G"]
     mean: Float[Array, "G d"]
     square: Float[Array, "G d d"]
     whole: Float[Array, "G d"]
@@ -91,9 +91,9 @@ def sensitivities(replicates: Moments) -> tuple[Float[Array, "replicates d d"], 
 
 def long_run_covariance(replicates: Moments, chunks: int) -> Float[Array, "replicates d d"]:
     """`S`."""
-    mean = replicates.mean / replicates.count[:, None]
+    mean = replicates.mean / replicates.paths[:, None]
     centring = window_length(chunks) * einsum("rk,rl->rkl", mean, mean)
-    return replicates.square / replicates.count[:, None, None] - centring
+    return replicates.square / replicates.paths[:, None, None] - centring
 
 
 def solve(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:

@@ -24,6 +24,7 @@ _LONGEST_MEMORY = 256  # the slowest unit's time constant at the start
 _RECENT_INPUTS = 32  # lags times values
 _DISTANT_INPUTS = 8
 LONGEST_LAG = 400  # a year of days
+_DECAY = 2.0
 _BY_Z = 0.02  # the size of the weights on `z` at the start: small, but off the saddle at 0
 
 
@@ -45,6 +46,11 @@ class Weights(NamedTuple):
     output: Array
     filter_by_z: Array
     read_out_by_z: Array
+
+    def decay(self) -> "Weights":
+        """The pull toward zero, which keeps the read-out from fitting noise in the many lags."""
+        hidden, output = (_DECAY * x.at[:, -1].set(0) for x in (self.hidden, self.output))
+        return jax.tree.map(jnp.zeros_like, self)._replace(hidden=hidden, output=output)
 
     def in_units(self, factors: Float[Array, " d"]) -> "Weights":
         """The same predictor, for a `z` whose units are `factors` times as large."""

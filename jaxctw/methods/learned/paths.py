@@ -16,7 +16,7 @@ _ALIKE = 0.98  # the share of steps at which paths that ignore their keys agree,
 @simulating_jit(static_argnums=4)
 def simulate(
     problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
-) -> tuple[Array, ArrayLike, Bool[Array, " paths"]]:
+) -> tuple[Array, Bool[Array, " paths"]]:
     """Paths `(channels, time, paths)` at `θ + offsets`, and which are valid. The rest are zeroed.
 
     Paths of one stream share their random numbers.

@@ -16,7 +16,7 @@ from jaxctw.methods.learned.paths import invalid_flag, simulate, variation_flags
 from jaxctw.methods.learned.plan import CHUNK, SEARCH_ROUNDS, Batch, Plan
 from jaxctw.methods.learned.search import Search
 from jaxctw.methods.learned.summaries import Baseline, baseline_of, distant_lags, summaries
-from jaxctw.methods.learned.support import Extremes, extremes_at_theta
+from jaxctw.methods.learned.support import Extremes, path_extremes, usual_extremes
 
 
 class Calibration(NamedTuple):
@@ -70,10 +70,11 @@ def _calibration(paths: Array, valid: Array, plan: Plan, alphabet_size: int) -> 
     batch = plan.calibration
     encoding = fit_encoding(paths[:, batch.warm_up :], alphabet_size)
     encoded = encoding(paths)
+    extremes = path_extremes(paths, encoding, encoded, plan.shared_window)
     return Calibration(
         encoding,
         baseline_of(summaries(encoded, batch.warm_up), batch.chunks * CHUNK),
-        extremes_at_theta(encoded, plan.shared_window),
+        usual_extremes(extremes, encoding, encoded),
         jnp.where(valid.all(), variation_flags(paths), invalid_flag(valid, alphabet_size)),
     )
 

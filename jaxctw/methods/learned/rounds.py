@@ -21,7 +21,7 @@ from jaxctw.methods.learned.paths import invalid_flag, simulate
 from jaxctw.methods.learned.pilot import Calibration
 from jaxctw.methods.learned.plan import Plan
 from jaxctw.methods.learned.steering import Steering
-from jaxctw.methods.learned.support import edge_moves
+from jaxctw.methods.learned.support import edge_moves, path_extremes
 from jaxctw.methods.learned.training import Learner
 
 _STEERED_SHARE = 0.6  # of the rounds of training; the rest train at the steps of evaluation
@@ -149,7 +149,8 @@ def _read(
     """Training can retreat from offsets at which the simulator fails. Evaluation cannot."""
     encoded = calibration.encoding(paths)
     failed = invalid_flag(valid, calibration.encoding.alphabet_size)
-    moved = valid.all() & edge_moves(calibration.extremes, encoded, plan.shared_window)
+    extremes = path_extremes(paths, calibration.encoding, encoded, plan.shared_window)
+    moved = valid.all() & edge_moves(calibration.extremes, extremes)
     status = (
         progress.status
         | jnp.where((index < plan.training_rounds) & (plan.search is not None), 0, failed)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxctw.methods.learned.encoding import Cells, Encoded
+from jaxctw.base.tracing import as_float
+from jaxctw.methods.learned.encoding import Cells, Encoded, Encoding
 
-# Both are in median absolute deviations of a path's extreme at θ.
+# The spread of a path's extreme at θ is its median absolute deviation.
 _SHARP = 0.05  # of the values' standard deviation; a normal law gives about 0.2
-_MOVED = 8  # for the shift that the steps cause; regular families give 1 to 3
+_MOVED = 8  # spreads, for the mean shift that the steps cause; regular families give 1 to 3
+_LEAST_SHIFT = 0.003  # of the values' size: at a fixed edge, extremes move only within less
 
 
 class Extremes(NamedTuple):
@@ -23,24 +25,35 @@ class Extremes(NamedTuple):
     spread: Float[Array, " edges"]
 
 
-def extremes_at_theta(encoded: Encoded, window: slice) -> Extremes | None:
-    """None for symbols, which have no edge. Counts cannot place one more finely than a cell."""
-    if not isinstance(encoded.targets, Cells):
+def path_extremes(
+    paths: Array, encoding: Encoding, encoded: Encoded, window: slice
+) -> Float[Array, "edges paths"] | None:
+    """Each path's least and greatest value and innovation, in their own sizes. None for symbols."""
+    if encoding.marginal is None:
         return None
-    found = _extremes(encoded, window)
-    centre = jnp.median(found, 1)
-    cell = jnp.tile(encoded.targets.width[:, window, 0].mean(1), 4)
-    return Extremes(centre, jnp.median(jnp.abs(found - centre[:, None]), 1) + cell)
-
-
-def edge_moves(usual: Extremes | None, encoded: Encoded, window: slice) -> Bool[Array, ""]:
-    """Whether the extremes of perturbed paths have left their place."""
-    if usual is None:
-        return jnp.zeros((), bool)
-    shift = jnp.median(jnp.abs(_extremes(encoded, window) - usual.centre[:, None]), 1)
-    return jnp.any((usual.spread < _SHARP) & (shift > _MOVED * usual.spread))
-
-
-def _extremes(encoded: Encoded, window: slice) -> Float[Array, "edges paths"]:
-    both = jnp.concatenate(encoded[:2])[:, window]
+    scaled = as_float(paths) / encoding.marginal.size[:, None, None]
+    both = jnp.concatenate([scaled, encoded.innovations])[:, window]
     return jnp.concatenate([both.min(1), both.max(1)])
+
+
+def usual_extremes(found: Array | None, encoding: Encoding, encoded: Encoded) -> Extremes | None:
+    """From paths at θ. Values on a lattice cannot place an edge more finely than its spacing."""
+    if found is None or encoding.marginal is None or not isinstance(encoded.targets, Cells):
+        return None
+    centre = jnp.median(found, 1)
+    cells = (
+        encoding.marginal.resolution / encoding.marginal.size,
+        encoded.targets.width.mean((1, 2)),
+    )
+    spread = jnp.median(jnp.abs(found - centre[:, None]), 1) + jnp.concatenate(2 * cells)
+    return Extremes(centre, spread)
+
+
+def edge_moves(usual: Extremes | None, found: Array | None) -> Bool[Array, ""]:
+    """Whether the extremes of the paths along some coordinate have left their place."""
+    if usual is None or found is None:
+        return jnp.zeros((), bool)
+    shift = jnp.abs(found - usual.centre[:, None]).mean(1)
+    return jnp.any(
+        (usual.spread < _SHARP) & (shift > jnp.maximum(_MOVED * usual.spread, _LEAST_SHIFT))
+    )

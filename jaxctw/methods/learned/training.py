@@ -72,6 +72,7 @@ def train(
 
         gradients, state = jax.grad(loss, has_aux=True)(learner.weights)
         directions, optimizer = _OPTIMIZER.update(gradients, learner.optimizer, count=count)
+        directions = jax.tree.map(jnp.add, directions, learner.weights.decay())
         rate = _RATE * jnp.minimum((count + 1) / _WARM_UP, 1) * (1.02 - count / total)
         weights = jax.tree.map(
             lambda w, u: w - rate.astype(w.dtype) * u, learner.weights, directions
