@@ -61,9 +61,9 @@ def speed(targets: report.Targets) -> None:
 
 
 def scaling(targets: report.Targets) -> None:
-    """Cost relative to 1e5 renewal symbols at depth 100. Memory is the compiled program's."""
+    """How cost grows from 1e5 renewal symbols at depth 100. Memory is the compiled program's."""
     short, long = sequence(*RENEWAL), sequence("renewal", 2, 1_000_000, *RENEWAL[3:])
-    cases = (short, 2, 100), (long, 2, 100), (short, 2, 200)
+    cases = (short, 2, 100), (long, 2, 100), (short, 2, 200), (short, 2, 400)
     costs = [
         best_times(*(functools.partial(call, *case) for case in cases), repeats=3)
         for call in (log_prob, traced_log_prob)
@@ -71,8 +71,13 @@ def scaling(targets: report.Targets) -> None:
     programs = [traced_log_prob.lower(*case).compile() for case in cases]
     costs.append([program.memory_analysis().temp_size_in_bytes for program in programs])
     table = Table("change", "time, plain call", "time, under jit", "memory")
-    for i, change, most in (1, "ten times the symbols", 13), (2, "twice the depth", 2.3):
-        ratios = [cost[i] / cost[0] for cost in costs]
+    changes = {
+        "ten times the symbols": (0, 1, 13),
+        "depth 100 to 200": (0, 2, 2.3),
+        "depth 200 to 400": (2, 3, 2.3),
+    }
+    for change, (before, after, most) in changes.items():
+        ratios = [cost[after] / cost[before] for cost in costs]
         table.row(change, *(targets.judge(f"{ratio:.1f}", ratio <= most) for ratio in ratios))
     print(f"\nAt depth 100 the program takes {costs[2][0] / len(short):.0f} bytes a symbol.")
 

@@ -55,7 +55,7 @@ def matrix(information: Estimate | Numbers, ax: Axes | None = None) -> Axes:
     checked, ax = as_information(information), _axes(ax)
     unit, d = np.asarray(checked.normalized()[0]), len(checked.names)
     colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
-    image = ax.imshow(np.ma.array(unit, mask=np.eye(d)), cmap=colours, vmin=-1, vmax=1)
+    image = ax.imshow(np.ma.array(unit, mask=np.eye(d, dtype=bool)), cmap=colours, vmin=-1, vmax=1)
     if d > 1:
         label = r"correlation of scores, $I_{kl}\,/\,\sqrt{I_{kk} I_{ll}}$"
         ax.figure.colorbar(image, ax=ax, label=label)

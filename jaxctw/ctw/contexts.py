@@ -29,7 +29,8 @@ def as_contexts(contexts: Any, alphabet_size: int, depth: int) -> tuple[Any, Any
         raise ValueError("contexts must be a sequence of symbols, such as (1,), or several.")
     if array.size and not traced:
         refuse_non_symbols(array, alphabet_size, "contexts")
-    valid = (is_symbol(array, alphabet_size) if traced else np.ones(array.shape, bool)).all(-1)
+    valid: Any = is_symbol(array, alphabet_size) if traced else np.ones(array.shape, bool)
+    valid = valid.all(-1)
     length = min(array.shape[-1], depth)
     symbols = xp.where(valid[..., None], array[..., :length], 0).astype(np.int32)
     symbols = xp.pad(symbols.reshape(valid.size, length), ((0, 0), (0, depth - length)))
