@@ -17,12 +17,15 @@ from jaxctw.sampling.protocol import Simulate
 from jaxctw.scores.trial import try_tree
 from jaxctw.settings.given import Settings
 from jaxctw.settings.mixing import correlation_time, transient_length
+from jaxctw.settings.renewal import runs_are_independent
 from jaxctw.settings.sample import Sampler
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
 _MOST_SYMBOLS = 256
 _COMMON = 20  # times that the extreme values occur, if they are labels and not the tail of counts
 _TRIAL_DEPTH = 128
+# A sample prunes the far end of a renewal process's tree, and a little is then left unexplained.
+_DEEP, _PRUNED_AWAY = 10, 0.005
 _LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
 _BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
 
@@ -135,14 +138,17 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     paths = symbols.T.reshape(points, -1, len(symbols)).astype(np.int32)
     trial = _try_tree(jnp.asarray(paths), settings.alphabet_size or 0, deepest)
     unheld, seen = float(trial.unheld), int(trial.depth)
-    if settings.method is None and unheld > 0:
+    renewal = seen >= _DEEP and unheld < _PRUNED_AWAY and runs_are_independent(paths)
+    if settings.method is None and unheld > 0 and not renewal:
         return dataclasses.replace(settings, method=LearnedScore()), (
             f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
             f"{unheld:.2%} of the next symbol's variance."
         )
-    depth = min(2 * seen + 4, len(symbols) // 2)
+    depth = min(4 * seen if renewal else 2 * seen + 4, len(symbols) // 2)
     method = settings.method or ScoreRegression()
-    verdict = "No tree holds all of it." if unheld else "A context tree holds it."
+    verdict = "which no tree holds in full" if unheld else "which a context tree holds"
+    if renewal:
+        verdict = "as of a renewal process, which a deep and narrow tree holds"
     return dataclasses.replace(settings, method=method, depth=depth), (
-        f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}. {verdict}"
+        f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}, {verdict}."
     )

@@ -13,8 +13,11 @@ from jaxctw.recovery.objective import clip_eigenvalues
 from jaxctw.stats import jackknife
 from jaxctw.stats.errors import Errors, standard_error
 
-_UNLEARNED = 1.0  # what is still unlearned, over the score's drift in the second half of training
-_UNLEARNED_DOUBT = 0.5  # its standard error, over its size
+# What is still unlearned is taken to be the score's drift in the second half of training, and a
+# share of the matrix that the predictor's form never holds. Each has a standard error of this
+# share of its size. On the development cases these centre the intervals, and give 94% coverage.
+_NEVER_LEARNED = 0.015
+_DRIFT_DOUBT, _NEVER_DOUBT = 0.6, 1.3
 _LEFT_BY_EXTRAPOLATION = (0.3, 0.6)  # of its correction: for centred points, and next to a bound
 _CURVED = 0.2  # a relative correction past which the extrapolation is not trusted
 _IMPROVING = 0.2  # of a diagonal entry
@@ -48,12 +51,14 @@ def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Re
 
     sampling, correction = jackknife.deviations(matrices), matrices - plain
     left = jnp.where(one_sided.any(), *_LEFT_BY_EXTRAPOLATION[::-1]) * correction[0]
-    unlearned = _UNLEARNED * einsum("ik,ij,jl->kl", weights, drifted, weights)
+    unlearned = einsum("ik,ij,jl->kl", weights, drifted, weights)[None]
+    own = jnp.eye(len(matrix), dtype=matrix.dtype)
+    never = _NEVER_LEARNED * (own[:, :, None] + own[:, None, :]) / 2 * matrix[None]  # by parameter
     known = jnp.concatenate([sampling, left[None]])
     errors = Errors(
-        jnp.concatenate([known, unlearned[None]]),
-        unlearned,
-        jnp.concatenate([known, _UNLEARNED_DOUBT * unlearned[None]]),
+        jnp.concatenate([known, unlearned, never]),
+        unlearned[0] + never.sum(0),
+        jnp.concatenate([known, _DRIFT_DOUBT * unlearned, _NEVER_DOUBT * never]),
         sums.GROUPS,
     )
     diagonal = jnp.diag(matrix)

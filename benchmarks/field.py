@@ -1,0 +1,155 @@
+"""Accuracy on simulators from real fields: `LearnedScore`, and the call with no settings.
+
+python -m benchmarks.field [learned] [larger] [held-out] [no-settings] [precision] [cost]
+"""
+
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxctw
+from benchmarks import cases, report
+from benchmarks.field_cases import FIELD, HELD_OUT, FieldCase, scaled_error
+from benchmarks.field_figure import draw
+from benchmarks.report import Table, percent
+
+RUNS = {"learned": 6, "larger": 2, "held-out": 4, "no-settings": 3, "precision": 20}
+FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "field.png"
+CASES = FIELD | HELD_OUT
+
+
+def estimates(case: FieldCase, runs: int, **settings: Any) -> list[jaxctw.Estimate]:
+    """Plain calls, which share their compiled statistics between cases."""
+    keys = jax.random.split(jax.random.key(2026), runs)
+    options = {"bounds": case.bounds, "progress": False} | settings
+    return [jaxctw.fisher_information(case.simulate, case.theta, key, **options) for key in keys]
+
+
+@functools.cache
+def learned(name: str, budget: float, runs: int) -> list[jaxctw.Estimate]:
+    """With the method's defaults."""
+    size = CASES[name].alphabet_size
+    method = jaxctw.LearnedScore()
+    return estimates(CASES[name], runs, budget=budget, method=method, alphabet_size=size)
+
+
+def judge(found: dict[str, list], mean: float, worst: float, targets: report.Targets) -> None:
+    """A row a case, and the pooled figures. A flagged run may miss its Cramér-Rao deviations."""
+    table = Table("case", "method", "error", "worst Cramér–Rao ratio", "coverage", "flagged")
+    errors, covered, widths = [], [], []
+    for name, runs in found.items():
+        truth = CASES[name].truth()
+        matrices = np.array([run.matrix for run in runs], float)
+        lower, upper = np.array([run.interval() for run in runs]).swapaxes(0, 1)
+        inside = ((lower <= truth) & (truth <= upper))[:, *np.triu_indices(len(truth))]
+        covered += inside.ravel().tolist()
+        widths += np.diagonal((upper - lower) / 2 / matrices, axis1=1, axis2=2).ravel().tolist()
+        errors.append(scaled_error(matrices, truth).mean())
+
+        clear = np.array([not run.status for run in runs])
+        variances = np.diagonal(np.linalg.inv(matrices[clear]), axis1=1, axis2=2)
+        ratios = np.sqrt(variances / np.diag(np.linalg.inv(truth))).ravel()
+        ratio = max(ratios, key=lambda r: abs(r - 1), default=None)
+        table.row(
+            name,
+            ", ".join(sorted({run.method for run in runs})),
+            targets.judge(percent(errors[-1]), errors[-1] <= worst),
+            "" if ratio is None else targets.judge(f"{ratio:.2f}", abs(ratio - 1) <= 0.25),
+            percent(inside.mean(), 0),
+            f"{np.sum(~clear)} of {len(runs)}",
+        )
+    error, coverage, width = np.exp(np.log(errors).mean()), np.mean(covered), np.median(widths)
+    print("\nGeometric mean error:", targets.judge(percent(error), error <= mean))
+    print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), 0.9 <= coverage <= 0.99))
+    print("Median diagonal half width:", targets.judge(percent(width), width <= 0.2), flush=True)
+
+
+def development(targets: report.Targets) -> None:
+    """The nine cases at a budget of 1e7."""
+    judge({name: learned(name, 1e7, RUNS["learned"]) for name in FIELD}, 0.07, 0.18, targets)
+
+
+def held_out(targets: report.Targets) -> None:
+    """The cases that played no part in tuning."""
+    judge({name: learned(name, 1e7, RUNS["held-out"]) for name in HELD_OUT}, 0.09, 0.25, targets)
+
+
+def larger(targets: report.Targets) -> None:
+    """Ten times the budget."""
+    table = Table("case", "error at 1e7", "at 1e8", "ratio")
+    for name in ("regime", "channel", "island", "neuron"):
+        small, large = (
+            scaled_error([run.matrix for run in learned(name, *size)], FIELD[name].truth()).mean()
+            for size in ((1e7, RUNS["learned"]), (1e8, RUNS["larger"]))
+        )
+        ratio = targets.judge(f"{large / small:.2f}", large <= 0.6 * small)
+        table.row(name, percent(small), percent(large), ratio)
+
+
+def no_settings(targets: report.Targets) -> None:
+    """Only the budget is given. The first run of each case makes the README's picture."""
+    found = {name: estimates(case, RUNS["no-settings"], budget=1e7) for name, case in FIELD.items()}
+    judge(found, 1.2 * 0.07, 1.2 * 0.18, targets)
+    draw({name: (runs[0], FIELD[name].truth()) for name, runs in found.items()}, FIGURE)
+
+
+def precision(targets: report.Targets) -> None:
+    """`precision=0.02`, against the budget at which a single run's interval is typically as tight."""
+    table = Table("source", "runs within 2%", "median spent", "least that would do", "ratio")
+    keys = jax.random.split(jax.random.key(2026), RUNS["precision"])
+    for name in ("symmetric", "parity", "four-state", "pattern", "flip probabilities"):
+        case = cases.STANDARD[name]
+        run = functools.partial(
+            jaxctw.fisher_information, case.source, case.theta, bounds=case.bounds, progress=False
+        )
+        found = [run(key, precision=0.02) for key in keys]
+        errors = np.array([np.diag(e.matrix) / np.diag(case.truth()) - 1 for e in found])
+        within, spent = np.mean(abs(errors) <= 0.02, 0).min(), np.median([e.symbols for e in found])
+        # A width goes as the inverse square root of the budget.
+        single = [run(key, budget=int(spent), depth=case.depth) for key in keys]
+        widths = [
+            np.max([abs(np.diag(x) / np.diag(e.matrix) - 1) for x in e.interval()]) for e in single
+        ]
+        least = spent * (np.median(widths) / 0.02) ** 2
+        table.row(
+            name,
+            targets.judge(percent(within, 0), within >= 0.9),
+            *(f"{budget:.1e}" for budget in (spent, least)),
+            targets.judge(f"{spent / least:.1f}", spent <= 3 * least),
+        )
+
+
+def cost(targets: report.Targets) -> None:
+    """Time and memory, each row in a new process."""
+    table = Table("case", "budget", "first call, s", "compiled", "simulator alone", "peak GiB")
+    for name, budget in (("regime", "1e7"), ("garch", "1e7"), ("regime", "1e8")):
+        command = [sys.executable, "-m", "benchmarks.field_cost", name, budget]
+        first, compiled, alone, peak = json.loads(subprocess.check_output(command))
+        second = "" if compiled is None else targets.judge(f"{compiled:.1f}", compiled < 60)
+        table.row(
+            name,
+            budget,
+            f"{first:.0f}",
+            second,
+            f"{alone:.2f}",
+            targets.judge(f"{peak:.2f}", peak < 2),
+        )
+
+
+SECTIONS = {
+    "learned": development,
+    "larger": larger,
+    "held-out": held_out,
+    "no-settings": no_settings,
+    "precision": precision,
+    "cost": cost,
+}
+
+if __name__ == "__main__":
+    sys.exit(report.run_sections(__doc__, SECTIONS, cpu_devices=1))
