@@ -110,9 +110,9 @@ _EXPLANATIONS = {
         "capacity, or update it outside jit, where it grows as needed."
     ),
     Status.UNLEARNED: (
-        "The learned score is not to be trusted yet: the predictor was still improving, its "
-        "training failed, or the weakest direction of theta is too uncertain for a Cramér-Rao "
-        "bound. The information may be larger than this. Raise budget."
+        "The learned score is not to be trusted yet: the predictor was still improving, it "
+        "misses part of the memory, its training failed, or the weakest direction of theta is too "
+        "uncertain for a Cramér-Rao bound. The information may be larger than this. Raise budget."
     ),
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "

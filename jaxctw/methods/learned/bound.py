@@ -66,15 +66,13 @@ def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Re
     curved = jnp.abs(jnp.diag(correction[0])) > _CURVED * diagonal + 2 * noise
     status = (
         flag_if(curved.any(), Status.STEP_BIAS)
-        | flag_if(_untrusted(matrix, errors, moments, covariance[0], chunks), Status.UNLEARNED)
+        | flag_if(_untrusted(matrix, errors), Status.UNLEARNED)
         | _trend_flag(replicates, covariance[0])
     )
     return Result(matrix, unclipped, errors, status)
 
 
-def _untrusted(
-    matrix: Array, errors: Errors, moments: Moments, covariance: Array, chunks: int
-) -> Array:
+def _untrusted(matrix: Array, errors: Errors) -> Array:
     """Each test is written so that NaN, from training that failed, does not pass it."""
     learnt = jnp.diag(errors.correction) <= _IMPROVING * jnp.diag(matrix)
     inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -83,11 +81,7 @@ def _untrusted(
     )
     less, more = relative.margins(0.95, axis=0)
     sure = (1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2)
-    # A score that misses slow memory varies more between whole paths than within its window.
-    paths = moments.paths.sum()
-    whole = moments.whole.sum(0) / paths - chunks * sums.CHUNK * (moments.mean.sum(0) / paths) ** 2
-    mixing = whole <= (1.1 + 6 * jnp.sqrt(2 / paths)) * jnp.diag(covariance)
-    return ~jnp.all(learnt & sure & mixing)
+    return ~jnp.all(learnt & sure)
 
 
 def _trend_flag(replicates: Moments, covariance: Array) -> Int[Array, ""]:

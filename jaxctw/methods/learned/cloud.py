@@ -17,7 +17,7 @@ from jaxctw.methods.learned.plan import Plan
 
 RADII = np.array([0.5, 1], np.float32)  # in steps
 # Of the pairs in evaluation. Extrapolation takes far less noise from the outer radius.
-_AT_THETA, _BY_RADIUS = 0.2, np.array([0.82, 0.18], np.float32)
+AT_THETA, _BY_RADIUS = 0.2, np.array([0.82, 0.18], np.float32)
 _LOPSIDED = 3  # a step is cut by up to this factor before all its points go to one side
 
 
@@ -69,7 +69,7 @@ def make_cloud(region: Region, shares: Float[Array, " d"], index: Array, plan: P
     """Training visits the arms in turn. Evaluation divides its pairs by the coordinates' shares."""
     pairs, d = plan.main.paths // 2, len(shares)
     first = np.arange(pairs, dtype=np.int32)
-    edges = (1 - _AT_THETA) * jnp.cumsum(jnp.outer(shares, as_float(_BY_RADIUS)).ravel())
+    edges = (1 - AT_THETA) * jnp.cumsum(jnp.outer(shares, as_float(_BY_RADIUS)).ravel())
     places = (pair_ranks(index, plan) + 0.5) / (pairs * plan.evaluation_rounds)
     arms = jnp.where(
         index < plan.training_rounds,

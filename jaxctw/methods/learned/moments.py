@@ -29,7 +29,6 @@ class Moments(NamedTuple):
         paths: of the paths at θ. The remaining sums are over those.
         mean: of a path's mean score.
         square: of the mean square of the score's moving sums, per step.
-        whole: of the square of the score's sum over the path, per step.
         trend: of the mean squared score in the last third of a path, less that in the first.
     """
 
@@ -38,13 +37,12 @@ class Moments(NamedTuple):
     paths: Float[Array, " G"]
     mean: Float[Array, "G d"]
     square: Float[Array, "G d d"]
-    whole: Float[Array, "G d"]
     trend: Float[Array, "G d"]
 
 
 def no_moments(d: int) -> Moments:
     """Before any path."""
-    shapes = [(2 * d,), (2 * d, d), (), (d,), (d, d), (d,), (d,)]
+    shapes = [(2 * d,), (2 * d, d), (), (d,), (d, d), (d,)]
     return Moments(*(as_float(np.zeros((GROUPS, *shape))) for shape in shapes))
 
 
@@ -65,7 +63,7 @@ def round_moments(
     scores: Float[Array, "chunks d paths"], z: Float[Array, "d paths"], arms: Array, ranks: Array
 ) -> Moments:
     """One round's sums. Pairs are dealt to the groups by their ranks."""
-    d, steps, third = len(z), len(scores) * CHUNK, max(len(scores) // 3, 1)
+    d, third = len(z), max(len(scores) // 3, 1)
     member = as_float(ranks[None, :] % GROUPS == np.arange(GROUPS)[:, None])
     by_arm = as_float(arms[None, :] == np.arange(2 * d)[:, None])
     means = scores.mean(0) / CHUNK
@@ -78,7 +76,6 @@ def round_moments(
         at_theta.sum(1),
         einsum("gb,kb->gk", at_theta, means),
         einsum("gb,bkl->gkl", at_theta, moving_square(scores)),
-        einsum("gb,kb->gk", at_theta, means**2 * steps),
         einsum("gb,kb->gk", at_theta, trend),
     )
 

@@ -22,7 +22,7 @@ _UNITS = 16  # recurrent
 _HIDDEN = 24
 _LONGEST_MEMORY = 256  # the slowest unit's time constant at the start
 _RECENT_INPUTS = 32  # lags times values
-_DISTANT_INPUTS = 8
+_DISTANT_INPUTS = 6  # the same, of values and of innovations: a season acts through either
 LONGEST_LAG = 400  # a year of days
 _DECAY = 2.0
 _BY_Z = 0.02  # the size of the weights on `z` at the start: small, but off the saddle at 0
@@ -65,13 +65,13 @@ class Series(NamedTuple):
 
     Attributes:
         inputs: of the recurrent units.
-        history: the values, after `LONGEST_LAG` zeros.
+        history: the values and the innovations, after `LONGEST_LAG` zeros.
         targets: what is predicted.
         distant: the lags that are read besides the most recent ones.
     """
 
     inputs: Float[Array, "time E paths"]
-    history: Float[Array, "V padded paths"]
+    history: Float[Array, "2*V padded paths"]
     targets: Cells | Array
     distant: Int[Array, " lags"]
 
@@ -87,11 +87,10 @@ def lag_counts(values: int) -> tuple[int, int]:
 
 def arrange(encoded: Encoded, distant: Array) -> Series:
     """Add what variances depend on, the innovations' sizes, and tame wild values."""
-    inputs = values = _tamed(encoded.values)
+    inputs, innovations = _tamed(encoded.values), _tamed(encoded.innovations)
+    history = jnp.pad(jnp.concatenate([inputs, innovations]), ((0, 0), (LONGEST_LAG, 0), (0, 0)))
     if isinstance(encoded.targets, Cells):
-        innovations = _tamed(encoded.innovations)
-        inputs = jnp.concatenate([values, innovations, _tamed((innovations**2 - 1) / 2)])
-    history = jnp.pad(values, ((0, 0), (LONGEST_LAG, 0), (0, 0)))
+        inputs = jnp.concatenate([inputs, innovations, _tamed((innovations**2 - 1) / 2)])
     return Series(inputs.swapaxes(0, 1), history, encoded.targets, distant)
 
 
@@ -101,7 +100,8 @@ def initial_weights(key: Array, encoding: Encoding, d: int) -> Weights:
     inputs = values if encoding.alphabet_size else 3 * values
     outputs = output_count(encoding.alphabet_size)
     units = _UNITS + 4 * min(channels - 1, 4)
-    features = units + inputs + values * sum(lag_counts(values))
+    recent, distant = lag_counts(values)
+    features = units + inputs + values * (recent + 2 * distant)
     keys = jax.random.split(key, 5)
 
     def normal(i: int, rows: int, columns: int) -> Array:
@@ -158,21 +158,39 @@ def chunk_log_likelihood(
     weights: Weights, z: Float[Array, "d paths"], units: Array, series: Series, start: Array
 ) -> Float[Array, "terms paths"]:
     """The log probability of each channel at each of those steps."""
+    terms = log_likelihood(*chunk_outputs(weights, z, units, series, start))
+    return terms.reshape(-1, z.shape[1])
+
+
+def chunk_outputs(
+    weights: Weights, z: Float[Array, "d paths"], units: Array, series: Series, start: Array
+) -> tuple[Float[Array, "C O steps"], Cells | Array]:
+    """The parameters of each channel's law at those steps, and what they are to predict."""
 
     def window(array: Array, offset: Array | int = 0) -> Array:
         return _flat(jax.lax.dynamic_slice_in_dim(array, start + offset, CHUNK, axis=1))
 
-    recent = np.arange(2, lag_counts(len(series.history))[0] + 2, dtype=np.int32)
-    lags = jnp.concatenate([recent, series.distant])
-    lagged = jax.vmap(lambda lag: window(series.history, LONGEST_LAG - lag))(lags)
+    def lagged(history: Array, lags: Array) -> Array:
+        return jax.lax.collapse(
+            jax.vmap(lambda lag: window(history, LONGEST_LAG - lag))(lags), 0, 2
+        )
+
+    values = series.history[: len(series.history) // 2]
+    recent = jnp.arange(2, lag_counts(len(values))[0] + 2, dtype=jnp.int32)
     units, previous, present = (
         _flat(x.swapaxes(0, 1)) for x in (units, series.chunk(start - 1), series.chunk(start))
     )
-    observed = jnp.concatenate([previous, jax.lax.collapse(lagged, 0, 2), jnp.ones_like(units[:1])])
+    observed = jnp.concatenate(
+        [
+            previous,
+            lagged(values, recent),
+            lagged(series.history, series.distant),
+            jnp.ones_like(units[:1]),
+        ]
+    )
     targets = jax.tree.map(window, series.targets)
     earlier = _earlier_channels(targets, len(present))
-    outputs = _read_out(weights, jnp.tile(z, (1, CHUNK)), units, observed, present, earlier)
-    return log_likelihood(outputs, targets).reshape(-1, z.shape[1])
+    return _read_out(weights, jnp.tile(z, (1, CHUNK)), units, observed, present, earlier), targets
 
 
 def _flat(array: Array) -> Array:

@@ -3,6 +3,9 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
 from jaxctw.design.problem import Problem
 
 CHUNK = 32  # time steps in one update: gradients are cut there
@@ -42,6 +45,11 @@ class Batch:
     def chunks(self) -> int:
         """Scored chunks at the end of each path."""
         return (self.length - self.burn_in) * (_WARM_UP_SHARE - 1) // _WARM_UP_SHARE // CHUNK
+
+    @property
+    def starts(self) -> Int[Array, " chunks"]:
+        """Where those chunks begin, after the burn-in."""
+        return self.warm_up + CHUNK * jnp.arange(self.chunks, dtype=jnp.int32)
 
     @property
     def warm_up(self) -> int:

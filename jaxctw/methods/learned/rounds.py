@@ -20,6 +20,7 @@ from jaxctw.methods.learned.network import Series, Weights
 from jaxctw.methods.learned.paths import invalid_flag, simulate
 from jaxctw.methods.learned.pilot import Calibration
 from jaxctw.methods.learned.plan import Plan
+from jaxctw.methods.learned.residuals import misses_memory
 from jaxctw.methods.learned.steering import Steering
 from jaxctw.methods.learned.support import edge_moves, path_extremes
 from jaxctw.methods.learned.training import Learner
@@ -68,7 +69,7 @@ def run_rounds(
     lags: Array,
     key: Array,
 ) -> Progress:
-    """Train, then evaluate. Steps that the search chose may shrink early in training."""
+    """Train, then evaluate. Steps that the search chose are adjusted during training."""
 
     def one_round(index: Array, progress: Progress) -> Progress:
         trains = index < plan.training_rounds
@@ -83,15 +84,20 @@ def run_rounds(
             lambda _: _scores(progress.learner.averaged, batch.series, plan.main),
             blank,
         )
-        progress = when(
-            index == plan.training_rounds,
-            lambda p: _with_drift(p, scores, _scores(p.halfway, batch.series, plan.main)),
-            progress,
-        )
-        progress = when(~trains, lambda p: _with_moments(p, scores, batch, index, plan), progress)
-        return when(
-            trains, lambda p: _train(p, scores, batch, problem.theta, index, plan), progress
-        )
+
+        def train(progress: Progress) -> Progress:
+            learner = _train(progress.learner, batch.series, batch.z, batch.valid, index, plan)
+            return _steered(
+                progress._replace(learner=learner), scores, batch, problem.theta, index, plan
+            )
+
+        def examine(progress: Progress) -> Progress:
+            halfway = _scores(progress.halfway, batch.series, plan.main)
+            return _examined(progress, scores, halfway, batch.series, plan)
+
+        progress = when(trains, train, progress)
+        progress = when(index == plan.training_rounds, examine, progress)
+        return when(~trains, lambda p: _with_moments(p, scores, batch, index, plan), progress)
 
     first = _start(calibration, region, ceiling, key)
     reads = (problem, calibration, lags, key)
@@ -113,6 +119,7 @@ def _is_steered(index: Array, plan: Plan) -> Array:
     return (index >= 1) & (index <= _last_steered(plan))
 
 
+_train = simulating_jit(static_argnums=5)(training.train)
 _cloud = light_jit(static_argnums=3)(make_cloud)
 _scores = simulating_jit(static_argnums=2)(scoring.chunk_scores)
 
@@ -170,18 +177,22 @@ def _with_moments(
     return progress._replace(moments=jax.tree.map(jnp.add, progress.moments, added))
 
 
-@light_jit()
-def _with_drift(progress: Progress, final: Array, halfway: Array) -> Progress:
-    return progress._replace(drift=bound.drift(final, halfway))
+@light_jit(static_argnums=4)
+def _examined(
+    progress: Progress, final: Array, halfway: Array, series: Series, plan: Plan
+) -> Progress:
+    """Look for what is still unlearned, in the first round of evaluation."""
+    missed = misses_memory(progress.learner.averaged, series, plan.main)
+    status = progress.status | flag_if(missed, Status.UNLEARNED)
+    return progress._replace(drift=bound.drift(final, halfway), status=status)
 
 
-@simulating_jit(static_argnums=5)
-def _train(
+@light_jit(static_argnums=5)
+def _steered(
     progress: Progress, scores: Array, batch: Round, theta: Array, index: Array, plan: Plan
 ) -> Progress:
-    """One round of updates, and then the next round's steps."""
-    learner = training.train(progress.learner, batch.series, batch.z, batch.valid, index, plan)
-    region, state = progress.region, progress.steering
+    """Set the next round's steps, and keep the weights if training is not yet past halfway."""
+    region, state, learner = progress.region, progress.steering, progress.learner
     if plan.search is not None:
         reading, last = steering.read(scores, batch.arms, region), index == _last_steered(plan)
         steered = steering.steer(state, reading, region, theta, last, plan)

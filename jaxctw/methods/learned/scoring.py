@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxctw.methods.learned import network
 from jaxctw.methods.learned.network import Series, Weights
-from jaxctw.methods.learned.plan import CHUNK, Batch
+from jaxctw.methods.learned.plan import Batch
 
 
 def chunk_scores(weights: Weights, series: Series, batch: Batch) -> Float[Array, "chunks d paths"]:
@@ -43,5 +43,4 @@ def chunk_scores(weights: Weights, series: Series, batch: Batch) -> Float[Array,
         return network.warmed_state(weights, z, series, batch.warm_up)
 
     first = jax.vmap(lambda axis: jax.jvp(warm, (origin,), (axis,)), out_axes=(None, 0))(axes)
-    starts = batch.warm_up + CHUNK * jnp.arange(batch.chunks, dtype=jnp.int32)
-    return jax.lax.scan(one_chunk, first, starts)[1]
+    return jax.lax.scan(one_chunk, first, batch.starts)[1]

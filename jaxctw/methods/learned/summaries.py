@@ -55,7 +55,7 @@ def distant_lags(z_scores: Float[Array, "rows statistics"], values: int) -> Int[
     recent, distant = lag_counts(values)
     padded = jnp.pad(z_scores[:, :LONGEST_LAG], ((0, 0), (3, 3)), mode="edge")
     spikes = padded[:, 3:-3] - (padded[:, :-6] + padded[:, 6:]) / 2
-    strength = jnp.max(spikes**2, 0)[recent + 1 :]
+    strength = jnp.max(jnp.minimum(spikes**2, padded[:, 3:-3] ** 2), 0)[recent + 1 :]
     return jnp.sort(jax.lax.top_k(strength, distant)[1]) + recent + 2
 
 
