@@ -71,7 +71,7 @@ NOISE_BIAS_ERRORS = 1
 """The same for squared noise in `KLCurvature`: past it, `matrix ± 2 stderr` misses 17% of runs."""
 DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
 """Memory counts if it changes an entry by so many standard errors, or by this share of it."""
-SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**12, 2**19)
+SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
 """One part in this of the symbols is tested for memory: at least so many a point, at most so many
 in all. That finds a correlation of 1% to 3%."""
 WINDOW = 1024

@@ -4,7 +4,7 @@ Short rounds search for the parameter's scale. Longer ones then measure the effe
 nonlinearity and the noise near that scale, from which each method sets its own step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,8 @@ from jaxctw.base.tracing import carry_like
 from jaxctw.design import scale_search
 from jaxctw.design.pilot_plan import PilotPlan
 from jaxctw.design.problem import Problem
-from jaxctw.design.reading import Reading, read
+from jaxctw.design.reading import Reading, Round, condense, read
 from jaxctw.design.stencil import Stencil, stencil, usable_steps
-from jaxctw.sampling.histograms import Histograms
-from jaxctw.sampling.schedule import Schedule
 from jaxctw.sampling.tally import tally
 from jaxctw.scores.polynomial import BALANCE_POWER, POINTS, span, truncation_bias
 from jaxctw.stats.jackknife import Norm
@@ -50,7 +48,8 @@ def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -
     def one_round(search: _Search, spec: tuple) -> tuple[_Search, Reading]:
         stream, repeats, searching = spec
         counts = tally(problem.simulator, plan.schedule, search.trial.points, key, stream, repeats)
-        return _learn(problem, search, counts, searching, repeats, plan.schedule, share_keys)
+        counted, symbols = condense(counts, plan.schedule), plan.schedule.symbols
+        return _learn(problem, search, counted, searching, repeats, np.float32(symbols), share_keys)
 
     index = np.arange(len(plan.rounds), dtype=np.int32)
     searching = index + _MEASURING_ROUNDS + 1 < len(index)
@@ -68,23 +67,23 @@ def _start(problem: Problem, key: Array, share_keys: bool) -> _Search:
     )
 
 
-@light_jit(static_argnums=(5, 6))
+@light_jit(static_argnums=6)
 def _learn(
     problem: Problem,
     search: _Search,
-    counts: Histograms,
+    counted: Round,
     searching: Array,
     repeats: Array,
-    schedule: Schedule,
+    symbols: Any,
     share_keys: bool,
 ) -> tuple[_Search, Reading]:
     """Read a round, and choose the next one's steps."""
     theta, steps = problem.theta, search.trial.steps
-    reading = read(counts.finish(schedule), steps, search.trial.offsets)
+    reading = read(counted, steps, search.trial.offsets)
     seen = reading.seen & reading.valid
-    floor = 2 / schedule.symbols  # the effect of one symbol's change
+    floor = 2 / symbols  # the effect of one symbol's change
     belief = jax.vmap(_update, (0, 0, 0, None))(search.belief, theta, reading, floor)
-    growth = problem.budget / (POINTS * problem.d * schedule.symbols) / repeats
+    growth = problem.budget / (POINTS * problem.d) / symbols / repeats
     wanted = jnp.where(
         ~searching & seen,
         steps * _approach(reading, growth),

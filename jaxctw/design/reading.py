@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.sampling.histograms import Tally
+from jaxctw.sampling.histograms import Histograms
+from jaxctw.sampling.schedule import Schedule
+from jaxctw.base.compiling import light_jit
 from jaxctw.scores import cells
 from jaxctw.scores.polynomial import POINTS, SECANTS
 from jaxctw.scores.selection import likely_splits
@@ -51,9 +53,19 @@ class Reading(NamedTuple):
         return jnp.where(self.valid, jnp.where(self.seen, factor, 1), 0.25)
 
 
-def read(counted: Tally, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
-    """Measure each coordinate's effect, curve and noise on a tree of its own."""
-    tree, d = counted.tree, len(steps)
+class Round(NamedTuple):
+    """A round's counts, on the most visited contexts of each coordinate's tree."""
+
+    groups: Int[Array, "d 5 G contexts A"]
+    pools: Int[Array, "d contexts"]
+    valid: Bool[Array, " d"]
+
+
+@light_jit(static_argnums=1)
+def condense(counts: Histograms, schedule: Schedule) -> Round:
+    """Select each coordinate's tree. This is the only part of a round that grows with the depth."""
+    counted = counts.finish(schedule)
+    tree, d = counted.tree, len(counted.invalid) // POINTS
 
     def select(totals: Array) -> Array:
         kept = likely_splits(tree, tree.node_counts(totals.swapaxes(0, 1)))
@@ -61,10 +73,15 @@ def read(counted: Tally, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
 
     stands = jax.vmap(select)(counted.totals.reshape(d, POINTS, *counted.totals.shape[1:]))
     size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
-    groups, stands = cells.merged(counted.groups, stands, size)
-    groups = groups.reshape(d, POINTS, *groups.shape[1:])
-    tables = jax.vmap(cells.replicate_tables, (0, 0, None))(groups, stands, len(tree.leaves))
-    reference = reference_law(groups[:, 0], tables[:, :, 0])
+    groups, pools = cells.merged(counted.groups, stands, size)
+    valid = ~counted.invalid.reshape(d, POINTS).any(1)
+    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid)
+
+
+def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
+    """Measure each coordinate's effect, curve and noise."""
+    tables = jax.vmap(cells.replicate_tables)(counted.groups, counted.pools)
+    reference = reference_law(counted.groups[:, 0], tables[:, :, 0])
 
     def one_axis(tables: Array, offsets: Array) -> tuple:
         changes = reference.whiten(contrast(SECANTS, jnp.log(tables)))
@@ -74,5 +91,4 @@ def read(counted: Tally, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
         amplitude = reference.amplitude(changes[0, 0])
         return seen, effects, amplitude, shape.cautious_cubic, shape.relative_noise
 
-    valid = ~counted.invalid.reshape(d, POINTS).any(1)
-    return Reading(steps, offsets, valid, *jax.vmap(one_axis)(tables, offsets))
+    return Reading(steps, offsets, counted.valid, *jax.vmap(one_axis)(tables, offsets))

@@ -6,6 +6,8 @@ round tries its median. With heavy tails in the prior, the search widens geometr
 nothing is seen, then bisects. The parameter's own size is the first hint, and 1 the second.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxctw.stats.jackknife import Norm
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
-_POSITIONS = np.linspace(0, 1, 161, dtype=np.float32)[:, None]
-_EFFECTS = np.geomspace(0.004, 1.0, 13, dtype=np.float32)[None, :]
+_POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[:, None]
+_EFFECTS = np.geomspace(0.004, 1.0, 9, dtype=np.float32)[None, :]
 _DECADES = 8  # that the grid reaches past both hints
 _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
 _MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
@@ -85,4 +87,5 @@ def _own_size(theta: Array) -> Array:
 
 def _knees(theta: Array) -> Array:
     own = jnp.log10(_own_size(theta))
-    return 10 ** (jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS)
+    decades = jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS
+    return jnp.exp(decades * math.log(10))

@@ -67,7 +67,7 @@ class Histograms(NamedTuple):
 
 def symbol_dtype(alphabet_size: int) -> np.dtype:
     """The type in which paths wait to be counted."""
-    return np.dtype(np.uint8 if alphabet_size <= 256 else np.int32)
+    return np.dtype(np.uint8 if alphabet_size < 256 else np.int32)
 
 
 def sample_shape(schedule: Schedule) -> tuple[int, int]:
@@ -102,32 +102,36 @@ def empty(schedule: Schedule, points: int, width: int) -> Histograms:
     return Histograms(*parts, grown)  # type: ignore
 
 
-@functools.partial(jax.jit, static_argnums=4, donate_argnums=0)
+@functools.partial(jax.jit, static_argnums=3, donate_argnums=0)
 def add_block(
     counts: Histograms,
-    paths: Int[Array, "length points width"],
-    invalid: Bool[Array, " points"],
+    paths: Int[Array, "length lanes"],
     block: Array,
     schedule: Schedule,
 ) -> Histograms:
-    """Count the paths `block * width` onward. Path `i` is in the set `i % path_sets`."""
-    contexts, (_, points, width) = schedule.contexts, paths.shape
-    paths = paths[: contexts.counted_depth + schedule.scored]
-    counts = counts._replace(invalid=counts.invalid | invalid)
+    """Count the paths `block * width` onward. Path `i` is in the set `i % path_sets`.
+
+    The lanes hold `width` paths of each point in turn.
+    """
+    contexts, points = schedule.contexts, len(counts.bins)
+    width = paths.shape[1] // points
+    paths = jax.lax.optimization_barrier(paths)[schedule.dropped :]  # made once, for all uses
+    invalid = paths.max(0).reshape(points, width) == contexts.alphabet_size
+    counts = counts._replace(invalid=counts.invalid | invalid.any(1))
+    paths = paths[: contexts.counted_depth + schedule.scored].clip(max=contexts.alphabet_size - 1)
     if schedule.sampled:
         counts = _inspect(counts, paths, block, schedule)
 
     sets = (block * width + jnp.arange(width, dtype=jnp.int32)) % schedule.path_sets
     sets = jnp.arange(points, dtype=jnp.int32)[:, None] * schedule.path_sets + sets[None, :]
-    segments = np.arange(schedule.segments, dtype=np.int32)[:, None, None]
-    owners = sets.reshape(1, 1, -1) * schedule.segments + segments
-    lanes, step = paths.reshape(len(paths), -1), schedule.segment_length
+    counter = _counter(schedule, points)
+    owners = sets.reshape(1, -1) * schedule.segments
+    if schedule.segments > 1:
+        grams = schedule.segment_length // counter.stride
+        owners += jnp.arange(schedule.segments * grams, dtype=jnp.int32)[:, None] // grams
     if counts.grown is None:
-        reach = step + contexts.counted_depth
-        pieces = jnp.stack([lanes[i * step : i * step + reach] for i in range(schedule.segments)])
-        return counts._replace(bins=_counter(schedule, points).add(counts.bins, pieces, owners))
-    cells = counts.grown.cells(lanes).reshape(schedule.segments, step, -1)
-    bins = counts.bins.ravel().at[owners * contexts.cells + cells]
+        return counts._replace(bins=counter.add(counts.bins, paths[None], owners[None]))
+    bins = counts.bins.ravel().at[owners * contexts.cells + counts.grown.cells(paths)]
     added = bins.add(1, mode="drop", wrap_negative_indices=False)
     return counts._replace(bins=added.reshape(counts.bins.shape))
 
@@ -135,11 +139,12 @@ def add_block(
 def _inspect(counts: Histograms, paths: Array, block: Array, schedule: Schedule) -> Histograms:
     """Count the paths' starts, keep the sample, and grow the tree on the first block's."""
     contexts, counter = schedule.contexts, _early_counter(schedule)
-    end = contexts.counted_depth + min(math.ceil(schedule.scored / _EARLY_SHARE), _EARLY_LENGTH)
+    end = contexts.counted_depth + _early_length(schedule)
     starts = paths[contexts.counted_depth - counter.depth : end]
-    early = counter.add(counts.early, starts.reshape(1, len(starts), -1))
+    early = counter.add(counts.early, starts[None])
 
-    ends = paths[-len(counts.sample) :, :, : sample_shape(schedule)[1]]
+    ends = paths[-len(counts.sample) :].reshape(*counts.sample.shape[:2], -1)
+    ends = ends[:, :, : sample_shape(schedule)[1]]
     slot = jnp.minimum(block, counts.sample.shape[2] // ends.shape[2] - 1)
     sample = jax.lax.dynamic_update_slice_in_dim(counts.sample, ends, slot * ends.shape[2], 2)
     grown = counts.grown
@@ -152,16 +157,26 @@ def _inspect(counts: Histograms, paths: Array, block: Array, schedule: Schedule)
 
 
 def _counter(schedule: Schedule, points: int) -> GramCounter:
+    """The longest stride that pays, and that ends where each segment does."""
     size, depth = schedule.contexts.alphabet_size, schedule.contexts.counted_depth
-    length = schedule.segment_length
-    stride = GramCounter.tuned(size, depth, schedule.set_size * length, length + depth).stride
-    while stride > 1 and points * schedule.groups * size ** (depth + stride) > _STRIDED_BINS:
-        stride -= 1
-    return GramCounter(size, depth, stride)
+    length, symbols = schedule.segment_length, schedule.set_size * schedule.segment_length
+    most = min(_STRIDED_BINS // (points * schedule.groups), symbols // 8)
+    strides = [
+        stride
+        for stride in range(2, GramCounter.tuned(size, depth, symbols, length + depth).stride + 1)
+        if size ** (depth + stride) <= most and (schedule.segments == 1 or length % stride == 0)
+    ]
+    return GramCounter(size, depth, 1 if schedule.contexts.room else max(strides, default=1))
 
 
 def _early_counter(schedule: Schedule) -> GramCounter:
-    return GramCounter(schedule.contexts.alphabet_size, min(schedule.contexts.depth, 1), stride=1)
+    size, depth = schedule.contexts.alphabet_size, min(schedule.contexts.depth, 1)
+    length = _early_length(schedule)
+    return GramCounter.tuned(size, depth, schedule.paths * length * bool(schedule.sampled), length)
+
+
+def _early_length(schedule: Schedule) -> int:
+    return min(math.ceil(schedule.scored / _EARLY_SHARE), _EARLY_LENGTH)
 
 
 @functools.cache

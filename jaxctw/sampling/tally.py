@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.compiling import simulating_jit
 from jaxctw.base.loops import repeat
 from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
-from jaxctw.ctw.symbols import all_symbols
+from jaxctw.ctw.symbols import is_symbol
 from jaxctw.sampling import histograms
 from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.host import HostSimulator
@@ -40,8 +40,8 @@ def tally(
     width = block_width(schedule, count, isinstance(simulator.simulate, HostSimulator))
 
     def step(block: Array, counts: Histograms) -> Histograms:
-        paths, invalid = _simulate(simulator, schedule, width, points, key, stream, block)
-        return histograms.add_block(counts, paths, invalid, block, schedule)
+        paths = _simulate(simulator, schedule, width, points, key, stream, block)
+        return histograms.add_block(counts, paths, block, schedule)
 
     zeros = np.zeros if is_plain_call((points, key)) else jnp.zeros
     start = jax.tree.map(
@@ -73,11 +73,11 @@ def _simulate(
     key: Array,
     stream: Array | int,
     block: Array,
-) -> tuple[Array, Array]:
-    """Paths `(length, points, width)`, and where they are invalid. A key follows from its index."""
+) -> Array:
+    """Paths side by side, with `A` for what is not a symbol. A key follows from its index."""
     rows, size = len(points), simulator.alphabet_size
     index = (block * width + jnp.arange(width))[None, :] * rows + jnp.arange(rows)[:, None]
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, stream), index.ravel())
-    paths = simulator.batch(keys.reshape(rows, width), points, schedule.length)[schedule.dropped :]
-    invalid = ~all_symbols(paths, size).reshape(-1, width).all(1)
-    return paths.astype(histograms.symbol_dtype(size)).reshape(len(paths), -1, width), invalid
+    paths = simulator.batch(keys.reshape(rows, width), points, schedule.length)
+    narrow = histograms.symbol_dtype(size)
+    return jnp.where(is_symbol(paths, size), paths.astype(narrow), np.array(size, narrow))

@@ -27,28 +27,34 @@ def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
     return jnp.count_nonzero(_visits(groups, stands)[1])
 
 
-def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Stands]:
-    """Both over `size` merged contexts. If there are more, the least visited are left out."""
-    if size == groups.shape[2] <= tuning.COMPACT_CONTEXTS:
-        return groups, stands
-    finest, visits = _visits(groups, stands)
-    least = jax.lax.top_k(visits, size)[0][-1] if size < groups.shape[2] else 1
-    kept = visits >= jnp.maximum(least, 1)
-    place = jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest]
-    empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
-    return (
-        empty.at[:, :, place].add(groups, mode="drop"),
-        jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop"),
-    )
+def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Int[Array, "... contexts"]]:
+    """The counts over `size` merged contexts. If there are more, the least visited are left out.
+
+    Returns:
+        Those counts, and each tree's pools: for a context, the first that shares its node.
+    """
+    leaves = groups.shape[2]
+    if size < leaves or leaves > tuning.COMPACT_CONTEXTS:
+        finest, visits = _visits(groups, stands)
+        least = jax.lax.top_k(visits, size)[0][-1] if size < leaves else 1
+        kept = visits >= jnp.maximum(least, 1)
+        place = jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest]
+        empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
+        groups = empty.at[:, :, place].add(groups, mode="drop")
+        stands = jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop")
+
+    def pools(stands: Array) -> Array:
+        own = jnp.arange(size, dtype=stands.dtype)
+        return jnp.full(2 * leaves, size, stands.dtype).at[stands].min(own)[stands]
+
+    return groups, jax.vmap(pools)(stands.reshape(-1, size)).reshape(stands.shape)
 
 
 def replicate_tables(
-    groups: Groups, stands: Int[Array, " contexts"], leaves: int
+    groups: Groups, pools: Int[Array, " contexts"]
 ) -> Float[Array, "replicates points contexts A"]:
-    """Jackknife replicates of the KT tables of one pruning of a tree with so many `leaves`."""
-    own = jnp.arange(len(stands), dtype=stands.dtype)
-    first = jnp.full(2 * leaves, len(stands), stands.dtype).at[stands].min(own)[stands]
-    pooled = jnp.zeros_like(groups).at[:, :, first].add(groups)[:, :, first]
+    """Jackknife replicates of the KT tables of one pruned tree."""
+    pooled = jnp.zeros_like(groups).at[:, :, pools].add(groups)[:, :, pools]
     return kt_predictor(leave_one_out(pooled.swapaxes(0, 1)))
 
 

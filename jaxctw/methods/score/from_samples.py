@@ -129,8 +129,8 @@ def _survey(tree: CandidateTree, runs: list[Counted], offsets: Array) -> tuple[R
 
 @light_jit(static_argnums=(3, 4))
 def _analyse(run: Run, steps: Array, offsets: Array, size: int, labels: Labels) -> Estimate:
-    groups, stands = cells.merged(run.groups, run.survey.stands[0, 1], size)
-    tables = cells.replicate_tables(groups, stands, run.groups.shape[2])
+    groups, pools = cells.merged(run.groups, run.survey.stands[0, 1], size)
+    tables = cells.replicate_tables(groups, pools)
     reference = reference_law(groups[:1], tables[None, :, 0])
     sizes = as_float(groups.sum((1, 2, 3)))
     fit = unbatched_on_cpu(fit_scattered)(tables, offsets, sizes, reference)

@@ -91,14 +91,13 @@ def _design(
 
 @light_jit(static_argnums=(3, 4))
 def _analyse(run: Run, design: Stencil, theta: Array, size: int, labels: Labels) -> Estimate:
-    groups, stands = cells.merged(run.groups, run.survey.stands, size)
+    groups, pools = cells.merged(run.groups, run.survey.stands, size)
     groups = groups.reshape(len(theta), POINTS, *groups.shape[1:])
 
     def mapped(function: Any, *items: Array) -> Any:
         return cells.map_within_memory(lambda item: function(*item), items, groups.size)
 
-    both_trees = jax.vmap(cells.replicate_tables, (None, 0, None))
-    tables = mapped(lambda own, trees: both_trees(own, trees, run.groups.shape[2]), groups, stands)
+    tables = mapped(jax.vmap(cells.replicate_tables, (None, 0)), groups, pools)
     reference = reference_law(groups[:, 0], tables[:, 1, :, 0])
     fits = mapped(lambda pair, x: fit_axis(reference, pair[0], pair[1], x), tables, design.offsets)
     blend, safe = mapped(
