@@ -41,7 +41,7 @@ FAINT_EFFECT, FAINT_SCORE = 0.15, 6
 """A change of `log T`, and its normal score, under which a plateau cannot be told from a slope."""
 MEASURING_BIAS = 2
 """The last rounds aim at a bias of this many standard errors, where a cubic term shows."""
-LARGEST_CHANGE = 1.3
+LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 LARGEST_CUBIC = 0.25
 """The cubic term, over the linear one, past which it saturates and looks milder than it is."""
@@ -54,6 +54,8 @@ OFF_CENTRE_COST, CURVED = 3, 0.03
 
 LINKS = False, True
 """Whether each of the two links tried is the linear one (ablation)."""
+CONTEXT_WEIGHTS = 1
+"""Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.6, 3.0

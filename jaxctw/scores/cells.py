@@ -50,12 +50,16 @@ def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Int[Array
     return groups, jax.vmap(pools)(stands.reshape(-1, size)).reshape(stands.shape)
 
 
+def pooled(groups: Int[Array, "points G contexts ..."], pools: Int[Array, " contexts"]) -> Array:
+    """Each context's counts together with those of all that share its node."""
+    return jnp.zeros_like(groups).at[:, :, pools].add(groups)[:, :, pools]
+
+
 def replicate_tables(
     groups: Groups, pools: Int[Array, " contexts"]
 ) -> Float[Array, "replicates points contexts A"]:
     """Jackknife replicates of the KT tables of one pruned tree."""
-    pooled = jnp.zeros_like(groups).at[:, :, pools].add(groups)[:, :, pools]
-    return kt_predictor(leave_one_out(pooled.swapaxes(0, 1)))
+    return kt_predictor(leave_one_out(pooled(groups, pools).swapaxes(0, 1)))
 
 
 def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> T:

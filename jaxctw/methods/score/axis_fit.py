@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import tuning
 from jaxctw.base.tracing import einsum
+from jaxctw.methods.score.line_fit import fit_line
 from jaxctw.scores.polynomial import POINTS, cubic_weights, span, truncation_bias
 from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import Reference, contrast, linked
@@ -33,16 +34,20 @@ class AxisFit(NamedTuple):
 
 
 def fit_axis(
-    reference: Reference, pruned: Array, extended: Array, offsets: Float[Array, " 5"]
+    reference: Reference,
+    tables: Float[Array, "2 replicates 5 contexts A"],
+    visits: Float[Array, "5 contexts"],
+    offsets: Float[Array, " 5"],
 ) -> AxisFit:
     """Blend a precise fit with a safe one, which takes over as the data contradict the first.
 
-    The precise fit is a line through the tables `pruned` of CTW's tree. The safe fit is a cubic
-    through the tables `extended` of a deeper tree.
+    The precise fit is a line through the first `tables`, those of CTW's tree, which rest on
+    `visits`. The safe fit is a cubic through the second, those of the extended tree.
     """
+    pruned, extended = tables
     shape = shape_of(pruned, offsets, reference)
     values = linked(pruned, reference, shape.linear)
-    line = contrast(_line_weights(reference.whiten(values), offsets), values)
+    line = fit_line(values, visits, offsets, reference, shape.linear)
     cubic = contrast(cubic_weights(offsets)[:2], linked(extended, reference, shape.linear))
 
     gap = reference.whiten(cubic[1] - line[1])
@@ -56,15 +61,3 @@ def fit_axis(
     share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
     return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
-
-
-def _line_weights(whitened: Float[Array, "replicates 5 cells"], offsets: Array) -> Array:
-    """Weights for the intercept and slope that suit the points' measured noise and coupling."""
-    rows = jackknife.deviations(whitened)
-    covariance = einsum("gpc,gqc->pq", rows, rows)
-    covariance /= jnp.trace(covariance) + TINY
-    # The ridge is on the scale of differences between points, which shared keys make small.
-    differences = (jnp.trace(covariance) - covariance.sum() / POINTS) / (POINTS - 1)
-    ridge = jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4
-    basis = jnp.vander(offsets, 2, increasing=True)
-    return best_linear_weights(basis, covariance + ridge * np.eye(POINTS))

@@ -1,6 +1,7 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array
 
 from jaxctw.base import tuning
 from jaxctw.base.compiling import light_jit
+from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
 from jaxctw.design.pilot import run_pilot
 from jaxctw.design.problem import Problem, check_step
@@ -99,7 +101,8 @@ def _analyse(run: Run, design: Stencil, theta: Array, size: int, labels: Labels)
 
     tables = mapped(jax.vmap(cells.replicate_tables, (None, 0)), groups, pools)
     reference = reference_law(groups[:, 0], tables[:, 1, :, 0])
-    fits = mapped(lambda pair, x: fit_axis(reference, pair[0], pair[1], x), tables, design.offsets)
+    visits = jax.vmap(cells.pooled)(groups.sum((2, 4))[:, :, None], pools[:, 0])[:, :, 0]
+    fits = mapped(functools.partial(fit_axis, reference), tables, as_float(visits), design.offsets)
     blend, safe = mapped(
         lambda slopes, shift: information(slopes, fits.linear, shift, reference),
         fits.slopes.swapaxes(0, 1),
