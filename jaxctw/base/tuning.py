@@ -25,14 +25,14 @@ COMPACT_CONTEXTS = 256
 
 # The pilot
 
-PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 5, 9
+PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 4, 10
 """Relative sizes. Six short rounds search for the scale, and two long ones measure (ablation)."""
 PILOT_SHARE, PILOT_FULL_UP_TO = 0.12, 300_000
 """Of the budget, up to so many symbols a point. Past that the pilot grows as the square root."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
-"""Cells for each symbol of a short round. The last round then has 9 visits a binary context."""
+"""Cells for each symbol of a short round. The last round then has 10 visits a binary context."""
 PILOT_CONTEXTS = 64
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
@@ -54,6 +54,8 @@ OFF_CENTRE_COST, CURVED = 3, 0.03
 
 LINKS = False, True
 """Whether each of the two links tried is the linear one (ablation)."""
+REUSE_PILOT = True
+"""Whether the line also goes through the points of the pilot's last round (ablation)."""
 CONTEXT_WEIGHTS = 1
 """Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50

@@ -20,6 +20,7 @@ from jaxctw.design.problem import Problem
 from jaxctw.design.reading import Reading, Round, condense, read
 from jaxctw.design.stencil import Stencil, stencil, usable_steps
 from jaxctw.sampling.tally import tally
+from jaxctw.scores.cells import Groups
 from jaxctw.scores.polynomial import BALANCE_POWER, POINTS, span, truncation_bias
 from jaxctw.stats.jackknife import Norm
 
@@ -42,14 +43,23 @@ class _Search(NamedTuple):
     informed: Bool[Array, " d"]
 
 
-def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -> Reading:
-    """Run the rounds, and return the last one's reading."""
+class Findings(NamedTuple):
+    """The last round's reading, and its counts on the pilot's full tree."""
 
-    def one_round(search: _Search, spec: tuple) -> tuple[_Search, Reading]:
+    reading: Reading
+    groups: Groups
+
+
+def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -> Findings:
+    """Run the rounds."""
+
+    def one_round(search: _Search, spec: tuple) -> tuple[_Search, Findings]:
         stream, repeats, searching = spec
         counts = tally(problem.simulator, plan.schedule, search.trial.points, key, stream, repeats)
-        counted, symbols = condense(counts, plan.schedule), plan.schedule.symbols
-        return _learn(problem, search, counted, searching, repeats, np.float32(symbols), share_keys)
+        counted, groups = condense(counts, plan.schedule)
+        symbols = np.float32(plan.schedule.symbols)
+        search, reading = _learn(problem, search, counted, searching, repeats, symbols, share_keys)
+        return search, Findings(reading, groups)
 
     index = np.arange(len(plan.rounds), dtype=np.int32)
     searching = index + _MEASURING_ROUNDS + 1 < len(index)

@@ -62,8 +62,12 @@ class Round(NamedTuple):
 
 
 @light_jit(static_argnums=1)
-def condense(counts: Histograms, schedule: Schedule) -> Round:
-    """Select each coordinate's tree. This is the only part of a round that grows with the depth."""
+def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
+    """Select each coordinate's tree. This is the only part of a round that grows with the depth.
+
+    Returns:
+        The round, and its counts for every context, which are zero where it was not valid.
+    """
     counted = counts.finish(schedule)
     tree, d = counted.tree, len(counted.invalid) // POINTS
 
@@ -73,9 +77,10 @@ def condense(counts: Histograms, schedule: Schedule) -> Round:
 
     stands = jax.vmap(select)(counted.totals.reshape(d, POINTS, *counted.totals.shape[1:]))
     size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
-    groups, pools = cells.merged(counted.groups, stands, size)
+    groups, _, pools = cells.merged(counted.groups, stands, size)
     valid = ~counted.invalid.reshape(d, POINTS).any(1)
-    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid)
+    whole = counted.groups * jnp.repeat(valid, POINTS)[:, None, None, None]
+    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid), whole
 
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:

@@ -27,11 +27,12 @@ def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
     return jnp.count_nonzero(_visits(groups, stands)[1])
 
 
-def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Int[Array, "... contexts"]]:
+def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Array, Array]:
     """The counts over `size` merged contexts. If there are more, the least visited are left out.
 
     Returns:
-        Those counts, and each tree's pools: for a context, the first that shares its node.
+        Those counts; and for each tree and context, its node, and its pool: the first context
+        that shares that node.
     """
     leaves = groups.shape[2]
     if size < leaves or leaves > tuning.COMPACT_CONTEXTS:
@@ -47,7 +48,7 @@ def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Int[Array
         own = jnp.arange(size, dtype=stands.dtype)
         return jnp.full(2 * leaves, size, stands.dtype).at[stands].min(own)[stands]
 
-    return groups, jax.vmap(pools)(stands.reshape(-1, size)).reshape(stands.shape)
+    return groups, stands, jax.vmap(pools)(stands.reshape(-1, size)).reshape(stands.shape)
 
 
 def pooled(groups: Int[Array, "points G contexts ..."], pools: Int[Array, " contexts"]) -> Array:

@@ -98,7 +98,7 @@ class KLCurvature(Method):
         labels = labels_of(self, problem, pilot, schedule, points)
         directions = directions.astype(problem.theta.dtype)
         if pilot:
-            reading = run_pilot(problem, pilot, key, share_keys=True)
+            reading = run_pilot(problem, pilot, key, share_keys=True).reading
             steps = _best_steps(problem, reading, directions, scheme, schedule.symbols)
         places, allowed = _design(problem, steps, directions, scheme)
         lines = lines_of(len(directions), scheme)

@@ -33,21 +33,24 @@ class AxisFit(NamedTuple):
     truncation: Float[Array, ""]
 
 
-def fit_axis(
-    reference: Reference,
-    tables: Float[Array, "2 replicates 5 contexts A"],
-    visits: Float[Array, "5 contexts"],
-    offsets: Float[Array, " 5"],
-) -> AxisFit:
+class Points(NamedTuple):
+    """Replicates of the tables at some points along a coordinate, θ first."""
+
+    tables: Float[Array, "replicates points contexts A"]
+    visits: Float[Array, "points contexts"]
+    offsets: Float[Array, " points"]
+
+
+def fit_axis(reference: Reference, pruned: Points, extended: Array) -> AxisFit:
     """Blend a precise fit with a safe one, which takes over as the data contradict the first.
 
-    The precise fit is a line through the first `tables`, those of CTW's tree, which rest on
-    `visits`. The safe fit is a cubic through the second, those of the extended tree.
+    The precise fit is a line through the tables of CTW's tree, at the main run's five points and
+    then any of the pilot's. The safe fit is a cubic through the `extended` tree's at the five.
     """
-    pruned, extended = tables
-    shape = shape_of(pruned, offsets, reference)
-    values = linked(pruned, reference, shape.linear)
-    line = fit_line(values, visits, offsets, reference, shape.linear)
+    offsets = pruned.offsets[:POINTS]
+    shape = shape_of(pruned.tables[:, :POINTS], offsets, reference)
+    values = linked(pruned.tables, reference, shape.linear)
+    line = fit_line(values, pruned.visits, pruned.offsets, reference, shape.linear)
     cubic = contrast(cubic_weights(offsets)[:2], linked(extended, reference, shape.linear))
 
     gap = reference.whiten(cubic[1] - line[1])

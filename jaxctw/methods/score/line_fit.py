@@ -1,4 +1,4 @@
-"""The precise fit: a line through each context's five points, by generalized least squares.
+"""The precise fit: a line through each context's points, by generalized least squares.
 
 A long step makes some contexts rare and some laws extreme, so a point's noise differs from one
 context to the next. Those ratios follow from the counts. The coupling between points, which shared
@@ -12,25 +12,25 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import tuning
 from jaxctw.base.tracing import einsum, kept_sum
-from jaxctw.scores.polynomial import POINTS
 from jaxctw.scores.tables import Reference
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import TINY
 
 _LARGEST_LOG = 10  # of a fitted ratio of probabilities; past it a point has no weight anyway
+_LEAST_RATIO = 0.1  # on the linear scale, where a fitted probability near 0 would take all weight
 
 
 def fit_line(
-    values: Float[Array, "replicates 5 contexts A"],
-    visits: Float[Array, "5 contexts"],
-    offsets: Float[Array, " 5"],
+    values: Float[Array, "replicates points contexts A"],
+    visits: Float[Array, "points contexts"],
+    offsets: Float[Array, " points"],
     reference: Reference,
     linear: Bool[Array, ""],
 ) -> Float[Array, "2 replicates contexts A"]:
     """Replicates of the intercept, less the value at θ, and of the slope."""
     changes = values - values[:, :1]
     # Weights from the observed laws would follow their noise, and flatten the slope.
-    first = _weights(jnp.sqrt(visits + 1), jnp.eye(POINTS), offsets)
+    first = _weights(jnp.sqrt(visits + 1), jnp.eye(len(offsets)), offsets)
     slope = jnp.sum(first[1, :, :, None] * changes[0], 0)
     fitted = offsets[:, None, None] * slope[None]
     precision = (visits + 1) / _variance(fitted, reference.table[:1], linear)
@@ -41,24 +41,26 @@ def fit_line(
     return jnp.sum(weights[:, None, :, :, None] * changes[None], 2)
 
 
-def _variance(fitted: Array, table: Array, linear: Array) -> Float[Array, "5 contexts"]:
+def _variance(fitted: Array, table: Array, linear: Array) -> Float[Array, "points contexts"]:
     """Of one visit, summed over the symbols as the information sums them."""
-    ratio = jnp.where(linear, jnp.maximum(1 + fitted, 0.1), jnp.exp(fitted.clip(-_LARGEST_LOG, _LARGEST_LOG)))
+    logs = fitted.clip(-_LARGEST_LOG, _LARGEST_LOG)
+    ratio = jnp.where(linear, jnp.maximum(1 + fitted, _LEAST_RATIO), jnp.exp(logs))
     law = table * ratio / kept_sum(table * ratio, -1)
     spread = jnp.where(linear, law * (1 - law) / table, table * (1 - table) / law)
     return spread.sum(-1) + 1e-6
 
 
-def _coupling(rows: Float[Array, "G 5 cells"]) -> Float[Array, "5 5"]:
+def _coupling(rows: Float[Array, "G points cells"]) -> Float[Array, "points points"]:
     """The points' covariance, with a ridge on the scale of their differences."""
+    points = rows.shape[1]
     covariance = einsum("gpc,gqc->pq", rows, rows)
     covariance /= jnp.trace(covariance) + TINY
-    differences = (jnp.trace(covariance) - covariance.sum() / POINTS) / (POINTS - 1)
-    return covariance + (jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4) * np.eye(POINTS)
+    differences = (jnp.trace(covariance) - covariance.sum() / points) / (points - 1)
+    return covariance + (jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4) * np.eye(points)
 
 
-def _weights(scales: Array, inverse: Array, offsets: Array) -> Float[Array, "2 5 contexts"]:
-    """Of the intercept and the slope, where the points times `scales` have the `inverse` covariance."""
+def _weights(scales: Array, inverse: Array, offsets: Array) -> Float[Array, "2 points contexts"]:
+    """Of the intercept and slope. `inverse` is of the covariance of the points times `scales`."""
 
     def solved(column: Array) -> Array:
         return scales * einsum("pq,qc->pc", inverse, scales * column)

@@ -1,7 +1,6 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -13,7 +12,10 @@ from jaxctw.base import tuning
 from jaxctw.base.compiling import light_jit
 from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
-from jaxctw.design.pilot import run_pilot
+from jaxctw.ctw.kt import kt_predictor
+from jaxctw.ctw.levels import all_nodes
+from jaxctw.stats.jackknife import leave_one_out
+from jaxctw.design.pilot import Findings, run_pilot
 from jaxctw.design.problem import Problem, check_step
 from jaxctw.design.reading import Reading
 from jaxctw.design.spending import divide_budget, labels_of
@@ -22,7 +24,7 @@ from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.methods.protocol import Method
 from jaxctw.methods.run import Run, main_run
-from jaxctw.methods.score.axis_fit import fit_axis
+from jaxctw.methods.score.axis_fit import AxisFit, Points, fit_axis
 from jaxctw.methods.score.result import from_scores
 from jaxctw.methods.score.steps import best_steps
 from jaxctw.scores import cells
@@ -60,16 +62,19 @@ class ScoreRegression(Method):
         )
         problem.check_fits(schedule, points, pooled=problem.d)
         if pilot:
-            choice: Any = run_pilot(problem, pilot, key, share)
+            findings = run_pilot(problem, pilot, key, share)
             growth = schedule.symbols / pilot.last_round
+            design, allowed, slopes = _design(problem, findings.reading, growth, share)
         else:
-            choice, growth = problem.fixed_steps(self.step, schedule.symbols, (1, 1)), None
-        design, allowed, slopes = _design(problem, choice, growth, share)
+            steps = problem.fixed_steps(self.step, schedule.symbols, (1, 1))
+            design, allowed, slopes = _design(problem, steps, None, share)
+        # A grown tree numbers its nodes in its own way, so the pilot's counts do not apply.
+        reused = findings if pilot and tuning.REUSE_PILOT and not schedule.contexts.room else None
         lines = np.arange(points, dtype=np.int32).reshape(-1, POINTS)
         run = main_run(problem, schedule, design.points, key, allowed, lines, slopes)
         labels = labels_of(self, problem, pilot, schedule, points)
         return cells.at_fitting_size(
-            lambda size: _analyse(run, design, problem.theta, size, labels),
+            lambda size: _analyse(run, reused, design, problem.theta, size, labels),
             run.in_use,
             run.groups.shape[2],
         )
@@ -91,18 +96,31 @@ def _design(
     return design, problem.allows(fixed * steps, fixed * steps, steps).all(), slopes[:, None, :]
 
 
-@light_jit(static_argnums=(3, 4))
-def _analyse(run: Run, design: Stencil, theta: Array, size: int, labels: Labels) -> Estimate:
-    groups, pools = cells.merged(run.groups, run.survey.stands, size)
+@light_jit(static_argnums=(4, 5))
+def _analyse(
+    run: Run, pilot: Findings | None, design: Stencil, theta: Array, size: int, labels: Labels
+) -> Estimate:
+    groups, stands, pools = cells.merged(run.groups, run.survey.stands, size)
     groups = groups.reshape(len(theta), POINTS, *groups.shape[1:])
 
-    def mapped(function: Any, *items: Array) -> Any:
+    def mapped(function: Any, *items: Any) -> Any:
         return cells.map_within_memory(lambda item: function(*item), items, groups.size)
 
-    tables = mapped(jax.vmap(cells.replicate_tables, (None, 0)), groups, pools)
-    reference = reference_law(groups[:, 0], tables[:, 1, :, 0])
-    visits = jax.vmap(cells.pooled)(groups.sum((2, 4))[:, :, None], pools[:, 0])[:, :, 0]
-    fits = mapped(functools.partial(fit_axis, reference), tables, as_float(visits), design.offsets)
+    pruned, offsets = jax.vmap(cells.pooled)(groups, pools[:, 0]), design.offsets
+    if pilot is not None:
+        earlier = _on_nodes(pilot.groups, stands[:, 0], groups.shape[2])
+        pruned = jnp.concatenate([pruned, earlier], 1)
+        stretch = pilot.reading.step / design.steps
+        offsets = jnp.concatenate([offsets, pilot.reading.offsets * stretch[:, None]], 1)
+
+    extended = mapped(cells.replicate_tables, groups, pools[:, 1])
+    reference = reference_law(groups[:, 0], extended[:, :, 0])
+
+    def fit(counts: Array, offsets: Array, extended: Array) -> AxisFit:
+        tables = kt_predictor(leave_one_out(counts.swapaxes(0, 1)))
+        return fit_axis(reference, Points(tables, as_float(counts.sum((1, 3))), offsets), extended)
+
+    fits = mapped(fit, pruned, offsets, extended)
     blend, safe = mapped(
         lambda slopes, shift: information(slopes, fits.linear, shift, reference),
         fits.slopes.swapaxes(0, 1),
@@ -110,3 +128,11 @@ def _analyse(run: Run, design: Stencil, theta: Array, size: int, labels: Labels)
     )
     result = from_scores(blend, safe, fits.truncation, run.survey.depth_change[:, 0])
     return labelled(result, run.status, theta, design.steps, labels)
+
+
+def _on_nodes(groups: cells.Groups, stands: Array, count: int) -> Array:
+    """A full tree's counts at each coordinate's nodes, in `count` groups. Deeper nodes have none."""
+    nodes = all_nodes(groups).reshape(len(stands), POINTS, groups.shape[1], -1, groups.shape[3])
+    found = jax.vmap(lambda own, at: jnp.take(own, at, 2, mode="fill", fill_value=0))(nodes, stands)
+    spread = jnp.zeros((*found.shape[:2], count, *found.shape[3:]), found.dtype)
+    return spread.at[:, :, np.arange(groups.shape[1]) % count].add(found)
