@@ -1,6 +1,7 @@
-"""Accuracy, coverage and flags of the default method, against the paper's at equal budget.
+"""Accuracy, coverage and flags of the methods that count contexts.
 
-python -m benchmarks.accuracy [standard] [held-out] [awkward] [rates] [units] [automatic]
+python -m benchmarks.accuracy [standard] [held-out] [awkward] [deep] [memory] [steps]
+    [rates] [units]
 """
 
 import dataclasses
@@ -12,87 +13,138 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases, report
+from benchmarks.field_cases import FIELD, scaled_error
 from benchmarks.report import Table, percent
 
-RUNS = 200
-# The paper's method is given the best of five steps around these, chosen knowing the truth.
-GOOD_STEPS = dict(zip(cases.STANDARD, (0.75, 1.1, 0.18, 0.45, 0.75, 0.055, 0.75, 0.8), strict=True))
-STEP_FACTORS = 1.25 ** np.arange(-2, 3)
+# The paper's method at its best step: the least error of five steps 25% apart, knowing the truth.
+BEST_STEPS = dict(zip(cases.STANDARD, (0.75, 1.1, 0.18, 0.56, 0.75, 0.055, 0.75, 0.8), strict=True))
 
 
-def study(
-    case: cases.Case, runs: int = RUNS, method: Any = None, steps: Any = None
-) -> jaxctw.Summary:
-    """Summarize `method`, by default the library's; or `KLCurvature` over a grid of `steps`."""
+def runs_for(case: Any, share: float = 1) -> int:
+    """A matrix of more entries has a steadier error, so it needs fewer runs for the same 5%."""
+    return max(round(share * 200 / np.size(case.theta) ** 1.25), 6)
 
-    def estimate(key: jax.Array, step: Any = None) -> jaxctw.Estimate:
-        return jaxctw.fisher_information(
-            case.simulate or case.source,
-            case.theta,
-            key,
-            alphabet_size=case.source.alphabet_size,
-            depth=case.depth,
-            budget=case.budget,
-            bounds=case.bounds,
-            method=(method or jaxctw.ScoreRegression())
-            if step is None
-            else jaxctw.KLCurvature(step),
-        )
 
-    results = jaxctw.replicate(estimate, jax.random.key(2026), runs, over=steps, progress=False)
-    return jaxctw.summarize(results, case.truth())
+def estimates(simulate: Any, theta: Any, runs: int, **options: Any) -> jaxctw.Estimate:
+    """Stacked plain calls. Unlike one fused program, they share compiled parts between sources."""
+    keys = jax.random.split(jax.random.key(2026), runs)
+    each = [jaxctw.fisher_information(simulate, theta, k, progress=False, **options) for k in keys]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+
+def run(case: cases.Case, runs: int, **changes: Any) -> jaxctw.Estimate:
+    """Estimates for a case, by default with the default method."""
+    sizes = {"depth": case.depth, "budget": case.budget, "bounds": case.bounds} | changes
+    size = case.source.alphabet_size
+    return estimates(case.simulate or case.source, case.theta, runs, alphabet_size=size, **sizes)
+
+
+def study(case: cases.Case, runs: int, **changes: Any) -> jaxctw.Summary:
+    """The summary of `run`."""
+    return jaxctw.summarize(run(case, runs, **changes), case.truth())
 
 
 def honesty(summary: Any, case: cases.Case, targets: report.Targets) -> tuple[str, str]:
-    """Coverage, averaged over the entries of parameters that have an effect; and flagged runs."""
-    live = np.diag(case.truth()) > 0
-    coverage = summary.coverage[np.ix_(live, live)].mean()
-    flagged = summary.flagged / summary.replications
+    """Coverage, averaged over the entries of parameters that have an effect; and flagged runs.
+
+    A target is missed if the share is two binomial standard errors outside it.
+    """
+    live, runs = np.diag(case.truth()) > 0, summary.replications
+    coverage, flagged = summary.coverage[np.ix_(live, live)].mean(), summary.flagged / runs
+    slack = 2 * np.sqrt(np.array([0.9 * 0.1, 0.99 * 0.01, 0.05 * 0.95]) / runs)
+    slack[:2] /= np.sqrt(live.sum() * (live.sum() + 1) / 2)
     return (
-        targets.judge(percent(coverage), 0.9 <= coverage <= 0.99),
-        targets.judge(percent(flagged), flagged <= 0.05 if live.all() else flagged == 1),
+        targets.judge(percent(coverage), 0.9 - slack[0] <= coverage <= 0.99 + slack[1]),
+        targets.judge(percent(flagged), flagged <= 0.05 + slack[2] if live.all() else flagged == 1),
     )
 
 
 def standard(targets: report.Targets) -> None:
     """The eight standard sources, with both methods."""
     table = Table(
-        *("source", "depth", "budget", "error", "coverage", "flagged"),
-        *("KL, best step", "its coverage", "ratio"),
+        *("source", "depth", "budget", "runs", "error", "coverage", "flagged"),
+        *("KL, best step", "ratio"),
     )
     ratios = []
     for name, case in cases.STANDARD.items():
-        runs, steps = 100 if case.budget < 5e6 else 20, GOOD_STEPS[name] * STEP_FACTORS
-        ours, paper = study(case), study(case, runs, steps=steps)
-        best = np.argmin(paper.relative_error)
-        ratios.append(ours.relative_error / paper.relative_error[best])
+        runs, step = runs_for(case), BEST_STEPS[name]
+        ours, paper = study(case, runs), study(case, runs, method=jaxctw.KLCurvature(step))
+        ratios.append(ours.relative_error / paper.relative_error)
         table.row(
-            *(name, case.depth, f"{case.budget:.2g}", percent(ours.relative_error, 2)),
+            *(name, case.depth, f"{case.budget:.2g}", runs, percent(ours.relative_error, 2)),
             *honesty(ours, case, targets),
-            f"{percent(paper.relative_error[best], 2)} ({steps[best]:.2g})",
-            percent(paper.coverage[best].mean(), 0),
-            targets.judge(f"{ratios[-1]:.2f}", ratios[-1] <= (0.35 if "16" in name else 1.5)),
+            f"{percent(paper.relative_error, 2)} ({step})",
+            targets.judge(f"{ratios[-1]:.2f}", ratios[-1] <= 1),
         )
     mean = np.exp(np.mean(np.log(ratios)))
-    print("\nGeometric mean of the ratios:", targets.judge(f"{mean:.2f}", mean <= 0.6))
+    print("\nGeometric mean of the ratios:", targets.judge(f"{mean:.2f}", mean <= 0.42))
 
 
 def robustness(group: dict[str, cases.Case], targets: report.Targets) -> None:
     """The default method alone."""
-    table = Table("source", "depth", "budget", "error", "coverage", "flagged")
+    table = Table("source", "depth", "budget", "runs", "error", "coverage", "flagged")
     for name, case in group.items():
-        summary = study(case)
-        error = percent(summary.relative_error, 2)
-        table.row(name, case.depth, f"{case.budget:.2g}", error, *honesty(summary, case, targets))
+        runs = runs_for(case, 0.5)
+        summary = study(case, runs)
+        error, honest = percent(summary.relative_error, 2), honesty(summary, case, targets)
+        table.row(name, case.depth, f"{case.budget:.2g}", runs, error, *honest)
+
+
+def deep(targets: report.Targets) -> None:
+    """Depths that no full tree holds."""
+    table = Table("source", "runs", "error at depth 64", "over that at its own", "flagged")
+    for name, case in cases.STANDARD.items():
+        runs = runs_for(case, 0.3)
+        ours, own = study(case, runs, depth=64), study(case, runs)
+        ratio = ours.relative_error / own.relative_error
+        verdict = targets.judge(f"{ratio:.2f}", ratio <= 1.3)
+        table.row(name, runs, percent(ours.relative_error, 2), verdict, ours.flagged)
+    table, wear = Table("wear at depth 128, 4 runs", "error", "target"), FIELD["wear"]
+    for method, target in ((jaxctw.ScoreRegression(), 0.1), (jaxctw.KLCurvature(), 0.2)):
+        options = {"alphabet_size": 2, "depth": 128, "budget": 1e7, "method": method}
+        found = estimates(wear.simulate, wear.theta, 4, **options).matrix
+        error = np.mean([scaled_error(matrix, wear.truth()) for matrix in found])
+        verdict = targets.judge(percent(error), error <= target)
+        table.row(f"`{type(method).__name__}`", verdict, percent(target, 0))
+
+
+def memory(targets: report.Targets) -> None:
+    """Sources whose memory outlasts the depth: each run must be within 20%, or flagged for it."""
+    table, runs = Table("source", "depth", "error", "flagged for depth", "`KLCurvature`"), 8
+    for case in (case for case in FIELD.values() if case.alphabet_size):
+        depth, cells = 14 if case.alphabet_size == 2 else 7, []
+        for method in (jaxctw.ScoreRegression(), jaxctw.KLCurvature()):
+            sizes = {"alphabet_size": case.alphabet_size, "depth": depth, "budget": 1e7}
+            found = estimates(case.simulate, case.theta, runs, method=method, **sizes)
+            errors = np.array([scaled_error(matrix, case.truth()) for matrix in found.matrix])
+            flagged = found.status & jaxctw.Status.DEPTH_TOO_SMALL > 0
+            verdict = targets.judge(f"{flagged.sum()} of {runs}", np.all(flagged | (errors < 0.2)))
+            cells += [verdict] if cells else [percent(errors.mean(), 0), verdict]
+        table.row(case.name, depth, *cells)
+
+
+def steps(targets: report.Targets) -> None:
+    """`KLCurvature` over a sweep of steps: its interval must cover, or a flag be set."""
+    case, runs = dataclasses.replace(cases.STANDARD["parity"], depth=4, budget=1e6), 100
+    table, truth = Table("step", "mean over truth", "flagged", "covered or flagged"), case.truth()
+    for step in (0.01, 0.05, 0.1, 0.2, 0.5, 1.0, 1.4, 2.0, 4.0, None):
+        found = run(case, runs, method=jaxctw.KLCurvature(step))
+        lower, upper = found.interval()
+        safe = np.mean(((lower <= truth) & (truth <= upper)).ravel() | (found.status > 0))
+        mean, flagged = (
+            f"{np.mean(found.matrix / truth):.3f}",
+            percent(np.mean(found.status > 0), 0),
+        )
+        table.row(step or "automatic", mean, flagged, targets.judge(percent(safe, 0), safe >= 0.9))
 
 
 def rates(targets: report.Targets) -> None:
     """How the error falls with the budget."""
-    budgets, runs = (1e5, 1e6, 1e7, 1e8), (100, 100, 60, 30)
+    budgets, runs = (1e5, 1e6, 1e7, 1e8), (60, 60, 30, 15)
     table = Table("source", *(f"{budget:.0e}" for budget in budgets), "exponent")
     for name in ("symmetric", "hidden Markov"):
         errors = [
-            study(dataclasses.replace(cases.STANDARD[name], budget=budget), count).relative_error
+            study(cases.STANDARD[name], count, budget=budget).relative_error
             for budget, count in zip(budgets, runs, strict=True)
         ]
         slope = np.polyfit(np.log(budgets), np.log(errors), 1)[0]
@@ -103,38 +155,30 @@ def rates(targets: report.Targets) -> None:
 
 def units(targets: report.Targets) -> None:
     """The error with a parameter in other units, over the error in its own."""
-    changes = np.array([(1, 0), (1e-4, 0), (1e4, 0), (1, 100)])
-    table = Table("source", "x 1e-4", "x 1e4", "+ 100")
+    changes = [(1, 0), (1e-12, 0), (1e-4, 0), (1e4, 0), (1, 100)]
+    table = Table("source", "x 1e-12", "x 1e-4", "x 1e4", "+ 100")
     for name in ("symmetric", "hidden Markov"):
-        case = cases.STANDARD[name]
-
-        def estimate(key: jax.Array, change: jax.Array, case: cases.Case = case) -> jax.Array:
-            moved = cases.rescaled(case, *change)
-            found = jaxctw.fisher_information(moved.source, moved.theta, key, depth=6, budget=3e5)
-            return found.matrix * change[0] ** 2
-
-        results = jaxctw.replicate(estimate, jax.random.key(2026), RUNS, changes, progress=False)
-        plain, *errors = jaxctw.summarize(results, case.truth(), axis=1).relative_error
-        table.row(name, *(targets.judge(f"{e / plain:.2f}", e <= 1.5 * plain) for e in errors))
-
-
-def automatic(_: report.Targets) -> None:
-    """`KLCurvature` with the pilot's step. It has no target."""
-    table = Table("source", "error", "coverage", "flagged")
-    for name in ("symmetric", "flip probabilities"):
-        summary: Any = study(cases.STANDARD[name], method=jaxctw.KLCurvature())
-        shares = (summary.coverage.mean(), summary.flagged / RUNS)
-        table.row(name, percent(summary.relative_error, 2), *map(percent, shares))
+        case, errors = cases.STANDARD[name], []
+        for scale, shift in changes:
+            if scale < 1e-8 and not case.theta:  # zero gives no hint, and the search ends at 1e-8
+                errors.append(None)
+                continue
+            found = run(cases.rescaled(case, scale, shift), 60, depth=6, budget=3e5)
+            errors.append(np.mean(np.abs(found.matrix * scale**2 / case.truth() - 1)))
+        ratios = [error and error / errors[0] for error in errors[1:]]
+        table.row(name, *(targets.judge(f"{r:.2f}", r <= 1.5) if r else "" for r in ratios))
 
 
 SECTIONS = {
     "standard": standard,
     "held-out": lambda targets: robustness(cases.HELD_OUT, targets),
     "awkward": lambda targets: robustness(cases.AWKWARD, targets),
+    "deep": deep,
+    "memory": memory,
+    "steps": steps,
     "rates": rates,
     "units": units,
-    "automatic": automatic,
 }
 
 if __name__ == "__main__":
-    sys.exit(report.run_sections(__doc__, SECTIONS))
+    sys.exit(report.run_sections(__doc__, SECTIONS, cpu_devices=1))

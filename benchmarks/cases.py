@@ -72,6 +72,22 @@ def categorical_scan(source: MarkovSource, *, recouple: bool = True) -> Callable
     return simulate
 
 
+def table_scan(source: MarkovSource) -> Callable[..., Any]:
+    """A user's cheap sampler: one uniform a step, and a table lookup. It starts in context 0."""
+    size, order = source.alphabet_size, source.order
+
+    def simulate(key: Any, theta: Any, length: int) -> Any:
+        limits = jnp.cumsum(source.transition(theta), 1)[:, :-1]
+
+        def step(context: Any, uniform: Any) -> tuple[Any, Any]:
+            symbol = (uniform >= limits[context]).sum()
+            return symbol * size ** (order - 1) + context // size, symbol
+
+        return jax.lax.scan(step, jnp.zeros((), int), jax.random.uniform(key, (length,)))[1]
+
+    return simulate
+
+
 def rescaled(case: Case, scale: Any, shift: Any) -> Case:
     """The same case, with `theta` replaced by `scale * theta + shift`."""
     field = "transition" if isinstance(case.source, MarkovSource) else "emission"

@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases
+from benchmarks.field_cases import FIELD
 
 
 def four_letters() -> cases.Case:
@@ -22,16 +23,29 @@ def four_letters() -> cases.Case:
 
 if __name__ == "__main__":
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the parent holds a GPU's memory too
-    case, options = {
-        "paper": (cases.STANDARD["four-state"], {"method": jaxctw.KLCurvature(step=0.35)}),
-        "default": (cases.STANDARD["four-state"], {}),
-        "wide": (cases.logistic(16), {"depth": 8}),
-        "long": (cases.STANDARD["parity"], {"budget": 1e9}),
-        "large": (four_letters(), {}),
+    four = cases.STANDARD["four-state"]
+    scan = cases.table_scan(four.source)
+    case, simulate, options = {
+        "paper": (four, four.source, {"method": jaxctw.KLCurvature(step=0.35)}),
+        "default": (four, four.source, {}),
+        "scan": (four, scan, {"alphabet_size": 4}),
+        "alone": (four, scan, {}),
+        "wide": (cases.logistic(16), None, {"depth": 8}),
+        "long": (cases.STANDARD["parity"], None, {"budget": 1e9}),
+        "large": (four_letters(), None, {}),
+        "deep": (FIELD["wear"], FIELD["wear"].simulate, {"alphabet_size": 2, "depth": 128}),
     }[sys.argv[1]]
-    options = {"depth": case.depth, "budget": case.budget} | options
-    key, start = jax.random.key(0), time.perf_counter()
-    estimate = jaxctw.fisher_information(case.source, case.theta, key, **options)
+    sizes = {"depth": getattr(case, "depth", None), "budget": getattr(case, "budget", 1e7)}
+    keys = jax.random.split(jax.random.key(0), 190)
+    key, start = keys[0], time.perf_counter()
+    if sys.argv[1] == "alone":
+        paths = jax.jit(jax.vmap(lambda key, theta: scan(key, theta, 10_000), (0, None)))
+        paths(keys, four.theta).block_until_ready()
+        print(json.dumps([time.perf_counter() - start, 0]))
+        sys.exit()
+    estimate = jaxctw.fisher_information(
+        simulate or case.source, case.theta, key, progress=False, **sizes | options
+    )
     seconds = time.perf_counter() - start
     host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024

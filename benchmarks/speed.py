@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run. It runs unchanged on a GPU.
 
-python -m benchmarks.speed [loops] [simulator] [scaling] [fresh]
+python -m benchmarks.speed [loops] [simulator] [depths] [scaling] [fresh]
 """
 
 import functools
@@ -36,7 +36,7 @@ def best_times(*calls: Callable[[], Any], repeats: int = 9) -> list[float]:
 
 def four_state(key: Any, simulate: Any = FOUR.source, **options: Any) -> jaxctw.Estimate:
     """One estimate, by default at the paper's settings: 19 points of 1e5 symbols."""
-    options = {"budget": FOUR.budget, "method": PAPER_METHOD} | options
+    options = {"budget": FOUR.budget, "method": PAPER_METHOD, "progress": False} | options
     return jaxctw.fisher_information(simulate, FOUR.theta, key, alphabet_size=4, depth=1, **options)
 
 
@@ -62,14 +62,25 @@ def against_loops(targets: report.Targets) -> None:
 
     numba.set_num_threads(min(2, numba.get_num_threads()))
     cumulative = np.tile(np.cumsum(FOUR.source.transition(FOUR.theta), 1, float), (19, 1, 1))
-    compare(
-        "200 four-state replications, 19 points of 1e5 symbols",
-        200 * FOUR.budget,
-        1.25,
-        lambda: jaxctw.replicate(four_state, KEY(0), 200, progress=False),
-        lambda: loops.simulate_and_count(cumulative, 200, 100_000),
-        repeats=4,
-    )
+    default = {"method": jaxctw.ScoreRegression()}
+    studies = {
+        "default method, the built-in source": (2, default),
+        "default method, a user's scan": (
+            1.5,
+            default | {"simulate": cases.table_scan(FOUR.source)},
+        ),
+        "`KLCurvature`, the built-in source": (1.25, {}),
+    }
+    for name, (target, options) in studies.items():
+        estimate = functools.partial(four_state, **options)
+        compare(
+            f"200 four-state replications of 1.9e6 symbols: {name}",
+            200 * FOUR.budget,
+            target,
+            functools.partial(jaxctw.replicate, estimate, KEY(0), 200, progress=False),
+            lambda: loops.simulate_and_count(cumulative, 200, 100_000),
+            repeats=3,
+        )
 
     predict = jax.jit(jax.vmap(lambda path: jaxctw.sequential_predict(path, 2, 10)))
     for batch in (32, 256):
@@ -96,6 +107,25 @@ def against_simulator(targets: report.Targets) -> None:
             table.row(f"`{type(method).__name__}`", length, *times, verdict, "at most 1.2")
 
 
+def depths(targets: report.Targets) -> None:
+    """The default method at generous depths, against a cheap simulator of order 5 alone."""
+    signs = 2 * np.indices((2,) * 5).reshape(5, -1) - 1
+    features = np.stack([np.ones(32), signs[0], signs[2] * signs[4]], axis=1)
+    simulate = cases.table_scan(cases.binary(lambda t: jax.nn.sigmoid(features @ t), order=5))
+    theta, keys = np.array([-0.2, 0.5, 0.4]), jax.random.split(KEY(0), 200)
+    alone = jax.jit(jax.vmap(lambda key, theta: simulate(key, theta, 10_000), (0, None)))
+    whole = functools.partial(
+        jaxctw.fisher_information, simulate, theta, KEY(0), alphabet_size=2, budget=2e6
+    )
+    table = Table("depth", "estimate, ms", "simulator alone", "ratio", "target")
+    for depth, target in {4: np.inf, 8: np.inf, 12: 3, 16: 10, 64: np.inf}.items():
+        estimate = functools.partial(whole, depth=depth, progress=False)
+        ours, theirs = best_times(estimate, lambda: alone(keys, theta))
+        verdict = targets.judge(f"{ours / theirs:.1f}", ours <= target * theirs)
+        times = (f"{1e3 * t:.0f}" for t in (ours, theirs))
+        table.row(depth, *times, verdict, f"at most {target}" if target < np.inf else "")
+
+
 def scaling(targets: report.Targets) -> None:
     """Time against size, over two decades."""
     table = Table("size", "values", "seconds", "exponent", "target")
@@ -117,9 +147,13 @@ def scaling(targets: report.Targets) -> None:
 def fresh(targets: report.Targets) -> None:
     """First calls, each in a new process: compile time and peak memory."""
     table = Table("first call", "seconds", "peak GiB", "target")
-    for name, (text, seconds, memory) in FIRST_CALLS.items():
+
+    def run(name: str) -> list[float]:
         command = [sys.executable, "-m", "benchmarks.first_call", name]
-        took, peak = json.loads(subprocess.check_output(command))
+        return json.loads(subprocess.check_output(command))
+
+    for name, (text, seconds, memory) in FIRST_CALLS.items():
+        took, peak = run(name)
         limits = [f"{x} {unit}" for x, unit in ((seconds, "s"), (memory, "GiB")) if x < np.inf]
         table.row(
             text,
@@ -127,6 +161,9 @@ def fresh(targets: report.Targets) -> None:
             targets.judge(f"{peak:.2f}", peak < memory),
             f"under {limits[0]}" if limits else "",
         )
+    ratio = run("scan")[0] / run("alone")[0]
+    verdict = targets.judge(f"{ratio:.1f}", ratio <= 4)
+    print(f"\nA user's scan, over its own first call under jit(vmap(...)): {verdict}, at most 4")
 
 
 FIRST_CALLS = {
@@ -135,6 +172,7 @@ FIRST_CALLS = {
     "wide": ("default method, d = 16, depth 8, budget 1e7", 15, np.inf),
     "long": ("default method, parity chain, depth 8, budget 1e9", np.inf, 1),
     "large": ("default method, d = 8, four letters, depth 8, budget 1e7", np.inf, 4),
+    "deep": ("default method, Weibull lifetimes, depth 128, budget 1e7", np.inf, 4),
 }
 
 if __name__ == "__main__":
@@ -142,6 +180,7 @@ if __name__ == "__main__":
         "fresh": fresh,
         "loops": against_loops,
         "simulator": against_simulator,
+        "depths": depths,
         "scaling": scaling,
     }
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=2))

@@ -33,7 +33,7 @@ PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
 """Cells for each symbol of a short round. The last round then has 10 visits a binary context."""
-PILOT_CONTEXTS = 64
+PILOT_CONTEXTS = 32
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
 """The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
@@ -45,6 +45,8 @@ LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 LARGEST_CUBIC = 0.25
 """The cubic term, over the linear one, past which it saturates and looks milder than it is."""
+CUBIC_DISCOUNT = 3
+"""Variances that are taken off a squared cubic term, so that noise seldom shortens a step."""
 BIAS_SHARE = 0.4
 """The bias, in standard errors, that a step aims at. It takes 2 points off the coverage."""
 OFF_CENTRE_COST, CURVED = 3, 0.03
@@ -60,7 +62,7 @@ CONTEXT_WEIGHTS = 1
 """Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
-CURVE_EVIDENCE, HANDOVER = 2.6, 3.0
+CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
 DOUBT = 0.3
 """The share of the gap to the safe fit that `stderr` counts as error (ablation)."""

@@ -71,6 +71,11 @@ class CandidateTree:
 
     def node_counts(self, counts: Int[Array, "leaves ..."]) -> Int[Array, "nodes ..."]:
         """The counts at every node, from those at the leaves."""
+        if self.moves is None:  # each level is a sum over the next, with no sweeps
+            levels = [counts]
+            for _ in range(self.depth):
+                levels.append(levels[-1].reshape(-1, self.alphabet_size, *counts.shape[1:]).sum(1))
+            return jnp.concatenate(levels[::-1])
         empty = jnp.zeros((len(self.splits), *counts.shape[1:]), counts.dtype)
         return self.upward(empty.at[self.leaves].add(counts), lambda sums: sums)
 

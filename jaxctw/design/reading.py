@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
+from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.tracing import as_float
 from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
-from jaxctw.base.compiling import light_jit
 from jaxctw.scores import cells
 from jaxctw.scores.polynomial import POINTS, SECANTS
 from jaxctw.scores.selection import likely_splits
@@ -17,6 +18,8 @@ from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import contrast, reference_law
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import Norm
+
+_LARGE = 2**16  # counts; past this, unoptimized code costs as much as the whole simulation
 
 
 class Reading(NamedTuple):
@@ -54,20 +57,28 @@ class Reading(NamedTuple):
 
 
 class Round(NamedTuple):
-    """A round's counts, on the most visited contexts of each coordinate's tree."""
+    """A round's counts, on the most visited contexts of each coordinate's tree.
+
+    `share` is the part of all symbols that those contexts hold.
+    """
 
     groups: Int[Array, "d 5 G contexts A"]
     pools: Int[Array, "d contexts"]
     valid: Bool[Array, " d"]
+    share: Float[Array, ""]
 
 
-@light_jit(static_argnums=1)
 def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
     """Select each coordinate's tree. This is the only part of a round that grows with the depth.
 
     Returns:
         The round, and its counts for every context, which are zero where it was not valid.
     """
+    large = counts.bins.size > _LARGE
+    return (_condense_optimized if large else _condense_lightly)(counts, schedule)
+
+
+def _condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
     counted = counts.finish(schedule)
     tree, d = counted.tree, len(counted.invalid) // POINTS
 
@@ -80,7 +91,12 @@ def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Group
     groups, _, pools = cells.merged(counted.groups, stands, size)
     valid = ~counted.invalid.reshape(d, POINTS).any(1)
     whole = counted.groups * jnp.repeat(valid, POINTS)[:, None, None, None]
-    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid), whole
+    share = as_float(groups.sum()) / as_float(counted.totals.sum())
+    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid, share), whole
+
+
+_condense_lightly = light_jit(static_argnums=1)(_condense)
+_condense_optimized = simulating_jit(static_argnums=1)(_condense)
 
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
@@ -94,6 +110,7 @@ def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
         shape = shape_of(tables, offsets, reference)
         seen = effects.significance().max() > tuning.SEEN
         amplitude = reference.amplitude(changes[0, 0])
-        return seen, effects, amplitude, shape.cautious_cubic, shape.relative_noise
+        noise = shape.relative_noise * jnp.sqrt(counted.share)
+        return seen, effects, amplitude, shape.cautious_cubic, noise
 
     return Reading(steps, offsets, counted.valid, *jax.vmap(one_axis)(tables, offsets))

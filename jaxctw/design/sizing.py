@@ -49,7 +49,7 @@ def choose_contexts(
     if (prefer_full or is_filled(depth)) and fits(cells):
         cheap = min(cells * _CHECK_GROWTH, max(symbols // _CHECK_VISITS, 64))
         deeper = min(max(deepest_within(cheap, size), depth + 1), depth + (length - depth + 6) // 8)
-        while deeper > depth and not (is_filled(deeper - 1) and fits(size ** (deeper + 1))):
+        while deeper > depth and not (is_filled(deeper) and fits(size ** (deeper + 1))):
             deeper -= 1
         return Contexts(size, depth, max(deeper, depth))
     affordable = tuning.MOST_GROWN_CELLS // (points * tuning.FEWEST_GROUPS * size * (size - 1))

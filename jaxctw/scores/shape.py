@@ -53,7 +53,8 @@ def shape_of(tables: Array, offsets: Float[Array, " 5"], reference: Reference) -
         size = jnp.maximum(chord.observed, slope.excess(1)) + TINY
         along = einsum("krc,c->rk", terms, terms[3, 0]) / size
         spread = jnp.sqrt(jnp.sum(jackknife.deviations(along) ** 2, 0))
-        seen = jnp.sqrt(jnp.maximum(along[0, 2] ** 2 - 2 * spread[2] ** 2, odd.excess(3) / size))
+        certain = along[0, 2] ** 2 - tuning.CUBIC_DISCOUNT * spread[2] ** 2
+        seen = jnp.sqrt(jnp.maximum(certain, odd.excess(3) / size))
         misfit = (quadratic.observed + odd.observed / 16) / size
         return misfit, quadratic, size, seen, 2 * spread[0]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxctw
-from benchmarks import cases
+from benchmarks import accuracy, cases
 from jaxctw import Status, fisher_information
 from tests.oracles import assert_within_errors
 from tests.simulators import CHAIN, KEY, SIZES, chain_information, flipping, runs
@@ -16,17 +16,26 @@ def sigmoid_chain(link):
     return cases.binary(lambda t: jax.nn.sigmoid(link(t) * np.array([-1, 1])), order=1)
 
 
-def assert_covers(results, truth):
-    """Coverage is within four binomial standard errors of 95%, and few runs are flagged."""
-    summary, count = jaxctw.summarize(results, truth), len(results.status)
-    assert abs(summary.coverage.mean() - 0.95) < 4 * np.sqrt(0.95 * 0.05 / count)
-    assert summary.flagged <= 0.05 * count
-    return summary
+def assert_covers(*studies):
+    """Pooled over `(results, truth)` pairs, the intervals cover and few runs are flagged.
+
+    A run's entries are not independent, so the standard error is that of the runs' own shares.
+    """
+    shares, flagged = [], []
+    for results, truth in studies:
+        lower, upper = results.interval()
+        truth = np.atleast_2d(truth)[None]
+        shares += list(((lower <= truth) & (truth <= upper)).mean((1, 2)))
+        flagged += list(results.status > 0)
+    least = 0.95 - 3 * np.std(shares) / np.sqrt(len(shares))
+    assert 0.89 < least < np.mean(shares) < 0.995
+    assert np.mean(flagged) <= 0.05
 
 
 def test_errors_and_intervals_are_calibrated():
     results = runs(CHAIN, 1.0, 300)
-    summary = assert_covers(results, chain_information(1.0))
+    assert_covers((results, chain_information(1.0)))
+    summary = jaxctw.summarize(results, chain_information(1.0))
     assert abs(summary.bias) < 4 * summary.monte_carlo_error
     assert 0.7 < np.sqrt(np.mean(results.stderr**2)) / summary.rmse < 1.4
     lower, upper = results.interval()
@@ -34,7 +43,7 @@ def test_errors_and_intervals_are_calibrated():
 
 
 def test_intervals_hold_where_a_curve_is_too_slight_to_detect():
-    assert_covers(runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300), 0.25)
+    assert_covers((runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300), 0.25))
 
 
 def test_units_do_not_matter():
@@ -69,13 +78,16 @@ def test_awkward_sources(name):
     assert_within_errors(estimate, case.truth())
 
 
-@pytest.mark.parametrize("name", ["small rate", "emission logits"])
-def test_curved_sources_get_sound_steps(name):
-    """One has a bound close by. The other's bend saturates at the steps that the pilot finds."""
-    case = cases.AWKWARD[name]
-    sizes = {"depth": case.depth, "budget": case.budget, "bounds": case.bounds}
-    results = runs(case.source, case.theta, 40, alphabet_size=case.source.alphabet_size, **sizes)
-    assert_covers(results, case.truth())
+def test_curved_sources_get_sound_steps():
+    """One has a bound close by. The other's curve saturates at the steps that the pilot finds."""
+    curved = (cases.AWKWARD[name] for name in ("small rate", "emission logits"))
+    assert_covers(*((accuracy.run(case, 50), case.truth()) for case in curved))
+
+
+@pytest.mark.parametrize("method", [jaxctw.ScoreRegression(), jaxctw.KLCurvature()])
+def test_no_nan_is_made(method):
+    with jax.debug_nans():
+        assert fisher_information(CHAIN, 1.0, KEY, method=method, **SIZES).status == 0
 
 
 def test_a_parameter_with_no_effect():

@@ -182,11 +182,13 @@ def _recover(
         | flag_if(exceeds(measured.noise_bias, tuning.NOISE_BIAS_ERRORS), Status.WEAK_SIGNAL)
         | depth_flag(depth_change, measured.replicates[0], stderr)
     )
-    # The matrix is the paper's. Its interval is centred where the bias of squared noise is gone.
+    # The matrix is the paper's. Its interval is centred where the bias of squared noise is gone,
+    # and widened by the step's.
     debiased = measured.replicates[:1] - measured.noise_bias[None]
     matrices = free(jnp.concatenate([measured.replicates, debiased]))
     rows = jackknife.deviations(matrices[:-1])
-    errors = Errors(rows, matrices[-1] - matrices[0], rows, len(rows))
+    widening = jnp.sqrt(1 + jnp.sum(measured.step_bias**2) / (jnp.sum(stderr**2) + jackknife.TINY))
+    errors = Errors(rows, matrices[-1] - matrices[0], widening * rows, len(rows))
     return Result(fit.matrix, fit.unconstrained, errors, status)
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import tuning
@@ -14,7 +13,6 @@ from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import Reference, contrast, linked
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import TINY
-from jaxctw.stats.matrices import best_linear_weights
 
 
 class AxisFit(NamedTuple):

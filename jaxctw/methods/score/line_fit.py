@@ -5,7 +5,6 @@ context to the next. Those ratios follow from the counts. The coupling between p
 keys cause, is measured on all contexts together.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float

@@ -14,7 +14,6 @@ from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
 from jaxctw.ctw.kt import kt_predictor
 from jaxctw.ctw.levels import all_nodes
-from jaxctw.stats.jackknife import leave_one_out
 from jaxctw.design.pilot import Findings, run_pilot
 from jaxctw.design.problem import Problem, check_step
 from jaxctw.design.reading import Reading
@@ -30,6 +29,7 @@ from jaxctw.methods.score.steps import best_steps
 from jaxctw.scores import cells
 from jaxctw.scores.polynomial import POINTS
 from jaxctw.scores.tables import information, reference_law
+from jaxctw.stats.jackknife import leave_one_out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ def _analyse(
 
 
 def _on_nodes(groups: cells.Groups, stands: Array, count: int) -> Array:
-    """A full tree's counts at each coordinate's nodes, in `count` groups. Deeper nodes have none."""
+    """A full tree's counts at each coordinate's nodes, in `count` groups. Deeper ones get 0."""
     nodes = all_nodes(groups).reshape(len(stands), POINTS, groups.shape[1], -1, groups.shape[3])
     found = jax.vmap(lambda own, at: jnp.take(own, at, 2, mode="fill", fill_value=0))(nodes, stands)
     spread = jnp.zeros((*found.shape[:2], count, *found.shape[3:]), found.dtype)

@@ -1,0 +1,81 @@
+"""Memory past the depth, and depths that no full tree holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxctw
+from jaxctw import KLCurvature, ScoreRegression, Status, fisher_information
+from tests.oracles import assert_within_errors
+from tests.simulators import KEY, SIZES, chain_information
+
+DEEP = {"alphabet_size": 2, "depth": 64, "budget": 600_000}
+
+
+def echo(key, theta, length, lag=30):
+    """The symmetric chain, on symbols that are `lag` apart."""
+    first, rest = jax.random.split(key)
+    flips = jax.random.bernoulli(rest, jax.nn.sigmoid(-theta), (length // lag + 1, lag))
+    return ((jnp.cumsum(flips, 0) + jax.random.bernoulli(first, shape=(1, lag))) % 2).ravel()[:length]
+
+
+def renewal(rng, theta, length):
+    """A 1, then 39 forced 0s, then a 1 with probability `σ(θ)` at each step."""
+    gaps = 39 + rng.geometric(1 / (1 + np.exp(-theta)), length // 40 + 20)
+    return np.isin(np.arange(length) + rng.integers(300, 700), np.cumsum(gaps))
+
+
+def renewal_information(theta):
+    waiting = 1 + np.exp(-theta)
+    return chain_information(theta) * waiting / (39 + waiting)
+
+
+def stored(path_at, theta, step, depth):
+    offsets = jaxctw.suggest_offsets({"a": step})
+    runs = [path_at(i, theta + x) for i, x in enumerate([0, *offsets[:, 0]])]
+    named = [{"a": x} for x in offsets[:, 0]]
+    return jaxctw.fisher_from_samples(runs[0], runs[1:], named, alphabet_size=2, depth=depth)
+
+
+@pytest.mark.parametrize("method", [ScoreRegression(), KLCurvature(0.8)], ids=["score", "kl"])
+def test_one_distant_lag_is_flagged(method):
+    assert fisher_information(echo, 1.0, KEY, method=method, **SIZES).status & Status.DEPTH_TOO_SMALL
+
+
+def test_memory_that_no_tree_can_hold_is_flagged_at_any_depth():
+    assert fisher_information(echo, 1.0, KEY, **DEEP).status & Status.DEPTH_TOO_SMALL
+
+
+def test_memory_at_lag_ten_alone_is_held():
+    estimate = fisher_information(lambda *args: echo(*args, lag=10), 1.0, KEY, **DEEP)
+    assert estimate.status == 0
+    assert_allclose(estimate.matrix, chain_information(1.0), rtol=0.08)
+
+
+@pytest.mark.parametrize("method", [ScoreRegression(), KLCurvature(0.6)], ids=["score", "kl"])
+def test_a_renewal_process_at_depth_64(method):
+    estimate = fisher_information(jaxctw.host_simulator(renewal), 0.0, KEY, method=method, **DEEP)
+    assert_within_errors(estimate, renewal_information(0.0))
+    assert not estimate.status & Status.DEPTH_TOO_SMALL
+
+
+def test_stored_runs_at_depth_64_make_no_nan():
+    with jax.debug_nans():
+        held = stored(lambda i, x: renewal(np.random.default_rng(i), x, 200_000), 0.0, 1.5, 64)
+    assert_within_errors(held, renewal_information(0.0))
+    assert (held.status, held.names) == (0, ("a",))
+    missed = stored(lambda i, x: np.asarray(echo(jax.random.key(i), x, 200_000)), 1.0, 1.5, 64)
+    assert missed.status & Status.DEPTH_TOO_SMALL
+
+
+def test_the_counting_baseline_refuses_a_depth_that_does_not_fit():
+    with pytest.raises(ValueError, match="takes any depth"):
+        fisher_information(echo, 1.0, KEY, method=KLCurvature(1, model=jaxctw.FixedOrder()), **DEEP)
+
+
+def test_a_grown_tree_lowers_for_accelerators():
+    batch = jax.jit(jax.vmap(lambda key: fisher_information(echo, 1.0, key, **DEEP).matrix))
+    exported = jax.export.export(batch, platforms=["cuda", "tpu"])(jax.random.split(KEY))
+    assert "stablehlo.case" in exported.mlir_module()  # one size of analysis runs, and not both
