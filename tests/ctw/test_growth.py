@@ -22,7 +22,9 @@ def grown(sample, path, size, depth, room):
 
 @pytest.mark.parametrize(("size", "depth", "room"), [(2, 40, 60), (3, 4, 25)])
 @given(seed=st.integers(0, 10**6), skew=st.floats(0.3, 0.99))
-def test_a_grown_tree_holds_the_frequent_contexts_and_finds_each_leaf(size, depth, room, seed, skew):
+def test_a_grown_tree_holds_the_frequent_contexts_and_finds_each_leaf(
+    size, depth, room, seed, skew
+):
     rng = np.random.default_rng(seed)
     sample, path = (rng.random((2, 500)) > skew) * rng.integers(1, size, (2, 500), np.int32)
     tree, cells, counts = jax.tree.map(np.asarray, grown(sample, path, size, depth, room))

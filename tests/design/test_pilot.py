@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 import jaxctw
 from jaxctw.base import tuning
 from jaxctw.design.reading import Round, read
-from tests.oracles import assert_within_errors
 from tests.simulators import KEY, SIZES, chain_information
 
 OFFSETS = np.array([[0, -1, -0.5, 0.5, 1]])
@@ -30,7 +29,7 @@ def test_a_reading_has_the_closed_forms_of_a_fair_coin():
 
 
 def tried(theta, scale):
-    """An estimate for the symmetric chain at `theta / scale`, and every value that was simulated."""
+    """An estimate for the symmetric chain at `theta / scale`, and the values simulated."""
     values = []
 
     def simulate(rng, theta, length):

@@ -21,7 +21,9 @@ def design(theta, lower, upper, wanted):
 @given(below=st.just(0.0) | distances, above=distances, wanted=st.floats(0.01, 10))
 def test_points_stay_inside_and_differentiate_a_cubic_exactly(below, above, wanted):
     theta = np.array([0.5, -1], "f4")
-    (steps, points, offsets), weights = design(theta, theta - below, theta + above, np.full(2, wanted))
+    (steps, points, offsets), weights = design(
+        theta, theta - below, theta + above, np.full(2, wanted)
+    )
     moves = np.asarray(points) - theta[None, None]
     assert_allclose(moves[0], np.outer(offsets[0] * steps[0], [1, 0]), atol=1e-6)
     assert np.all((-below <= moves) & (moves <= above))

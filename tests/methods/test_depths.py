@@ -18,7 +18,9 @@ def echo(key, theta, length, lag=30):
     """The symmetric chain, on symbols that are `lag` apart."""
     first, rest = jax.random.split(key)
     flips = jax.random.bernoulli(rest, jax.nn.sigmoid(-theta), (length // lag + 1, lag))
-    return ((jnp.cumsum(flips, 0) + jax.random.bernoulli(first, shape=(1, lag))) % 2).ravel()[:length]
+    return ((jnp.cumsum(flips, 0) + jax.random.bernoulli(first, shape=(1, lag))) % 2).ravel()[
+        :length
+    ]
 
 
 def renewal(rng, theta, length):
@@ -41,7 +43,9 @@ def stored(path_at, theta, step, depth):
 
 @pytest.mark.parametrize("method", [ScoreRegression(), KLCurvature(0.8)], ids=["score", "kl"])
 def test_one_distant_lag_is_flagged(method):
-    assert fisher_information(echo, 1.0, KEY, method=method, **SIZES).status & Status.DEPTH_TOO_SMALL
+    assert (
+        fisher_information(echo, 1.0, KEY, method=method, **SIZES).status & Status.DEPTH_TOO_SMALL
+    )
 
 
 def test_memory_that_no_tree_can_hold_is_flagged_at_any_depth():

@@ -26,9 +26,13 @@ def test_a_mean_and_its_square_have_their_closed_forms(seed):
 def test_the_norm_of_noise_is_chi_squared():
     """Twenty cells are noise, and the rest are empty."""
     runs = 2000
-    noise = np.random.default_rng(0).normal(size=(runs, GROUPS, 40)) * (np.arange(40) < 20)[None, None]
+    noise = (
+        np.random.default_rng(0).normal(size=(runs, GROUPS, 40)) * (np.arange(40) < 20)[None, None]
+    )
     norms = jax.jit(jax.vmap(lambda values: jackknife.squared_norm(replicate_means(values))))(noise)
-    assert_allclose([norms.observed.mean(), norms.noise.mean()], 20 / GROUPS, rtol=4 * (0.1 / runs) ** 0.5)
+    assert_allclose(
+        [norms.observed.mean(), norms.noise.mean()], 20 / GROUPS, rtol=4 * (0.1 / runs) ** 0.5
+    )
     assert 17 < np.median(norms.dof) <= 20
     assert abs(norms.significance().mean()) < 4 / runs**0.5
     assert abs(norms.significance().std() - 1) < 0.1
