@@ -1,10 +1,11 @@
 """Accuracy, coverage and flags of the methods that count contexts.
 
 python -m benchmarks.accuracy [standard] [held-out] [awkward] [deep] [memory] [steps]
-    [rates] [units]
+    [no-settings] [rates] [units]
 """
 
 import dataclasses
+import functools
 import sys
 from typing import Any
 
@@ -108,6 +109,19 @@ def deep(targets: report.Targets) -> None:
         table.row(f"`{type(method).__name__}`", verdict, percent(target, 0))
 
 
+def no_settings(targets: report.Targets) -> None:
+    """Every setting left to the library, on simulators that do not carry their alphabet."""
+    table = Table("source", "runs", "error", "over that with the depth set", "flagged")
+    for name, case in cases.STANDARD.items():
+        runs, sizes = runs_for(case, 0.3), {"budget": case.budget, "bounds": case.bounds}
+        simulate = functools.partial(case.source.__call__)
+        settings = jaxctw.suggest_settings(simulate, case.theta, jax.random.key(0), **sizes)
+        ours = jaxctw.summarize(estimates(simulate, case.theta, runs, **settings), case.truth())
+        ratio = ours.relative_error / study(case, runs).relative_error
+        verdict = targets.judge(f"{ratio:.2f}", ratio <= 1.3)
+        table.row(name, runs, percent(ours.relative_error, 2), verdict, ours.flagged)
+
+
 def memory(targets: report.Targets) -> None:
     """Sources whose memory outlasts the depth: each run must be within 20%, or flagged for it."""
     table, runs = Table("source", "depth", "error", "flagged for depth", "`KLCurvature`"), 8
@@ -174,6 +188,7 @@ SECTIONS = {
     "held-out": lambda targets: robustness(cases.HELD_OUT, targets),
     "awkward": lambda targets: robustness(cases.AWKWARD, targets),
     "deep": deep,
+    "no-settings": no_settings,
     "memory": memory,
     "steps": steps,
     "rates": rates,

@@ -115,15 +115,15 @@ def depths(targets: report.Targets) -> None:
     theta, keys = np.array([-0.2, 0.5, 0.4]), jax.random.split(KEY(0), 200)
     alone = jax.jit(jax.vmap(lambda key, theta: simulate(key, theta, 10_000), (0, None)))
     whole = functools.partial(
-        jaxctw.fisher_information, simulate, theta, KEY(0), alphabet_size=2, budget=2e6
+        jaxctw.fisher_information, simulate, theta, alphabet_size=2, budget=2e6
     )
-    table = Table("depth", "estimate, ms", "simulator alone", "ratio", "target")
-    for depth, target in {4: np.inf, 8: np.inf, 12: 3, 16: 10, 64: np.inf}.items():
+    table = Table("depth", "simulator alone, ms", "plain call", "under `jit`", "target")
+    for depth, target in {4: np.inf, 12: 3, 16: 10, 64: np.inf}.items():
         estimate = functools.partial(whole, depth=depth, progress=False)
-        ours, theirs = best_times(estimate, lambda: alone(keys, theta))
-        verdict = targets.judge(f"{ours / theirs:.1f}", ours <= target * theirs)
-        times = (f"{1e3 * t:.0f}" for t in (ours, theirs))
-        table.row(depth, *times, verdict, f"at most {target}" if target < np.inf else "")
+        calls = (functools.partial(call, keys[0]) for call in (estimate, jax.jit(estimate)))
+        *ours, theirs = best_times(*calls, lambda: alone(keys, theta))
+        ratios = (targets.judge(f"{t / theirs:.1f}", t <= target * theirs) for t in ours)
+        table.row(depth, f"{1e3 * theirs:.0f}", *ratios, f"at most {target}" * (target < np.inf))
 
 
 def scaling(targets: report.Targets) -> None:

@@ -6,8 +6,10 @@ log n, so differences between nodes are taken term by term, never between the su
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.tracing import as_float
@@ -34,10 +36,11 @@ def max_likelihood(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
     return -(seen * jnp.log1p(others / jnp.maximum(seen, 1))).sum(-1)
 
 
-def kt_remainder(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
-    """`log P_e - max_likelihood`."""
+def kt_remainder(counts: Int[Array, "... A"], letters: Array | None = None) -> Float[Array, "..."]:
+    """`log P_e - max_likelihood`, if only so many `letters` can occur. By default all can."""
+    prior = (counts.shape[-1] if letters is None else as_float(letters)) / 2
     per_symbol = stirling_remainder(counts, 0.5).sum(-1)
-    return per_symbol - stirling_remainder(counts.sum(-1), counts.shape[-1] / 2)
+    return per_symbol - stirling_remainder(counts.sum(-1), prior)
 
 
 def deviance(counts: Int[Array, "... A"], law: Float[Array, "... A"]) -> Float[Array, "..."]:
@@ -63,21 +66,18 @@ def deviance_terms(counts: Int[Array, "..."], expected: Float[Array, "..."]) -> 
     return jnp.where(some & (jnp.abs(v) < _SERIES_RADIUS), series, direct)
 
 
-def stirling_remainder(counts: Array, prior: float) -> Array:
+def stirling_remainder(counts: Array, prior: Array | float) -> Array:
     """`lgamma(x + prior) - lgamma(prior) - x log x + x`."""
-    table = np.array(
-        [
-            math.lgamma(x + prior) - math.lgamma(prior) - x * math.log(max(x, 1)) + x
-            for x in range(_TABULATED)
-        ]
-    )
+    gammaln = scipy.special.gammaln if isinstance(prior, float) else jax.scipy.special.gammaln
+    few = np.arange(_TABULATED)
+    table = gammaln(prior + few) - gammaln(prior) - few * np.log(np.maximum(few, 1)) + few
     x = as_float(jnp.maximum(counts, _TABULATED))
     z = x + prior
     w = 1 / (z * z)
     large = (
         x * jnp.log1p(prior / x)
         + (prior - 0.5) * jnp.log(z)
-        + (math.log(2 * math.pi) / 2 - prior - math.lgamma(prior))
+        + (math.log(2 * math.pi) / 2 - prior - gammaln(prior))
         + (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
     )
     small = as_float(table).at[counts].get(mode="clip", wrap_negative_indices=False)

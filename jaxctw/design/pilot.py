@@ -55,7 +55,8 @@ def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -
 
     def one_round(search: _Search, spec: tuple) -> tuple[_Search, Findings]:
         stream, repeats, searching = spec
-        counts = tally(problem.simulator, plan.schedule, search.trial.points, key, stream, repeats)
+        points, most = search.trial.points, max(plan.rounds)
+        counts = tally(problem.simulator, plan.schedule, points, key, stream, repeats, most)
         counted, groups = condense(counts, plan.schedule)
         symbols = np.float32(plan.schedule.symbols)
         search, reading = _learn(problem, search, counted, searching, repeats, symbols, share_keys)

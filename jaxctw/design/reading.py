@@ -101,7 +101,8 @@ _condense_optimized = simulating_jit(static_argnums=1)(_condense)
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
     """Measure each coordinate's effect, curve and noise."""
-    tables = jax.vmap(cells.replicate_tables)(counted.groups, counted.pools)
+    pooled = jax.vmap(cells.pooled)(counted.groups, counted.pools)
+    tables = jax.vmap(cells.replicate_tables, (0, None))(pooled, cells.occurring(counted.groups))
     reference = reference_law(counted.groups[:, 0], tables[:, :, 0])
 
     def one_axis(tables: Array, offsets: Array) -> tuple:

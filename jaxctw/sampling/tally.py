@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.compiling import simulating_jit
-from jaxctw.base.loops import repeat
+from jaxctw.base.loops import advance, repeat
 from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
 from jaxctw.ctw.symbols import is_symbol
 from jaxctw.sampling import histograms
@@ -30,14 +30,21 @@ def tally(
     key: Array,
     stream: Array | int = 0,
     repeats: Array | int = 1,
+    most_repeats: int = 0,
 ) -> Histograms:
     """Run `schedule` at every point, `repeats` times over. The points of a row share keys.
 
-    Calls with different `stream`s are independent.
+    Calls with different `stream`s are independent. If `most_repeats` of them would still be
+    one short block, they run as one program, which spares a plain call most of its overhead.
     """
     chex.assert_rank(points, 3)
     count = points.shape[0] * points.shape[1]
-    width = block_width(schedule, count, isinstance(simulator.simulate, HostSimulator))
+    on_host = isinstance(simulator.simulate, HostSimulator)
+    width, symbols = block_width(schedule, count, on_host), count * schedule.symbols
+    if 0 < most_repeats * symbols <= _block_size(on_host) and is_plain_call((points, key)):
+        counts = _at_once(simulator, schedule, points, key, stream, repeats)
+        advance(int(repeats) * symbols)
+        return counts
 
     def step(block: Array, counts: Histograms) -> Histograms:
         paths = _simulate(simulator, schedule, width, points, key, stream, block)
@@ -56,12 +63,19 @@ def tally(
 
 def block_width(schedule: Schedule, points: int, on_host: bool = False) -> int:
     """How many paths one block has at every point. It divides their number, so none is wasted."""
-    limit = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    wanted = (_HOST_BLOCK if on_host else limit) / (points * schedule.length)
+    wanted = _block_size(on_host) / (points * schedule.length)
     least = histograms.sample_shape(schedule)[1] if schedule.contexts.room else 1
     small = [n for n in range(1, math.isqrt(schedule.paths) + 1) if schedule.paths % n == 0]
     widths = [n for n in small + [schedule.paths // n for n in small] if n >= least]
     return min(widths, key=lambda n: abs(math.log(n / wanted)))
+
+
+_at_once = simulating_jit(static_argnums=(0, 1))(tally)
+
+
+def _block_size(on_host: bool) -> int:
+    on_device = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    return _HOST_BLOCK if on_host else on_device
 
 
 @simulating_jit(static_argnums=(0, 1, 2))

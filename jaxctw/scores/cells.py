@@ -9,8 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.base.tracing import is_traced
-from jaxctw.ctw.kt import kt_predictor
+from jaxctw.base.tracing import as_float, is_traced, kept_sum
 from jaxctw.stats.jackknife import leave_one_out
 
 T = TypeVar("T")
@@ -19,6 +18,7 @@ Groups = Int[Array, "points G contexts A"]
 Stands = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
 
+_ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
 
 
@@ -56,11 +56,22 @@ def pooled(groups: Int[Array, "points G contexts ..."], pools: Int[Array, " cont
     return jnp.zeros_like(groups).at[:, :, pools].add(groups)[:, :, pools]
 
 
+def occurring(*counts: Int[Array, "... A"]) -> Bool[Array, " A"]:
+    """Which symbols were counted at all."""
+    return jnp.stack([part.reshape(-1, part.shape[-1]).any(0) for part in counts]).any(0)
+
+
 def replicate_tables(
-    groups: Groups, pools: Int[Array, " contexts"]
+    groups: Groups, occurs: Bool[Array, " A"]
 ) -> Float[Array, "replicates points contexts A"]:
-    """Jackknife replicates of the KT tables of one pruned tree."""
-    return kt_predictor(leave_one_out(pooled(groups, pools).swapaxes(0, 1)))
+    """Jackknife replicates of the KT tables.
+
+    A symbol that never `occurs` gets next to no half count. With one, its probability would follow
+    the number of visits, and so seem to carry information.
+    """
+    counts = as_float(leave_one_out(groups.swapaxes(0, 1)))
+    counts += jnp.where(occurs, 0.5, _ABSENT)[None, None, None]
+    return counts / kept_sum(counts, -1)
 
 
 def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> T:

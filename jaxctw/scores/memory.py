@@ -67,7 +67,10 @@ def missed_information(
     functions = jnp.concatenate([score[None], _residuals(tables)])
     residuals, variances = _standardized(functions, tables, visits)
 
-    count, mean = len(residuals), jnp.full_like(weights, 1 / len(weights))
+    # A long step can lengthen the memory. So the score is tested without the outermost points,
+    # where there are others besides θ, which is the first.
+    inner = (jnp.abs(weights) < 0.9 * jnp.abs(weights).max()).at[0].set(True) | (len(weights) < 5)
+    count, mean = len(residuals), inner / as_float(inner.sum())
     pairs = [(0, j) for j in range(count)]
     pairs += [(i, j) for i in range(1, count) for j in range(1, count)]
     moving = (np.arange(len(pairs)) >= count)[:, None]

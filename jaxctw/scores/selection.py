@@ -19,8 +19,11 @@ _TIE = 1e-3  # log odds; a node with one visited child, or none, has odds of 0 b
 
 
 def stopping_odds(tree: CandidateTree, nodes: Nodes, beta: float) -> Float[Array, " splits"]:
-    """Each split's posterior log odds of stopping, as in `ctw.weighting.weigh`."""
-    stop = kt_remainder(nodes).sum(1)
+    """Each split's posterior log odds of stopping, as in `ctw.weighting.weigh`.
+
+    A symbol that never occurs is not counted among a node's parameters.
+    """
+    stop = kt_remainder(nodes, jnp.count_nonzero(nodes[0].sum(0)).clip(2)).sum(1)
     gains = deviance(tree.children(nodes), frequencies(nodes[tree.parents])[:, None]).sum((1, 2))
     here, further = math.log(beta) + stop[tree.parents], math.log1p(-beta) + gains
     weighted = tree.upward(stop, lambda children: jnp.logaddexp(here, further + children))

@@ -54,6 +54,15 @@ def test_units_do_not_matter():
         assert jaxctw.summarize(results, case.truth()).relative_error < 1.5 * reference
 
 
+def test_a_symbol_that_never_occurs_changes_little():
+    plain, spare = (
+        fisher_information(CHAIN, 1.0, KEY, **SIZES | {"alphabet_size": size}) for size in (2, 5)
+    )
+    assert spare.status == 0
+    assert abs(spare.matrix - plain.matrix) < plain.stderr / 2
+    assert spare.stderr < 1.1 * plain.stderr
+
+
 def test_a_tiny_scale_is_found_from_zero():
     estimate = fisher_information(sigmoid_chain(lambda t: 1 + 1e4 * t), 0.0, KEY, **SIZES)
     assert_within_errors(estimate, 1e8 * chain_information(1.0))

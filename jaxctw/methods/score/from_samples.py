@@ -130,7 +130,7 @@ def _survey(tree: CandidateTree, runs: list[Counted], offsets: Array) -> tuple[R
 @light_jit(static_argnums=(3, 4))
 def _analyse(run: Run, steps: Array, offsets: Array, size: int, labels: Labels) -> Estimate:
     groups, _, pools = cells.merged(run.groups, run.survey.stands[0, 1], size)
-    tables = cells.replicate_tables(groups, pools)
+    tables = cells.replicate_tables(cells.pooled(groups, pools), cells.occurring(groups))
     reference = reference_law(groups[:1], tables[None, :, 0])
     sizes = as_float(groups.sum((1, 2, 3)))
     fit = unbatched_on_cpu(fit_scattered)(tables, offsets, sizes, reference)

@@ -32,7 +32,7 @@ def fit_line(
     first = _weights(jnp.sqrt(visits + 1), jnp.eye(len(offsets)), offsets)
     slope = jnp.sum(first[1, :, :, None] * changes[0], 0)
     fitted = offsets[:, None, None] * slope[None]
-    precision = (visits + 1) / _variance(fitted, reference.table[:1], linear)
+    precision = (visits + 1) / _variance(fitted, reference.table[:1], visits[:1] + 1, linear)
     scales = (precision / precision[:1]) ** (tuning.CONTEXT_WEIGHTS / 2)
 
     rows = jackknife.deviations(reference.whiten(values * scales[None, :, :, None]))
@@ -40,13 +40,16 @@ def fit_line(
     return jnp.sum(weights[:, None, :, :, None] * changes[None], 2)
 
 
-def _variance(fitted: Array, table: Array, linear: Array) -> Float[Array, "points contexts"]:
+def _variance(
+    fitted: Array, table: Array, visits: Array, linear: Array
+) -> Float[Array, "points contexts"]:
     """Of one visit, summed over the symbols as the information sums them."""
     logs = fitted.clip(-_LARGEST_LOG, _LARGEST_LOG)
     ratio = jnp.where(linear, jnp.maximum(1 + fitted, _LEAST_RATIO), jnp.exp(logs))
     law = table * ratio / kept_sum(table * ratio, -1)
     spread = jnp.where(linear, law * (1 - law) / table, table * (1 - table) / law)
-    return spread.sum(-1) + 1e-6
+    expected = jnp.minimum(table * visits[..., None], 1)  # a symbol that is absent adds no noise
+    return (spread * expected).sum(-1) + 1e-6
 
 
 def _coupling(rows: Float[Array, "G points cells"]) -> Float[Array, "points points"]:

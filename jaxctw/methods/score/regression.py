@@ -1,6 +1,7 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,6 @@ from jaxctw.base import tuning
 from jaxctw.base.compiling import light_jit
 from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
-from jaxctw.ctw.kt import kt_predictor
 from jaxctw.ctw.levels import all_nodes
 from jaxctw.design.pilot import Findings, run_pilot
 from jaxctw.design.problem import Problem, check_step
@@ -29,7 +29,6 @@ from jaxctw.methods.score.steps import best_steps
 from jaxctw.scores import cells
 from jaxctw.scores.polynomial import POINTS
 from jaxctw.scores.tables import information, reference_law
-from jaxctw.stats.jackknife import leave_one_out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -113,12 +112,13 @@ def _analyse(
         stretch = pilot.reading.step / design.steps
         offsets = jnp.concatenate([offsets, pilot.reading.offsets * stretch[:, None]], 1)
 
-    extended = mapped(cells.replicate_tables, groups, pools[:, 1])
+    tabulate = functools.partial(cells.replicate_tables, occurs=cells.occurring(pruned))
+    extended = mapped(lambda own, pools: tabulate(cells.pooled(own, pools)), groups, pools[:, 1])
     reference = reference_law(groups[:, 0], extended[:, :, 0])
 
     def fit(counts: Array, offsets: Array, extended: Array) -> AxisFit:
-        tables = kt_predictor(leave_one_out(counts.swapaxes(0, 1)))
-        return fit_axis(reference, Points(tables, as_float(counts.sum((1, 3))), offsets), extended)
+        points = Points(tabulate(counts), as_float(counts.sum((1, 3))), offsets)
+        return fit_axis(reference, points, extended)
 
     fits = mapped(fit, pruned, offsets, extended)
     blend, safe = mapped(
