@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-oldest lint notebooks benchmarks paper
+.PHONY: run test test-oldest lint site notebooks benchmarks paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 	$(BIN)/jaxctw estimate four_state_chain --theta 1 -1 1
@@ -18,12 +18,17 @@ lint: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+site: $(VENV)/.development  ## Build the manual into site/, with no network
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+
 notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python docs/refresh_notebooks.py notebooks/*.ipynb
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.field
+	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
 
 paper: $(VENV)/.development  ## Reproduce the paper and redraw its figures

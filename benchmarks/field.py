@@ -1,8 +1,9 @@
 """Accuracy on simulators from real fields: `LearnedScore`, and the call with no settings.
 
-python -m benchmarks.field [learned] [larger] [held-out] [no-settings] [precision] [cost]
+python -m benchmarks.field [learned] [larger] [held-out] [no-settings] [quantized] [precision] [cost]
 """
 
+import dataclasses
 import functools
 import json
 import subprocess
@@ -99,8 +100,29 @@ def no_settings(targets: report.Targets) -> None:
     draw({name: (runs[0], FIELD[name].truth()) for name, runs in found.items()}, FIGURE)
 
 
+def quantized(_: report.Targets) -> None:
+    """A tree on binned GARCH returns, against the information of the returns. It has no target."""
+    case, table = FIELD["garch"], Table("bins", "depth", "diagonal over the truth", "flags")
+    sample = case.simulate(jax.random.key(0), np.array(case.theta), 100_000)
+    for bins, depth in ((4, 1), (4, 7), (8, 1)):
+        edges = jaxctw.quantile_edges(sample, bins)
+
+        def binned(*arguments: Any, edges: Any = edges) -> Any:
+            return jaxctw.quantize(case.simulate(*arguments), edges)
+
+        (run,) = estimates(
+            dataclasses.replace(case, simulate=binned),
+            1,
+            alphabet_size=bins,
+            depth=depth,
+            budget=1e7,
+        )
+        ratios = ", ".join(f"{x:.2f}" for x in np.diag(run.matrix) / np.diag(case.truth()))
+        table.row(bins, depth, ratios, ", ".join(run.to_dict()["flags"]))
+
+
 def precision(targets: report.Targets) -> None:
-    """`precision=0.02`, against the budget at which a single run's interval is typically as tight."""
+    """`precision=0.02`, against the budget at which one run's interval is typically as tight."""
     table = Table("source", "runs within 2%", "median spent", "least that would do", "ratio")
     keys = jax.random.split(jax.random.key(2026), RUNS["precision"])
     for name in ("symmetric", "parity", "four-state", "pattern", "flip probabilities"):
@@ -147,6 +169,7 @@ SECTIONS = {
     "larger": larger,
     "held-out": held_out,
     "no-settings": no_settings,
+    "quantized": quantized,
     "precision": precision,
     "cost": cost,
 }

@@ -1,4 +1,4 @@
-"""Fisher information of black-box simulators with memory, by context-tree weighting.
+"""Fisher information of black-box simulators with memory, from samples alone.
 
 The public API is the names listed here, `jaxctw.sources` and `jaxctw.plot`. Every other module
 is internal.

@@ -1,10 +1,12 @@
 """Everything a reader can run: the README, the docs and the notebooks."""
 
+import inspect
 import os
 import re
 import shlex
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import nbclient
@@ -55,13 +57,22 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    assert not any(cell.metadata for cell in notebook.cells)  # such as timestamps
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
 
 
-def test_the_reference_names_everything_public():
-    reference = PAGES["api.md"].read_text("utf-8")
-    public = [*jaxctw.__all__, *jaxctw.sources.__all__, *plot.__all__, *jaxctw.Status.__members__]
-    assert [name for name in public if not re.search(rf"`{name}\b", reference)] == []
+def test_the_list_of_public_names_is_whole_and_true():
+    listed = PAGES["api.md"].read_text("utf-8")
+    public = {*jaxctw.__all__, *jaxctw.sources.__all__, *plot.__all__, *jaxctw.Status.__members__}
+    assert [name for name in public if not re.search(rf"`{name}\b", listed)] == []
+    assert set(re.findall(r"^\| `(\w+)[(`]", listed, re.MULTILINE)) <= public
+
+
+def test_few_public_arguments_are_untyped():
+    functions = [getattr(m, name) for m in (jaxctw, jaxctw.sources, plot) for name in m.__all__]
+    signatures = [inspect.signature(f) for f in functions if callable(f)]
+    types = [p.annotation for signature in signatures for p in signature.parameters.values()]
+    assert sum(annotation is typing.Any for annotation in types) <= len(types) / 10
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,7 @@
 """What `fisher_information` promises with either method: arguments, errors and flags."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw import KLCurvature, ScoreRegression, Status, fisher_information
+from jaxctw.cli import main
 from tests.oracles import assert_within_errors
 from tests.simulators import CHAIN, KEY, KL, SIZES, chain_information, flipping, logit_coin
 
@@ -169,3 +172,15 @@ def test_bad_arguments(changes, message):
 def test_bad_options(build):
     with pytest.raises((TypeError, ValueError), match=r"step|scheme|model|beta"):
         build()
+
+
+def test_a_new_method_needs_only_the_protocol(capsys):
+    """The contributors' page holds a toy method. It joins the command too."""
+    page = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text("utf-8")
+    scope = {}
+    exec(page.split("```python\n")[1].split("```")[0], scope)
+    estimate = fisher_information(logit_coin, 1.0, KEY, method=scope["MeanShift"](), budget=1e6)
+    assert estimate.method == "MeanShift"
+    assert_within_errors(estimate, chain_information(1.0))
+    assert main(["estimate", "symmetric_chain", "--method", "mean-shift", "--budget", "1e4"]) == 0
+    assert "MeanShift" in capsys.readouterr().out

@@ -37,5 +37,5 @@ class Relabelled(Simulator):
             symbols = jnp.where(path == np.asarray(value).item(), symbol, symbols)
         unlisted = symbols == others
         highest = jnp.where(unlisted, path, path.min()).max()
-        merged = jnp.any(unlisted & (path != highest)) & (unlisted.mean() > _RARE)
+        merged = jnp.any(unlisted & (path != highest)) & (unlisted.sum() > int(_RARE * path.size))
         return jnp.where(merged | unlisted.all() | ~jnp.isfinite(path).all(), -1, symbols)

@@ -66,10 +66,10 @@ def round_moments(
     d, third = len(z), max(len(scores) // 3, 1)
     member = as_float(ranks[None, :] % GROUPS == np.arange(GROUPS)[:, None])
     by_arm = as_float(arms[None, :] == np.arange(2 * d)[:, None])
-    means = scores.mean(0) / CHUNK
+    means = _per_step(scores)
     change, response = (x[:, ::2] - x[:, 1::2] for x in (z, means))
     at_theta = (member * (arms == 2 * d)[None, :]).repeat(2, axis=1)
-    trend = (jnp.mean(scores[-third:] ** 2, 0) - jnp.mean(scores[:third] ** 2, 0)) / CHUNK
+    trend = _per_step(scores[-third:] ** 2 - scores[:third] ** 2)
     return Moments(
         einsum("gp,ap,kp->ga", member, by_arm, change),
         einsum("gp,ap,kp->gak", member, by_arm, response),
@@ -78,6 +78,11 @@ def round_moments(
         einsum("gb,bkl->gkl", at_theta, moving_square(scores)),
         einsum("gb,kb->gk", at_theta, trend),
     )
+
+
+def _per_step(sums: Float[Array, "chunks d paths"]) -> Float[Array, "d paths"]:
+    """A product, since inside a user's `jit` nothing guards a sum from `base.fusion`'s fault."""
+    return einsum("t,tkb->kb", jnp.full(len(sums), 1 / (len(sums) * CHUNK), sums.dtype), sums)
 
 
 def sensitivities(replicates: Moments) -> tuple[Float[Array, "replicates d d"], ...]:
