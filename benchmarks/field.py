@@ -1,6 +1,6 @@
 """Accuracy on simulators from real fields: `LearnedScore`, and the call with no settings.
 
-python -m benchmarks.field [learned] [larger] [held-out] [no-settings] [quantized] [precision] [cost]
+python -m benchmarks.field [section ...]
 """
 
 import dataclasses
