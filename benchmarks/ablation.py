@@ -29,6 +29,7 @@ FIT = {
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric"),
     "the cubic": ({"CURVE_EVIDENCE": 1e9}, "probit"),
     "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern"),
+    "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16"),
     "the pilot's symbols": ({"REUSE_PILOT": False}, "symmetric"),
 }
 PILOT = {

@@ -62,6 +62,8 @@ CONTEXT_WEIGHTS = 1
 """Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
+STARVED = 5
+"""Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
 DOUBT = 0.3

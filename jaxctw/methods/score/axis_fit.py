@@ -39,20 +39,21 @@ class Points(NamedTuple):
     offsets: Float[Array, " points"]
 
 
-def fit_axis(reference: Reference, pruned: Points, extended: Array) -> AxisFit:
+def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     """Blend a precise fit with a safe one, which takes over as the data contradict the first.
 
     The precise fit is a line through the tables of CTW's tree, at the main run's five points and
     then any of the pilot's. The safe fit is a cubic through the `extended` tree's at the five.
     """
     offsets = pruned.offsets[:POINTS]
-    shape = shape_of(pruned.tables[:, :POINTS], offsets, reference)
+    tested = _for_tests(reference, extended)
+    shape = shape_of(pruned.tables[:, :POINTS], offsets, tested)
     values = linked(pruned.tables, reference, shape.linear)
     line = fit_line(values, pruned.visits, pruned.offsets, reference, shape.linear)
-    cubic = contrast(cubic_weights(offsets)[:2], linked(extended, reference, shape.linear))
+    cubic = contrast(cubic_weights(offsets)[:2], linked(extended.tables, reference, shape.linear))
 
-    gap = reference.whiten(cubic[1] - line[1])
-    along = einsum("rc,c->r", gap, reference.whiten(line[1, 0]))
+    gap = tested.whiten(cubic[1] - line[1])
+    along = einsum("rc,c->r", gap, tested.whiten(line[1, 0]))
     surprises = (
         jnp.abs(along[0]) / (jnp.linalg.norm(jackknife.deviations(along)) + TINY),
         jackknife.squared_norm(gap).significance(),
@@ -62,3 +63,13 @@ def fit_axis(reference: Reference, pruned: Points, extended: Array) -> AxisFit:
     share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
     return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
+
+
+def _for_tests(reference: Reference, points: Points) -> Reference:
+    """The same law, with less weight on contexts in which some point saw almost only one symbol.
+
+    KT's half count biases their tables, unseen by the jackknife, and that would pass for a curve.
+    """
+    others = (points.visits * (1 - points.tables[0].max(-1))).min(0)
+    weights = others**2 / (others**2 + tuning.STARVED**2) + 1e-4
+    return reference._replace(occupancy=reference.occupancy * weights[None, :, None])

@@ -1,7 +1,6 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -23,7 +22,7 @@ from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.methods.protocol import Method
 from jaxctw.methods.run import Run, main_run
-from jaxctw.methods.score.axis_fit import AxisFit, Points, fit_axis
+from jaxctw.methods.score.axis_fit import Points, fit_axis
 from jaxctw.methods.score.result import from_scores
 from jaxctw.methods.score.steps import best_steps
 from jaxctw.scores import cells
@@ -112,15 +111,19 @@ def _analyse(
         stretch = pilot.reading.step / design.steps
         offsets = jnp.concatenate([offsets, pilot.reading.offsets * stretch[:, None]], 1)
 
-    tabulate = functools.partial(cells.replicate_tables, occurs=cells.occurring(pruned))
-    extended = mapped(lambda own, pools: tabulate(cells.pooled(own, pools)), groups, pools[:, 1])
-    reference = reference_law(groups[:, 0], extended[:, :, 0])
+    occurs = cells.occurring(pruned)
 
-    def fit(counts: Array, offsets: Array, extended: Array) -> AxisFit:
-        points = Points(tabulate(counts), as_float(counts.sum((1, 3))), offsets)
-        return fit_axis(reference, points, extended)
+    def tabulate(counts: Array, offsets: Array) -> Points:
+        return Points(cells.replicate_tables(counts, occurs), as_float(counts.sum((1, 3))), offsets)
 
-    fits = mapped(fit, pruned, offsets, extended)
+    extended = mapped(tabulate, jax.vmap(cells.pooled)(groups, pools[:, 1]), design.offsets)
+    reference = reference_law(groups[:, 0], extended.tables[:, :, 0])
+    fits = mapped(
+        lambda counts, at, deeper: fit_axis(reference, tabulate(counts, at), deeper),
+        pruned,
+        offsets,
+        extended,
+    )
     blend, safe = mapped(
         lambda slopes, shift: information(slopes, fits.linear, shift, reference),
         fits.slopes.swapaxes(0, 1),
