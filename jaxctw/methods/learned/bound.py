@@ -13,12 +13,11 @@ from jaxctw.recovery.objective import clip_eigenvalues
 from jaxctw.stats import jackknife
 from jaxctw.stats.errors import Errors, standard_error
 
-# What is still unlearned is taken to be the score's drift in the second half of training, and a
-# share of the matrix that the predictor's form never holds. Each has a standard error of this
-# share of its size. On the development cases these centre the intervals, and give 94% coverage.
-_NEVER_LEARNED = 0.015
-_DRIFT_DOUBT, _NEVER_DOUBT = 0.6, 1.3
-_LEFT_BY_EXTRAPOLATION = (0.3, 0.6)  # of its correction: for centred points, and next to a bound
+# What is still unlearned is taken to be the score's drift in the second half of training. These
+# standard errors bring the coverage on the development cases to about 95%.
+_DRIFT_DOUBT = 0.8  # of that drift
+_FLOOR = 0.025  # of the information in every direction, for what the predictor's form never holds
+_LEFT_BY_EXTRAPOLATION = (0.5, 0.8)  # of its correction: for centred points, and next to a bound
 _CURVED = 0.2  # a relative correction past which the extrapolation is not trusted
 _IMPROVING = 0.2  # of a diagonal entry
 _UNSURE = 0.25  # of a Cramér-Rao standard deviation, at the ends of its 95% interval
@@ -28,7 +27,7 @@ _TREND = 0.25  # of the information, between a path's first and last thirds
 def drift(final: Array, halfway: Array) -> Float[Array, "d d"]:
     """The covariance of the part of the final chunk scores that the halfway ones do not explain."""
     both, d = jnp.concatenate([final, halfway], axis=1), final.shape[1]
-    joint = sums.moving_square(both - both.mean(0)[None]).mean(0)
+    joint = sums.moving_square(both - both.mean(0)[None], sums.window_widths(len(both))[0]).mean(0)
     return joint[:d, :d] - einsum("ik,il->kl", joint[d:, :d], solve(joint[d:, d:], joint[d:, :d]))
 
 
@@ -38,7 +37,8 @@ def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Re
     inner, outer = sums.sensitivities(replicates)
     # A difference's bias goes as the radius squared, or as the radius if it is one-sided.
     slopes = inner + (inner - outer) / jnp.where(one_sided, 1, 3)[None, :, None]
-    covariance = sums.long_run_covariance(replicates, chunks)
+    short, long = sums.long_run_covariances(replicates, chunks)
+    covariance = (short + long) / 2  # the one has less noise, and the other less bias
 
     def godambe(slopes: Array) -> tuple[Array, Array]:
         weights = jax.vmap(solve)(covariance, slopes.mT)
@@ -52,13 +52,14 @@ def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Re
     sampling, correction = jackknife.deviations(matrices), matrices - plain
     left = jnp.where(one_sided.any(), *_LEFT_BY_EXTRAPOLATION[::-1]) * correction[0]
     unlearned = einsum("ik,ij,jl->kl", weights, drifted, weights)[None]
-    own = jnp.eye(len(matrix), dtype=matrix.dtype)
-    never = _NEVER_LEARNED * (own[:, :, None] + own[:, None, :]) / 2 * matrix[None]  # by parameter
-    known = jnp.concatenate([sampling, left[None]])
+    window = einsum("ik,ij,jl->kl", weights, (long[0] - short[0]) / 2, weights)
+    known = jnp.concatenate(
+        [sampling, left[None], window[None], _FLOOR * unbatched_on_cpu(_in_every_direction)(matrix)]
+    )
     errors = Errors(
-        jnp.concatenate([known, unlearned, never]),
-        unlearned[0] + never.sum(0),
-        jnp.concatenate([known, _DRIFT_DOUBT * unlearned, _NEVER_DOUBT * never]),
+        jnp.concatenate([known, unlearned]),
+        unlearned[0],
+        jnp.concatenate([known, _DRIFT_DOUBT * unlearned]),
         sums.GROUPS,
     )
     diagonal = jnp.diag(matrix)
@@ -70,6 +71,14 @@ def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Re
         | _trend_flag(replicates, covariance[0])
     )
     return Result(matrix, unclipped, errors, status)
+
+
+def _in_every_direction(matrix: Float[Array, "d d"]) -> Float[Array, "d*d d d"]:
+    """Deviations that give `uᵀ matrix u` a standard error of its own size, for every `u`."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    root = einsum("ik,k,jk->ij", vectors, jnp.sqrt(jnp.maximum(values, 0)), vectors)
+    rows = jax.lax.collapse(root[:, None, :, None] * root[None, :, None, :], 0, 2)
+    return (rows + rows.mT) / 2
 
 
 def _untrusted(matrix: Array, errors: Errors) -> Array:

@@ -39,11 +39,13 @@ class Cloud(NamedTuple):
     Attributes:
         offsets: from θ.
         arms: `2k + r` for a pair along coordinate `k` at radius `r`; `2d` for two paths at θ.
+        places: of the pairs among all those of their arm, in evaluation.
         streams: of random numbers.
     """
 
     offsets: Float[Array, "paths d"]
     arms: Int[Array, " pairs"]
+    places: Int[Array, " pairs"]
     streams: Int[Array, " paths"]
 
 
@@ -59,26 +61,26 @@ def region_within(wanted: Array, theta: Array, room: tuple[Array, Array]) -> Reg
     return Region(jnp.minimum(wanted, jnp.where(both, near, far)), sides)
 
 
-def pair_ranks(index: Array, plan: Plan) -> Int[Array, " pairs"]:
-    """The places of round `index`'s pairs among all those of evaluation. Rounds interleave."""
-    pairs = jnp.arange(plan.main.paths // 2, dtype=np.int32)
-    return pairs * plan.evaluation_rounds + index - plan.training_rounds
-
-
 def make_cloud(region: Region, shares: Float[Array, " d"], index: Array, plan: Plan) -> Cloud:
-    """Training visits the arms in turn. Evaluation divides its pairs by the coordinates' shares."""
+    """Training visits the arms in turn. Evaluation divides its pairs by the coordinates' shares.
+
+    There the n-th pairs of all coordinates share their random numbers too. Their noise then
+    cancels along a weak direction, which is a small difference of large slopes.
+    """
     pairs, d = plan.main.paths // 2, len(shares)
-    first = np.arange(pairs, dtype=np.int32)
-    edges = (1 - AT_THETA) * jnp.cumsum(jnp.outer(shares, as_float(_BY_RADIUS)).ravel())
-    places = (pair_ranks(index, plan) + 0.5) / (pairs * plan.evaluation_rounds)
-    arms = jnp.where(
-        index < plan.training_rounds,
-        (first + index * pairs) % (2 * d),
-        jnp.sum(places[:, None] > edges[None, :], 1, dtype=jnp.int32),
-    )
-    radii = jnp.where(
-        arms[:, None] // 2 == np.arange(d)[None, :], jnp.asarray(RADII)[arms % 2, None], 0
-    )
-    ends = region.offsets(as_float(np.tile([[1], [-1]], (pairs, d))))
-    streams = jnp.stack([first, first + pairs * (arms == 2 * d)], axis=1).ravel()
-    return Cloud(radii.repeat(2, axis=0) * ends, arms, streams)
+    first, total = jnp.arange(pairs, dtype=jnp.int32), pairs * plan.evaluation_rounds
+    sizes = (1 - AT_THETA) * total * jnp.outer(shares, as_float(_BY_RADIUS)).ravel()
+    starts = jnp.pad(jnp.cumsum(sizes.astype(jnp.int32)), (1, 0))
+    ranks = first * plan.evaluation_rounds + index - plan.training_rounds  # rounds interleave
+    arms = jnp.sum(ranks[:, None] >= starts[None, 1:], 1, dtype=jnp.int32)
+    places = ranks - starts[arms]
+    # Four streams for each place: the two radii, and the two paths at θ.
+    kinds = jnp.where((arms == 2 * d)[:, None], np.array([[2, 3]], np.int32), arms[:, None] % 2)
+    streams = plan.training_rounds * pairs + 4 * places[:, None] + kinds
+
+    training, turns = index < plan.training_rounds, first + index * pairs
+    arms = jnp.where(training, turns % (2 * d), arms)
+    along = arms[:, None] // 2 == np.arange(d)[None, :]
+    radii = jnp.where(along, as_float(RADII)[arms % 2, None], 0).repeat(2, axis=0)
+    offsets = radii * region.offsets(as_float(np.tile([[1], [-1]], (pairs, d))))
+    return Cloud(offsets, arms, places, jnp.where(training, turns[:, None], streams).ravel())

@@ -16,7 +16,7 @@ from jaxctw.base.tracing import as_float, einsum, unbatched_on_cpu
 from jaxctw.methods.learned.plan import CHUNK
 
 GROUPS = 32
-_WINDOWS = 24  # a Bartlett window is this many times shorter than a path
+_WINDOWS = 28, 6  # Bartlett windows are this many times shorter than a path
 _RIDGE = 1e-5  # on matrices with a unit diagonal: confounded parameters have equal scores
 
 
@@ -28,7 +28,7 @@ class Moments(NamedTuple):
         response: of their difference in mean score.
         paths: of the paths at θ. The remaining sums are over those.
         mean: of a path's mean score.
-        square: of the mean square of the score's moving sums, per step.
+        square: of the mean square of the score's moving sums, per step, in each window.
         trend: of the mean squared score in the last third of a path, less that in the first.
     """
 
@@ -36,46 +36,50 @@ class Moments(NamedTuple):
     response: Float[Array, "G arms d"]
     paths: Float[Array, " G"]
     mean: Float[Array, "G d"]
-    square: Float[Array, "G d d"]
+    square: Float[Array, "G 2 d d"]
     trend: Float[Array, "G d"]
 
 
 def no_moments(d: int) -> Moments:
     """Before any path."""
-    shapes = [(2 * d,), (2 * d, d), (), (d,), (d, d), (d,)]
+    shapes = [(2 * d,), (2 * d, d), (), (d,), (2, d, d), (d,)]
     return Moments(*(as_float(np.zeros((GROUPS, *shape))) for shape in shapes))
 
 
-def window_length(chunks: int) -> int:
-    """In steps. The score is nearly a martingale difference, so a short window loses little."""
-    return max(chunks // _WINDOWS, 2) * CHUNK
+def window_widths(chunks: int) -> tuple[int, int]:
+    """A short and a long window, in chunks.
+
+    The true score is a martingale difference, so the short one would do. But a learned score that
+    misfits slow memory has shown a long-run variance 9% above that in the short window.
+    """
+    return max(chunks // _WINDOWS[0], 1), max(chunks // _WINDOWS[1], 2)
 
 
-def moving_square(scores: Float[Array, "chunks k paths"]) -> Float[Array, "paths k k"]:
+def moving_square(scores: Float[Array, "chunks k paths"], width: int) -> Float[Array, "paths k k"]:
     """Bartlett's estimate of each path's long-run second moment."""
-    length = window_length(len(scores))
-    width = length // CHUNK
-    sums = sum(scores[i : len(scores) - width + i + 1] for i in range(width))
-    return einsum("tkb,tlb->bkl", sums, sums) / ((len(scores) - width + 1) * length)
+    lags = np.arange(len(scores))[None, :] - np.arange(len(scores) - width + 1)[:, None]
+    sums = einsum("st,tkb->skb", as_float((lags >= 0) & (lags < width)), scores)
+    return einsum("tkb,tlb->bkl", sums, sums) / (len(sums) * width * CHUNK)
 
 
 def round_moments(
-    scores: Float[Array, "chunks d paths"], z: Float[Array, "d paths"], arms: Array, ranks: Array
+    scores: Float[Array, "chunks d paths"], z: Float[Array, "d paths"], arms: Array, places: Array
 ) -> Moments:
-    """One round's sums. Pairs are dealt to the groups by their ranks."""
+    """Of one round. Pairs are dealt to groups by their places, so that groups share no keys."""
     d, third = len(z), max(len(scores) // 3, 1)
-    member = as_float(ranks[None, :] % GROUPS == np.arange(GROUPS)[:, None])
+    member = as_float(places[None, :] % GROUPS == np.arange(GROUPS)[:, None])
     by_arm = as_float(arms[None, :] == np.arange(2 * d)[:, None])
     means = _per_step(scores)
     change, response = (x[:, ::2] - x[:, 1::2] for x in (z, means))
     at_theta = (member * (arms == 2 * d)[None, :]).repeat(2, axis=1)
     trend = _per_step(scores[-third:] ** 2 - scores[:third] ** 2)
+    squares = jnp.stack([moving_square(scores, width) for width in window_widths(len(scores))])
     return Moments(
         einsum("gp,ap,kp->ga", member, by_arm, change),
         einsum("gp,ap,kp->gak", member, by_arm, response),
         at_theta.sum(1),
         einsum("gb,kb->gk", at_theta, means),
-        einsum("gb,bkl->gkl", at_theta, moving_square(scores)),
+        einsum("gb,wbkl->gwkl", at_theta, squares),
         einsum("gb,kb->gk", at_theta, trend),
     )
 
@@ -91,11 +95,11 @@ def sensitivities(replicates: Moments) -> tuple[Float[Array, "replicates d d"], 
     return slopes[:, ::2], slopes[:, 1::2]
 
 
-def long_run_covariance(replicates: Moments, chunks: int) -> Float[Array, "replicates d d"]:
-    """`S`."""
+def long_run_covariances(replicates: Moments, chunks: int) -> Float[Array, "2 replicates d d"]:
+    """`S`, in each window."""
     mean = replicates.mean / replicates.paths[:, None]
-    centring = window_length(chunks) * einsum("rk,rl->rkl", mean, mean)
-    return replicates.square / replicates.paths[:, None, None] - centring
+    centring = einsum("w,rk,rl->wrkl", CHUNK * as_float(window_widths(chunks)), mean, mean)
+    return replicates.square.swapaxes(0, 1) / replicates.paths[None, :, None, None] - centring
 
 
 def solve(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:

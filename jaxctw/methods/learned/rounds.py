@@ -14,7 +14,7 @@ from jaxctw.base.status import FATAL, Status, flag_if
 from jaxctw.base.tracing import as_float, carry_like, is_traced
 from jaxctw.design.problem import Problem
 from jaxctw.methods.learned import bound, moments, network, scoring, steering, training
-from jaxctw.methods.learned.cloud import Cloud, Region, make_cloud, pair_ranks
+from jaxctw.methods.learned.cloud import Cloud, Region, make_cloud
 from jaxctw.methods.learned.moments import Moments
 from jaxctw.methods.learned.network import Series, Weights
 from jaxctw.methods.learned.paths import invalid_flag, simulate
@@ -74,8 +74,7 @@ def run_rounds(
     def one_round(index: Array, progress: Progress) -> Progress:
         trains = index < plan.training_rounds
         cloud = _cloud(progress.region, progress.steering.shares, index, plan)
-        streams = cloud.streams + index * plan.main.paths
-        paths, valid = simulate(problem, key, streams, cloud.offsets, plan.main)
+        paths, valid = simulate(problem, key, cloud.streams, cloud.offsets, plan.main)
         progress, batch = _read(
             progress, calibration, paths, valid, cloud, problem.theta, lags, index, plan
         )
@@ -97,7 +96,7 @@ def run_rounds(
 
         progress = when(trains, train, progress)
         progress = when(index == plan.training_rounds, examine, progress)
-        return when(~trains, lambda p: _with_moments(p, scores, batch, index, plan), progress)
+        return when(~trains, lambda p: _with_moments(p, scores, batch, cloud.places), progress)
 
     first = _start(calibration, region, ceiling, key)
     reads = (problem, calibration, lags, key)
@@ -169,11 +168,9 @@ def _read(
     return progress._replace(status=status), batch
 
 
-@light_jit(static_argnums=4)
-def _with_moments(
-    progress: Progress, scores: Array, batch: Round, index: Array, plan: Plan
-) -> Progress:
-    added = moments.round_moments(scores, batch.z, batch.arms, pair_ranks(index, plan))
+@light_jit()
+def _with_moments(progress: Progress, scores: Array, batch: Round, places: Array) -> Progress:
+    added = moments.round_moments(scores, batch.z, batch.arms, places)
     return progress._replace(moments=jax.tree.map(jnp.add, progress.moments, added))
 
 

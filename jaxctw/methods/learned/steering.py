@@ -13,17 +13,20 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.methods.learned.cloud import RADII, Region
-from jaxctw.methods.learned.moments import window_length
+from jaxctw.methods.learned.moments import window_widths
 from jaxctw.methods.learned.plan import CHUNK, Plan
 
 _EFFECT = 0.3  # the largest `step sqrt(I)`
 _STRETCH = 1.5  # the largest change in the logarithm of a score's variance
+# The stronger the effect, the less need for a long step, at which the predictor misfits θ itself.
+# Without this limit on their product, the neuron case's largest entry varied by ±12%.
+_EFFECT_BY_STRETCH = 0.11
 _CURVATURE = 0.22  # in training
 _BALANCE = 0.55  # in evaluation: this times the root of the information's relative noise
 _GROWTH, _SHRINKAGE = 1.75, 0.1  # the most that a step changes in a round
 _RETREAT = 0.5  # of a step at which the simulator fails
 _AMPLE = 30  # standard errors in a round; a step with this effect need not change θ's sign
-_AMPLY_PRECISE = 0.015  # relative noise; below it that of `S` dominates, and a step can be shorter
+_AMPLY_PRECISE = 0.02  # relative noise; below it that of `S` dominates, and a step can be shorter
 _UNKNOWN = 1e4  # a variance
 
 
@@ -68,7 +71,7 @@ def start_steering(ceiling: Array) -> Steering:
 
 def read(scores: Float[Array, "chunks d paths"], arms: Array, region: Region) -> Reading:
     """Stretches of a path count as independent, since an arm has few pairs in one round."""
-    d, width = scores.shape[1], window_length(len(scores)) // CHUNK
+    d, width = scores.shape[1], window_widths(len(scores))[0]
     blocks = scores[: len(scores) // width * width].reshape(-1, width, *scores.shape[1:]).mean(1)
     member = as_float(arms[None, :] == np.arange(2 * d)[:, None]).reshape(d, 2, -1)
     pairs = member.sum(2)
@@ -109,6 +112,7 @@ def steer(
         straight,
         _EFFECT / (reading.effect + 1e-6),
         _STRETCH / (reading.stretch + 1e-6),
+        jnp.sqrt(_EFFECT_BY_STRETCH / (reading.effect * reading.stretch + 1e-12)),
         jnp.maximum(same_sign / region.steps, ample / (reading.effect + 1e-6)),
         jnp.minimum(
             jnp.where(last, jnp.clip(noise / _AMPLY_PRECISE, 0.5, 1), _GROWTH),
@@ -121,7 +125,8 @@ def steer(
     growth = factors ** jnp.where(region.sides == 0, 2, 1)
     variance = growth**2 * (variance + (curvature * jnp.log(growth) / 2) ** 2)
     # Noisier coordinates get more pairs, as in Neyman allocation, but never under half their part.
-    need = _coarse(jnp.clip(jnp.nan_to_num(noise / factors), 1e-6, 1))
+    # Precise ones get equal numbers, so that they share all their keys.
+    need = _coarse(jnp.clip(jnp.nan_to_num(noise / factors), 1.5 * _AMPLY_PRECISE, 1))
     shares = (1 / len(need) + need / need.sum()) / 2
     pooled = Steering(growth * curvature, jnp.minimum(variance, _UNKNOWN), steering.ceiling, shares)
     return pooled, factors
