@@ -19,7 +19,9 @@ lint: $(VENV)/.development
 	$(BIN)/mypy
 
 site: $(VENV)/.development  ## Build the manual into site/, with no network
-	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	rm -rf build/site site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir build/site/doctrees docs build/site/html
+	mv build/site/html site
 
 notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
 	$(BIN)/python docs/refresh_notebooks.py notebooks/*.ipynb
