@@ -12,7 +12,7 @@ from jaxctw.base.tracing import as_float
 from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
 from jaxctw.scores import cells
-from jaxctw.scores.polynomial import POINTS, SECANTS
+from jaxctw.scores.polynomial import POINTS, SECANTS, span
 from jaxctw.scores.selection import likely_splits
 from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import contrast, reference_law
@@ -46,8 +46,10 @@ class Reading(NamedTuple):
     relative_noise: Float[Array, " d"]
 
     def amplitude_room(self) -> Float[Array, " d"]:
-        """By what factor the step could change before its effect is too large."""
-        return tuning.LARGEST_CHANGE / (self.amplitude + 1e-6)
+        """By what factor the step could change before its furthest point's effect is too large."""
+        centre, half_width = span(self.offsets)
+        furthest = 1 + jnp.abs(centre) / jnp.maximum(half_width, 1e-6)
+        return tuning.LARGEST_CHANGE / (furthest * self.amplitude + 1e-6)
 
     def headroom(self) -> Float[Array, " d"]:
         """The same for its effect or its cubic term. It never shrinks a step more than fivefold."""
