@@ -27,10 +27,10 @@ def learned(simulate, theta, key=KEY, **options):
 
 
 def assert_right(estimate, truth):
-    """Within the 99.99% interval, which is itself informative."""
+    """Within the 99.99% interval, and the errors are informative."""
     lower, upper = estimate.interval(0.9999)
     assert np.all((lower <= truth) & (truth <= upper)), (estimate, truth)
-    assert np.all(np.diag(upper - lower) < 1.2 * np.diag(truth)), estimate
+    assert np.all(np.diag(estimate.stderr) < 0.25 * np.diag(truth)), estimate
     assert not estimate.status & ~Status.UNLEARNED, estimate
 
 

@@ -15,7 +15,10 @@ _FULL_PILOT_BUDGET, _LARGEST_PILOT = 5e6, 2**21
 _CALIBRATION_SHARE = 0.25  # of the pilot
 _CALIBRATION_PATHS = 32  # their spread is the search's measure of noise
 _WARM_UP_SHARE = 12  # the predictor reads one part in this many of a path before it is scored
-_MOST_PATHS, _LARGEST_ROUND = 128, 2**19  # a round bounds the memory, and lets Ctrl-C through in a second
+_MOST_PATHS, _LARGEST_ROUND = (
+    128,
+    2**19,
+)  # a round bounds the memory, and lets Ctrl-C through in a second
 _UPDATES = 1200  # to aim at; fewer leave the predictor unconverged
 _SMALLEST_MINIBATCH, _MOST_EPOCHS = 32, 3
 _FEWEST_ROUNDS = 12

@@ -156,10 +156,13 @@ def _read(
     encoded = calibration.encoding(paths)
     failed = invalid_flag(valid, calibration.encoding.alphabet_size)
     extremes = path_extremes(paths, calibration.encoding, encoded, plan.shared_window)
-    moved = valid.all() & edge_moves(calibration.extremes, extremes)
+    trains = index < plan.training_rounds
+    moved = (
+        trains & valid.all() & edge_moves(calibration.extremes, extremes, cloud.arms, len(theta))
+    )
     status = (
         progress.status
-        | jnp.where((index < plan.training_rounds) & (plan.search is not None), 0, failed)
+        | jnp.where(trains & (plan.search is not None), 0, failed)
         | flag_if(moved, Status.SUPPORT_MOVES)
     )
     rounded = jax.lax.optimization_barrier(theta[None, :] + cloud.offsets) - theta[None, :]

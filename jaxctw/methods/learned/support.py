@@ -7,15 +7,16 @@ hardly varies between paths at θ, and follows the edge when θ moves.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxctw.base.tracing import as_float
+from jaxctw.base.tracing import as_float, einsum
 from jaxctw.methods.learned.encoding import Cells, Encoded, Encoding
 
 # The spread of a path's extreme at θ is its median absolute deviation.
 _SHARP = 0.05  # of the values' standard deviation; a normal law gives about 0.2
-_MOVED = 8  # spreads, for the mean shift that the steps cause; regular families give 1 to 3
-_LEAST_SHIFT = 0.003  # of the values' size: at a fixed edge, extremes move only within less
+_MOVED = 7  # spreads outward, on average over an arm's side; regular families give up to 3
+_WILD = 12  # spreads; no one path counts for more, since noise may have heavy tails
 
 
 class Extremes(NamedTuple):
@@ -28,12 +29,12 @@ class Extremes(NamedTuple):
 def path_extremes(
     paths: Array, encoding: Encoding, encoded: Encoded, window: slice
 ) -> Float[Array, "edges paths"] | None:
-    """Each path's least and greatest value and innovation, in their own sizes. None for symbols."""
+    """How far down and up each path's values and innovations reach. None for symbols."""
     if encoding.marginal is None:
         return None
     scaled = as_float(paths) / encoding.marginal.size[:, None, None]
     both = jnp.concatenate([scaled, encoded.innovations])[:, window]
-    return jnp.concatenate([both.min(1), both.max(1)])
+    return jnp.concatenate([-both.min(1), both.max(1)])
 
 
 def usual_extremes(found: Array | None, encoding: Encoding, encoded: Encoded) -> Extremes | None:
@@ -49,11 +50,12 @@ def usual_extremes(found: Array | None, encoding: Encoding, encoded: Encoded) ->
     return Extremes(centre, spread)
 
 
-def edge_moves(usual: Extremes | None, found: Array | None) -> Bool[Array, ""]:
-    """Whether the extremes of the paths along some coordinate have left their place."""
+def edge_moves(usual: Extremes | None, found: Array | None, arms: Array, d: int) -> Bool[Array, ""]:
+    """Whether the paths on one side of some arm pass an edge. Every arm needs several pairs."""
     if usual is None or found is None:
         return jnp.zeros((), bool)
-    shift = jnp.abs(found - usual.centre[:, None]).mean(1)
-    return jnp.any(
-        (usual.spread < _SHARP) & (shift > jnp.maximum(_MOVED * usual.spread, _LEAST_SHIFT))
-    )
+    shifts = (found - usual.centre[:, None]) / (usual.spread[:, None] + 1e-12)
+    member = as_float(arms[None, :] == np.arange(2 * d)[:, None])
+    sides = jnp.clip(shifts, -_WILD, _WILD).reshape(len(shifts), -1, 2)
+    means = einsum("ap,eps->eas", member / jnp.maximum(member.sum(1), 1)[:, None], sides)
+    return jnp.any((usual.spread < _SHARP) & (means.max((1, 2)) > _MOVED))
