@@ -82,19 +82,10 @@ def fisher_information(
         4
     """
     key = as_key(key)
-    given = check_settings(
-        simulate,
-        theta,
-        key,
-        budget=(_BUDGET if precision is None else _CAP) if budget is None else budget,
-        bounds=bounds,
-        method=method,
-        alphabet=alphabet,
-        alphabet_size=alphabet_size,
-        depth=depth,
-        path_length=path_length,
-        burn_in=burn_in,
-    )
+    if budget is None:
+        budget = _BUDGET if precision is None else _CAP
+    options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
+    given = check_settings(simulate, theta, key, *options)
     problem = given.problem(simulate, theta)
     plain = is_plain_call((problem, key, precision))
     if precision is not None and not plain:
@@ -147,19 +138,8 @@ def suggest_settings(
         ('ScoreRegression', 2)
     """
     key = as_key(key)
-    given = check_settings(
-        simulate,
-        theta,
-        key,
-        budget=budget,
-        bounds=bounds,
-        method=method,
-        alphabet=alphabet,
-        alphabet_size=alphabet_size,
-        depth=depth,
-        path_length=path_length,
-        burn_in=burn_in,
-    )
+    options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
+    given = check_settings(simulate, theta, key, *options)
     with raising_host_errors():
         return choose(simulate, theta, key, given).settings.keywords()
 

@@ -68,7 +68,6 @@ def check_settings(
     simulate: Simulate,
     theta: Parameters,
     key: Array,
-    *,
     budget: Size,
     bounds: Bounds,
     method: Method | None,

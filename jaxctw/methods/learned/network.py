@@ -11,20 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import as_float, carry_like, einsum
-from jaxctw.methods.learned.encoding import Cells, Encoded, Encoding
+from jaxctw.methods.learned.encoding import Cells, Encoding
 from jaxctw.methods.learned.likelihood import log_likelihood, output_count
 from jaxctw.methods.learned.plan import CHUNK
+from jaxctw.methods.learned.series import LONGEST_LAG, Series, lag_counts
 
-_UNITS = 16  # recurrent
-_HIDDEN = 24
+# At these sizes the development cases leave 1% to 4% unlearned, which is less than their noise.
+_UNITS, _HIDDEN = 16, 24
 _LONGEST_MEMORY = 256  # the slowest unit's time constant at the start
-_RECENT_INPUTS = 32  # lags times values
-_DISTANT_INPUTS = 6  # the same, of values and of innovations: a season acts through either
-LONGEST_LAG = 400  # a year of days
-_DECAY = 2.0
+_DECAY = 2.0  # at a budget of 1e6 it won back about 6% of a log-normal law's information
 _BY_Z = 0.02  # the size of the weights on `z` at the start: small, but off the saddle at 0
 
 
@@ -58,40 +56,6 @@ class Weights(NamedTuple):
             filter_by_z=self.filter_by_z * factors[None, :],
             read_out_by_z=self.read_out_by_z * factors[None, :],
         )
-
-
-class Series(NamedTuple):
-    """Encoded paths, arranged for the predictor.
-
-    Attributes:
-        inputs: of the recurrent units.
-        history: the values and the innovations, after `LONGEST_LAG` zeros.
-        targets: what is predicted.
-        distant: the lags that are read besides the most recent ones.
-    """
-
-    inputs: Float[Array, "time E paths"]
-    history: Float[Array, "2*V padded paths"]
-    targets: Cells | Array
-    distant: Int[Array, " lags"]
-
-    def chunk(self, start: Array) -> Float[Array, "CHUNK E paths"]:
-        """The inputs from `start`."""
-        return jax.lax.dynamic_slice_in_dim(self.inputs, start, CHUNK)
-
-
-def lag_counts(values: int) -> tuple[int, int]:
-    """How many recent lags are read, and how many distant ones."""
-    return max(_RECENT_INPUTS // values, 2), max(_DISTANT_INPUTS // values, 2)
-
-
-def arrange(encoded: Encoded, distant: Array) -> Series:
-    """Add what variances depend on, the innovations' sizes, and tame wild values."""
-    inputs, innovations = _tamed(encoded.values), _tamed(encoded.innovations)
-    history = jnp.pad(jnp.concatenate([inputs, innovations]), ((0, 0), (LONGEST_LAG, 0), (0, 0)))
-    if isinstance(encoded.targets, Cells):
-        inputs = jnp.concatenate([inputs, innovations, _tamed((innovations**2 - 1) / 2)])
-    return Series(inputs.swapaxes(0, 1), history, encoded.targets, distant)
 
 
 def initial_weights(key: Array, encoding: Encoding, d: int) -> Weights:
@@ -230,8 +194,3 @@ def _earlier_channels(targets: Cells | Array, inputs: int) -> np.ndarray:
     channels, index = len(jax.tree.leaves(targets)[0]), np.arange(inputs)
     owner = index % channels if isinstance(targets, Cells) else index * channels // inputs
     return owner[None, :] < np.arange(channels)[:, None]
-
-
-def _tamed(x: Array) -> Array:
-    """The identity to about 4, and never past 12."""
-    return x * jax.lax.rsqrt(1 + jnp.minimum(jnp.abs(x), 1e6) ** 2 / 144)

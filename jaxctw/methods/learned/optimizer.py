@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from jaxctw.base.tracing import einsum, unbatched_on_cpu
 
-_MOMENTUM = 0.9
+_MOMENTUM = 0.9  # 0.97 left twice as much unlearned on the regime case
 _DECAY = 0.99  # of the gradients' second moments
-_REFRESH = 16  # updates between factorizations
-_DAMPING = 1e-4  # of the largest eigenvalue
+_REFRESH = 16  # updates between factorizations, which then take a twentieth of the time
+_DAMPING = 1e-4  # of the largest eigenvalue; 1e-2 left more unlearned on the regime case
 
 
 class _State(NamedTuple):

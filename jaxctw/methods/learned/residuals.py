@@ -13,8 +13,9 @@ from jaxctw.methods.learned.cloud import AT_THETA
 from jaxctw.methods.learned.encoding import Cells
 from jaxctw.methods.learned.likelihood import log_likelihood
 from jaxctw.methods.learned.marginal import ATOMS
-from jaxctw.methods.learned.network import LONGEST_LAG, Series, Weights
+from jaxctw.methods.learned.network import Weights
 from jaxctw.methods.learned.plan import CHUNK, Batch
+from jaxctw.methods.learned.series import LONGEST_LAG, Series
 
 _SERIES = 4  # of residuals, and of innovations: the cost grows as their square
 _MATERIAL = 0.005  # of a residual's variance

@@ -16,11 +16,12 @@ from jaxctw.design.problem import Problem
 from jaxctw.methods.learned import bound, moments, network, scoring, steering, training
 from jaxctw.methods.learned.cloud import Cloud, Region, make_cloud
 from jaxctw.methods.learned.moments import Moments
-from jaxctw.methods.learned.network import Series, Weights
+from jaxctw.methods.learned.network import Weights
 from jaxctw.methods.learned.paths import invalid_flag, simulate
 from jaxctw.methods.learned.pilot import Calibration
 from jaxctw.methods.learned.plan import Plan
 from jaxctw.methods.learned.residuals import misses_memory
+from jaxctw.methods.learned.series import Series, arrange
 from jaxctw.methods.learned.steering import Steering
 from jaxctw.methods.learned.support import edge_moves, path_extremes
 from jaxctw.methods.learned.training import Learner
@@ -167,7 +168,7 @@ def _read(
     )
     rounded = jax.lax.optimization_barrier(theta[None, :] + cloud.offsets) - theta[None, :]
     z = (rounded / progress.region.steps[None, :]).T
-    batch = Round(network.arrange(encoded, lags), z, cloud.arms, valid)
+    batch = Round(arrange(encoded, lags), z, cloud.arms, valid)
     return progress._replace(status=status), batch
 
 

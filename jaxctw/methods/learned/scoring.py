@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxctw.methods.learned import network
-from jaxctw.methods.learned.network import Series, Weights
+from jaxctw.methods.learned.network import Weights
 from jaxctw.methods.learned.plan import Batch
+from jaxctw.methods.learned.series import Series
 
 
 def chunk_scores(weights: Weights, series: Series, batch: Batch) -> Float[Array, "chunks d paths"]:

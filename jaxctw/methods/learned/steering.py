@@ -16,14 +16,16 @@ from jaxctw.methods.learned.cloud import RADII, Region
 from jaxctw.methods.learned.moments import window_widths
 from jaxctw.methods.learned.plan import CHUNK, Plan
 
-_EFFECT = 0.3  # the largest `step sqrt(I)`
-_STRETCH = 1.5  # the largest change in the logarithm of a score's variance
-# The stronger the effect, the less need for a long step, at which the predictor misfits θ itself.
-# Without this limit on their product, the neuron case's largest entry varied by ±12%.
-_EFFECT_BY_STRETCH = 0.11
+# Limits on a step. With the exact score, extrapolation was right to 5% on the development cases up
+# to about this stretch and this curvature, and 12% to 30% off at twice them.
+_EFFECT = 0.3  # `step sqrt(I)`; past it, the noise of the slope no longer matters
+_STRETCH = 1.5  # the change in the logarithm of a score's variance
 _CURVATURE = 0.22  # in training
-_BALANCE = 0.55  # in evaluation: this times the root of the information's relative noise
-_GROWTH, _SHRINKAGE = 1.75, 0.1  # the most that a step changes in a round
+# The stronger the effect, the less need for a long step. This limit on their product took the
+# neuron case's worst Cramér-Rao variance in three runs from 2.2 to 1.6 times the truth.
+_EFFECT_BY_STRETCH = 0.11
+_BALANCE = 0.55  # in evaluation, times the root of the noise: near the least squared error
+_GROWTH, _SHRINKAGE = 1.75, 0.1  # in a round; an overshoot costs far more than a slow approach
 _RETREAT = 0.5  # of a step at which the simulator fails
 _AMPLE = 30  # standard errors in a round; a step with this effect need not change θ's sign
 _AMPLY_PRECISE = 0.02  # relative noise; below it that of `S` dominates, and a step can be shorter

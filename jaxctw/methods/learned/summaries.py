@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.methods.learned.encoding import Encoded
-from jaxctw.methods.learned.network import LONGEST_LAG, lag_counts
+from jaxctw.methods.learned.series import LONGEST_LAG, lag_counts
 
 _LEAST_DEVIATION = 0.02  # of a statistic, per step: one that never varies at θ is not exact
 _TYPICAL_SIZE = 0.7  # of a bounded innovation; removing it makes products nearly centred

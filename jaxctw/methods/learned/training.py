@@ -9,15 +9,10 @@ import optax
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import carry_like
-from jaxctw.methods.learned.network import (
-    Series,
-    Weights,
-    chunk_log_likelihood,
-    chunk_units,
-    warmed_state,
-)
+from jaxctw.methods.learned.network import Weights, chunk_log_likelihood, chunk_units, warmed_state
 from jaxctw.methods.learned.optimizer import shampoo
 from jaxctw.methods.learned.plan import CHUNK, Plan
+from jaxctw.methods.learned.series import Series
 
 _RATE = 0.003  # twice this left about half as much again unlearned
 _WARM_UP = 20  # updates over which the rate rises; it then falls in a line
