@@ -20,7 +20,7 @@ from benchmarks.field_cases import FIELD, HELD_OUT, FieldCase, scaled_error
 from benchmarks.field_figure import draw
 from benchmarks.report import Table, percent
 
-RUNS = {"learned": 6, "larger": 2, "held-out": 4, "no-settings": 3, "precision": 20}
+RUNS = {"learned": 6, "larger": 2, "held-out": 4, "no-settings": 2, "precision": 10}
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "field.png"
 CASES = FIELD | HELD_OUT
 

@@ -19,7 +19,7 @@ _MOST_PATHS, _LARGEST_ROUND = (
     128,
     2**19,
 )  # a round bounds the memory, and lets Ctrl-C through in a second
-_UPDATES = 1200  # to aim at; fewer leave the predictor unconverged
+UPDATES = 1200  # to aim at; fewer leave the predictor unconverged
 _SMALLEST_MINIBATCH, _MOST_EPOCHS = 32, 3
 _FEWEST_ROUNDS = 12
 _TRAINING_SHARE = 0.45  # of the rounds
@@ -155,7 +155,7 @@ def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
     if rounds < _FEWEST_ROUNDS or main.chunks < 2:
         return None
     chunks = training * main.chunks * paths
-    minibatch = min(max(2 ** round(math.log2(chunks / _UPDATES)), _SMALLEST_MINIBATCH), paths)
-    epochs = min(max(round(_UPDATES * minibatch / chunks), 1), _MOST_EPOCHS)
+    minibatch = min(max(2 ** round(math.log2(chunks / UPDATES)), _SMALLEST_MINIBATCH), paths)
+    epochs = min(max(round(UPDATES * minibatch / chunks), 1), _MOST_EPOCHS)
     searched = search if with_search else None
     return Plan(calibration, searched, main, training, rounds - training, minibatch, epochs)

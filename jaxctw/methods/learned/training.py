@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import carry_like
 from jaxctw.methods.learned.network import Weights, chunk_log_likelihood, chunk_units, warmed_state
 from jaxctw.methods.learned.optimizer import shampoo
-from jaxctw.methods.learned.plan import CHUNK, Plan
+from jaxctw.methods.learned.plan import CHUNK, UPDATES, Plan
 from jaxctw.methods.learned.series import Series
 
 _RATE = 0.003  # twice this left about half as much again unlearned
@@ -49,6 +49,9 @@ def train(
     """Go through round `index` in time order, a minibatch of paths at a time."""
     groups, total = plan.main.paths // plan.minibatch, plan.training_rounds * plan.updates
 
+    # At the full rate, ten times the updates let the weights wander: the neuron case was 53% off.
+    highest = _RATE * min(UPDATES / total, 1) ** 0.5
+
     def grouped(array: Array) -> Array:
         return jnp.moveaxis(array.reshape(*array.shape[:-1], groups, -1), -2, 0)
 
@@ -68,7 +71,7 @@ def train(
         gradients, state = jax.grad(loss, has_aux=True)(learner.weights)
         directions, optimizer = _OPTIMIZER.update(gradients, learner.optimizer, count=count)
         directions = jax.tree.map(jnp.add, directions, learner.weights.decay())
-        rate = _RATE * jnp.minimum((count + 1) / _WARM_UP, 1) * (1.02 - count / total)
+        rate = highest * jnp.minimum((count + 1) / _WARM_UP, 1) * (1.02 - count / total)
         weights = jax.tree.map(
             lambda w, u: w - rate.astype(w.dtype) * u, learner.weights, directions
         )
