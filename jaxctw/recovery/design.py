@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array, whole_number
 from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.types import Numbers
 
 _RANK_TOLERANCE = 1e-6  # relative: directions are often rounded to float32
 
@@ -29,7 +30,7 @@ def default_directions(d: int) -> np.ndarray:
     return _axes_and_diagonals(d, (1, -1))
 
 
-def conditioning(directions: Any) -> Float[Array, ""]:
+def conditioning(directions: Numbers) -> Float[Array, ""]:
     """`κ_U = 1 / σ_min(U)`: the most that least squares can amplify an error in the curvatures.
 
     Example:
