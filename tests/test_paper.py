@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,5 @@ def test_the_quick_reproduction_draws_every_figure(tmp_path):
     table = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
     assert "| 153, 612, 3825, 15300 | 153, 612, 3825, 15300 |" in table
     assert "nan" not in table
-    assert {path.name for path in tmp_path.iterdir()} == {
-        path.name for path in ROOT.glob("docs/figures/*")
-    }
+    shown = re.findall(r"\(figures/(.+?)\)", (ROOT / "docs" / "paper.md").read_text("utf-8"))
+    assert {path.name for path in tmp_path.iterdir()} == set(shown)

@@ -42,30 +42,33 @@ class Hosts:
             return multihost_utils.process_allgather(leaves, tiled=True)
         return jax.device_get(leaves)
 
-    def share(self, array: np.ndarray, source: int = 0) -> None:
-        """Overwrite `array` with that of process `source`. It goes as bytes, to keep any dtype."""
+    def share(self, array: np.ndarray) -> None:
+        """Overwrite `array` with the first process's. It goes as bytes, to keep any dtype."""
         if self.several and array.size:
             raw = array.reshape(-1).view(np.uint8)
-            raw[:] = multihost_utils.broadcast_one_to_all(raw, jax.process_index() == source)
+            raw[:] = multihost_utils.broadcast_one_to_all(raw)
 
     def require_same(self, description: str) -> None:
         """Refuse to go on if the processes were given different studies."""
-        differs = np.array(self._share_text(description) != description)
-        if self.several and multihost_utils.process_allgather(differs).any():
+        if len(set(self._all_texts(description))) > 1:
             raise ValueError(
                 "The processes disagree about the study. Call replicate with the same fn, key, "
                 "grid and sizes on every one."
             )
 
     def _first_failure(self, failure: str) -> str:
-        failed = multihost_utils.process_allgather(np.array(bool(failure))) if self.several else ()
-        for source in np.flatnonzero(failed).tolist():
-            return f"Process {source} stopped the study. {self._share_text(failure, source)}"
+        for process, text in enumerate(self._all_texts(failure)):
+            if text:
+                return f"Process {process} stopped the study. {text}"
         return ""
 
-    def _share_text(self, text: str, source: int = 0) -> str:
-        size = np.array([len(text.encode())])
-        self.share(size, source)
-        raw = np.resize(np.frombuffer(text.encode(), np.uint8), size[0])
-        self.share(raw, source)
-        return raw.tobytes().decode()
+    def _all_texts(self, text: str) -> list[str]:
+        """Every process's text. A broadcast from any but the first hung on JAX 0.12."""
+        if not self.several:
+            return [text]
+        raw = np.frombuffer(text.encode(), np.uint8)
+        sizes = np.ravel(multihost_utils.process_allgather(np.array([len(raw)], np.int32)))
+        if not sizes.any():
+            return [""] * len(sizes)
+        rows = multihost_utils.process_allgather(np.pad(raw, (0, sizes.max() - len(raw))))
+        return [row[:size].tobytes().decode() for row, size in zip(rows, sizes, strict=True)]
