@@ -49,7 +49,8 @@ def pool(targets):
 
     def estimate(executor):
         simulate = jaxctw.host_simulator(neuron, alphabet_size=2, executor=executor)
-        return jaxctw.fisher_information(simulate, 0.5, jax.random.key(0), depth=4, budget=2e6)
+        options = {"depth": 4, "budget": 2e6, "progress": False}
+        return jaxctw.fisher_information(simulate, 0.5, jax.random.key(0), **options)
 
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
         runs = [timed(functools.partial(estimate, x)) for x in (None, workers, None, workers)]
