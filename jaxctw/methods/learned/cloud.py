@@ -7,12 +7,12 @@ interplay biases the slopes several times as much as their own curvature does.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.tracing import as_float
+from jaxctw.design.stencil import rounded
 from jaxctw.methods.learned.plan import Plan
 
 RADII = np.array([0.5, 1], np.float32)  # in steps
@@ -52,9 +52,7 @@ class Cloud(NamedTuple):
 def region_within(wanted: Array, theta: Array, room: tuple[Array, Array]) -> Region:
     """The region nearest to `wanted` that float arithmetic resolves and the bounds allow."""
     below, above = room
-    wanted = jnp.maximum(wanted, 512 * jnp.finfo(wanted.dtype).eps * jnp.abs(theta))
-    # Five bits are kept, so that rounding, which varies with the batch, seldom changes a step.
-    wanted = jax.lax.reduce_precision(wanted, exponent_bits=8, mantissa_bits=4)
+    wanted = rounded(jnp.maximum(wanted, 512 * jnp.finfo(wanted.dtype).eps * jnp.abs(theta)))
     near, far = jnp.minimum(below, above), jnp.maximum(below, above)
     both = _LOPSIDED * near >= jnp.minimum(wanted, far)
     sides = jnp.where(both, 0, jnp.where(above > below, 1, -1)).astype(wanted.dtype)
