@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.tracing import einsum
+from jaxctw.design.scale_search import first_guess
 from jaxctw.methods.learned.cloud import Region, region_within
 
 # The effect of a step `ε` is `ε sqrt(I)`. Its curvature is the `ε` that bends `exp` as much.
@@ -44,7 +45,7 @@ def start_search(theta: Array, room: tuple[Array, Array], statistics: int) -> Se
     """Begin gently. A parameter at 0 gives no hint of its scale, so its search has no ceiling."""
     zeros = jnp.zeros_like(theta)
     ceiling = jnp.where(theta == 0, jnp.inf, _FURTHEST * jnp.maximum(jnp.abs(theta), 1))
-    region = region_within(_first_guess(theta), theta, room)
+    region = region_within(first_guess(theta), theta, room)
     return Search(
         region, zeros, zeros + jnp.inf, ceiling, zeros, zeros[:, None].repeat(statistics, 1)
     )
@@ -113,16 +114,10 @@ def chosen_region(search: Search, theta: Array, room: tuple[Array, Array]) -> tu
     """
     informed = (search.found > 0) | (search.long < jnp.inf)
     region = region_within(
-        jnp.where(informed, search.region.steps, _first_guess(theta)), theta, room
+        jnp.where(informed, search.region.steps, first_guess(theta)), theta, room
     )
     reach = jnp.where(region.sides == 0, jnp.minimum(*room), jnp.maximum(*room))
     return region, jnp.minimum(search.ceiling, reach)
-
-
-def _first_guess(theta: Array) -> Array:
-    """It keeps the sign of θ, and is at most 1/2 unless θ is too large for that."""
-    size = jnp.abs(theta)
-    return jnp.where(size > 0, jnp.maximum(jnp.minimum(size, 1) / 2, size * 1e-3), 0.5)
 
 
 def _read(means: Float[Array, "5 statistics"], noise: float) -> tuple[Array, Array, Array]:
