@@ -25,30 +25,21 @@ _SMALL = 2**19  # elements in all arguments; past this, unoptimized code costs m
 _statistics, _simulations = Programs(96), Programs(32, runs_code=True)
 
 
-def light_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
-    """`jax.jit` that optimizes little for plain calls on a CPU, and not at all for small arrays."""
+def light_jit(static_argnums: int | Sequence[int] = (), small: int = _SMALL) -> Callable[[F], F]:
+    """`jax.jit` that does not optimize a plain call on a CPU, if it has at most `small` elements."""
 
     def options(args: Sequence[Any]) -> dict[str, Any] | None:
         if not is_plain_call(args):
             return None
         size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-        return _light_options(0 if size <= _SMALL else 1)
+        return _light_options() if size <= small else {}
 
     return _decorator(_statistics, static_argnums, options)
 
 
-def simulating_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
-    """`jax.jit` for a function whose arguments, all positional, hold a user's simulator."""
+def optimized_jit(static_argnums: int | Sequence[int] = ()) -> Callable[[F], F]:
+    """`jax.jit` for work on paths. The arguments, all positional, may hold a user's simulator."""
     return _decorator(_simulations, static_argnums, lambda _: None if is_staged() else {})
-
-
-def last_of_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, items: tuple) -> Any:
-    """The last output of a scan. A plain call loops in Python, so `step` can use `light_jit`."""
-    if not is_plain_call(carry):
-        return jax.tree.map(lambda outputs: outputs[-1], jax.lax.scan(step, carry, items)[1])
-    for item in zip(*items, strict=True):
-        carry, output = step(carry, item)
-    return output
 
 
 def _decorator(
@@ -74,9 +65,9 @@ def _decorator(
 
 
 @functools.cache
-def _light_options(level: int) -> dict[str, Any]:
+def _light_options() -> dict[str, Any]:
     """XLA's options change between releases, so each is used only if this one accepts it."""
-    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     accepted = {}
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

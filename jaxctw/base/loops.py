@@ -41,6 +41,15 @@ def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, wor
     return carry
 
 
+def last_of_scan(step: Callable[[Any, Any], tuple[Any, T]], carry: Any, items: tuple) -> T:
+    """The last output of `lax.scan(step, carry, items)`, for steps that report their own work."""
+    if not is_plain_call(carry):
+        return jax.tree.map(lambda outputs: outputs[-1], jax.lax.scan(step, carry, items)[1])
+    for item in zip(*items, strict=True):
+        carry, output = step(carry, item)
+    return output
+
+
 def when(condition: Any, action: Callable[[T], T], carry: T) -> T:
     """`action(carry)` if `condition` holds. It should depend on a loop's index alone."""
     if is_traced(condition):

@@ -19,7 +19,13 @@ def is_traced(tree: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether operations are being recorded to run later: in `jit`, even a new array is traced."""
-    return is_traced(jax.lax.iota(int, 0))
+    return is_traced(_new_array())
+
+
+@jax.jit
+def _new_array() -> Array:
+    """Jitted, since that is the cheapest call that JAX has."""
+    return jax.lax.iota(int, 0)
 
 
 def is_plain_call(arguments: Any) -> bool:
@@ -66,6 +72,18 @@ def kept_sum(values: Array, axis: int) -> Array:
     zero = np.zeros((), values.dtype)
     total = jax.lax.reduce(values, zero, lambda a, b: jnp.where(b == 0, a, a + b), (axis,))
     return jnp.expand_dims(total, axis)
+
+
+def stored(values: Array) -> Array:
+    """`values`, computed once and written to memory, in place of being fused into every use.
+
+    On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
+    and adding zero to the first entry, twice over so that it stays a scatter, costs next to nothing.
+    """
+    if jax.default_backend() != "cpu" or not values.size:
+        return jax.lax.optimization_barrier(values)
+    first = values.at[(np.zeros(2, np.int32),) * values.ndim]
+    return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:

@@ -43,9 +43,10 @@ class CandidateTree:
         """The cell of every symbol that has `depth` before it. Its cost is flat in the depth."""
         size, moves = self.alphabet_size, self.moves
         if moves is None:
-            codes = gram_codes(paths[None], size, self.depth)[0]
-            symbols, contexts = jnp.divmod(codes, size**self.depth)
-            return contexts * size + symbols
+            symbols = paths[self.depth :].astype(jnp.int32)
+            if not self.depth:
+                return symbols
+            return gram_codes(paths[None, :-1], size, self.depth - 1)[0] * size + symbols
 
         def move(leaves: Array, symbols: Array) -> tuple[Array, Array]:
             cells = leaves * size + symbols.astype(jnp.int32)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxctw.base.tracing import stored
 from jaxctw.ctw.levels import level_offsets
 from jaxctw.ctw.limits import count_dtype
 from jaxctw.ctw.paths import Paths
@@ -66,10 +67,10 @@ class GramCounter:
         windows, left_over = divmod(max(symbols.shape[1] - self.depth, 0), self.stride)
         if windows:
             codes = gram_codes(symbols, self.alphabet_size, self.depth, self.stride)
-            flat = _increment(flat, first + codes)
+            flat = increment(flat, first + codes)
         if left_over:
             codes = gram_codes(symbols[:, windows * self.stride :], self.alphabet_size, self.depth)
-            flat = _increment(flat, first + self._long_cells + codes)
+            flat = increment(flat, first + self._long_cells + codes)
         return flat.reshape(histograms.shape)
 
     def finish(self, histogram: Array) -> Int[Array, "contexts A"]:
@@ -132,7 +133,7 @@ def count_in_groups(
             codes += cells * jnp.maximum(
                 rank // (size + 1), (rank - larger) // jnp.maximum(size, 1)
             ).astype(jnp.int32)
-        histogram = _increment(histogram, jnp.where(scored, codes, len(histogram)))
+        histogram = increment(histogram, jnp.where(scored, codes, len(histogram)))
     return _by_context(histogram.reshape(groups, cells), alphabet_size)
 
 
@@ -147,7 +148,7 @@ def count_prefixes(paths: Paths, alphabet_size: int, depth: int) -> Int[Array, "
         nodes = offsets[None, :depth] + jnp.cumsum(terms, axis=1) - terms
         codes = nodes * alphabet_size + heads.astype(jnp.int32)
         inside = t < paths.lengths[:, None]
-        histogram = _increment(histogram, jnp.where(inside, codes, len(histogram)))
+        histogram = increment(histogram, jnp.where(inside, codes, len(histogram)))
     return histogram.reshape(-1, alphabet_size)
 
 
@@ -159,8 +160,9 @@ def _check_cells(cells: int) -> None:
         )
 
 
-def _increment(histogram: Array, codes: Array) -> Array:
-    return histogram.at[codes.ravel()].add(1, mode="drop", wrap_negative_indices=False)
+def increment(histogram: Array, codes: Array) -> Array:
+    """Add one at each code. Those past the end are dropped."""
+    return histogram.at[stored(codes).ravel()].add(1, mode="drop", wrap_negative_indices=False)
 
 
 def _by_context(histogram: Array, alphabet_size: int) -> Array:

@@ -6,7 +6,6 @@ log n, so differences between nodes are taken term by term, never between the su
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -36,11 +35,10 @@ def max_likelihood(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
     return -(seen * jnp.log1p(others / jnp.maximum(seen, 1))).sum(-1)
 
 
-def kt_remainder(counts: Int[Array, "... A"], letters: Array | None = None) -> Float[Array, "..."]:
-    """`log P_e - max_likelihood`, if only so many `letters` can occur. By default all can."""
-    prior = (counts.shape[-1] if letters is None else as_float(letters)) / 2
+def kt_remainder(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
+    """`log P_e - max_likelihood`."""
     per_symbol = stirling_remainder(counts, 0.5).sum(-1)
-    return per_symbol - stirling_remainder(counts.sum(-1), prior)
+    return per_symbol - stirling_remainder(counts.sum(-1), counts.shape[-1] / 2)
 
 
 def deviance(counts: Int[Array, "... A"], law: Float[Array, "... A"]) -> Float[Array, "..."]:
@@ -66,19 +64,33 @@ def deviance_terms(counts: Int[Array, "..."], expected: Float[Array, "..."]) -> 
     return jnp.where(some & (jnp.abs(v) < _SERIES_RADIUS), series, direct)
 
 
-def stirling_remainder(counts: Array, prior: Array | float) -> Array:
+def stirling_remainder(counts: Array, prior: float) -> Array:
     """`lgamma(x + prior) - lgamma(prior) - x log x + x`."""
-    gammaln = scipy.special.gammaln if isinstance(prior, float) else jax.scipy.special.gammaln
-    few = np.arange(_TABULATED)
+    return _remainder(counts, prior, as_float(_remainder_table(np.array([prior]))))
+
+
+def total_remainder(totals: Array, letters: Int[Array, ""], most: int) -> Array:
+    """`stirling_remainder(totals, letters / 2)`, for a traced number of letters up to `most`."""
+    tables = as_float(_remainder_table(np.arange(1, most + 1)[:, None] / 2))
+    return _remainder(totals, as_float(letters) / 2, tables[letters - 1])
+
+
+def _remainder_table(prior: np.ndarray) -> np.ndarray:
+    """The remainders of small counts, and then the constant term of the series for large ones."""
+    few, gammaln = np.arange(_TABULATED), scipy.special.gammaln
     table = gammaln(prior + few) - gammaln(prior) - few * np.log(np.maximum(few, 1)) + few
+    return np.concatenate([table, math.log(2 * math.pi) / 2 - prior - gammaln(prior)], axis=-1)
+
+
+def _remainder(counts: Array, prior: Array | float, table: Array) -> Array:
     x = as_float(jnp.maximum(counts, _TABULATED))
     z = x + prior
     w = 1 / (z * z)
     large = (
         x * jnp.log1p(prior / x)
         + (prior - 0.5) * jnp.log(z)
-        + (math.log(2 * math.pi) / 2 - prior - gammaln(prior))
+        + table[_TABULATED]
         + (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
     )
-    small = as_float(table).at[counts].get(mode="clip", wrap_negative_indices=False)
+    small = table.at[counts].get(mode="clip", wrap_negative_indices=False)
     return jnp.where(counts < _TABULATED, small, large)

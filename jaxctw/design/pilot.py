@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import tuning
-from jaxctw.base.compiling import last_of_scan, light_jit
+from jaxctw.base.compiling import light_jit
+from jaxctw.base.loops import last_of_scan
 from jaxctw.base.tracing import carry_like
 from jaxctw.design import scale_search
 from jaxctw.design.pilot_plan import PilotPlan
@@ -39,7 +40,7 @@ class _Search(NamedTuple):
 
     trial: Stencil
     ceiling: Float[Array, " d"]
-    belief: Float[Array, "d knees effects"]
+    belief: scale_search.Belief
     informed: Bool[Array, " d"]
 
 
@@ -93,12 +94,12 @@ def _learn(
     reading = read(counted, steps, search.trial.offsets)
     seen = reading.seen & reading.valid
     floor = 2 / symbols  # the effect of one symbol's change
-    belief = jax.vmap(_update, (0, 0, 0, None))(search.belief, theta, reading, floor)
+    belief = jax.vmap(_update, (0, 0, None))(search.belief, reading, floor)
     growth = problem.budget / (POINTS * problem.d) / symbols / repeats
     wanted = jnp.where(
         ~searching & seen,
         steps * _approach(reading, growth),
-        jax.vmap(scale_search.propose)(belief, theta),
+        jax.vmap(scale_search.propose)(belief),
     )
     # A small effect that is barely measured cannot be told from a plateau, so keep going up,
     # unless it is small only because it acts in rare contexts.
@@ -126,14 +127,14 @@ def _approach(reading: Reading, growth: Array) -> Array:
     return jnp.minimum(jnp.clip(balance, 0.3, 3), reading.headroom())
 
 
-def _update(belief: Array, theta: Array, reading: Reading, floor: float) -> Array:
+def _update(belief: scale_search.Belief, reading: Reading, floor: float) -> scale_search.Belief:
     """One coordinate's belief about its scale, after a round."""
-    radius = reading.step * span(reading.offsets)[1]
-    observe = jax.vmap(scale_search.log_likelihood, (None, 0, 0, None, None))
-    evidence = observe(theta, radius * jnp.array([1, 0.5]), reading.effects, reading.seen, floor)
-    largest = jnp.where(reading.seen, radius * reading.amplitude_room(), jnp.inf)
-    return scale_search.cap(
-        jnp.where(reading.valid, belief + evidence.sum(0), belief),
-        theta,
-        jnp.where(reading.valid, largest, reading.step / 2),
+    knees, radius = belief.knees, reading.step * span(reading.offsets)[1]
+    outer, inner = (
+        scale_search.log_likelihood(knees, share * radius, Norm(*effect), reading.seen, floor)
+        for share, *effect in zip((1, 0.5), *reading.effects, strict=True)
     )
+    largest = jnp.where(reading.seen, radius * reading.amplitude_room(), jnp.inf)
+    cap = scale_search.log_cap(knees, jnp.where(reading.valid, largest, reading.step / 2))
+    evidence = jnp.where(reading.valid, outer + inner, 0)
+    return belief._replace(log_mass=belief.log_mass + evidence + cap)

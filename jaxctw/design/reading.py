@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.compiling import light_jit
 from jaxctw.base.tracing import as_float
 from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
@@ -18,8 +18,6 @@ from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import contrast, reference_law
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import Norm
-
-_LARGE = 2**16  # counts; past this, unoptimized code costs as much as the whole simulation
 
 
 class Reading(NamedTuple):
@@ -61,26 +59,23 @@ class Reading(NamedTuple):
 class Round(NamedTuple):
     """A round's counts, on the most visited contexts of each coordinate's tree.
 
+    The `pooled` counts are those of a context's node, and those `at_theta` are its own.
     `share` is the part of all symbols that those contexts hold.
     """
 
-    groups: Int[Array, "d 5 G contexts A"]
-    pools: Int[Array, "d contexts"]
+    pooled: Int[Array, "d 5 G contexts A"]
+    at_theta: Int[Array, "d G contexts A"]
     valid: Bool[Array, " d"]
     share: Float[Array, ""]
 
 
+@light_jit(static_argnums=1, small=cells.SMALL_TABLES)
 def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
     """Select each coordinate's tree. This is the only part of a round that grows with the depth.
 
     Returns:
         The round, and its counts for every context, which are zero where it was not valid.
     """
-    large = counts.bins.size > _LARGE
-    return (_condense_optimized if large else _condense_lightly)(counts, schedule)
-
-
-def _condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
     counted = counts.finish(schedule)
     tree, d = counted.tree, len(counted.invalid) // POINTS
 
@@ -94,18 +89,15 @@ def _condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Grou
     valid = ~counted.invalid.reshape(d, POINTS).any(1)
     whole = counted.groups * jnp.repeat(valid, POINTS)[:, None, None, None]
     share = as_float(groups.sum()) / as_float(counted.totals.sum())
-    return Round(groups.reshape(d, POINTS, *groups.shape[1:]), pools, valid, share), whole
-
-
-_condense_lightly = light_jit(static_argnums=1)(_condense)
-_condense_optimized = simulating_jit(static_argnums=1)(_condense)
+    groups = groups.reshape(d, POINTS, *groups.shape[1:])
+    return Round(jax.vmap(cells.pooled)(groups, pools), groups[:, 0], valid, share), whole
 
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
     """Measure each coordinate's effect, curve and noise."""
-    pooled = jax.vmap(cells.pooled)(counted.groups, counted.pools)
-    tables = jax.vmap(cells.replicate_tables, (0, None))(pooled, cells.occurring(counted.groups))
-    reference = reference_law(counted.groups[:, 0], tables[:, :, 0])
+    occurs = cells.occurring(counted.pooled)
+    tables = jax.vmap(cells.replicate_tables, (0, None))(counted.pooled, occurs)
+    reference = reference_law(counted.at_theta, tables[:, :, 0])
 
     def one_axis(tables: Array, offsets: Array) -> tuple:
         changes = reference.whiten(contrast(SECANTS, jnp.log(tables)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.compiling import light_jit, optimized_jit
 from jaxctw.base.status import Status, flag_if
 from jaxctw.design.problem import Problem
 from jaxctw.methods.diagnostics import sampling_flags
@@ -14,7 +14,7 @@ from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
 from jaxctw.sampling.simulator import Simulator
 from jaxctw.sampling.tally import tally
-from jaxctw.scores.cells import Groups, contexts_in_use
+from jaxctw.scores.cells import SMALL_TABLES, Groups, contexts_in_use
 from jaxctw.scores.memory import window_cells
 from jaxctw.scores.survey import Survey, survey
 
@@ -53,12 +53,12 @@ def main_run(
     return _survey(counts, allowed, keyless, lines, weights, schedule, beta)
 
 
-@simulating_jit(static_argnums=(0, 1))
+@optimized_jit(static_argnums=(0, 1))
 def _never_reads_key(simulator: Simulator, length: int, after: Array) -> Array:
     return jnp.asarray(simulator.never_reads_key(length, after))
 
 
-@light_jit(static_argnums=(5, 6))
+@light_jit(static_argnums=(5, 6), small=4 * SMALL_TABLES)
 def _survey(
     counts: Histograms,
     allowed: Array,

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxctw.base import tuning
+from jaxctw.base.tracing import stored
 from jaxctw.ctw.candidates import CandidateTree, full_tree
-from jaxctw.ctw.counting import GramCounter
+from jaxctw.ctw.counting import GramCounter, increment
 from jaxctw.ctw.growth import grow
 from jaxctw.ctw.levels import shorten
 from jaxctw.ctw.limits import count_dtype
@@ -52,14 +53,13 @@ class Histograms(NamedTuple):
 
     def finish(self, schedule: Schedule) -> Tally:
         """The tables."""
-        contexts, points = schedule.contexts, len(self.bins)
-        if self.grown is None:
-            tree = full_tree(contexts.alphabet_size, contexts.depth)
-            counted = jax.vmap(jax.vmap(_counter(schedule, points).finish))(self.bins)
-            groups = shorten(counted, contexts.depth)
+        contexts, counter = schedule.contexts, _counter(schedule, len(self.bins))
+        tree = self.grown or full_tree(contexts.alphabet_size, contexts.depth)
+        if counter.stride > 1:
+            counted = jax.vmap(jax.vmap(counter.finish))(self.bins)
         else:
-            tree = self.grown
-            counted = groups = self.bins.reshape(*self.bins.shape[:2], -1, contexts.alphabet_size)
+            counted = self.bins.reshape(*self.bins.shape[:2], -1, contexts.alphabet_size)
+        groups = counted if self.grown else shorten(counted, contexts.depth)
         sample = self.sample[:, :, : sample_shape(schedule)[1]]
         early = _early_counter(schedule).finish(self.early)
         return Tally(tree, groups, counted.sum(1), early, self.invalid, sample)
@@ -115,7 +115,7 @@ def add_block(
     """
     contexts, points = schedule.contexts, len(counts.bins)
     width = paths.shape[1] // points
-    paths = jax.lax.optimization_barrier(paths)[schedule.dropped :]  # made once, for all uses
+    paths = stored(paths)[schedule.dropped :]
     invalid = paths.max(0).reshape(points, width) == contexts.alphabet_size
     counts = counts._replace(invalid=counts.invalid | invalid.any(1))
     paths = paths[: contexts.counted_depth + schedule.scored].clip(max=contexts.alphabet_size - 1)
@@ -129,10 +129,10 @@ def add_block(
     if schedule.segments > 1:
         grams = schedule.segment_length // counter.stride
         owners += jnp.arange(schedule.segments * grams, dtype=jnp.int32)[:, None] // grams
-    if counts.grown is None:
+    if counter.stride > 1:
         return counts._replace(bins=counter.add(counts.bins, paths[None], owners[None]))
-    bins = counts.bins.ravel().at[owners * contexts.cells + counts.grown.cells(paths)]
-    added = bins.add(1, mode="drop", wrap_negative_indices=False)
+    tree = counts.grown or full_tree(contexts.alphabet_size, contexts.counted_depth)
+    added = increment(counts.bins.ravel(), stored(owners * contexts.cells) + tree.cells(paths))
     return counts._replace(bins=added.reshape(counts.bins.shape))
 
 

@@ -30,7 +30,7 @@ class _Request(NamedTuple):
 class Simulator(UserCode):
     """A user's simulator, called with flat parameters.
 
-    It is a static argument of `simulating_jit`, which knows it by the programs that it traces to.
+    It is a static argument of `optimized_jit`, which knows it by the programs that it traces to.
     Make one for each call of the library: it assumes that `simulate` does not change meanwhile.
     """
 
@@ -59,19 +59,20 @@ class Simulator(UserCode):
 
     def __call__(self, key: Array, point: Array, length: int) -> Array:
         """One path of one channel, `(length,)`, as a context tree needs it."""
-        path = self.path(key, point, length)
-        if path.shape[1] > 1:
+        self._jaxpr(key, point, length, _USUAL_PATHS)
+        path = self._run(key, point, length)
+        if path.size > length:
             raise ValueError(
                 f"The simulator returned shape {path.shape}, but a context tree reads one channel: "
                 "simulate(key, theta, length) -> (length,). Take argmax of one-hot rows. Join "
                 "several channels with jaxctw.merge_channels, or use jaxctw.LearnedScore()."
             )
-        return path[:, 0]
+        return path.reshape(length)
 
     def path(self, key: Array, point: Array, length: int) -> Array:
         """One path `(length, channels)` at the flat parameter vector `point`."""
         self._jaxpr(key, point, length, _USUAL_PATHS)
-        return self._run(key, point, length)
+        return self._run(key, point, length).reshape(length, -1)
 
     def _jaxpr(self, key: Array, point: Array, length: int, paths: int) -> Any:
         """The program of one path, on which the program being traced is now known to depend."""
@@ -106,7 +107,8 @@ class Simulator(UserCode):
                 f"The simulator returned a {type(path).__name__}. Expected {SIGNATURE}. "
                 "If it returns (states, emissions), keep only the emissions."
             )
-        return jnp.reshape(path, (length, channels_of(path.shape, length, SIGNATURE)))
+        channels_of(path.shape, length, SIGNATURE)
+        return jnp.asarray(path)
 
     def batch(self, keys: Array, points: Float[Array, "K S d"], length: int) -> Array:
         """Paths `(length, K * S * n)`: each of `keys[k]`, `(K, n)`, at each of `points[k]`.

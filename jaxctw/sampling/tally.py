@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.compiling import simulating_jit
+from jaxctw.base.compiling import optimized_jit
 from jaxctw.base.loops import advance, repeat
 from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
 from jaxctw.ctw.symbols import is_symbol
@@ -70,7 +70,7 @@ def block_width(schedule: Schedule, points: int, on_host: bool = False) -> int:
     return min(widths, key=lambda n: abs(math.log(n / wanted)))
 
 
-_at_once = simulating_jit(static_argnums=(0, 1))(tally)
+_at_once = optimized_jit(static_argnums=(0, 1))(tally)
 
 
 def _block_size(on_host: bool) -> int:
@@ -78,7 +78,7 @@ def _block_size(on_host: bool) -> int:
     return _HOST_BLOCK if on_host else on_device
 
 
-@simulating_jit(static_argnums=(0, 1, 2))
+@optimized_jit(static_argnums=(0, 1, 2))
 def _simulate(
     simulator: Simulator,
     schedule: Schedule,

@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.base.tracing import as_float, is_traced, kept_sum
+from jaxctw.base.tracing import as_float, is_traced, kept_sum, stored
 from jaxctw.stats.jackknife import leave_one_out
 
 T = TypeVar("T")
@@ -18,6 +18,8 @@ Groups = Int[Array, "points G contexts A"]
 Stands = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
 
+SMALL_TABLES = 2**16
+"""Counts in all. Past this, unoptimized work on every context costs as much as the simulation."""
 _ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
 
@@ -97,7 +99,7 @@ def map_within_memory(function: Callable[[Any], T], items: Any, cells: int) -> T
 def _visits(groups: Groups, stands: Stands) -> tuple[Array, Array]:
     """Each leaf's deepest standing node, which has the highest number; and the nodes' visits."""
     finest = stands.reshape(-1, stands.shape[-1]).max(0)
-    visits = groups.sum((1, 3)).max(0)
+    visits = stored(groups.sum(1)).sum(-1).max(0)
     return finest, jnp.zeros(2 * len(finest), visits.dtype).at[finest].add(visits)
 
 

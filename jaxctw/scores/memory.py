@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.base.tracing import as_float, einsum, kept_sum
+from jaxctw.base.tracing import as_float, einsum, kept_sum, stored
 from jaxctw.ctw.candidates import CandidateTree
 from jaxctw.scores.tables import centred
 from jaxctw.stats.jackknife import TINY
@@ -137,8 +137,8 @@ def _lag_sums(
     # own, and the others share theirs.
     squares = [residuals[:1] ** 2, (residuals[min(count - 1, 1) :] ** 2).mean(0, keepdims=True)]
     values = jnp.pad(jnp.concatenate([residuals, *squares]), ((0, 0), (0, 0), (0, 1)))
-    places = cells + values.shape[2] * np.arange(points, dtype=np.int32)[:, None, None]
-    values = jax.lax.optimization_barrier(values.reshape(count + 2, -1))  # look up, never recompute
+    places = stored(cells + values.shape[2] * np.arange(points, dtype=np.int32)[:, None, None])
+    values = stored(values.reshape(count + 2, -1))
     spectra = jnp.fft.rfft(jax.vmap(lambda row: jnp.take(row, places, mode="clip"))(values))
     kinds, kind = np.unique(np.minimum(pairs, 1), axis=0, return_inverse=True)
     later, earlier = np.concatenate([pairs, count + kinds]).T

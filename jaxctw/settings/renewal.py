@@ -4,7 +4,6 @@ Its context tree is then a comb, with a few leaves a level, however long its mem
 """
 
 import numpy as np
-import scipy.stats
 
 _LAGS = 8
 _SIGNIFICANT = 3.5  # standard errors, for one of nine tests
@@ -33,6 +32,8 @@ def _ranked_runs(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lengths, symbols = np.diff(ends)[whole], paths[rows, ends][1:][whole]
     ranks = np.zeros(len(lengths))
     for symbol in np.unique(symbols):
-        own = scipy.stats.rankdata(lengths[symbols == symbol])
+        own = lengths[symbols == symbol]
+        ties = np.bincount(own)
+        own = (np.cumsum(ties) - ties / 2)[own]
         ranks[symbols == symbol] = (own - own.mean()) / len(own) * 12**0.5
     return ranks, rows[1:][whole]

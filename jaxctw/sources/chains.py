@@ -1,6 +1,5 @@
 """Sampling and stationary laws of finite chains, shared by the Markov and hidden sources."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, UInt32
 from jaxctw.base.tracing import as_float, carry_like, is_traced
 
 _ROW_SUM_TOLERANCE = 1e-4
-_PACKED_LIMITS = 16
+_SELECTED_LIMITS = 16
 
 
 def checked_table(
@@ -55,14 +54,21 @@ def thresholds(laws: Float[Array, "... A"]) -> UInt32[Array, "... A-1"]:
     return jnp.where(below <= above, nearer, jnp.uint32(2**31) - nearer)
 
 
-def draw(limits: UInt32[Array, "... A-1"], words: UInt32[Array, "..."]) -> Array:
-    """Invert the cumulative law. One word a symbol keeps nearby parameters coupled."""
-    return ((words >> 1)[..., None] >= limits).sum(-1, dtype=jnp.int32)
+def draw(limits: UInt32[Array, "S A-1"], state: Array | int, word: Array) -> Array:
+    """Invert the cumulative law of a state. One word a symbol keeps nearby parameters coupled.
 
-
-def row(table: Array, index: Array) -> Array:
-    """`table[index]` for an index that is known to be in range."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    From a small table the limits are selected, which vectorizes on a CPU where a gather does not.
+    """
+    if limits.size > _SELECTED_LIMITS:
+        row = limits.at[state].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return ((word >> 1)[..., None] >= row).sum(-1, dtype=jnp.int32)
+    symbol = jnp.zeros(word.shape, jnp.int32)
+    for column in limits.T:
+        limit = column[0]
+        for other in range(1, len(column)):
+            limit = jnp.where(state == other, column[other], limit)
+        symbol += word >> 1 >= limit
+    return symbol
 
 
 def walk(
@@ -74,28 +80,12 @@ def walk(
 ) -> Array:
     """Draw one symbol a word, from the row of a state that then becomes `advance(state, symbol)`.
 
-    For a small table, every state's draw is made beforehand and packed into one integer. That
-    work vectorizes, and leaves the sequential loop with a shift in place of a gather.
     Unless `valid`, every symbol is -1, which every consumer refuses.
     """
-    states, cuts = limits.shape
-    bits = cuts.bit_length()
-    narrow = np.min_scalar_type(-cuts - 1)
-    packed = states * bits <= 32 and limits.size <= _PACKED_LIMITS
-    if packed:
-        passed = (
-            (words >> 1 >= limits[state, cut]).astype(jnp.uint32) << state * bits
-            for state, cut in np.ndindex(limits.shape)
-        )
-        words = functools.reduce(jnp.add, passed).astype(
-            np.min_scalar_type(2 ** (states * bits) - 1)
-        )
+    narrow = np.min_scalar_type(-limits.shape[1] - 1)
 
     def step(state: Array, word: Array) -> tuple[Array, Array]:
-        if packed:
-            symbol = (word >> (state * bits).astype(word.dtype) & 2**bits - 1).astype(jnp.int32)
-        else:
-            symbol = draw(row(limits, state), word)
+        symbol = draw(limits, state, word)
         return advance(state, symbol), jnp.where(valid, symbol, -1).astype(narrow)
 
     return jax.lax.scan(step, carry_like(start, limits), words)[1].astype(jnp.int32)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.base import compiling, fusion
-from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.compiling import light_jit, optimized_jit
 from jaxctw.base.fingerprint import fingerprint
 from jaxctw.base.memory import cgroup_limits
 from jaxctw.base.programs import Programs
@@ -27,7 +27,7 @@ POINT, LAYOUT = flatten(1.0)
 GAIN = 1.0
 
 
-@simulating_jit(static_argnums=(0, 3))
+@optimized_jit(static_argnums=(0, 3))
 def _path(simulator, key, point, length):
     return simulator.path(key, point, length)
 
@@ -172,7 +172,7 @@ def test_statistics_compile_once_for_every_simulator():
 
 def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(compiling, "_simulations", Programs(2, runs_code=True))
-    run = simulating_jit(static_argnums=(0, 3))(_path.__wrapped__)
+    run = optimized_jit(static_argnums=(0, 3))(_path.__wrapped__)
     tables = [jnp.full(3, float(gain)) for gain in range(6)]
     alive = [weakref.ref(table) for table in tables]
     while tables:

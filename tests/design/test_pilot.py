@@ -16,7 +16,7 @@ def reading_of(logits, visits=10**6):
     """Of a coin with these logits at the five points, in eight groups."""
     ones = np.random.default_rng(0).binomial(visits, 1 / (1 + np.exp(-logits[:, None])), (5, 8))
     groups = np.stack([visits - ones, ones], axis=-1)[None, :, :, None]
-    return reader(Round(groups, np.zeros((1, 1), int), np.ones(1, bool), 1.0), np.ones(1), OFFSETS)
+    return reader(Round(groups, groups[:, 0], np.ones(1, bool), 1.0), np.ones(1), OFFSETS)
 
 
 def test_a_reading_has_the_closed_forms_of_a_fair_coin():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxctw.base.compiling import simulating_jit
+from jaxctw.base.compiling import optimized_jit
 from jaxctw.base.status import Status, flag_if
 from jaxctw.ctw.symbols import is_symbol
 from jaxctw.design.problem import Problem
@@ -13,7 +13,7 @@ from jaxctw.methods.learned.plan import Batch
 _ALIKE = 0.98  # the share of steps at which paths that ignore their keys agree, at the least
 
 
-@simulating_jit(static_argnums=4)
+@optimized_jit(static_argnums=4)
 def simulate(
     problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
 ) -> tuple[Array, Bool[Array, " paths"]]:

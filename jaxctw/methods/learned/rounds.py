@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctw.base.compiling import light_jit, simulating_jit
+from jaxctw.base.compiling import light_jit, optimized_jit
 from jaxctw.base.loops import repeat, when
 from jaxctw.base.status import FATAL, Status, flag_if
 from jaxctw.base.tracing import as_float, carry_like, is_traced
@@ -119,9 +119,9 @@ def _is_steered(index: Array, plan: Plan) -> Array:
     return (index >= 1) & (index <= _last_steered(plan))
 
 
-_train = simulating_jit(static_argnums=5)(training.train)
+_train = optimized_jit(static_argnums=5)(training.train)
 _cloud = light_jit(static_argnums=3)(make_cloud)
-_scores = simulating_jit(static_argnums=2)(scoring.chunk_scores)
+_scores = optimized_jit(static_argnums=2)(scoring.chunk_scores)
 
 
 @light_jit()
@@ -141,7 +141,7 @@ def _start(calibration: Calibration, region: Region, ceiling: Array, key: Array)
     )
 
 
-@simulating_jit(static_argnums=8)
+@optimized_jit(static_argnums=8)
 def _read(
     progress: Progress,
     calibration: Calibration,

@@ -1,12 +1,12 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxctw.base import tuning
 from jaxctw.base.compiling import light_jit
@@ -71,11 +71,12 @@ class ScoreRegression(Method):
         lines = np.arange(points, dtype=np.int32).reshape(-1, POINTS)
         run = main_run(problem, schedule, design.points, key, allowed, lines, slopes)
         labels = labels_of(self, problem, pilot, schedule, points)
-        return cells.at_fitting_size(
-            lambda size: _analyse(run, reused, design, problem.theta, size, labels),
-            run.in_use,
-            run.groups.shape[2],
-        )
+
+        def analyse(size: int) -> Estimate:
+            counts, change = _gather(run, reused, design, size), run.survey.depth_change
+            return _analyse(counts, change, run.status, problem.theta, design, labels)
+
+        return cells.at_fitting_size(analyse, run.in_use, run.groups.shape[2])
 
 
 @light_jit(static_argnums=(2, 3))
@@ -94,34 +95,60 @@ def _design(
     return design, problem.allows(fixed * steps, fixed * steps, steps).all(), slopes[:, None, :]
 
 
-@light_jit(static_argnums=(4, 5))
-def _analyse(
-    run: Run, pilot: Findings | None, design: Stencil, theta: Array, size: int, labels: Labels
-) -> Estimate:
+class _Counts(NamedTuple):
+    """Each coordinate's counts, on the contexts that some tree tells apart.
+
+    Attributes:
+        pruned: those of a context's node in CTW's tree, at the five points and any of the pilot's.
+        offsets: of those points.
+        extended: those of its node in the extended tree, at the five points.
+        at_theta: its own.
+    """
+
+    pruned: Int[Array, "d points G contexts A"]
+    offsets: Float[Array, "d points"]
+    extended: Int[Array, "d 5 G contexts A"]
+    at_theta: Int[Array, "d G contexts A"]
+
+
+@light_jit(static_argnums=3, small=4 * cells.SMALL_TABLES)
+def _gather(run: Run, pilot: Findings | None, design: Stencil, size: int) -> _Counts:
+    """Leave the full tree behind, so that the rest costs the same at any depth."""
     groups, stands, pools = cells.merged(run.groups, run.survey.stands, size)
-    groups = groups.reshape(len(theta), POINTS, *groups.shape[1:])
-
-    def mapped(function: Any, *items: Any) -> Any:
-        return cells.map_within_memory(lambda item: function(*item), items, groups.size)
-
-    pruned, offsets = jax.vmap(cells.pooled)(groups, pools[:, 0]), design.offsets
+    groups = groups.reshape(len(design.steps), POINTS, *groups.shape[1:])
+    pruned, extended = (jax.vmap(cells.pooled)(groups, pools[:, tree]) for tree in (0, 1))
+    offsets = design.offsets
     if pilot is not None:
         earlier = _on_nodes(pilot.groups, stands[:, 0], groups.shape[2])
         pruned = jnp.concatenate([pruned, earlier], 1)
         stretch = pilot.reading.step / design.steps
         offsets = jnp.concatenate([offsets, pilot.reading.offsets * stretch[:, None]], 1)
+    return _Counts(pruned, offsets, extended, groups[:, 0])
 
-    occurs = cells.occurring(pruned)
+
+@light_jit(static_argnums=5)
+def _analyse(
+    counts: _Counts,
+    depth_change: Array,
+    status: Array,
+    theta: Array,
+    design: Stencil,
+    labels: Labels,
+) -> Estimate:
+    occurs = cells.occurring(counts.pruned)
+
+    def mapped(function: Any, *items: Any) -> Any:
+        return cells.map_within_memory(lambda item: function(*item), items, counts.extended.size)
 
     def tabulate(counts: Array, offsets: Array) -> Points:
         return Points(cells.replicate_tables(counts, occurs), as_float(counts.sum((1, 3))), offsets)
 
-    extended = mapped(tabulate, jax.vmap(cells.pooled)(groups, pools[:, 1]), design.offsets)
-    reference = reference_law(groups[:, 0], extended.tables[:, :, 0])
+    extended = mapped(tabulate, counts.extended, design.offsets)
+    reference = reference_law(counts.at_theta, extended.tables[:, :, 0])
     fits = mapped(
         lambda counts, at, deeper: fit_axis(reference, tabulate(counts, at), deeper),
-        pruned,
-        offsets,
+        counts.pruned,
+        counts.offsets,
         extended,
     )
     blend, safe = mapped(
@@ -129,8 +156,8 @@ def _analyse(
         fits.slopes.swapaxes(0, 1),
         fits.shifts.mean(0),
     )
-    result = from_scores(blend, safe, fits.truncation, run.survey.depth_change[:, 0])
-    return labelled(result, run.status, theta, design.steps, labels)
+    result = from_scores(blend, safe, fits.truncation, depth_change[:, 0])
+    return labelled(result, status, theta, design.steps, labels)
 
 
 def _on_nodes(groups: cells.Groups, stands: Array, count: int) -> Array:
