@@ -26,7 +26,7 @@ _statistics, _simulations = Programs(96), Programs(32, runs_code=True)
 
 
 def light_jit(static_argnums: int | Sequence[int] = (), small: int = _SMALL) -> Callable[[F], F]:
-    """`jax.jit` that does not optimize a plain call on a CPU, if it has at most `small` elements."""
+    """`jax.jit` that does not optimize a plain call on a CPU with at most `small` elements."""
 
     def options(args: Sequence[Any]) -> dict[str, Any] | None:
         if not is_plain_call(args):

@@ -78,7 +78,7 @@ def stored(values: Array) -> Array:
     """`values`, computed once and written to memory, in place of being fused into every use.
 
     On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
-    and adding zero to the first entry, twice over so that it stays a scatter, costs next to nothing.
+    and adding zero to the first entry, twice so that it stays a scatter, costs next to nothing.
     """
     if jax.default_backend() != "cpu" or not values.size:
         return jax.lax.optimization_barrier(values)

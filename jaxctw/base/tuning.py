@@ -62,10 +62,14 @@ CONTEXT_WEIGHTS = 1
 """Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
+MEMORY_HINT = 1.5
+"""The normal score for that. Always going deeper widens a Markov chain's intervals (ablation)."""
 STARVED = 5
 """Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
+FIFTH_ORDER = 0.9
+"""`b / a²` in `x + a x³ + b x⁵`: 0.3 for sin, 0.9 for erf, 1.2 for tanh, 1.8 for log (ablation)."""
 DOUBT = 0.3
 """The share of the gap to the safe fit that `stderr` counts as error (ablation)."""
 TRUNCATION = 1

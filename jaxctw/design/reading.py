@@ -13,7 +13,7 @@ from jaxctw.sampling.histograms import Histograms
 from jaxctw.sampling.schedule import Schedule
 from jaxctw.scores import cells
 from jaxctw.scores.polynomial import POINTS, SECANTS, span
-from jaxctw.scores.selection import likely_splits
+from jaxctw.scores.selection import weigh_splits
 from jaxctw.scores.shape import shape_of
 from jaxctw.scores.tables import contrast, reference_law
 from jaxctw.stats import jackknife
@@ -80,7 +80,7 @@ def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Group
     tree, d = counted.tree, len(counted.invalid) // POINTS
 
     def select(totals: Array) -> Array:
-        kept = likely_splits(tree, tree.node_counts(totals.swapaxes(0, 1)))
+        kept = weigh_splits(tree, tree.node_counts(totals.swapaxes(0, 1))).likely
         return tree.pruned(kept)[tree.leaves]
 
     stands = jax.vmap(select)(counted.totals.reshape(d, POINTS, *counted.totals.shape[1:]))

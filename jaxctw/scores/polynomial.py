@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import as_float
+from jaxctw.base.tracing import as_float, einsum
 
 POINTS = 5
 OFFSETS = np.array([-1, -0.5, 0.5, 1])
@@ -55,8 +55,10 @@ def _slope_errors(position: Array) -> Array:
 
     They are tabulated, so that comparing many stencils needs no batch of factorizations.
     """
-    look_up = jax.vmap(jnp.interp, (None, None, 1))
-    return look_up(abs(position), as_float(_POSITIONS), as_float(_slope_table()))
+    table = _slope_table()
+    rows = as_float(np.expand_dims(np.arange(len(table)), tuple(range(1, position.ndim + 1))))
+    place = jnp.minimum(abs(position), 1)[None] * (len(table) - 1)
+    return einsum("p...,pk->k...", jnp.maximum(1 - abs(place - rows), 0), as_float(table))
 
 
 @functools.cache

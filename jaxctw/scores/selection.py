@@ -5,6 +5,7 @@ still seen.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -19,11 +20,25 @@ Nodes = Int[Array, "nodes points A"]
 _TIE = 1e-3  # log odds; a node with one visited child, or none, has odds of 0 but for rounding
 
 
-def stopping_odds(tree: CandidateTree, nodes: Nodes, beta: float) -> Float[Array, " splits"]:
-    """Each split's posterior log odds of stopping, as in `ctw.weighting.weigh`.
+class Splits(NamedTuple):
+    """What the counts of all points say about each split.
 
-    A symbol that never occurs is not counted among a node's parameters.
+    Attributes:
+        odds: the posterior log odds of stopping, as in `ctw.weighting.weigh`.
+        gains: the log likelihood that is gained by fitting its children apart.
     """
+
+    odds: Float[Array, " splits"]
+    gains: Float[Array, " splits"]
+
+    @property
+    def likely(self) -> Bool[Array, " splits"]:
+        """Those that are more likely made than not, given that their node is reached."""
+        return self.odds < -_TIE
+
+
+def weigh_splits(tree: CandidateTree, nodes: Nodes, beta: float = 0.5) -> Splits:
+    """Run CTW. A symbol that never occurs is not counted among a node's parameters."""
     size, totals = tree.alphabet_size, stored(nodes.sum(-1))
     letters = jnp.count_nonzero(nodes[0].sum(0)).clip(2)
     stop = _row_sums(stirling_remainder(nodes.ravel(), 0.5), len(nodes))
@@ -33,25 +48,32 @@ def stopping_odds(tree: CandidateTree, nodes: Nodes, beta: float) -> Float[Array
     gains = _row_sums(deviance_terms(nodes[1:].ravel(), expected.ravel()), len(tree.parents))
     here, further = math.log(beta) + stop[tree.parents], math.log1p(-beta) + gains
     weighted = tree.upward(stop, lambda children: jnp.logaddexp(here, further + children))
-    return here - further - tree.children(weighted).sum(1)
+    return Splits(here - further - tree.children(weighted).sum(1), gains)
 
 
-def likely_splits(tree: CandidateTree, nodes: Nodes, beta: float = 0.5) -> Bool[Array, " splits"]:
-    """The splits that are more likely made than not, given that their node is reached."""
-    return stopping_odds(tree, nodes, beta) < -_TIE
-
-
-def extended(tree: CandidateTree, nodes: Nodes, kept: Array) -> Bool[Array, " splits"]:
-    """The same splits, and a few levels more wherever every point has data to spare.
+def extended(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, " splits"]:
+    """The likely splits and, if the next level hints at more memory, a few levels more.
 
     CTW drops memory that is too weak to pay for its parameters. Many such nodes together, as
-    behind a hidden state, bias the scores by more than their noise.
+    behind a hidden state, bias the scores by more than their noise. So the next level's splits
+    are tested together, by their likelihood ratio. Only well visited nodes are divided.
     """
-    visited = nodes.sum(-1).min(1)[tree.parents] > tuning.WELL_VISITED * tree.alphabet_size
-    for _ in range(tuning.EXTRA_LEVELS):
+    totals, kept = nodes.sum(-1), splits.likely
+    visited = totals.min(1)[tree.parents] > tuning.WELL_VISITED * tree.alphabet_size
+
+    def deepened(kept: Array) -> Array:
         reached = jnp.pad(jnp.repeat(kept, tree.alphabet_size), (1, 0), constant_values=True)
-        kept |= visited & reached[tree.parents]
-    return kept
+        return kept | visited & reached[tree.parents]
+
+    tested = deepened(kept) & ~kept
+    rows = jnp.count_nonzero(tree.children(totals), 1)
+    columns = jnp.count_nonzero(nodes, -1)[tree.parents]
+    freedom = as_float(jnp.sum(tested[:, None] * (rows - 1) * (columns - 1)))
+    excess = 2 * jnp.where(tested, splits.gains, 0).sum() - freedom
+    deeper = kept
+    for _ in range(tuning.EXTRA_LEVELS):
+        deeper = deepened(deeper)
+    return jnp.where(excess > tuning.MEMORY_HINT * jnp.sqrt(2 * freedom), deeper, kept)
 
 
 def _row_sums(terms: Array, rows: int) -> Array:

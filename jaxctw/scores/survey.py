@@ -14,7 +14,7 @@ from jaxctw.ctw.kt import kt_predictor
 from jaxctw.ctw.levels import depth_of
 from jaxctw.scores import memory
 from jaxctw.scores.cells import map_within_memory
-from jaxctw.scores.selection import extended, likely_splits
+from jaxctw.scores.selection import extended, weigh_splits
 from jaxctw.scores.tables import mean_square
 
 
@@ -55,8 +55,8 @@ def survey(
     def of_line(line: tuple[Array, Array]) -> Survey:
         members, weights = line
         nodes = counted.node_counts(totals[members].swapaxes(0, 1))
-        kept = likely_splits(counted, nodes, beta)
-        trees = [kept & allowed, extended(counted, nodes, kept) & allowed, kept]
+        splits = weigh_splits(counted, nodes, beta)
+        trees = [splits.likely & allowed, extended(counted, nodes, splits) & allowed, splits.likely]
         stands = counted.pruned(jnp.stack(trees[: 2 + (not allowed.all())], axis=1))
         tables = kt_predictor(nodes[stands[tree.leaves, 1]]).swapaxes(0, 1)
         visits = nodes[tree.leaves].sum(-1).T

@@ -10,7 +10,7 @@ from jaxctw.ctw.candidates import full_splits, full_tree
 from jaxctw.ctw.growth import VISITS_TO_GROW, grow
 from jaxctw.ctw.kt import kt_predictor
 from jaxctw.scores import memory
-from jaxctw.scores.selection import extended, likely_splits
+from jaxctw.scores.selection import extended, weigh_splits
 
 
 class Trial(NamedTuple):
@@ -44,8 +44,9 @@ def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth
     counts = jnp.zeros((len(tree.leaves) * alphabet_size, points), jnp.int32)
     counts = counts.at[cells, np.arange(points)[None, :, None]].add(1)
     nodes = tree.node_counts(counts.reshape(-1, alphabet_size, points).swapaxes(1, 2))
-    kept = likely_splits(tree, nodes)
-    own, deeper = tree.pruned(jnp.stack([kept, extended(tree, nodes, kept)], 1))[tree.leaves].T
+    splits = weigh_splits(tree, nodes)
+    kept = jnp.stack([splits.likely, extended(tree, nodes, splits)], 1)
+    own, deeper = tree.pruned(kept)[tree.leaves].T
     tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
     used = jnp.zeros(len(nodes), bool).at[own].set(nodes[own].any((1, 2)))
     visits = nodes[tree.leaves].sum(-1).T

@@ -19,6 +19,7 @@ from jaxctw.settings.given import Settings
 _FIRST_STEPS, _FIRST_PATHS = {True: 2**16, False: 2**19}, {True: 100, False: 500}
 _MARGIN = 1.15  # on the predicted total: a stage that falls just short costs another compilation
 _LEAST_GROWTH, _MOST_GROWTH = 0.35, 24  # of a stage, over all before it
+_TRUSTED_GROWTH = 3  # a small stage can overstate the need threefold, so a leap goes a third of it
 
 
 def estimate_to_precision(
@@ -55,6 +56,7 @@ def estimate_to_precision(
         more = useful * (_MARGIN * (width / precision) ** 2 - 1)
         if given.budget - spent < max(least, useful // 20):
             return _out_of_budget(result, width, precision, spent + more)
+        more = min(more, max(_TRUSTED_GROWTH * useful, more / _TRUSTED_GROWTH))
         wanted = _rounded(np.clip(more, _LEAST_GROWTH * useful, _MOST_GROWTH * useful))
 
 
@@ -65,8 +67,8 @@ def _first_budget(settings: Settings, d: int) -> int:
 
 
 def _rounded(budget: float) -> int:
-    """Up to a power of √2, so that repeated calls share compiled programs."""
-    return round(2 ** (math.ceil(2 * math.log2(budget)) / 2))
+    """To a power of √2, so that repeated calls share compiled programs."""
+    return round(2 ** (round(2 * math.log2(budget)) / 2))
 
 
 def _relative_width(estimate: Estimate) -> float:

@@ -3,7 +3,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxctw.ctw.candidates import full_tree
-from jaxctw.scores.selection import stopping_odds
+from jaxctw.scores.selection import extended, weigh_splits
 from tests.oracles import all_trees, count_by_loop, lagged_sequence, tree_likelihood
 
 
@@ -17,7 +17,7 @@ def test_the_odds_are_those_of_one_tree_for_all_points():
     @jax.jit
     def odds(counts):
         tree = full_tree(2, 3)
-        return stopping_odds(tree, tree.node_counts(counts), 0.3)
+        return weigh_splits(tree, tree.node_counts(counts), 0.3).odds
 
     counts = np.stack([count_by_loop([path], 2, 3) for path in paths], axis=1)
     assert_allclose(odds(counts)[0], np.log(posterior[0] / sum(posterior[1:])), atol=1e-4)

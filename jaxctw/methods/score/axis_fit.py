@@ -50,7 +50,8 @@ def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     shape = shape_of(pruned.tables[:, :POINTS], offsets, tested)
     values = linked(pruned.tables, reference, shape.linear)
     line = fit_line(values, pruned.visits, pruned.offsets, reference, shape.linear)
-    cubic = contrast(cubic_weights(offsets)[:2], linked(extended.tables, reference, shape.linear))
+    terms = contrast(cubic_weights(offsets), linked(extended.tables, reference, shape.linear))
+    cubic = jnp.stack([terms[0], terms[1] * _fifth_order(*tested.whiten(terms[1::2]), offsets)])
 
     gap = tested.whiten(cubic[1] - line[1])
     along = einsum("rc,c->r", gap, tested.whiten(line[1, 0]))
@@ -63,6 +64,18 @@ def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
     return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
+
+
+def _fifth_order(slope: Array, third: Array, offsets: Array) -> Float[Array, "replicates 1 1"]:
+    """The factor that makes up for the fifth-order term, which the cubic's slope takes in.
+
+    Whichever way a curve bends, that term flattens the slope, by an amount that goes as the square
+    of the cubic term. Next to a bound the fourth-order term matters more, and has no such rule.
+    """
+    ratio = (slope * third).sum(1) / ((slope * slope).sum(1) + TINY)
+    centred = abs(span(offsets)[0]) < 0.01
+    missed = tuning.FIFTH_ORDER / 4 * jnp.minimum(ratio**2, tuning.LARGEST_CUBIC**2)
+    return 1 + (centred * missed)[:, None, None]
 
 
 def _for_tests(reference: Reference, points: Points) -> Reference:
