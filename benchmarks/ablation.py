@@ -22,49 +22,60 @@ CASES = cases.STANDARD | cases.AWKWARD | cases.HELD_OUT
 CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
 
+# Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
 FIT = {
-    "the linear link": ({"LINKS": (False, False)}, "flip probabilities"),
-    "the log link": ({"LINKS": (True, True)}, "symmetric"),
-    "the extended tree": ({"EXTRA_LEVELS": 0}, "burst channel"),
-    "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric"),
-    "the cubic": ({"CURVE_EVIDENCE": 1e9}, "probit"),
-    "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern"),
-    "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16"),
-    "the pilot's symbols": ({"REUSE_PILOT": False}, "symmetric"),
+    "the linear link": ({"LINKS": (False, False)}, "flip probabilities", 40),
+    "the log link": ({"LINKS": (True, True)}, "symmetric", 100),
+    "the extended tree": ({"EXTRA_LEVELS": 0}, "burst channel", 40),
+    "the test before extending it": ({"MEMORY_HINT": -1e9}, "parity", 100),
+    "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
+    "the cubic": ({"CURVE_EVIDENCE": 1e9}, "hidden Markov", 200),
+    "the fifth-order term": ({"FIFTH_ORDER": 0}, "hidden Markov", 200),
+    "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern", 40),
+    "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16", 6),
+    "the pilot's symbols": ({"REUSE_PILOT": False}, "symmetric", 4000),
 }
 PILOT = {
-    "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale"),
-    "the first long round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[1:]}, "probit"),
-    "the last round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[:1]}, "probit"),
-    "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "symmetric"),
-    "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate"),
+    "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
+    "the first long round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[1:]}, "temperature", 2000),
+    "the last round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[:1]}, "temperature", 2000),
+    "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "memory only nearby", 100),
+    "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {
-    "the gap to the safe fit": ({"DOUBT": 0}, "slight cubic"),
-    "the bias past the cubic": ({"TRUNCATION": 0}, "probit"),
+    "the gap to the safe fit": ({"DOUBT": 0}, "rare context", 150),
+    "the bias past the cubic": ({"TRUNCATION": 0}, "temperature", 2000),
 }
 
 
-def measure(name: str) -> np.ndarray:
-    """The error, the interval's coverage, and that of `matrix ± 2 stderr`."""
-    case = CASES[name]
-    found, truth = accuracy.run(case, accuracy.runs_for(case, 0.5)), case.truth()
+def measure(name: str, runs: int) -> np.ndarray:
+    """The error, the interval's half width and coverage, and that of `matrix ± 2 stderr`."""
+    found, truth = accuracy.run(CASES[name], runs), CASES[name].truth()
     lower, upper = found.interval()
-    errors = np.linalg.norm(found.matrix - truth, axis=(1, 2)) / np.linalg.norm(truth)
+    error, width = (
+        np.linalg.norm(x, axis=(1, 2)).mean() / np.linalg.norm(truth)
+        for x in (found.matrix - truth, (upper - lower) / 2)
+    )
     near = np.abs(found.matrix - truth) <= 2 * found.stderr
-    return np.array([errors.mean(), np.mean((lower <= truth) & (truth <= upper)), near.mean()])
+    return np.array([error, width, np.mean((lower <= truth) & (truth <= upper)), near.mean()])
 
 
-def compare(mechanisms: dict[str, tuple[dict[str, Any], str]], _: report.Targets) -> None:
-    """One row for each mechanism. A constant is read in tracing, so JAX's caches are cleared."""
+@functools.cache
+def usual(name: str, runs: int) -> np.ndarray:
+    """With every mechanism. A constant is read in tracing, so JAX's caches are cleared."""
     jax.clear_caches()
-    usual = {name: measure(name) for name in {name for _, name in mechanisms.values()}}
-    table = Table("without", "source", "error", "coverage", "of `± 2 stderr`")
-    for mechanism, (changes, name) in mechanisms.items():
+    return measure(name, runs)
+
+
+def compare(mechanisms: dict[str, tuple[dict[str, Any], str, int]], _: report.Targets) -> None:
+    """One row for each mechanism."""
+    table = Table("without", "source", "runs", "error", "interval", "coverage", "of `± 2 stderr`")
+    for mechanism, (changes, *study) in mechanisms.items():
+        before = usual(*study)
         jax.clear_caches()
         with mock.patch.multiple(tuning, **changes):
-            pairs = zip(usual[name], measure(name), (2, 0, 0), strict=True)
-        table.row(mechanism, name, *(f"{percent(a, n)} → {percent(b, n)}" for a, b, n in pairs))
+            pairs = zip(before, measure(*study), (2, 1, 0, 0), strict=True)
+        table.row(mechanism, *study, *(f"{percent(a, n)} → {percent(b, n)}" for a, b, n in pairs))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,9 @@ from benchmarks.report import Table, percent
 
 # The paper's method at its best step: the least error of five steps 25% apart, knowing the truth.
 BEST_STEPS = dict(zip(cases.STANDARD, (0.75, 1.1, 0.18, 0.56, 0.75, 0.055, 0.75, 0.8), strict=True))
+# With one parameter the two methods are close, and many runs are needed to rank them.
+CLOSE_RUNS = {"symmetric": 1500, "parity": 1500, "hidden Markov": 600}
+MOST_PLAIN_CALLS = 300
 
 
 def runs_for(case: Any, share: float = 1) -> int:
@@ -27,10 +30,14 @@ def runs_for(case: Any, share: float = 1) -> int:
 
 
 def estimates(simulate: Any, theta: Any, runs: int, **options: Any) -> jaxctw.Estimate:
-    """Stacked plain calls. Unlike one fused program, they share compiled parts between sources."""
-    keys = jax.random.split(jax.random.key(2026), runs)
-    each = [jaxctw.fisher_information(simulate, theta, k, progress=False, **options) for k in keys]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    """Stacked estimates. Plain calls compile in a third of the time, and run more slowly."""
+    key = jax.random.key(2026)
+    estimate = functools.partial(
+        jaxctw.fisher_information, simulate, theta, progress=False, **options
+    )
+    if runs > MOST_PLAIN_CALLS:
+        return jaxctw.replicate(estimate, key, runs, progress=False)
+    return jax.tree.map(lambda *x: np.stack(x), *map(estimate, jax.random.split(key, runs)))
 
 
 def run(case: cases.Case, runs: int, **changes: Any) -> jaxctw.Estimate:
@@ -43,6 +50,13 @@ def run(case: cases.Case, runs: int, **changes: Any) -> jaxctw.Estimate:
 def study(case: cases.Case, runs: int, **changes: Any) -> jaxctw.Summary:
     """The summary of `run`."""
     return jaxctw.summarize(run(case, runs, **changes), case.truth())
+
+
+@functools.cache
+def standard_study(name: str, **changes: Any) -> jaxctw.Summary:
+    """A standard source at its own depth."""
+    case = cases.STANDARD[name]
+    return study(case, CLOSE_RUNS.get(name, runs_for(case, 1.5)), **changes)
 
 
 def honesty(summary: Any, case: cases.Case, targets: report.Targets) -> tuple[str, str]:
@@ -68,8 +82,9 @@ def standard(targets: report.Targets) -> None:
     )
     ratios = []
     for name, case in cases.STANDARD.items():
-        runs, step = runs_for(case), BEST_STEPS[name]
-        ours, paper = study(case, runs), study(case, runs, method=jaxctw.KLCurvature(step))
+        step = BEST_STEPS[name]
+        ours, paper = standard_study(name), standard_study(name, method=jaxctw.KLCurvature(step))
+        runs = ours.replications
         ratios.append(ours.relative_error / paper.relative_error)
         table.row(
             *(name, case.depth, f"{case.budget:.2g}", runs, percent(ours.relative_error, 2)),
@@ -85,7 +100,7 @@ def robustness(group: dict[str, cases.Case], targets: report.Targets) -> None:
     """The default method alone."""
     table = Table("source", "depth", "budget", "runs", "error", "coverage", "flagged")
     for name, case in group.items():
-        runs = runs_for(case, 0.5)
+        runs = runs_for(case)
         summary = study(case, runs)
         error, honest = percent(summary.relative_error, 2), honesty(summary, case, targets)
         table.row(name, case.depth, f"{case.budget:.2g}", runs, error, *honest)
@@ -95,9 +110,9 @@ def deep(targets: report.Targets) -> None:
     """Depths that no full tree holds."""
     table = Table("source", "runs", "error at depth 64", "over that at its own", "flagged")
     for name, case in cases.STANDARD.items():
-        runs = runs_for(case, 0.3)
-        ours, own = study(case, runs, depth=64), study(case, runs)
-        ratio = ours.relative_error / own.relative_error
+        runs = runs_for(case, 0.5)
+        ours = study(case, runs, depth=64)
+        ratio = ours.relative_error / standard_study(name).relative_error
         verdict = targets.judge(f"{ratio:.2f}", ratio <= 1.3)
         table.row(name, runs, percent(ours.relative_error, 2), verdict, ours.flagged)
     table, wear = Table("wear at depth 128, 4 runs", "error", "target"), FIELD["wear"]
@@ -111,15 +126,22 @@ def deep(targets: report.Targets) -> None:
 
 def no_settings(targets: report.Targets) -> None:
     """Every setting left to the library, on simulators that do not carry their alphabet."""
-    table = Table("source", "runs", "error", "over that with the depth set", "flagged")
+    table = Table("source", "runs", "depth chosen", "error", "over that set by hand", "flagged")
     for name, case in cases.STANDARD.items():
-        runs, sizes = runs_for(case, 0.3), {"budget": case.budget, "bounds": case.bounds}
-        simulate = functools.partial(case.source.__call__)
-        settings = jaxctw.suggest_settings(simulate, case.theta, jax.random.key(0), **sizes)
-        ours = jaxctw.summarize(estimates(simulate, case.theta, runs, **settings), case.truth())
-        ratio = ours.relative_error / study(case, runs).relative_error
-        verdict = targets.judge(f"{ratio:.2f}", ratio <= 1.3)
-        table.row(name, runs, percent(ours.relative_error, 2), verdict, ours.flagged)
+        simulate, runs = functools.partial(case.source.__call__), runs_for(case, 0.5)
+        options = {"budget": case.budget, "bounds": case.bounds, "progress": False}
+        found = [
+            jaxctw.fisher_information(simulate, case.theta, key, **options)
+            for key in jax.random.split(jax.random.key(2026), runs)
+        ]
+        truth = case.truth()
+        error = np.mean([np.linalg.norm(e.matrix - truth) for e in found]) / np.linalg.norm(truth)
+        ratio = error / standard_study(name).relative_error
+        table.row(
+            *(name, runs, ", ".join(sorted({str(e.depth or e.method) for e in found}))),
+            *(percent(error, 2), targets.judge(f"{ratio:.2f}", ratio <= 1.3)),
+            sum(bool(e.status) for e in found),
+        )
 
 
 def memory(targets: report.Targets) -> None:

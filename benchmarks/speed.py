@@ -161,9 +161,10 @@ def fresh(targets: report.Targets) -> None:
             targets.judge(f"{peak:.2f}", peak < memory),
             f"under {limits[0]}" if limits else "",
         )
-    ratio = run("scan")[0] / run("alone")[0]
+    ours, theirs = (min(run(name)[0] for _ in range(3)) for name in ("scan", "alone"))
+    ratio = ours / theirs
     verdict = targets.judge(f"{ratio:.1f}", ratio <= 4)
-    print(f"\nA user's scan, over its own first call under jit(vmap(...)): {verdict}, at most 4")
+    print(f"\nA user's scan: {ours:.1f} s, and alone {theirs:.2f} s. Ratio {verdict}, at most 4")
 
 
 FIRST_CALLS = {

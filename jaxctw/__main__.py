@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxctw.cli import main
+from jaxctw.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run())

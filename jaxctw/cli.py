@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import gc
 import importlib.util
 import json
 import math
@@ -29,6 +30,12 @@ _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
     "pattern_chain": (sources.pattern_chain, np.log([1, 3 / 7, 17 / 3, 3 / 17]).tolist(), 5),
     "hidden_markov": (sources.hidden_markov, 0.0, 10),
 }
+
+
+def run() -> int:
+    """`main`, in a process of its own. Collecting garbage among the imports costs it a tenth."""
+    gc.freeze()
+    return main()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

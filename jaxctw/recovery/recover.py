@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.checks import real_array
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.types import Numbers
 from jaxctw.recovery.constrained import ConstrainedFit, check_anchors
 from jaxctw.recovery.design import as_directions, determines_matrix
 from jaxctw.recovery.least_squares import Fit, LeastSquares
@@ -19,10 +20,10 @@ Recovery = LeastSquares | ConstrainedFit
 
 
 def recover(
-    directions: Any,
-    curvatures: Any,
+    directions: Numbers,
+    curvatures: Numbers,
     recovery: Recovery = LeastSquares(),
-    covariance: Any = None,
+    covariance: Numbers | None = None,
 ) -> Float[Array, "d d"]:
     """The positive semidefinite matrix `I` that best fits `curvatures[j] ≈ u_jᵀ I u_j`.
 

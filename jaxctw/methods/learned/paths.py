@@ -1,34 +1,11 @@
-"""Simulate a batch of paths, and see what is wrong with them."""
+"""What is wrong with a batch of paths."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxctw.base.compiling import optimized_jit
 from jaxctw.base.status import Status, flag_if
-from jaxctw.ctw.symbols import is_symbol
-from jaxctw.design.problem import Problem
-from jaxctw.methods.learned.plan import Batch
 
 _ALIKE = 0.98  # the share of steps at which paths that ignore their keys agree, at the least
-
-
-@optimized_jit(static_argnums=4)
-def simulate(
-    problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
-) -> tuple[Array, Bool[Array, " paths"]]:
-    """Paths `(channels, time, paths)` at `θ + offsets`, and which are valid. The rest are zeroed.
-
-    Paths of one stream share their random numbers.
-    """
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, streams)
-    paths = jax.vmap(lambda k, point: problem.simulator.path(k, point, batch.length), out_axes=2)(
-        keys, problem.move(jnp.asarray(offsets))
-    )
-    paths = paths[batch.burn_in :].swapaxes(0, 1)
-    size = problem.simulator.alphabet_size
-    valid = (is_symbol(paths, size) if size else jnp.isfinite(paths)).all((0, 1))
-    return jnp.where(valid[None, None, :], paths, jnp.zeros((), paths.dtype)), valid
 
 
 def invalid_flag(valid: Bool[Array, " paths"], alphabet_size: int) -> Int[Array, ""]:

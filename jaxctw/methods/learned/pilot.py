@@ -8,12 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.compiling import light_jit
 from jaxctw.base.loops import advance, repeat
+from jaxctw.design.batch import simulate
 from jaxctw.design.problem import Problem
 from jaxctw.methods.learned import search as searching
 from jaxctw.methods.learned.cloud import Region
 from jaxctw.methods.learned.encoding import Encoding, fit_encoding
-from jaxctw.methods.learned.paths import invalid_flag, simulate, variation_flags
-from jaxctw.methods.learned.plan import CHUNK, SEARCH_ROUNDS, Batch, Plan
+from jaxctw.methods.learned.paths import invalid_flag, variation_flags
+from jaxctw.methods.learned.plan import CHUNK, SEARCH_ROUNDS, ChunkedBatch, Plan
 from jaxctw.methods.learned.search import Search
 from jaxctw.methods.learned.summaries import Baseline, baseline_of, distant_lags, summaries
 from jaxctw.methods.learned.support import Extremes, path_extremes, usual_extremes
@@ -93,7 +94,7 @@ def _next_search(
     index: Array,
     theta: Array,
     room: tuple[Array, Array],
-    batch: Batch,
+    batch: ChunkedBatch,
 ) -> Search:
     points, baseline = 4 * len(theta) + 1, calibration.baseline
     found = summaries(calibration.encoding(paths), batch.warm_up)
@@ -105,7 +106,7 @@ def _next_search(
 
 
 @light_jit(static_argnums=2)
-def _lags(calibration: Calibration, effects: Array | None, batch: Batch) -> Array:
+def _lags(calibration: Calibration, effects: Array | None, batch: ChunkedBatch) -> Array:
     mean, deviation = calibration.baseline
     rows = (mean / deviation * (batch.paths * batch.chunks * CHUNK) ** 0.5)[None]
     rows = rows if effects is None else jnp.concatenate([rows, effects])

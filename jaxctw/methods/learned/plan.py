@@ -6,6 +6,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from jaxctw.design.batch import Batch
 from jaxctw.design.problem import Problem
 
 CHUNK = 32  # time steps in one update: gradients are cut there
@@ -26,23 +27,8 @@ _TRAINING_SHARE = 0.45  # of the rounds
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch:
-    """Paths that are simulated together.
-
-    Attributes:
-        paths: how many there are.
-        length: of one simulator call.
-        burn_in: steps that are dropped unread.
-    """
-
-    paths: int
-    length: int
-    burn_in: int
-
-    @property
-    def steps(self) -> int:
-        """All that are simulated."""
-        return self.paths * self.length
+class ChunkedBatch(Batch):
+    """A batch whose paths are read in chunks, after a warm-up."""
 
     @property
     def chunks(self) -> int:
@@ -74,9 +60,9 @@ class Plan:
         epochs: passes over each round of training.
     """
 
-    calibration: Batch
-    search: Batch | None
-    main: Batch
+    calibration: ChunkedBatch
+    search: ChunkedBatch | None
+    main: ChunkedBatch
     training_rounds: int
     evaluation_rounds: int
     minibatch: int
@@ -109,7 +95,7 @@ def make_plan(problem: Problem, with_search: bool) -> Plan:
     """Spend nearly all of the budget, or refuse it and name one that would do."""
     if (plan := _attempt(problem, problem.budget, with_search)) is not None:
         return plan
-    if problem.path_length and not Batch(1, problem.path_length, problem.burn_in).chunks > 1:
+    if problem.path_length and not ChunkedBatch(1, problem.path_length, problem.burn_in).chunks > 1:
         raise ValueError(
             f"path_length={problem.path_length} is too short for LearnedScore after "
             f"burn_in={problem.burn_in}. Use at least {problem.burn_in + 3 * CHUNK}."
@@ -134,8 +120,8 @@ def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
     length = problem.path_length or max(short, 2 * problem.burn_in + 3 * CHUNK)
     fewest = 8 if problem.path_length else _CALIBRATION_PATHS
     paths = min(max(int(_CALIBRATION_SHARE * pilot) // length, fewest), 2**19 // length + fewest)
-    calibration = Batch(paths, length, problem.burn_in)
-    search = Batch(points * max(at_each_point // length, 1), length, problem.burn_in)
+    calibration = ChunkedBatch(paths, length, problem.burn_in)
+    search = ChunkedBatch(points * max(at_each_point // length, 1), length, problem.burn_in)
     left = budget - calibration.steps - with_search * SEARCH_ROUNDS * search.steps
     if left < budget // 2:
         return None
@@ -151,7 +137,7 @@ def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
     if problem.path_length is None:
         rounds = max(rounds, _FEWEST_ROUNDS)
         length = left // (rounds * paths)
-    main, training = Batch(paths, length, problem.burn_in), round(_TRAINING_SHARE * rounds)
+    main, training = ChunkedBatch(paths, length, problem.burn_in), round(_TRAINING_SHARE * rounds)
     if rounds < _FEWEST_ROUNDS or main.chunks < 2:
         return None
     chunks = training * main.chunks * paths

@@ -14,7 +14,7 @@ from jaxctw.methods.learned.encoding import Cells
 from jaxctw.methods.learned.likelihood import log_likelihood
 from jaxctw.methods.learned.marginal import ATOMS
 from jaxctw.methods.learned.network import Weights
-from jaxctw.methods.learned.plan import CHUNK, Batch
+from jaxctw.methods.learned.plan import CHUNK, ChunkedBatch
 from jaxctw.methods.learned.series import LONGEST_LAG, Series
 
 _SERIES = 4  # of residuals, and of innovations: the cost grows as their square
@@ -23,7 +23,7 @@ _SIGNIFICANT = 5  # standard errors
 _LEAST_VARIANCE = 1e-3  # the residual of a symbol that never occurs is smooth, and harmless
 
 
-def misses_memory(weights: Weights, series: Series, batch: Batch) -> Bool[Array, ""]:
+def misses_memory(weights: Weights, series: Series, batch: ChunkedBatch) -> Bool[Array, ""]:
     """Test the paths at θ, which come last in a round of evaluation, at lags up to their length."""
     half = max(int(AT_THETA * batch.paths / 2) - 1, 1)
     own = Series._make((*jax.tree.map(lambda x: x[..., -2 * half :], series[:-1]), series.distant))
@@ -41,7 +41,9 @@ def misses_memory(weights: Weights, series: Series, batch: Batch) -> Bool[Array,
     return jnp.any(terms.sum(1) > jnp.maximum(_MATERIAL, _SIGNIFICANT * noise))
 
 
-def _residuals(weights: Weights, series: Series, batch: Batch) -> Float[Array, "K time paths"]:
+def _residuals(
+    weights: Weights, series: Series, batch: ChunkedBatch
+) -> Float[Array, "K time paths"]:
     """The log likelihood's derivative in each channel's location, or in its logits."""
     origin = jnp.zeros((weights.filter_by_z.shape[1], series.inputs.shape[-1]), series.inputs.dtype)
 

@@ -12,12 +12,13 @@ from jaxctw.base.compiling import light_jit, optimized_jit
 from jaxctw.base.loops import repeat, when
 from jaxctw.base.status import FATAL, Status, flag_if
 from jaxctw.base.tracing import as_float, carry_like, is_traced
+from jaxctw.design.batch import simulate
 from jaxctw.design.problem import Problem
 from jaxctw.methods.learned import bound, moments, network, scoring, steering, training
 from jaxctw.methods.learned.cloud import Cloud, Region, make_cloud
 from jaxctw.methods.learned.moments import Moments
 from jaxctw.methods.learned.network import Weights
-from jaxctw.methods.learned.paths import invalid_flag, simulate
+from jaxctw.methods.learned.paths import invalid_flag
 from jaxctw.methods.learned.pilot import Calibration
 from jaxctw.methods.learned.plan import Plan
 from jaxctw.methods.learned.residuals import misses_memory

@@ -6,11 +6,13 @@ from jaxtyping import Array, Float
 
 from jaxctw.methods.learned import network
 from jaxctw.methods.learned.network import Weights
-from jaxctw.methods.learned.plan import Batch
+from jaxctw.methods.learned.plan import ChunkedBatch
 from jaxctw.methods.learned.series import Series
 
 
-def chunk_scores(weights: Weights, series: Series, batch: Batch) -> Float[Array, "chunks d paths"]:
+def chunk_scores(
+    weights: Weights, series: Series, batch: ChunkedBatch
+) -> Float[Array, "chunks d paths"]:
     """The score, summed over each scored chunk. No gradient is cut here.
 
     The units' derivatives in `z` are carried forward, one for each parameter. The read-out, which

@@ -51,7 +51,7 @@ def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     values = linked(pruned.tables, reference, shape.linear)
     line = fit_line(values, pruned.visits, pruned.offsets, reference, shape.linear)
     terms = contrast(cubic_weights(offsets), linked(extended.tables, reference, shape.linear))
-    cubic = jnp.stack([terms[0], terms[1] * _fifth_order(*tested.whiten(terms[1::2]), offsets)])
+    cubic = jnp.stack([terms[0], terms[1] * _fifth_order(tested.whiten(terms), offsets)])
 
     gap = tested.whiten(cubic[1] - line[1])
     along = einsum("rc,c->r", gap, tested.whiten(line[1, 0]))
@@ -66,12 +66,13 @@ def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
 
 
-def _fifth_order(slope: Array, third: Array, offsets: Array) -> Float[Array, "replicates 1 1"]:
+def _fifth_order(terms: Float[Array, "4 replicates cells"], offsets: Array) -> Array:
     """The factor that makes up for the fifth-order term, which the cubic's slope takes in.
 
-    Whichever way a curve bends, that term flattens the slope, by an amount that goes as the square
-    of the cubic term. Next to a bound the fourth-order term matters more, and has no such rule.
+    In the usual curves it flattens the slope, by an amount that goes as the cubic term's square.
+    Next to a bound the fourth-order term matters more, and has no such rule.
     """
+    _, slope, _, third = terms
     ratio = (slope * third).sum(1) / ((slope * slope).sum(1) + TINY)
     centred = abs(span(offsets)[0]) < 0.01
     missed = tuning.FIFTH_ORDER / 4 * jnp.minimum(ratio**2, tuning.LARGEST_CUBIC**2)
