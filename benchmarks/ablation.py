@@ -8,6 +8,7 @@ same keys, so a small difference is real more often than the number of runs sugg
 
 import functools
 import sys
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -15,11 +16,16 @@ import jax
 import numpy as np
 
 from benchmarks import accuracy, cases, report
+from benchmarks.field_cases import FIELD
 from benchmarks.report import Table, percent
 from jaxctw.base import tuning
 
 CASES = cases.STANDARD | cases.AWKWARD | cases.HELD_OUT
 CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
+for _name in ("wear", "channel"):
+    _field = FIELD[_name]
+    _exact = SimpleNamespace(alphabet_size=2, fisher_information=lambda _, f=_field: f.truth())
+    CASES[_name] = cases.Case(_exact, _field.theta, 128, 1e7, simulate=_field.simulate)
 _SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
@@ -28,6 +34,7 @@ FIT = {
     "the log link": ({"LINKS": (True, True)}, "symmetric", 100),
     "the extended tree": ({"EXTRA_LEVELS": 0}, "burst channel", 40),
     "the test before extending it": ({"MEMORY_HINT": -1e9}, "parity", 100),
+    "Akaike's splits": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
     "the cubic": ({"CURVE_EVIDENCE": 1e9}, "hidden Markov", 200),
     "the fifth-order term": ({"FIFTH_ORDER": 0}, "hidden Markov", 200),
@@ -40,6 +47,7 @@ PILOT = {
     "the first long round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[1:]}, "temperature", 2000),
     "the last round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[:1]}, "temperature", 2000),
     "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "memory only nearby", 100),
+    "the allowance for deep contexts": ({"UNRESOLVED_EFFECT": 0}, "wear", 12),
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {

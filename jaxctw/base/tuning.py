@@ -43,6 +43,8 @@ MEASURING_BIAS = 2
 """The last rounds aim at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
+UNRESOLVED_EFFECT = 1.0
+"""How much larger that change is taken to be in contexts too deep for the pilot (ablation)."""
 LARGEST_CUBIC = 0.25
 """The cubic term, over the linear one, past which it saturates and looks milder than it is."""
 CUBIC_DISCOUNT = 3
@@ -64,6 +66,8 @@ EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
 MEMORY_HINT = 1.5
 """The normal score for that. Always going deeper widens a Markov chain's intervals (ablation)."""
+SPLIT_PENALTY = 2.0
+"""It also makes the splits that gain this deviance a parameter, by Akaike's rule (ablation)."""
 STARVED = 5
 """Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0

@@ -53,12 +53,13 @@ class Findings(NamedTuple):
 
 def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -> Findings:
     """Run the rounds."""
+    shallow = plan.schedule.contexts.depth < problem.depth
 
     def one_round(search: _Search, spec: tuple) -> tuple[_Search, Findings]:
         stream, repeats, searching = spec
         points, most = search.trial.points, max(plan.rounds)
         counts = tally(problem.simulator, plan.schedule, points, key, stream, repeats, most)
-        counted, groups = condense(counts, plan.schedule)
+        counted, groups = condense(counts, plan.schedule, shallow)
         symbols = np.float32(plan.schedule.symbols)
         search, reading = _learn(problem, search, counted, searching, repeats, symbols, share_keys)
         return search, Findings(reading, groups)

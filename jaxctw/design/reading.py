@@ -32,6 +32,7 @@ class Reading(NamedTuple):
         amplitude: the size of that change in the cells where it acts.
         cubic: the cubic term relative to the linear one, over half the points' width.
         relative_noise: of the information from this round's cubic fit.
+        unresolved: as in `Round`.
     """
 
     step: Float[Array, " d"]
@@ -42,12 +43,14 @@ class Reading(NamedTuple):
     amplitude: Float[Array, " d"]
     cubic: Float[Array, " d"]
     relative_noise: Float[Array, " d"]
+    unresolved: Float[Array, " d"]
 
     def amplitude_room(self) -> Float[Array, " d"]:
         """By what factor the step could change before its furthest point's effect is too large."""
         centre, half_width = span(self.offsets)
         furthest = 1 + jnp.abs(centre) / jnp.maximum(half_width, 1e-6)
-        return tuning.LARGEST_CHANGE / (furthest * self.amplitude + 1e-6)
+        deeper = 1 + tuning.UNRESOLVED_EFFECT * self.unresolved
+        return tuning.LARGEST_CHANGE / (furthest * deeper * self.amplitude + 1e-6)
 
     def headroom(self) -> Float[Array, " d"]:
         """The same for its effect or its cubic term. It never shrinks a step more than fivefold."""
@@ -60,18 +63,22 @@ class Round(NamedTuple):
     """A round's counts, on the most visited contexts of each coordinate's tree.
 
     The `pooled` counts are those of a context's node, and those `at_theta` are its own.
-    `share` is the part of all symbols that those contexts hold.
+    `share` is the part of all symbols that those contexts hold. `unresolved` is the largest share
+    of one context that CTW keeps whole and that the main run can divide further.
     """
 
     pooled: Int[Array, "d 5 G contexts A"]
     at_theta: Int[Array, "d G contexts A"]
     valid: Bool[Array, " d"]
     share: Float[Array, ""]
+    unresolved: Float[Array, " d"]
 
 
-@light_jit(static_argnums=1, small=cells.SMALL_TABLES)
-def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Groups]:
+@light_jit(static_argnums=(1, 2), small=cells.SMALL_TABLES)
+def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> tuple[Round, cells.Groups]:
     """Select each coordinate's tree. This is the only part of a round that grows with the depth.
+
+    `shallow` says that the main run's tree is deeper than the pilot's.
 
     Returns:
         The round, and its counts for every context, which are zero where it was not valid.
@@ -83,14 +90,18 @@ def condense(counts: Histograms, schedule: Schedule) -> tuple[Round, cells.Group
         kept = weigh_splits(tree, tree.node_counts(totals.swapaxes(0, 1))).likely
         return tree.pruned(kept)[tree.leaves]
 
-    stands = jax.vmap(select)(counted.totals.reshape(d, POINTS, *counted.totals.shape[1:]))
+    totals = counted.totals.reshape(d, POINTS, *counted.totals.shape[1:])
+    stands, visits = jax.vmap(select)(totals), as_float(totals[:, 0].sum(-1))
+    unpruned = jnp.where(stands == tree.leaves[None], visits, 0)
+    unresolved = shallow * unpruned.max(1) / (visits.sum(1) + 1)
     size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
     groups, _, pools = cells.merged(counted.groups, stands, size)
     valid = ~counted.invalid.reshape(d, POINTS).any(1)
     whole = counted.groups * jnp.repeat(valid, POINTS)[:, None, None, None]
     share = as_float(groups.sum()) / as_float(counted.totals.sum())
     groups = groups.reshape(d, POINTS, *groups.shape[1:])
-    return Round(jax.vmap(cells.pooled)(groups, pools), groups[:, 0], valid, share), whole
+    pooled = jax.vmap(cells.pooled)(groups, pools)
+    return Round(pooled, groups[:, 0], valid, share, unresolved), whole
 
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
@@ -108,4 +119,5 @@ def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
         noise = shape.relative_noise * jnp.sqrt(counted.share)
         return seen, effects, amplitude, shape.cautious_cubic, noise
 
-    return Reading(steps, offsets, counted.valid, *jax.vmap(one_axis)(tables, offsets))
+    measured = jax.vmap(one_axis)(tables, offsets)
+    return Reading(steps, offsets, counted.valid, *measured, counted.unresolved)

@@ -52,28 +52,33 @@ def weigh_splits(tree: CandidateTree, nodes: Nodes, beta: float = 0.5) -> Splits
 
 
 def extended(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, " splits"]:
-    """The likely splits and, if the next level hints at more memory, a few levels more.
+    """The likely splits, and those that a likelihood ratio supports. Only well visited nodes count.
 
-    CTW drops memory that is too weak to pay for its parameters. Many such nodes together, as
-    behind a hidden state, bias the scores by more than their noise. So the next level's splits
-    are tested together, by their likelihood ratio. Only well visited nodes are divided.
+    CTW drops memory that is too weak to pay for its parameters, and that can bias the scores by
+    more than their noise. Along a renewal process's one long branch, a lighter penalty such as
+    Akaike's keeps it. Behind a hidden state it is spread over many nodes, so the next level's
+    splits are also tested together, and if they hint at memory the tree gets a few levels more.
     """
     totals, kept = nodes.sum(-1), splits.likely
     visited = totals.min(1)[tree.parents] > tuning.WELL_VISITED * tree.alphabet_size
+    rows = jnp.count_nonzero(tree.children(totals), 1)
+    columns = jnp.count_nonzero(nodes, -1)[tree.parents]
+    parameters = as_float(jnp.sum((rows - 1) * (columns - 1), 1))
 
     def deepened(kept: Array) -> Array:
         reached = jnp.pad(jnp.repeat(kept, tree.alphabet_size), (1, 0), constant_values=True)
         return kept | visited & reached[tree.parents]
 
     tested = deepened(kept) & ~kept
-    rows = jnp.count_nonzero(tree.children(totals), 1)
-    columns = jnp.count_nonzero(nodes, -1)[tree.parents]
-    freedom = as_float(jnp.sum(tested[:, None] * (rows - 1) * (columns - 1)))
-    excess = 2 * jnp.where(tested, splits.gains, 0).sum() - freedom
+    excess = jnp.where(tested, 2 * splits.gains - parameters, 0).sum()
+    hinted = excess > tuning.MEMORY_HINT * jnp.sqrt(2 * jnp.where(tested, parameters, 0).sum())
     deeper = kept
     for _ in range(tuning.EXTRA_LEVELS):
         deeper = deepened(deeper)
-    return jnp.where(excess > tuning.MEMORY_HINT * jnp.sqrt(2 * freedom), deeper, kept)
+
+    profit = jnp.where(visited, 2 * splits.gains - tuning.SPLIT_PENALTY * parameters, -jnp.inf)
+    best = tree.upward(jnp.zeros(len(nodes), profit.dtype), lambda below: (profit + below).clip(0))
+    return jnp.where(hinted, deeper, kept) | (best[tree.parents] > _TIE)
 
 
 def _row_sums(terms: Array, rows: int) -> Array:

@@ -5,7 +5,11 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.base import tuning
-from jaxctw.design.reading import Round, read
+from jaxctw.design.reading import Round, condense, read
+from jaxctw.sampling.parameters import flatten
+from jaxctw.sampling.schedule import Contexts, Schedule
+from jaxctw.sampling.simulator import Simulator
+from jaxctw.sampling.tally import tally
 from tests.simulators import KEY, SIZES, chain_information
 
 OFFSETS = np.array([[0, -1, -0.5, 0.5, 1]])
@@ -16,7 +20,8 @@ def reading_of(logits, visits=10**6):
     """Of a coin with these logits at the five points, in eight groups."""
     ones = np.random.default_rng(0).binomial(visits, 1 / (1 + np.exp(-logits[:, None])), (5, 8))
     groups = np.stack([visits - ones, ones], axis=-1)[None, :, :, None]
-    return reader(Round(groups, groups[:, 0], np.ones(1, bool), 1.0), np.ones(1), OFFSETS)
+    counted = Round(groups, groups[:, 0], np.ones(1, bool), 1.0, np.zeros(1))
+    return reader(counted, np.ones(1), OFFSETS)
 
 
 def test_a_reading_has_the_closed_forms_of_a_fair_coin():
@@ -26,6 +31,18 @@ def test_a_reading_has_the_closed_forms_of_a_fair_coin():
     assert_allclose(reading.amplitude, 0.24 / 2, rtol=0.02)
     assert_allclose(reading.cubic, 0.04 / 0.24, rtol=0.2)
     assert not reading_of(np.zeros(5)).seen
+
+
+def test_a_round_measures_the_context_that_is_too_short_for_it():
+    def every_tenth(key, theta, length):
+        return (np.arange(length) + jax.random.randint(key, (), 0, 10)) % 10 == 0
+
+    schedule = Schedule(204, 0, 8, 2, 1, Contexts(2, 4, 4))
+    simulator = Simulator(every_tenth, flatten(0.0)[1], 2)
+    counts = tally(simulator, schedule, np.zeros((1, 5, 1), "f4"), KEY)
+    # Four zeros precede six of every ten steps.
+    assert_allclose(condense(counts, schedule, True)[0].unresolved, 0.6, rtol=1e-3)
+    assert condense(counts, schedule, False)[0].unresolved == 0
 
 
 def tried(theta, scale):

@@ -24,11 +24,13 @@ def test_the_odds_are_those_of_one_tree_for_all_points():
 
 
 @jax.jit
-def extra_splits(counts):
+def both_trees(counts):
+    """The node that stands for each context, in CTW's tree and in the extended one."""
     tree = full_tree(2, 8)
     nodes = tree.node_counts(counts[:, None])
     splits = weigh_splits(tree, nodes)
-    return (extended(tree, nodes, splits) & ~splits.likely).sum()
+    kept = jax.numpy.stack([splits.likely, extended(tree, nodes, splits)], 1)
+    return tree.pruned(kept)[tree.leaves].T
 
 
 def test_a_tree_is_extended_only_where_many_weak_splits_add_up():
@@ -38,8 +40,19 @@ def test_a_tree_is_extended_only_where_many_weak_splits_add_up():
     def extends(effect):
         ones = np.tile(np.repeat([0.4, 0.6], 4), 32) + effect * np.tile([-1, -1, 1, 1], 64)
         drawn = rng.binomial(visits, ones)
-        return extra_splits(np.stack([visits - drawn, drawn], axis=1)) > 0
+        return len(np.unique(both_trees(np.stack([visits - drawn, drawn], axis=1))[1])) == 256
 
     assert all(extends(np.sqrt(2 * 0.25 / (4 * visits))) for _ in range(20))
     # A normal score passes 1.5 in 7% of runs: 14 of 200, give or take 3.6.
     assert 2 < sum(extends(0) for _ in range(200)) < 29
+
+
+def test_a_single_weak_split_is_kept_by_akaikes_rule():
+    """Exact counts, in which only lag 1 matters. CTW asks for a deviance of about 13, Akaike 2."""
+
+    def leaves(deviance, visits=4000):
+        shift = np.sqrt(deviance * 0.25 / (256 * visits))
+        ones = np.round(visits * (0.5 + shift * np.repeat([-1, 1], 128))).astype(int)
+        return [len(np.unique(tree)) for tree in both_trees(np.stack([visits - ones, ones], 1))]
+
+    assert [leaves(deviance) for deviance in (1, 2.3, 26)] == [[1, 1], [1, 2], [2, 2]]
