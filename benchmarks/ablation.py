@@ -34,7 +34,7 @@ FIT = {
     "the log link": ({"LINKS": (True, True)}, "symmetric", 100),
     "the extended tree": ({"EXTRA_LEVELS": 0}, "burst channel", 40),
     "the test before extending it": ({"MEMORY_HINT": -1e9}, "parity", 100),
-    "Akaike's splits": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
+    "the lighter penalty": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
     "the cubic": ({"CURVE_EVIDENCE": 1e9}, "hidden Markov", 200),
     "the fifth-order term": ({"FIFTH_ORDER": 0}, "hidden Markov", 200),

@@ -66,8 +66,9 @@ EXTRA_LEVELS, WELL_VISITED = 2, 50
 """The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
 MEMORY_HINT = 1.5
 """The normal score for that. Always going deeper widens a Markov chain's intervals (ablation)."""
-SPLIT_PENALTY = 2.0
-"""It also makes the splits that gain this deviance a parameter, by Akaike's rule (ablation)."""
+SPLIT_PENALTY = 3.0
+"""It also makes splits that gain this deviance a parameter (ablation). Akaike's 2 lets in enough
+noise to add 7% to the hidden Markov source's error."""
 STARVED = 5
 """Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0

@@ -55,9 +55,9 @@ def extended(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, "
     """The likely splits, and those that a likelihood ratio supports. Only well visited nodes count.
 
     CTW drops memory that is too weak to pay for its parameters, and that can bias the scores by
-    more than their noise. Along a renewal process's one long branch, a lighter penalty such as
-    Akaike's keeps it. Behind a hidden state it is spread over many nodes, so the next level's
-    splits are also tested together, and if they hint at memory the tree gets a few levels more.
+    more than their noise. Along a renewal process's one long branch, a fixed and lighter penalty
+    keeps it. Behind a hidden state it is spread over many nodes, so the next level's splits are
+    also tested together, and if they hint at memory the tree gets a few levels more.
     """
     totals, kept = nodes.sum(-1), splits.likely
     visited = totals.min(1)[tree.parents] > tuning.WELL_VISITED * tree.alphabet_size

@@ -47,12 +47,12 @@ def test_a_tree_is_extended_only_where_many_weak_splits_add_up():
     assert 2 < sum(extends(0) for _ in range(200)) < 29
 
 
-def test_a_single_weak_split_is_kept_by_akaikes_rule():
-    """Exact counts, in which only lag 1 matters. CTW asks for a deviance of about 13, Akaike 2."""
+def test_a_single_weak_split_is_kept_under_the_lighter_penalty():
+    """Exact counts, in which only lag 1 matters. CTW asks for a deviance of about 13, and it 3."""
 
-    def leaves(deviance, visits=4000):
+    def leaves(deviance, visits=400_000):
         shift = np.sqrt(deviance * 0.25 / (256 * visits))
         ones = np.round(visits * (0.5 + shift * np.repeat([-1, 1], 128))).astype(int)
         return [len(np.unique(tree)) for tree in both_trees(np.stack([visits - ones, ones], 1))]
 
-    assert [leaves(deviance) for deviance in (1, 2.3, 26)] == [[1, 1], [1, 2], [2, 2]]
+    assert [leaves(deviance) for deviance in (2.9, 3.08, 26)] == [[1, 1], [1, 2], [2, 2]]
