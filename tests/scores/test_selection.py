@@ -48,11 +48,11 @@ def test_a_tree_is_extended_only_where_many_weak_splits_add_up():
 
 
 def test_a_single_weak_split_is_kept_under_the_lighter_penalty():
-    """Exact counts, in which only lag 1 matters. CTW asks for a deviance of about 13, and it 3."""
+    """Order 2, and lag 3 matters in one context. CTW asks a deviance of about 12, and this 3."""
 
-    def leaves(deviance, visits=400_000):
-        shift = np.sqrt(deviance * 0.25 / (256 * visits))
-        ones = np.round(visits * (0.5 + shift * np.repeat([-1, 1], 128))).astype(int)
+    def leaves(deviance, visits=40_000):
+        weak = np.sqrt(deviance * 0.25 / (64 * visits)) * np.repeat([-1, 1, 0], [32, 32, 192])
+        ones = np.round(visits * (np.repeat([0.5, 0.2, 0.7, 0.9], 64) + weak)).astype(int)
         return [len(np.unique(tree)) for tree in both_trees(np.stack([visits - ones, ones], 1))]
 
-    assert [leaves(deviance) for deviance in (2.9, 3.08, 26)] == [[1, 1], [1, 2], [2, 2]]
+    assert [leaves(deviance) for deviance in (2, 6, 26)] == [[4, 4], [4, 5], [5, 5]]
