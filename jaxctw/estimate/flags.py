@@ -16,7 +16,7 @@ def matrix_flags(
 ) -> Int[Array, ""]:
     """Flags about the matrix and its errors."""
     variance = jnp.sum(deviations**2, 0)
-    weak = jnp.any(jnp.diag(variance) >= (_WEAK * jnp.diag(matrix)) ** 2)
+    weak = ~jnp.all(jnp.diag(variance) < (_WEAK * jnp.diag(matrix)) ** 2)  # so NaN is weak too
     change = jnp.sum((matrix - unclipped) ** 2)
     clipped = change > jnp.minimum(_CLIPPED**2 * jnp.sum(matrix**2), variance.sum())
     return (

@@ -13,6 +13,8 @@ from jaxctw.scores.tables import Reference, contrast, linked
 from jaxctw.stats import jackknife
 from jaxctw.stats.jackknife import TINY, Norm
 
+_LEAST_SLOPE = 1e-6  # of all terms, squared: a few changed symbols can leave a slope of exactly 0
+
 
 class Shape(NamedTuple):
     """How the tables vary along a coordinate, in the link that makes them straighter.
@@ -50,7 +52,8 @@ def shape_of(tables: Array, offsets: Float[Array, " 5"], reference: Reference) -
         terms = reference.whiten(contrast(weights, linked(tables, reference, linear)))
         norms = jax.vmap(jackknife.squared_norm)(terms)
         slope, quadratic, odd, chord = (Norm(*(x[i] for x in norms)) for i in range(4))
-        size = jnp.maximum(chord.observed, slope.excess(1)) + TINY
+        least = _LEAST_SLOPE * (norms.observed + norms.noise).sum() + TINY
+        size = jnp.maximum(chord.observed, slope.excess(1)) + least
         along = einsum("krc,c->rk", terms, terms[3, 0]) / size
         spread = jnp.sqrt(jnp.sum(jackknife.deviations(along) ** 2, 0))
         certain = along[0, 2] ** 2 - tuning.CUBIC_DISCOUNT * spread[2] ** 2
