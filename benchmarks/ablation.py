@@ -36,17 +36,17 @@ FIT = {
     "the test before extending it": ({"MEMORY_HINT": -1e9}, "parity", 100),
     "the lighter penalty": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
-    "the cubic": ({"CURVE_EVIDENCE": 1e9}, "hidden Markov", 200),
+    "the cubic": ({"HANDOVER": 1e30}, "hidden Markov", 200),
     "the fifth-order term": ({"FIFTH_ORDER": 0}, "hidden Markov", 200),
     "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern", 40),
     "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16", 6),
-    "the pilot's symbols": ({"REUSE_PILOT": False}, "symmetric", 4000),
+    "the pilot's symbols": ({"REUSE_PILOT": False}, "parity", 1500),
 }
 PILOT = {
     "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
     "the first long round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[1:]}, "temperature", 2000),
     "the last round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[:1]}, "temperature", 2000),
-    "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "memory only nearby", 100),
+    "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "symmetric", 300),
     "the allowance for deep contexts": ({"UNRESOLVED_EFFECT": 0}, "wear", 12),
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
