@@ -27,6 +27,7 @@ def test_the_safe_slope_is_nearer_the_derivative_than_a_cubic_is(curve, slope, s
 def test_a_curve_with_no_slope_leaves_a_finite_error():
     """With shared keys, a very weak parameter can change one symbol at both ends alike."""
     ones = np.tile(0.5 + 1e-4 * (abs(OFFSETS) == 1), (9, 1))
+    ones[1:] += 1e-5 * np.outer(np.tile([-1, 1], 4), OFFSETS)  # the groups disagree on the slope
     tables = np.stack([1 - ones, ones], axis=-1)[:, :, None].astype(np.float32)
     points = Points(tables, np.full((5, 1), 1e4, np.float32), OFFSETS)
     fit = jax.jit(fit_axis)(Reference(np.ones((9, 1, 1), np.float32), tables[:, 0]), points, points)
