@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 
 import jaxctw
 from benchmarks.field_cases import FIELD
 from jaxctw import LearnedScore, ScoreRegression, Status, fisher_information, suggest_settings
 from jaxctw.settings.mixing import correlation_time, transient_length
-from jaxctw.settings.renewal import runs_are_independent
+from jaxctw.settings.renewal import run_dependence
 from tests.oracles import assert_within_errors
 from tests.simulators import CHAIN, KEY, KL, SIZES, chain_information, logit_coin
 
@@ -148,5 +149,16 @@ def test_mixing_against_a_two_state_chain():
 def test_runs_of_a_markov_chain_are_independent_and_those_of_a_noisy_one_are_not():
     rng = np.random.default_rng(0)
     paths = markov_paths(rng, 0.02, (2, 4000, 8)).swapaxes(1, 2)
-    assert runs_are_independent(paths)
-    assert not runs_are_independent(paths ^ (rng.random(paths.shape) < 0.1))
+    assert run_dependence(paths) < 3.5 < run_dependence(paths ^ (rng.random(paths.shape) < 0.1))
+    assert np.isnan(run_dependence(paths[:, :1, :1000]))
+
+
+def test_faint_memory_across_long_gaps_is_not_given_to_a_tree():
+    def spikes(rng, correlation, length):  # gaps of about 20, as an autoregression
+        shocks = scipy.signal.lfilter([1], [1, -correlation], rng.normal(size=length))
+        times = np.cumsum(np.round(20 + 4 * shocks).clip(1)) - rng.integers(20, 200)
+        return np.isin(np.arange(length), times)
+
+    simulate = jaxctw.host_simulator(spikes, alphabet_size=2)
+    methods = [suggest_settings(simulate, x, KEY, 2_000_000)["method"] for x in (0.08, 1e-3)]
+    assert list(map(type, methods)) == [LearnedScore, ScoreRegression]

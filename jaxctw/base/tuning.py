@@ -91,6 +91,9 @@ DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
 SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
 """One part in this of the symbols is tested for memory: at least so many a point, at most so many
 in all. That finds a correlation of 1% to 3%."""
+DEEP_TREE = 16
+"""Past this depth the sample is doubled, as what is left is faint at each lag. On the neuron case
+at depth 38, that takes the flag from half of the runs to all."""
 WINDOW = 1024
 """Lags of up to half of this are tested."""
 RESIDUAL_CHANNELS = 3

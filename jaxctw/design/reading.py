@@ -27,23 +27,23 @@ class Reading(NamedTuple):
         step: the step that was tried.
         offsets: of the five points, in steps.
         valid: whether the simulator returned symbols at all five.
+        unresolved: as in `Round`.
         seen: whether the step had a clear effect.
         effects: the squared changes of `log T` at the outer and at the inner pair of points.
         amplitude: the size of that change in the cells where it acts.
         cubic: the cubic term relative to the linear one, over half the points' width.
         relative_noise: of the information from this round's cubic fit.
-        unresolved: as in `Round`.
     """
 
     step: Float[Array, " d"]
     offsets: Float[Array, "d 5"]
     valid: Bool[Array, " d"]
+    unresolved: Float[Array, " d"]
     seen: Bool[Array, " d"]
     effects: Norm
     amplitude: Float[Array, " d"]
     cubic: Float[Array, " d"]
     relative_noise: Float[Array, " d"]
-    unresolved: Float[Array, " d"]
 
     def amplitude_room(self) -> Float[Array, " d"]:
         """By what factor the step could change before its furthest point's effect is too large."""
@@ -120,4 +120,4 @@ def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
         return seen, effects, amplitude, shape.cautious_cubic, noise
 
     measured = jax.vmap(one_axis)(tables, offsets)
-    return Reading(steps, offsets, counted.valid, *measured, counted.unresolved)
+    return Reading(steps, offsets, counted.valid, counted.unresolved, *measured)

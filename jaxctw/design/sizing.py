@@ -61,6 +61,7 @@ def sample_size(contexts: Contexts, symbols: int, points: int) -> int:
     """How many of the `symbols` at each point are kept. The test costs more on more letters."""
     channels = min(contexts.alphabet_size - 1, tuning.RESIDUAL_CHANNELS)
     least, most = tuning.SAMPLE_SIZES
-    to_test = max(min(symbols // (tuning.SAMPLE_SHARE * channels), most // points), least)
+    to_test = min(symbols // (tuning.SAMPLE_SHARE * channels), most // points)
+    to_test = max(to_test * (2 if contexts.depth > tuning.DEEP_TREE else 1), least)
     to_grow = VISITS_TO_GROW * contexts.alphabet_size * contexts.room // points
     return min(max(to_test, to_grow), symbols)

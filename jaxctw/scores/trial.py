@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxctw.ctw.candidates import full_splits, full_tree
+from jaxctw.ctw.candidates import CandidateTree, full_splits, full_tree
 from jaxctw.ctw.growth import VISITS_TO_GROW, grow
 from jaxctw.ctw.kt import kt_predictor
 from jaxctw.scores import memory
@@ -20,12 +20,12 @@ class Trial(NamedTuple):
         unheld: the share of the next symbol's variance that the past outside the tree explains,
             at the worst point. It is 0 unless that is significant.
         depth: the longest context that CTW keeps.
-        leaves: how many of the contexts that it keeps occur.
+        comb: the share of symbols whose context in that tree ends with the current run.
     """
 
     unheld: Float[Array, ""]
     depth: Int[Array, ""]
-    leaves: Int[Array, ""]
+    comb: Float[Array, ""]
 
 
 def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth: int) -> Trial:
@@ -48,7 +48,17 @@ def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth
     kept = jnp.stack([splits.likely, extended(tree, nodes, splits)], 1)
     own, deeper = tree.pruned(kept)[tree.leaves].T
     tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
-    used = jnp.zeros(len(nodes), bool).at[own].set(nodes[own].any((1, 2)))
     visits = nodes[tree.leaves].sum(-1).T
     unheld = memory.predictable_share(memory.window_cells(tree, sample), tables, visits)
-    return Trial(unheld, tree.level(jnp.where(used[own], own, 0).max()), used.sum())
+    used = jnp.where(nodes[own].any((1, 2)), own, 0)  # a deeper node has a higher number
+    comb = jnp.where(_ends_with_run(tree)[own], visits.sum(0), 0).sum() / visits.sum()
+    return Trial(unheld, tree.level(used.max()), comb)
+
+
+def _ends_with_run(tree: CandidateTree) -> Array:
+    """For each node, whether all of its context but the oldest symbol is one run."""
+    size = tree.alphabet_size
+    ends = tree.cells(jnp.tile(jnp.arange(size), (tree.depth + 1, 1))) // size
+    marked = jnp.zeros(len(tree.splits), jnp.int32).at[tree.leaves[ends]].set(1)
+    is_run = tree.upward(marked, lambda below: below) > 0
+    return jnp.pad(jnp.repeat(is_run[tree.parents], size), (1, 0), constant_values=True)

@@ -17,7 +17,7 @@ from jaxctw.sampling.protocol import Simulate
 from jaxctw.scores.trial import try_tree
 from jaxctw.settings.given import Settings
 from jaxctw.settings.mixing import correlation_time, transient_length
-from jaxctw.settings.renewal import runs_are_independent
+from jaxctw.settings.renewal import run_dependence
 from jaxctw.settings.sample import Sampler
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
@@ -26,6 +26,8 @@ _COMMON = 20  # times that the extreme values occur, if they are labels and not 
 _TRIAL_DEPTH = 128
 # A sample prunes the far end of a renewal process's tree, and a little is then left unexplained.
 _DEEP, _PRUNED_AWAY = 10, 0.005
+_COMB = 0.8  # spike trains measure 0.9 or more, and a full binary tree of depth 10 has 0.004
+_DEPENDENT = 3.5  # standard errors, for one of nine correlations
 _LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
 _BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
 
@@ -138,11 +140,18 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     paths = symbols.T.reshape(points, -1, len(symbols)).astype(np.int32)
     trial = _try_tree(jnp.asarray(paths), settings.alphabet_size or 0, deepest)
     unheld, seen = float(trial.unheld), int(trial.depth)
-    renewal = seen >= _DEEP and unheld < _PRUNED_AWAY and runs_are_independent(paths)
+    dependence = run_dependence(paths) if seen >= _DEEP else np.nan
+    renewal = unheld < _PRUNED_AWAY and dependence < _DEPENDENT
     if settings.method is None and unheld > 0 and not renewal:
         return dataclasses.replace(settings, method=LearnedScore()), (
             f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
             f"{unheld:.2%} of the next symbol's variance."
+        )
+    # A comb forgets the runs before the current one. This sees that where `unheld` may not.
+    if settings.method is None and trial.comb > _COMB and dependence > _DEPENDENT:
+        return dataclasses.replace(settings, method=LearnedScore()), (
+            f"LearnedScore: the best context tree, {seen} deep, holds the current run of one "
+            "symbol, but the lengths of successive runs are correlated."
         )
     depth = min(4 * seen if renewal else 2 * seen + 4, len(symbols) // 2)
     method = settings.method or ScoreRegression()

@@ -6,12 +6,14 @@ Its context tree is then a comb, with a few leaves a level, however long its mem
 import numpy as np
 
 _LAGS = 8
-_SIGNIFICANT = 3.5  # standard errors, for one of nine tests
 _FEWEST_RUNS = 200
 
 
-def runs_are_independent(paths: np.ndarray) -> bool:
-    """By the rank correlations of run lengths, in paths `(points, paths, length)`."""
+def run_dependence(paths: np.ndarray) -> float:
+    """The largest normal score of nine rank correlations of run lengths; NaN from too few runs.
+
+    The paths are `(points, paths, length)`.
+    """
     products, counts = np.zeros(_LAGS), np.zeros(_LAGS)
     for at_point in paths:
         ranks, owners = _ranked_runs(at_point)
@@ -20,9 +22,9 @@ def runs_are_independent(paths: np.ndarray) -> bool:
             products[lag - 1] += terms.sum()
             counts[lag - 1] += np.sum(terms**2)
     if counts.max() < _FEWEST_RUNS:
-        return False
+        return np.nan
     scores = np.append(products, products.sum()) / np.sqrt(np.append(counts, counts.sum()) + 1)
-    return bool(np.abs(scores).max() < _SIGNIFICANT)
+    return float(np.abs(scores).max())
 
 
 def _ranked_runs(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
