@@ -14,6 +14,8 @@ FEWEST_GROUPS = 8
 """Large tables halve the groups down to this, where the quantile is 21% too wide."""
 PATH_LENGTHS = 2048, 8192
 """Long enough to forget a start, and short enough to leave many paths to run side by side."""
+SIDE_BY_SIDE = 32
+"""Paths at a point, if those lengths allow. Against 16, it saves a CPU a seventh of its time."""
 WARM_UP = 32
 """One part in this of an automatic path is dropped: 64 to 256 symbols, for 1.6% more noise."""
 VISITS_PER_CELL = 12

@@ -37,7 +37,7 @@ def divide_budget(
         groups = group_count(symbols, contexts_for(depth).cells, most_groups)
         length, dropped = problem.path_length, problem.burn_in
         if length is None:
-            length = free_length(symbols, most_groups, depth + dropped)
+            length = free_length(symbols, depth + dropped)
             dropped = max(dropped, warm_up * length // tuning.WARM_UP)
         contexts = contexts_for(length - dropped)
         sampled = sample_size(contexts, symbols, points)

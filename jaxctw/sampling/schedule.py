@@ -91,12 +91,12 @@ def group_count(symbols: int, cells: int, most: int) -> int:
     return groups
 
 
-def free_length(symbols: int, groups: int, overhead: int) -> int:
+def free_length(symbols: int, overhead: int) -> int:
     """A path length that spends nearly all of `symbols`."""
-    shortest, longest = tuning.PATH_LENGTHS
-    wanted = max(min(max(symbols // groups, shortest), longest), 16 * overhead)
+    (shortest, longest), width = tuning.PATH_LENGTHS, tuning.SIDE_BY_SIDE
+    wanted = max(min(max(symbols // width, shortest), longest), 16 * overhead)
     paths = max(symbols // wanted, 2)
-    unit = groups * 2 ** max((paths // groups).bit_length() - 4, 0)
+    unit = width * 2 ** max((paths // width).bit_length() - 4, 0)
     return symbols // (paths // unit * unit or 2 ** (paths.bit_length() - 1))
 
 
