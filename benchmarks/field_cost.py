@@ -1,7 +1,6 @@
 """Print the seconds and the peak GiB of `LearnedScore` on one case. `benchmarks.field` runs it."""
 
 import json
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 import jaxctw
+from benchmarks import report
 from benchmarks.field_cases import FIELD
 
 
@@ -30,8 +30,7 @@ if __name__ == "__main__":
 
     first = seconds(estimate)
     compiled = seconds(estimate) if budget <= 1e7 else None
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+    peak = report.peak_host_bytes() / 2**30
 
     keys, thetas = jax.random.split(key, 250), np.tile(case.theta, (250, 1))
     paths = jax.jit(jax.vmap(lambda key, theta: case.simulate(key, theta, 4000)))

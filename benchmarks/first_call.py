@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import sys
 import time
 
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxctw
-from benchmarks import cases
+from benchmarks import cases, report
 from benchmarks.field_cases import FIELD
 
 
@@ -47,10 +46,8 @@ if __name__ == "__main__":
         simulate or case.source, case.theta, key, progress=False, **sizes | options
     )
     seconds = time.perf_counter() - start
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", host)
+    stats = jax.devices()[0].memory_stats() or {}
+    peak = stats.get("peak_bytes_in_use", report.peak_host_bytes())
     if np.linalg.norm(estimate.matrix - case.truth()) > 0.15 * np.linalg.norm(case.truth()):
         sys.exit(f"The estimate is wrong, so its cost means nothing:\n{estimate}")
     print(json.dumps([seconds, peak / 2**30]))

@@ -3,6 +3,9 @@
 import argparse
 import os
 import platform
+import resource
+import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,6 +21,13 @@ def start(cpu_devices: int | None = None) -> None:
         f"Python {platform.python_version()}, JAX {jax.__version__}",
         flush=True,
     )
+
+
+def peak_host_bytes() -> int:
+    """This process's peak resident memory. On Linux, `getrusage` would count its parent's too."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 class Table:
