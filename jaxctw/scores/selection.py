@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base import tuning
-from jaxctw.base.tracing import as_float, stored
+from jaxctw.base.tracing import as_float, carry_like, stored
 from jaxctw.ctw.candidates import CandidateTree
 from jaxctw.ctw.kt import deviance_terms, frequencies, stirling_remainder, total_remainder
 
@@ -77,7 +77,8 @@ def extended(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, "
         deeper = deepened(deeper)
 
     profit = jnp.where(visited, 2 * splits.gains - tuning.SPLIT_PENALTY * parameters, -jnp.inf)
-    best = tree.upward(jnp.zeros(len(nodes), profit.dtype), lambda below: (profit + below).clip(0))
+    nothing = carry_like(jnp.zeros(len(nodes), profit.dtype), profit)
+    best = tree.upward(nothing, lambda below: (profit + below).clip(0))
     return jnp.where(hinted, deeper, kept) | (best[tree.parents] > _TIE)
 
 
