@@ -1,6 +1,7 @@
 """Settings for every test and docstring example: strict broadcasting, two devices, fixed seeds."""
 
 import atexit
+import gc
 import os
 import tempfile
 
@@ -14,6 +15,7 @@ atexit.register(_cache.cleanup)
 os.environ["XDG_CACHE_HOME"] = _cache.name
 # Compiling is most of the tests' time. This lightens LLVM's part, and leaves XLA's own passes on.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
+gc.set_threshold(100_000)  # tracing makes many objects that last, and each collection visits them
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 
