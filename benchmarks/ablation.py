@@ -22,10 +22,9 @@ from jaxctw.base import tuning
 
 CASES = cases.STANDARD | cases.AWKWARD | cases.HELD_OUT
 CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
-for _name in ("wear", "channel"):
-    _field = FIELD[_name]
-    _exact = SimpleNamespace(alphabet_size=2, fisher_information=lambda _, f=_field: f.truth())
-    CASES[_name] = cases.Case(_exact, _field.theta, 128, 1e7, simulate=_field.simulate)
+_WEAR = FIELD["wear"]
+_EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())
+CASES["wear"] = cases.Case(_EXACT, _WEAR.theta, 128, 1e7, simulate=_WEAR.simulate)
 _SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
