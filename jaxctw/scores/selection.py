@@ -66,8 +66,7 @@ def extended(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, "
     parameters = as_float(jnp.sum((rows - 1) * (columns - 1), 1))
 
     def deepened(kept: Array) -> Array:
-        reached = jnp.pad(jnp.repeat(kept, tree.alphabet_size), (1, 0), constant_values=True)
-        return kept | visited & reached[tree.parents]
+        return kept | visited & tree.made_by(kept)[tree.parents]
 
     tested = deepened(kept) & ~kept
     excess = jnp.where(tested, 2 * splits.gains - parameters, 0).sum()

@@ -61,4 +61,4 @@ def _ends_with_run(tree: CandidateTree) -> Array:
     ends = tree.cells(jnp.tile(jnp.arange(size), (tree.depth + 1, 1))) // size
     marked = jnp.zeros(len(tree.splits), jnp.int32).at[tree.leaves[ends]].set(1)
     is_run = tree.upward(marked, lambda below: below) > 0
-    return jnp.pad(jnp.repeat(is_run[tree.parents], size), (1, 0), constant_values=True)
+    return tree.made_by(is_run[tree.parents])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxctw.base.tracing import as_float, carry_like, is_traced
+from jaxctw.sources.words import random_words
 
 _ROW_SUM_TOLERANCE = 1e-4
 _SELECTED_LIMITS = 16
@@ -54,21 +55,36 @@ def thresholds(laws: Float[Array, "... A"]) -> UInt32[Array, "... A-1"]:
     return jnp.where(below <= above, nearer, jnp.uint32(2**31) - nearer)
 
 
-def draw(limits: UInt32[Array, "S A-1"], state: Array | int, word: Array) -> Array:
-    """Invert the cumulative law of a state. One word a symbol keeps nearby parameters coupled.
+def sampler(limits: UInt32[Array, "S A-1"]) -> Callable[[Array | int, Array], Array]:
+    """A function of a state and a random word, which inverts that state's cumulative law.
 
-    From a small table the limits are selected, which vectorizes on a CPU where a gather does not.
+    One word a symbol keeps nearby parameters coupled. From a small table the limits are selected,
+    which vectorizes on a CPU where a gather does not. It is taken apart here, outside any loop:
+    under `vmap` each limit is then contiguous over the paths, and a walk is twice as fast.
     """
-    if limits.size > _SELECTED_LIMITS:
+
+    def gather(state: Array | int, word: Array) -> Array:
         row = limits.at[state].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return ((word >> 1)[..., None] >= row).sum(-1, dtype=jnp.int32)
-    symbol = jnp.zeros(word.shape, jnp.int32)
-    for column in limits.T:
-        limit = column[0]
-        for other in range(1, len(column)):
-            limit = jnp.where(state == other, column[other], limit)
-        symbol += word >> 1 >= limit
-    return symbol
+
+    if limits.size > _SELECTED_LIMITS:
+        return gather
+    columns = [list(column) for column in limits.T]
+
+    def select(state: Array | int, word: Array) -> Array:
+        symbol = jnp.zeros(word.shape, jnp.int32)
+        for limit, *others in columns:
+            for index, other in enumerate(others, 1):
+                limit = jnp.where(state == index, other, limit)
+            symbol += word >> 1 >= limit
+        return symbol
+
+    return select
+
+
+def first_state(law: Float[Array, " S"], key: Array) -> Array:
+    """One draw from `law`, by stream 0 of the key."""
+    return sampler(thresholds(law[None]))(0, random_words(key, 0, 1)[0])
 
 
 def walk(
@@ -82,10 +98,10 @@ def walk(
 
     Unless `valid`, every symbol is -1, which every consumer refuses.
     """
-    narrow = np.min_scalar_type(-limits.shape[1] - 1)
+    draw, narrow = sampler(limits), np.min_scalar_type(-limits.shape[1] - 1)
 
     def step(state: Array, word: Array) -> tuple[Array, Array]:
-        symbol = draw(limits, state, word)
+        symbol = draw(state, word)
         return advance(state, symbol), jnp.where(valid, symbol, -1).astype(narrow)
 
     return jax.lax.scan(step, carry_like(start, limits), words)[1].astype(jnp.int32)

@@ -89,10 +89,10 @@ class HiddenMarkovSource:
 @functools.partial(jax.jit, static_argnums=3)
 def _path(key: Array, moves: Array, emits: Array, length: int) -> Array:
     law, limits = unbatched_on_cpu(chains.stationary_law)(moves), chains.thresholds(moves)
-    start = chains.draw(chains.thresholds(law[None]), 0, random_words(key, 0, 1)[0])
+    start = chains.first_state(law, key)
     states = chains.walk(limits, start, random_words(key, 1, length), lambda _, state: state)
     words = random_words(key, 2, length)
-    symbols = chains.draw(chains.thresholds(emits), states, words)
+    symbols = chains.sampler(chains.thresholds(emits))(states, words)
     return jnp.where(jnp.isfinite(law.sum() + moves.sum() + emits.sum()), symbols, -1)
 
 

@@ -78,7 +78,7 @@ class MarkovSource:
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _path(key: Array, table: Array, order: int, length: int) -> Array:
     law = unbatched_on_cpu(lambda table: _stationary(table, order))(table)
-    start = chains.draw(chains.thresholds(law[None]), 0, random_words(key, 0, 1)[0])
+    start = chains.first_state(law, key)
     valid = jnp.isfinite(law.sum() + table.sum())
     advance = functools.partial(_advance, table.shape[1], order)
     words = random_words(key, 1, length)
