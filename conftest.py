@@ -13,8 +13,12 @@ os.environ["MPLBACKEND"] = "Agg"
 _cache = tempfile.TemporaryDirectory()  # the command must not write to the user's own
 atexit.register(_cache.cleanup)
 os.environ["XDG_CACHE_HOME"] = _cache.name
-# Compiling is most of the tests' time. This lightens LLVM's part, and leaves XLA's own passes on.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 " + os.environ.get("XLA_FLAGS", "")
+# Compiling is most of the tests' time. The first flag lightens LLVM's part. The second, which later
+# releases lack, takes a third off the rest. The recipes check the numbers without either.
+_light = ["--xla_backend_optimization_level=1"]
+if jax.__version_info__ < (0, 11):
+    _light.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_light, os.environ.get("XLA_FLAGS", "")])
 gc.set_threshold(100_000)  # tracing makes many objects that last, and each collection visits them
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)

@@ -42,8 +42,10 @@ def run(*arguments, folder):
 @pytest.mark.parametrize(
     "name", [n for n, page in PAGES.items() if blocks(page, "python") or commands(page)]
 )
-def test_page(name, tmp_path):
+def test_page(name, tmp_path, monkeypatch):
     """A page's Python blocks are one script. Its commands follow."""
+    if name == "recipes.md":  # it checks every method's numbers, so it compiles as for a user
+        monkeypatch.delenv("XLA_FLAGS")
     (tmp_path / "example.py").write_text("\n".join(blocks(PAGES[name], "python")), "utf-8")
     run("example.py", folder=tmp_path)
     for command in commands(PAGES[name]):
