@@ -126,7 +126,9 @@ def deep(targets: report.Targets) -> None:
 
 def no_settings(targets: report.Targets) -> None:
     """Every setting left to the library, on simulators that do not carry their alphabet."""
-    table = Table("source", "runs", "depth chosen", "error", "over that set by hand", "flagged")
+    table = Table(
+        "source", "runs", "depth chosen", "error", "over that set by hand", "coverage", "flagged"
+    )
     for name, case in cases.STANDARD.items():
         simulate, runs = functools.partial(case.source.__call__), runs_for(case, 0.5)
         options = {"budget": case.budget, "bounds": case.bounds, "progress": False}
@@ -137,9 +139,11 @@ def no_settings(targets: report.Targets) -> None:
         truth = case.truth()
         error = np.mean([np.linalg.norm(e.matrix - truth) for e in found]) / np.linalg.norm(truth)
         ratio = error / standard_study(name).relative_error
+        lower, upper = np.array([e.interval() for e in found]).swapaxes(0, 1)
         table.row(
             *(name, runs, ", ".join(sorted({str(e.depth or e.method) for e in found}))),
             *(percent(error, 2), targets.judge(f"{ratio:.2f}", ratio <= 1.3)),
+            percent(np.mean((lower <= truth) & (truth <= upper))),
             sum(bool(e.status) for e in found),
         )
 
