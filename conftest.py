@@ -22,6 +22,10 @@ os.environ["XLA_FLAGS"] = " ".join([*_light, os.environ.get("XLA_FLAGS", "")])
 gc.set_threshold(100_000)  # tracing makes many objects that last, and each collection visits them
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
+if not hasattr(jax, "enable_x64"):  # for `make test-oldest`
+    from jax.experimental import enable_x64
+
+    jax.enable_x64 = enable_x64
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
