@@ -10,8 +10,10 @@ run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 test: $(VENV)/.development  ## Run the tests, every example and the notebooks
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
+# The oldest matplotlib calls names that pyparsing has since deprecated.
 test-oldest: .venv-oldest/.installed  ## Run the tests on the lower bounds of the dependencies
-	.venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_examples.py
+	.venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_examples.py \
+		-W ignore::pyparsing.warnings.PyparsingDeprecationWarning
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

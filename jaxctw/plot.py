@@ -293,7 +293,8 @@ def _sweep(
     value, lower, upper = np.array(
         [[a[at] for a in (e.matrix, *e.interval())] for e in estimates]
     ).T
-    ax.errorbar(x, value, [value - lower, upper - value], fmt="o", capsize=3, label="95% interval")
+    bars = np.array([value - lower, upper - value])
+    ax.errorbar(x, value, bars, fmt="o", capsize=3, label="95% interval")
     if (flagged := np.array([bool(estimate.status) for estimate in estimates])).any():
         ax.plot(
             x[flagged], value[flagged], "o", mfc="none", mec="C3", markersize=13, label="flagged"
