@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import accuracy, cases, report
 from benchmarks.field_cases import FIELD
 from benchmarks.report import Table, percent
-from jaxctw.base import tuning
+from jaxctw.counting import tuning
 
 CASES = cases.STANDARD | cases.AWKWARD | cases.HELD_OUT
 CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)

@@ -7,11 +7,21 @@ is internal.
 from jaxctw import sources
 from jaxctw.base.status import Status
 from jaxctw.base.version import __version__
+from jaxctw.counting.kl.curvature import KLCurvature
+from jaxctw.counting.recovery.constrained import ConstrainedFit
+from jaxctw.counting.recovery.directions import conditioning, default_directions, minimal_directions
+from jaxctw.counting.recovery.least_squares import LeastSquares
+from jaxctw.counting.recovery.recover import recover
+from jaxctw.counting.regression.from_samples import fisher_from_samples
+from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.counting.regression.offsets import suggest_offsets
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.models import CTW, FixedOrder
 from jaxctw.ctw.online import sequential_predict
 from jaxctw.ctw.rates import entropy_rate, kl_rate
 from jaxctw.ctw.tree import ContextTree, context_tree
+from jaxctw.data.encoding import encode
+from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
 from jaxctw.decisions.planning import (
     cramer_rao,
     design_criterion,
@@ -22,18 +32,8 @@ from jaxctw.decisions.summary import Summary, summarize
 from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
 from jaxctw.estimate.result import Estimate
 from jaxctw.fisher import fisher_information, suggest_settings
-from jaxctw.methods.kl.curvature import KLCurvature
-from jaxctw.methods.learned.method import LearnedScore
-from jaxctw.methods.score.from_samples import fisher_from_samples
-from jaxctw.methods.score.offsets import suggest_offsets
-from jaxctw.methods.score.regression import ScoreRegression
-from jaxctw.recovery.constrained import ConstrainedFit
-from jaxctw.recovery.design import conditioning, default_directions, minimal_directions
-from jaxctw.recovery.least_squares import LeastSquares
-from jaxctw.recovery.recover import recover
-from jaxctw.sampling.encoding import encode
-from jaxctw.sampling.host import host_simulator
-from jaxctw.sampling.quantization import merge_channels, quantile_edges, quantize
+from jaxctw.learned.method import LearnedScore
+from jaxctw.simulate.host import host_simulator
 from jaxctw.study.replicate import replicate
 from jaxctw.study.results import load_study
 

@@ -18,9 +18,9 @@ import numpy as np
 
 import jaxctw
 from jaxctw import sources
-from jaxctw.base import disk_cache
 from jaxctw.estimate.display import text_table
-from jaxctw.methods.protocol import known_methods
+from jaxctw.runtime import disk_cache
+from jaxctw.steps.method import known_methods
 
 # Each with the paper's parameter value, and a depth that suffices.
 _BUILT_IN: dict[str, tuple[Any, Any, int]] = {

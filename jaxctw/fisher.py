@@ -8,19 +8,19 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.checks import check_fraction
 from jaxctw.base.keys import as_key
-from jaxctw.base.progress import showing_progress
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Parameters, Size
 from jaxctw.estimate.result import Estimate
-from jaxctw.methods.protocol import Method
-from jaxctw.sampling.protocol import Simulate
+from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.progress import showing_progress
 from jaxctw.settings.choice import choose
 from jaxctw.settings.given import Settings, check_settings
 from jaxctw.settings.precision import estimate_to_precision
+from jaxctw.simulate.protocol import Simulate
+from jaxctw.steps.method import Method
 
 _BUDGET, _CAP = 1_000_000, 100_000_000
 

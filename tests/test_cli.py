@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw import cli
-from jaxctw.base import disk_cache
 from jaxctw.cli import main
+from jaxctw.runtime import disk_cache
 
 QUICK = ["--method", "kl", "--step", "0.8", "--budget", "1e5"]
 

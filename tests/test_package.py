@@ -6,22 +6,28 @@ from pathlib import Path
 import jaxctw
 
 PACKAGE = Path(jaxctw.__file__).parent
-BELOW_METHODS = {"base", "ctw", "recovery", "sampling", "stats", "scores", "estimate", "design"}
-MAY_IMPORT = {
-    "base": set(),
-    "ctw": {"base"},
-    "recovery": {"base"},
-    "sampling": {"base", "ctw"},
-    "stats": {"base"},
-    "scores": {"base", "ctw", "stats"},
-    "estimate": {"base", "stats"},
-    "design": {"base", "ctw", "sampling", "stats", "scores", "estimate"},
-    "methods": BELOW_METHODS,
-    "settings": BELOW_METHODS | {"methods"},
-    "fisher": BELOW_METHODS | {"methods", "settings"},
-    "decisions": {"base", "sampling", "stats", "estimate"},
-    "study": {"base"},
-    "sources": {"base", "ctw", "sampling"},
+ROWS = [
+    "base",
+    "runtime",
+    "data",
+    "simulate",
+    "estimate",
+    "steps",
+    "diagnostics",
+    "ctw",
+    "counting",
+    "learned",
+    "settings",
+    "fisher",
+    "decisions",
+    "study",
+    "sources",
+]
+KNOWS_NOTHING_OF = {
+    "ctw": {"simulate", "estimate", "steps", "diagnostics"},
+    "learned": {"ctw", "counting"},
+    "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher"},
+    "study": set(ROWS[2:]) - {"study"},
 }
 DISPLAY = {"__init__", "__main__", "cli", "plot"}
 
@@ -43,15 +49,16 @@ def modules():
 def test_imports_run_one_way():
     for (folder, *_), imported in modules():
         if folder not in DISPLAY:
-            assert {name[0] for name in imported} <= MAY_IMPORT[folder] | {folder}, folder
+            allowed = set(ROWS[: ROWS.index(folder) + 1]) - KNOWS_NOTHING_OF.get(folder, set())
+            assert {name[0] for name in imported} <= allowed, folder
 
 
-def test_no_method_imports_another():
-    methods = {path.parent.name for path in PACKAGE.glob("methods/*/__init__.py")}
-    assert {"score", "kl"} <= methods
+def test_no_counting_method_imports_another():
+    methods = {"regression", "kl"}
+    assert all((PACKAGE / "counting" / method).is_dir() for method in methods)
     for place, imported in modules():
-        if place[0] == "methods":
-            assert {name[1] for name in imported if name[0] == "methods"} & methods <= {place[1]}
+        if place[0] == "counting":
+            assert {name[1] for name in imported if name[0] == "counting"} & methods <= {place[1]}
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -1,12 +1,11 @@
 """Helpers for code that runs both eagerly and under JAX's transformations."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -72,27 +71,6 @@ def kept_sum(values: Array, axis: int) -> Array:
     zero = np.zeros((), values.dtype)
     total = jax.lax.reduce(values, zero, lambda a, b: jnp.where(b == 0, a, a + b), (axis,))
     return jnp.expand_dims(total, axis)
-
-
-def stored(values: Array) -> Array:
-    """`values`, computed once and written to memory, in place of being fused into every use.
-
-    On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
-    and adding zero to the first entry, twice so that it stays a scatter, costs next to nothing.
-    """
-    if jax.default_backend() != "cpu" or not values.size:
-        return jax.lax.optimization_barrier(values)
-    first = values.at[(np.zeros(2, np.int32),) * values.ndim]
-    return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
-
-
-def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, but on a CPU `vmap` loops over it. It is not differentiable in reverse mode.
-
-    jaxlib spreads a large batch of LAPACK calls over XLA's thread pool, and waits for them on a
-    thread of that pool. When every thread does so at once, as with one device a core, they hang.
-    """
-    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
 def carry_like(initial: T, *inputs: Any) -> T:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.tracing import is_traced
-from jaxctw.ctw.symbols import is_symbol, numeric_array, refuse_non_symbols
+from jaxctw.data.symbols import is_symbol, numeric_array, refuse_non_symbols
 
 
 def as_contexts(contexts: Any, alphabet_size: int, depth: int) -> tuple[Any, Any, Any]:

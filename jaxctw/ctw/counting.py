@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxctw.base.tracing import stored
 from jaxctw.ctw.levels import level_offsets
 from jaxctw.ctw.limits import count_dtype
 from jaxctw.ctw.paths import Paths
+from jaxctw.runtime.workarounds import stored
 
 _MAX_STRIDED_CELLS = 2**20
 _SCATTER_COST = 8  # of one scatter-add, in units of unfolding one cell once

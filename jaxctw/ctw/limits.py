@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.checks import whole_number
-from jaxctw.base.memory import device_bytes
+from jaxctw.runtime.memory import device_bytes
 
 _WORDS_PER_CELL = 16  # a tree's counts at every level, and the temporaries that weight them
 _MAX_CELLS = 2**30  # cells are indexed by int32

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import is_traced
 from jaxctw.ctw.limits import check_count
 from jaxctw.ctw.orientation import warn_if_time_runs_down
-from jaxctw.ctw.symbols import all_symbols, numeric_array, refuse_non_symbols
+from jaxctw.data.symbols import all_symbols, is_path_list, numeric_array, refuse_non_symbols
 
 
 @jax.tree_util.register_dataclass
@@ -72,14 +71,6 @@ class Paths:
             )
 
 
-def is_path_list(symbols: Any) -> TypeGuard[Sequence[Any]]:
-    """Whether `symbols` is a sequence of separate paths, and not an array or one column."""
-    is_object_vector = getattr(symbols, "dtype", None) == np.dtype(object) and symbols.ndim == 1
-    if not (isinstance(symbols, list | tuple) or is_object_vector) or not len(symbols):
-        return False
-    return all(_is_sequence(path) for path in symbols) and any(len(p) != 1 for p in symbols)
-
-
 def as_paths(symbols: Any, lengths: Any, alphabet_size: int, name: str) -> Paths:
     """Normalize paths, and refuse concrete values that are not symbols."""
     listed = isinstance(symbols, list | tuple)
@@ -111,10 +102,6 @@ def as_paths(symbols: Any, lengths: Any, alphabet_size: int, name: str) -> Paths
         array = xp.where(inside, array, xp.zeros_like(array))
     array = _checked(array, alphabet_size, name)
     return Paths(array, np.arange(rows) * width, lengths, full, is_traced(array))
-
-
-def _is_sequence(item: Any) -> bool:
-    return isinstance(item, list | tuple | range) or getattr(item, "ndim", 0) > 0
 
 
 def _array(values: Any, name: str) -> Any:

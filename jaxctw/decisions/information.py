@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array
+from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import as_float, is_traced, nan_unless
 from jaxctw.base.types import Numbers
 from jaxctw.estimate.display import weakest_direction
 from jaxctw.estimate.result import Estimate
-from jaxctw.sampling.by_name import covers
-from jaxctw.stats.matrices import unit_diagonal_scale
+from jaxctw.simulate.by_name import covers
 
 InformationLike: TypeAlias = Estimate | Numbers
 """One estimate, or one symmetric positive semidefinite matrix."""

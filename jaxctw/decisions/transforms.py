@@ -10,16 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.checks import positive_number
+from jaxctw.base.errors import standard_error
+from jaxctw.base.matrices import near_singular
 from jaxctw.base.order import Names, written_order
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers, Parameters, PerParameter
 from jaxctw.decisions.information import InformationLike, as_information
 from jaxctw.estimate.result import Estimate
-from jaxctw.sampling.by_name import by_name, covers, is_bare
-from jaxctw.sampling.parameters import flatten, jacobian, warn_if_ambiguous
-from jaxctw.stats.errors import standard_error
-from jaxctw.stats.matrices import near_singular
+from jaxctw.simulate.by_name import by_name, covers, is_bare
+from jaxctw.simulate.parameters import flatten, jacobian, warn_if_ambiguous
 
 
 def marginalize(information: InformationLike, nuisance: int | str | Sequence[int | str]) -> Any:

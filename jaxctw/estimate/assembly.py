@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.status import FATAL, Status, nan_if_fatal
 from jaxctw.estimate.flags import matrix_flags
 from jaxctw.estimate.result import Estimate
-from jaxctw.stats.errors import Errors, standard_error
 
 _ROUNDING = 16  # units of the last place, of the largest entry
 

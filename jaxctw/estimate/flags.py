@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxctw.base.matrices import near_singular
 from jaxctw.base.status import Status, flag_if
-from jaxctw.base.tracing import unbatched_on_cpu
-from jaxctw.stats.matrices import near_singular
+from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _WEAK = 0.25  # standard error over value, on the diagonal
 _CLIPPED = 0.05  # of the matrix's norm

@@ -4,10 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.status import Status
 from jaxctw.estimate.flags import matrix_flags
 from jaxctw.estimate.result import Estimate
-from jaxctw.stats.errors import Errors, standard_error
 
 _ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED
 

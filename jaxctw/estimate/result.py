@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxctw.base.errors import Errors
 from jaxctw.base.records import record, static_field, transient_field
 from jaxctw.base.status import Status
 from jaxctw.estimate import display
-from jaxctw.stats.errors import Errors
 
 
 @record

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.compiling import light_jit
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.base.types import Parameters
-from jaxctw.methods.learned.method import LearnedScore
-from jaxctw.methods.score.regression import ScoreRegression
-from jaxctw.sampling.protocol import Simulate
-from jaxctw.scores.trial import try_tree
+from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.counting.scores.trial import try_tree
+from jaxctw.learned.method import LearnedScore
+from jaxctw.runtime.compiling import light_jit
 from jaxctw.settings.given import Settings
 from jaxctw.settings.mixing import correlation_time, transient_length
 from jaxctw.settings.renewal import run_dependence
 from jaxctw.settings.sample import Sampler
+from jaxctw.simulate.protocol import Simulate
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
 _MOST_SYMBOLS = 256

@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from jaxctw.base.checks import real_array, whole_number
 from jaxctw.base.types import Bounds, Parameters, Size
-from jaxctw.design.problem import Problem
-from jaxctw.methods.protocol import Method, check_method
-from jaxctw.methods.score.regression import ScoreRegression
-from jaxctw.sampling.alphabet import Relabelled
-from jaxctw.sampling.parameters import flatten, flatten_bounds
-from jaxctw.sampling.protocol import Simulate
-from jaxctw.sampling.simulator import Simulator
+from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.simulate.alphabet import Relabelled
+from jaxctw.simulate.parameters import flatten, flatten_bounds
+from jaxctw.simulate.protocol import Simulate
+from jaxctw.simulate.simulator import Simulator
+from jaxctw.steps.method import Method, check_method
+from jaxctw.steps.problem import Problem
 
 _TRACED_LENGTH = 1024  # any length shows the output's type
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.loops import advance
 from jaxctw.base.status import Status
-from jaxctw.design.batch import Batch, simulate
-from jaxctw.design.problem import Problem
+from jaxctw.runtime.loops import advance
+from jaxctw.steps.batch import Batch, simulate
+from jaxctw.steps.problem import Problem
 
 _SHARE, _FULL_SHARE_UP_TO = 0.1, 1.5e6  # of the budget; past that it grows as the square root
 _LARGEST = 2**20  # steps

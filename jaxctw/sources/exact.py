@@ -9,7 +9,7 @@ from jax.scipy.special import kl_div
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import einsum
-from jaxctw.sampling.parameters import as_parameters, flatten
+from jaxctw.simulate.parameters import as_parameters, flatten
 
 
 def derivatives(function: Callable[[Any], Any], theta: Any) -> Any:

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
-from jaxctw.base.tracing import carry_like, einsum, is_traced, unbatched_on_cpu
+from jaxctw.base.tracing import carry_like, einsum, is_traced
 from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.ctw.limits import deepest_within, tree_shape
-from jaxctw.sampling.parameters import as_parameters
+from jaxctw.runtime.workarounds import unbatched_on_cpu
+from jaxctw.simulate.parameters import as_parameters
 from jaxctw.sources import chains, exact
 from jaxctw.sources.words import random_words
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxctw.base import fusion
-from jaxctw.base.fingerprint import Fingerprint
-from jaxctw.base.memory import device_bytes
+from jaxctw.runtime import fusion
+from jaxctw.runtime.fingerprint import Fingerprint
+from jaxctw.runtime.memory import device_bytes
 from jaxctw.study.program import Program
 
 _CPU_BYTES = 2**24  # vmapping more than this only trades cache hits for page faults

@@ -9,12 +9,12 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 
-from jaxctw.base import fusion
-from jaxctw.base.callbacks import raising_host_errors
-from jaxctw.base.fingerprint import Fingerprint, fingerprint
 from jaxctw.base.order import restore_order
-from jaxctw.base.retracing import up_to_date
 from jaxctw.base.tracing import inner_jaxprs
+from jaxctw.runtime import fusion
+from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
+from jaxctw.runtime.retracing import up_to_date
 from jaxctw.study.grid import Grid
 
 

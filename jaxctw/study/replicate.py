@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.base.callbacks import raising_host_errors
 from jaxctw.base.checks import whole_number
 from jaxctw.base.keys import as_key
-from jaxctw.base.progress import progress_bar
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size
+from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.progress import progress_bar
 from jaxctw.study import checkpoint as files
 from jaxctw.study import resume
 from jaxctw.study.batches import batch_shape, runner

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.base.fingerprint import array_digest
 from jaxctw.base.version import __version__
+from jaxctw.runtime.fingerprint import array_digest
 from jaxctw.study import checkpoint
 from jaxctw.study.checkpoint import Manifest
 from jaxctw.study.constants import differ_by_rounding, sketch

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.base.tracing import stored
+from jaxctw.runtime.workarounds import stored
 
 
 def test_a_stored_array_is_unchanged_and_computed_once():

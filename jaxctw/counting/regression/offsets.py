@@ -1,0 +1,80 @@
+"""The parameter offsets of stored runs: a good design, and the checks on a given one."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctw.base.checks import check_positive, real_array
+from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.types import Parameters
+from jaxctw.counting.scores.polynomial import OFFSETS
+from jaxctw.estimate.display import combination
+from jaxctw.simulate.parameters import flatten
+
+SPANNED = 1e-3
+"""The least relative singular value of the offsets, with each coordinate scaled to 1."""
+
+
+def suggest_offsets(steps: Parameters) -> np.ndarray:
+    """Where to simulate for `fisher_from_samples`: `±step` and `±step/2` along each coordinate.
+
+    Args:
+        steps: one for each parameter, as a vector or a pytree like `theta`. A good step changes
+            the transition probabilities that it acts on by about a third. The `steps` of a small
+            trial estimate also serve.
+
+    Returns:
+        `(4d, d)` offsets, whose columns are in the matrix's order: a dict's keys are sorted. Give
+        each the same length, and the reference `d` times that.
+
+    Example:
+        >>> import jaxctw
+        >>> jaxctw.suggest_offsets([0.4]).ravel().tolist()
+        [-0.4, -0.2, 0.2, 0.4]
+    """
+    leaves = [real_array(leaf, "steps").ravel() for leaf in jax.tree.leaves(steps)]
+    sizes = np.concatenate([np.zeros(0), *leaves])
+    if not sizes.size:
+        raise ValueError(f"steps={steps!r} is empty. Pass one step for each parameter.")
+    check_positive(sizes, "steps")
+    return np.kron(np.diag(sizes), OFFSETS[:, None]) + 0.0  # adding 0 turns -0.0 into 0.0
+
+
+def checked_offsets(
+    offsets: Any, runs: int, names: Sequence[str] | None
+) -> tuple[Any, tuple[str, ...]]:
+    """The offsets as a `(runs, d)` array, and the parameters' names."""
+    if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
+        layout = flatten(offsets[0])[1]
+        rows = [layout.flatten_like(row, f"offsets[{j}]") for j, row in enumerate(offsets)]
+        offsets = (jnp if is_traced(rows) else np).stack(rows)
+        names = layout.names if names is None else names
+    array = as_float(offsets) if is_traced(offsets) else real_array(offsets, "offsets")
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or len(array) != runs or not array.size:
+        raise ValueError(
+            f"offsets has shape {array.shape}. Pass ({runs}, d): a row for each perturbed run."
+        )
+    d = array.shape[1]
+    names = tuple(f"theta[{k}]" for k in range(d)) if names is None else tuple(map(str, names))
+    if len(names) != d:
+        raise ValueError(f"names has {len(names)} entries, but offsets has {d} columns.")
+    if not is_traced(array):
+        reach = np.abs(array).max(0)
+        scale = np.where(reach > 0, reach, 1)
+        _, values, vectors = np.linalg.svd(array / scale)
+        missing = vectors[np.count_nonzero(values > SPANNED * values[0]) :]
+        if len(missing):
+            listed = "; ".join(combination(row, scale, names) for row in missing)
+            raise ValueError(
+                f"offsets cannot determine the {d} x {d} matrix: no run moves along {listed}. "
+                "Add runs there; jaxctw.suggest_offsets gives a full design."
+            )
+    return array, names
+
+
+def _has_names(row: Any) -> bool:
+    return isinstance(row, Mapping) or hasattr(row, "_fields")

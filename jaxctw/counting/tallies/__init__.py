@@ -1,0 +1,1 @@
+"""From a simulator and a budget, or from stored runs, to counts."""

@@ -1,0 +1,1 @@
+"""From labels, text and real values to symbols."""

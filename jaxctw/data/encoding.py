@@ -1,0 +1,174 @@
+"""From labels to symbols."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxctw.base.tracing import is_traced
+from jaxctw.data import fasta
+from jaxctw.data.symbols import refuse_missing
+
+_SHOWN = 8
+
+
+def encode(
+    labels: ArrayLike | Sequence[Any], alphabet: Iterable[Any] | None = None
+) -> tuple[Any, tuple[Any, ...]]:
+    """Map labels to the symbols `0..A-1`.
+
+    Args:
+        labels: one sequence (a string, list, NumPy array, or pandas series or categorical), a
+            2-D array of them, or a list of them, which then share one alphabet. A string is read
+            a character at a time, without its line ends. A list of strings is one sequence of
+            words: for several texts, pass `[list(text) for text in texts]`. FASTA text gives
+            a list with one path a record, and none of its headers.
+        alphabet: the labels in the order of their symbols. By default, a categorical's own
+            categories, or else the labels that occur, sorted. Giving it also confirms that
+            blanks, letters in both cases, or a leading ">" are meant.
+
+    Returns:
+        The symbols, as an array or a list of arrays, and the alphabet: `alphabet[symbol]` is
+        the label.
+
+    Example:
+        >>> import jaxctw
+        >>> symbols, alphabet = jaxctw.encode("GATT\\nACA\\n")
+        >>> symbols.tolist(), alphabet
+        ([2, 0, 3, 3, 0, 1, 0], ('A', 'C', 'G', 'T'))
+    """
+    if is_traced(labels):
+        raise TypeError("encode runs on the host. Call it outside jit, or use jaxctw.quantize.")
+    declared = None if alphabet is None else _as_alphabet(alphabet)
+    sequences, several = _sequences(labels, may_be_fasta=">" not in (declared or ()))
+    names = [f"labels[{i}]" for i in range(len(sequences))] if several else ["labels"]
+    if declared is None and (categories := _shared_categories(sequences)) is not None:
+        declared = _as_alphabet(categories)
+    factored = [_factor(*pair, declared or ()) for pair in zip(sequences, names, strict=True)]
+    found = list(dict.fromkeys(label for seen, _ in factored for label in seen))
+    if declared is None:
+        _refuse_suspect_labels(found)
+        declared = _sorted(found)
+
+    index = {label: symbol for symbol, label in enumerate(declared)}
+    if stray := [label for label in found if label not in index]:
+        raise ValueError(
+            f"labels holds {_some(stray)}, not in alphabet={_some(list(declared))}. "
+            "Remove or correct these, or add them to alphabet."
+        )
+    symbols = [np.array([index[x] for x in seen], np.int32)[codes] for seen, codes in factored]
+    return (symbols if several else symbols[0]), declared
+
+
+def _sequences(labels: Any, may_be_fasta: bool) -> tuple[list[Any], bool]:
+    """The sequences in `labels`, and whether they are a list of them."""
+    if isinstance(labels, bytes | bytearray):
+        labels = fasta.decoded(bytes(labels))
+    if isinstance(labels, list | tuple) and labels and all(map(_is_sequence, labels)):
+        for i, one in enumerate(labels):
+            if may_be_fasta and _fasta_records(one, f"labels[{i}]") is not None:
+                raise ValueError(f"labels[{i}] is FASTA. Pass the texts joined into one string.")
+        return list(labels), True
+    found = _fasta_records(labels, "labels") if may_be_fasta else None
+    return ([labels], False) if found is None else (found, True)
+
+
+def _fasta_records(sequence: Any, name: str) -> list[str] | None:
+    """The records in a text, given whole, as its lines, or as its characters."""
+    if isinstance(sequence, str):
+        return fasta.records(sequence, name)
+    if not isinstance(sequence, list | tuple) or not sequence or not isinstance(sequence[0], str):
+        return None
+    if not all(isinstance(item, str) for item in sequence):
+        return None
+    if all(len(item) == 1 for item in sequence):
+        return fasta.records("".join(sequence), name)
+    # Words such as ">50" and "<=50" are labels: the lines of a sequence hold only letters.
+    lines = [item.strip("\ufeff \t\r\n") for item in sequence]
+    body = [line for line in "\n".join(lines).splitlines() if line and line[0] not in ">;"]
+    headers = [line for line in lines if line.startswith(">")]
+    is_text = lines[0].startswith(">") and len(set(headers)) == len(headers) and body
+    if is_text and all(re.fullmatch(r"[A-Za-z*.-]+", line) for line in body):
+        return fasta.records("\n".join(lines), name)
+    return None
+
+
+def _is_sequence(item: Any) -> bool:
+    return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+
+
+def _shared_categories(sequences: list[Any]) -> list[Any] | None:
+    found = [getattr(getattr(one, "dtype", None), "categories", None) for one in sequences]
+    if any(categories is None for categories in found):
+        return None
+    return list(
+        dict.fromkeys(
+            label for categories in found if categories is not None for label in categories
+        )
+    )
+
+
+def _as_alphabet(alphabet: Any) -> tuple[Any, ...]:
+    if isinstance(alphabet, bytes):
+        alphabet = alphabet.decode()
+    if isinstance(alphabet, Set):
+        alphabet = _sorted(list(alphabet))
+    labels = tuple(_plain(label) for label in alphabet)
+    if len(set(labels)) != len(labels):
+        raise ValueError(f"alphabet={_some(list(labels))} repeats a label. List each once.")
+    return labels
+
+
+def _factor(sequence: Any, name: str, declared: tuple[Any, ...]) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels of one sequence, and each position's index among them."""
+    if isinstance(sequence, str):
+        skipped = {ord(mark): None for mark in "\r\n\ufeff" if mark not in declared}
+        sequence = np.frombuffer(sequence.translate(skipped).encode("utf-32-le"), "<U1")
+    if isinstance(sequence, Mapping | Set) or not hasattr(sequence, "__len__"):
+        raise TypeError(f"{name} is a {type(sequence).__name__}. Pass a sequence of labels.")
+    if isinstance(sequence, np.ma.MaskedArray):
+        sequence = sequence.tolist()
+    # As objects, so that NumPy does not turn NaN or 1 into text beside other strings.
+    array = np.asarray(sequence, dtype=object if isinstance(sequence, list | tuple) else None)
+    refuse_missing(array, name)
+    if array.dtype != object:
+        seen, codes = np.unique(array, return_inverse=True)
+        return seen.tolist(), codes.reshape(array.shape)
+    index: dict[Any, int] = {}
+    order = [index.setdefault(label, len(index)) for label in array.flat]
+    return [_plain(label) for label in index], np.array(order, int).reshape(array.shape)
+
+
+def _refuse_suspect_labels(found: list[Any]) -> None:
+    """Blanks, padding and mixed case are more often accidents than symbols of their own."""
+    spellings: dict[str, list[str]] = {}
+    for label in found:
+        if isinstance(label, str):
+            spellings.setdefault(label.strip().casefold(), []).append(label)
+    stray = [x for text, same in spellings.items() if not text or len(same) > 1 for x in same]
+    if stray:
+        raise ValueError(
+            f"labels holds {_some(stray)}, which are blank, or differ only in case or spacing. "
+            "Clean them, as with .upper() or .strip(), or pass alphabet= if they are meant."
+        )
+
+
+def _sorted(labels: list[Any]) -> tuple[Any, ...]:
+    try:
+        return tuple(sorted(labels))
+    except TypeError:
+        raise TypeError(
+            f"labels mixes types that have no common order: {_some(labels)}. "
+            "Convert them to one type, or pass alphabet=."
+        ) from None
+
+
+def _plain(label: Any) -> Any:
+    return label.item() if getattr(label, "shape", None) == () else label
+
+
+def _some(labels: list[Any]) -> str:
+    more = f" and {len(labels) - _SHOWN} more" if len(labels) > _SHOWN else ""
+    return f"{labels[:_SHOWN]}{more}"

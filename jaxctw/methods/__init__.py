@@ -1,1 +1,0 @@
-"""The estimators, one a folder, behind one protocol. None imports another."""

@@ -1,0 +1,1 @@
+"""Compiling, running and watching programs, and XLA's faults. Knows no statistics."""

@@ -1,1 +1,0 @@
-"""From a simulator and a budget to counts, and from labels to symbols."""

@@ -1,0 +1,1 @@
+"""What a simulator is, how `theta` reaches it, and simulators that run outside JAX."""

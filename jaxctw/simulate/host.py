@@ -1,0 +1,162 @@
+"""Simulators that run outside JAX."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import functools
+import inspect
+import math
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import DTypeLike
+
+from jaxctw.base.checks import whole_number
+from jaxctw.base.keys import as_key
+from jaxctw.base.order import KeyOrders, key_orders, restore_order
+from jaxctw.base.tracing import is_traced
+from jaxctw.base.types import Key, Parameters
+from jaxctw.runtime.callbacks import Inbox, current_inbox, raising_host_errors
+from jaxctw.simulate.parameters import as_parameters
+from jaxctw.simulate.protocol import HOST_SIGNATURE
+from jaxctw.simulate.workers import HostFunction, Job, Pace, run_here, run_on
+
+_wrapped: "weakref.WeakValueDictionary[Any, HostSimulator]" = weakref.WeakValueDictionary()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostSimulator:
+    """What `host_simulator` returns. It pickles without its executor."""
+
+    fn: Callable[[np.random.Generator, Any, int], Any]
+    alphabet_size: int | None
+    dtype: np.dtype | None
+    channels: int | None
+    executor: concurrent.futures.Executor | None = None
+    drew: threading.Event = dataclasses.field(default_factory=threading.Event, repr=False)
+    pace: Pace = dataclasses.field(default_factory=Pace, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HostSimulator, (self.fn, self.alphabet_size, self.dtype, self.channels)
+
+    def __call__(self, key: Key, theta: Parameters, length: int) -> Array:
+        output = self._output(whole_number(length, "length", 0))
+        theta = as_parameters(theta)
+        with raising_host_errors():
+            path = jax.pure_callback(
+                functools.partial(self._run_batch, current_inbox(), key_orders(theta), output),
+                output,
+                jax.random.key_data(as_key(key)),
+                theta,
+                vmap_method="broadcast_all",
+            )
+            return path if is_traced(path) else path.block_until_ready()
+
+    def _output(self, length: int) -> jax.ShapeDtypeStruct:
+        shape = (length,) if self.channels is None else (length, self.channels)
+        dtype = np.int32 if self.dtype is None else self.dtype
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+    def never_drew(self, after: Array) -> Array:
+        """Whether `fn` has left every generator untouched, asked once `after` is computed."""
+        answer = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(
+            lambda _: np.bool_(not self.drew.is_set()), answer, after, vmap_method="sequential"
+        )
+
+    def _run_batch(
+        self,
+        inbox: Inbox | None,
+        orders: KeyOrders,
+        output: jax.ShapeDtypeStruct,
+        seeds: Any,
+        thetas: Any,
+    ) -> np.ndarray:
+        """One callback serves a whole batch: its leading axes are those of `seeds`."""
+        seeds = np.array(seeds)
+        batch = seeds.shape[:-1]
+        leaves, treedef = jax.tree.flatten(thetas)
+        leaves = [np.array(leaf, np.float64) for leaf in leaves]
+        unflatten = functools.partial(jax.tree.unflatten, treedef)
+        jobs = [
+            Job(seeds[i], restore_order(unflatten([leaf[i] for leaf in leaves]), orders))
+            for i in np.ndindex(batch)
+        ]
+        symbols = self.dtype is None or self.alphabet_size is not None
+        function = HostFunction(self.fn, output.shape, output.dtype, symbols, self.alphabet_size)
+        paths = np.full((math.prod(batch), *output.shape), -1).astype(output.dtype)
+
+        def stopped() -> bool:
+            return inbox is not None and bool(inbox.errors)
+
+        run = functools.partial(run_on, self.executor, self.pace) if self.executor else run_here
+        try:
+            for index, (path, drew) in run(function, jobs, stopped):
+                paths[index] = path
+                if drew:
+                    self.drew.set()
+        except BaseException as error:  # Ctrl-C and sys.exit must keep their types too
+            if inbox is None or not inbox.accept(error):
+                raise
+        return paths.reshape(batch + output.shape)
+
+
+def host_simulator(
+    fn: Callable[[np.random.Generator, Any, int], Any],
+    *,
+    alphabet_size: int | None = None,
+    dtype: DTypeLike | None = None,
+    channels: int | None = None,
+    executor: concurrent.futures.Executor | None = None,
+) -> Callable[[Key, Parameters, int], Array]:
+    """Make a NumPy, Numba or subprocess simulator usable wherever a JAX one is.
+
+    Args:
+        fn: `fn(rng, theta, length)` returns one path. `rng` is a NumPy generator seeded
+            from the JAX key, so runs repeat and common random numbers hold. `theta` has float64
+            NumPy leaves. With several devices, `fn` is called from several threads.
+        alphabet_size: if given, the simulator carries it.
+        dtype: `float` for real values, `int` for counts, or `bool`. By default the path holds
+            whole numbers from 0.
+        channels: for a path of shape `(length, channels)`.
+        executor: runs the paths on its workers, with the same results: a process or thread pool,
+            dask's `client.get_executor()`, or an MPI pool. Other processes must be able to
+            unpickle `fn`. Start a process pool with "spawn", since JAX does not survive a fork.
+
+    Example:
+        >>> import jax, jaxctw
+        >>> coin = jaxctw.host_simulator(lambda rng, p, length: rng.random(length) < p)
+        >>> coin(jax.random.key(0), 1.0, 3).tolist()
+        [1, 1, 1]
+    """
+    if not callable(fn):
+        raise TypeError(f"fn={fn!r} is not callable. Expected {HOST_SIGNATURE}.")
+    if alphabet_size is not None:
+        alphabet_size = whole_number(alphabet_size, "alphabet_size", 2)
+    if channels is not None:
+        channels = whole_number(channels, "channels", 1)
+    if executor is not None and not isinstance(executor, concurrent.futures.Executor):
+        raise TypeError(
+            f"executor={executor!r} is not a concurrent.futures.Executor. Pass, say, a "
+            "ProcessPoolExecutor, or client.get_executor() for dask."
+        )
+    simulator = HostSimulator(fn, alphabet_size, _declared_type(dtype), channels, executor)
+    # Wrapping one function again gives the same simulator, whose programs are compiled already.
+    code = (id(fn.__self__), id(fn.__func__)) if inspect.ismethod(fn) else id(fn)
+    identity = (code, alphabet_size, str(simulator.dtype), channels, id(executor))
+    return _wrapped.setdefault(identity, simulator)
+
+
+def _declared_type(dtype: DTypeLike | None) -> np.dtype | None:
+    """The widest type of its kind. JAX narrows it unless x64 is on."""
+    if dtype is None:
+        return None
+    widest = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}
+    with contextlib.suppress(TypeError, KeyError):
+        return np.dtype(widest[np.dtype(dtype).kind])
+    raise TypeError(f"dtype={dtype!r} must be float, int or bool.")

@@ -1,0 +1,200 @@
+"""Run a host simulator's paths, here or on an executor's workers. No JAX operation runs here."""
+
+import concurrent.futures
+import contextlib
+import dataclasses
+import itertools
+import math
+import pickle
+import queue
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxctw.data.symbols import numeric_array, refuse_non_symbols
+from jaxctw.simulate.protocol import HOST_SIGNATURE, REAL_PARAMETERS, channels_of
+
+_INT32_SYMBOLS = 2**31
+_TASK_SECONDS = 0.05  # of work in one task: dask spends some milliseconds on each
+_FEWEST_TASKS = 8  # for a batch, however quick its paths, so that workers finish together
+_POLL_SECONDS = 0.2
+_SHOWN = 12
+_RAISED = "Raised by the host simulator"
+
+
+class Job(NamedTuple):
+    """The arguments of one path."""
+
+    seed: np.ndarray
+    theta: Any
+
+
+class Outcome(NamedTuple):
+    """A path, and whether making it drew from the generator."""
+
+    path: np.ndarray
+    drew: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class HostFunction:
+    """A user's function, with what it must return. This is all that a worker is sent."""
+
+    fn: Callable[[np.random.Generator, Any, int], Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    returns_symbols: bool
+    alphabet_size: int | None
+
+    def __call__(self, job: Job) -> Outcome:
+        rng = np.random.default_rng(job.seed)
+        before = _position(rng)
+        try:
+            path = self._checked(self.fn(rng, job.theta, self.shape[0]))
+        except Exception as error:
+            error.add_note(
+                f"{_RAISED} at theta={_text(job.theta)}, length={self.shape[0]}. " + _remedy(error)
+            )
+            raise
+        return Outcome(path, _position(rng) != before)
+
+    def _checked(self, output: Any) -> np.ndarray:
+        if isinstance(output, tuple) and any(np.ndim(item) for item in output):
+            raise TypeError(f"The simulator returned a tuple of arrays. Expected {HOST_SIGNATURE}.")
+        path = numeric_array(output, "The simulator's output")
+        channels = channels_of(path.shape, self.shape[0], HOST_SIGNATURE)
+        if channels != math.prod(self.shape[1:]):
+            raise ValueError(
+                f"The simulator returned shape {path.shape}. Pass channels={channels} to "
+                "host_simulator, or take argmax of one-hot rows."
+            )
+        self._check_values(path)
+        return path.reshape(self.shape).astype(self.dtype)
+
+    def _check_values(self, path: np.ndarray) -> None:
+        """Refuse values that the declared type would change. NaN is the estimators' to report."""
+        if self.returns_symbols:
+            try:
+                limit = self.alphabet_size or _INT32_SYMBOLS
+                refuse_non_symbols(path, limit, "The simulator's output", simulated=True)
+            except ValueError as error:
+                error.add_note("For real values or counts, give host_simulator dtype=float or int.")
+                raise
+        elif self.dtype.kind != "f":
+            with np.errstate(invalid="ignore"):
+                changed = path.astype(self.dtype) != path
+            if changed.any():
+                raise ValueError(
+                    f"The simulator's output holds {path[changed][0]}, which {self.dtype} cannot. "
+                    "Give host_simulator dtype=float."
+                )
+
+
+class Pace:
+    """How long a simulator takes over one symbol, which sets how many paths make a task."""
+
+    def __init__(self) -> None:
+        self.seconds = math.inf
+
+    def paths_per_task(self, paths: int, length: int) -> int:
+        """One until a task has been timed, so that slow paths reach every worker."""
+        quick = _TASK_SECONDS / max(self.seconds * max(length, 1), 1e-9)
+        return max(int(min(quick, paths / _FEWEST_TASKS)), 1)
+
+
+def run_here(
+    function: HostFunction, jobs: Sequence[Job], stopped: Callable[[], bool]
+) -> Iterator[tuple[int, Outcome]]:
+    """Each job's index and outcome, until `stopped()`."""
+    for index, job in enumerate(jobs):
+        if stopped():
+            return
+        yield index, function(job)
+
+
+def run_on(
+    executor: concurrent.futures.Executor,
+    pace: Pace,
+    function: HostFunction,
+    jobs: Sequence[Job],
+    stopped: Callable[[], bool],
+) -> Iterator[tuple[int, Outcome]]:
+    """As `run_here`, on workers. The first failure cancels the tasks that have not begun."""
+    size = pace.paths_per_task(len(jobs), function.shape[0])
+    pending: dict[concurrent.futures.Future[Any], int] = {}
+    finished: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
+    try:
+        for start in range(0, 0 if stopped() else len(jobs), size):
+            with _naming_lost_work(jobs[start : start + size]):
+                future = executor.submit(_run_task, function, jobs[start : start + size])
+            pending[future] = start
+            future.add_done_callback(finished.put)
+        while pending and not stopped():
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
+            start = pending.pop(future)
+            unfinished = itertools.chain([start], pending.values())
+            with _naming_lost_work(job for i in unfinished for job in jobs[i : i + size]):
+                outcomes, seconds = future.result()
+            pace.seconds = seconds / (len(outcomes) * max(function.shape[0], 1))
+            yield from enumerate(outcomes, start)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_task(function: HostFunction, jobs: Sequence[Job]) -> tuple[list[Outcome], float]:
+    began = time.perf_counter()
+    try:
+        return [function(job) for job in jobs], time.perf_counter() - began
+    except Exception as error:
+        if _survives_pickling(error):
+            raise
+        # It would break the whole pool on its way back, or arrive without its theta.
+        portable = RuntimeError(f"{type(error).__name__}: {error}")
+        portable.add_note("\n".join(error.__notes__))
+        raise portable from error
+
+
+def _survives_pickling(error: Exception) -> bool:
+    try:
+        return pickle.loads(pickle.dumps(error)).__notes__ == error.__notes__
+    except Exception:
+        return False
+
+
+@contextlib.contextmanager
+def _naming_lost_work(jobs: Iterable[Job]) -> Iterator[None]:
+    """Give theta to an executor's own errors. A pool cannot tell which task killed its worker."""
+    try:
+        yield
+    except Exception as error:
+        if not any(_RAISED in note for note in getattr(error, "__notes__", ())):
+            thetas = list(dict.fromkeys(_text(job.theta) for job in jobs))
+            more = f", or one of {len(thetas) - _SHOWN} more" if len(thetas) > _SHOWN else ""
+            error.add_note(
+                f"The executor lost the paths at theta={' or theta='.join(thetas[:_SHOWN])}{more}. "
+                "A worker died there, or could not load the simulator: a process pool needs a "
+                "function that is defined at the top of an importable module."
+            )
+        raise
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, KeyError):
+        return "Check the spelling of theta's keys."
+    remedy = f"Expected {HOST_SIGNATURE}. If that theta is out of its range, pass bounds=."
+    return f"{remedy} {REAL_PARAMETERS}" if isinstance(error, TypeError | IndexError) else remedy
+
+
+def _text(theta: Any) -> str:
+    return re.sub(r"np\.float64\((.*?)\)", r"\1", repr(theta))
+
+
+def _position(rng: Any) -> tuple[Any, int]:
+    return rng.bit_generator.state, rng.bit_generator.seed_seq.n_children_spawned

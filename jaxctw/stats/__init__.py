@@ -1,1 +1,0 @@
-"""The jackknife, error propagation and matrix helpers. Knows no tree and no simulator."""

@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxctw
+from jaxctw.counting import tuning
+from jaxctw.counting.pilot.reading import Round, condense, read
+from jaxctw.counting.tallies.schedule import Contexts, Schedule
+from jaxctw.counting.tallies.tally import tally
+from jaxctw.simulate.parameters import flatten
+from jaxctw.simulate.simulator import Simulator
+from tests.simulators import KEY, SIZES, chain_information
+
+OFFSETS = np.array([[0, -1, -0.5, 0.5, 1]])
+reader = jax.jit(read)
+
+
+def reading_of(logits, visits=10**6):
+    """Of a coin with these logits at the five points, in eight groups."""
+    ones = np.random.default_rng(0).binomial(visits, 1 / (1 + np.exp(-logits[:, None])), (5, 8))
+    groups = np.stack([visits - ones, ones], axis=-1)[None, :, :, None]
+    counted = Round(groups, groups[:, 0], np.ones(1, bool), 1.0, np.zeros(1))
+    return reader(counted, np.ones(1), OFFSETS)
+
+
+def test_a_reading_has_the_closed_forms_of_a_fair_coin():
+    reading = reading_of(0.2 * OFFSETS[0] + 0.04 * OFFSETS[0] ** 3)
+    assert reading.seen
+    assert_allclose(reading.effects.observed[0], np.array([0.24, 0.105]) ** 2 / 4, rtol=0.04)
+    assert_allclose(reading.amplitude, 0.24 / 2, rtol=0.02)
+    assert_allclose(reading.cubic, 0.04 / 0.24, rtol=0.2)
+    assert not reading_of(np.zeros(5)).seen
+
+
+def test_a_round_measures_the_context_that_is_too_short_for_it():
+    def every_tenth(key, theta, length):
+        return (np.arange(length) + jax.random.randint(key, (), 0, 10)) % 10 == 0
+
+    schedule = Schedule(204, 0, 8, 2, 1, Contexts(2, 4, 4))
+    simulator = Simulator(every_tenth, flatten(0.0)[1], 2)
+    counts = tally(simulator, schedule, np.zeros((1, 5, 1), "f4"), KEY)
+    # Four zeros precede six of every ten steps.
+    assert_allclose(condense(counts, schedule, True)[0].unresolved, 0.6, rtol=1e-3)
+    assert condense(counts, schedule, False)[0].unresolved == 0
+
+
+def tried(theta, scale):
+    """An estimate for the symmetric chain at `theta / scale`, and the values simulated."""
+    values = []
+
+    def simulate(rng, theta, length):
+        values.append(float(theta))
+        return np.cumsum(rng.random(length) < (1 - np.tanh(theta / scale / 2)) / 2) % 2
+
+    estimate = jaxctw.fisher_information(jaxctw.host_simulator(simulate), theta, KEY, **SIZES)
+    return estimate, np.array(values)
+
+
+@pytest.mark.parametrize(("theta", "scale"), [(1e-12, 1e-12), (1e-4, 1e-3), (1e-17, 1)])
+def test_the_pilot_finds_the_scale_and_stays_near_it(theta, scale):
+    estimate, values = tried(theta, scale)
+    assert estimate.status == 0
+    assert abs(estimate.matrix * scale**2 - chain_information(theta / scale)) < (
+        5 * estimate.stderr * scale**2
+    )
+    assert 0.3 < estimate.steps / scale / (2 * tuning.LARGEST_CHANGE) < 1.3  # g = ±1/2 near 0
+    assert np.abs(values).max() < 40 * scale
+
+
+def test_an_idle_parameter_is_not_taken_far_from_its_own_size():
+    estimate, values = tried(2.0, 1e30)
+    assert estimate.status & jaxctw.Status.WEAK_SIGNAL
+    assert np.abs(values - 2).max() <= 64

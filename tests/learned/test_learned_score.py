@@ -1,0 +1,195 @@
+"""`LearnedScore` against closed forms. Cases of one kind and size share their compiled programs."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import jaxctw
+from jaxctw import LearnedScore, Status
+from jaxctw.learned.plan import make_plan
+from jaxctw.learned.predictor.encoding import Cells
+from jaxctw.learned.predictor.likelihood import log_likelihood, output_count
+from tests.simulators import KEY
+
+BUDGET = 500_000
+
+
+def learned(simulate, theta, key=KEY, **options):
+    options = {"budget": BUDGET, "method": LearnedScore()} | options
+    return jaxctw.fisher_information(simulate, theta, key, **options)
+
+
+def assert_right(estimate, truth):
+    """Within the 99.99% interval, and the errors are informative."""
+    lower, upper = estimate.interval(0.9999)
+    assert np.all((lower <= truth) & (truth <= upper)), (estimate, truth)
+    assert np.all(np.diag(estimate.stderr) < 0.25 * np.diag(truth)), estimate
+    assert not estimate.status & ~Status.UNLEARNED, estimate
+
+
+def autoregression(key, theta, length):
+    """About 300 ± 20, for a spread of 12 and a coefficient of 0.8."""
+    shocks = theta[0] * jax.random.normal(key, (length + 50,))
+    return 300 + jax.lax.scan(lambda x, e: (theta[1] * x + e,) * 2, 0.0, shocks)[1][50:]
+
+
+def cauchy(key, theta, length):
+    return theta[0] + theta[1] * jax.random.cauchy(key, (length,))
+
+
+def showers(key, theta, length):
+    """Zero, or with probability `theta[0]` an exponential amount of mean `theta[1]`."""
+    return theta[1] * jnp.maximum(
+        jnp.log(theta[0] / jax.random.uniform(key, (length,), minval=1e-9)), 0
+    )
+
+
+AUTOREGRESSION = np.diag([2 / 12**2, 1 / (1 - 0.8**2)])
+
+
+@pytest.mark.parametrize(
+    ("simulate", "theta", "truth"),
+    [
+        (autoregression, [12, 0.8], AUTOREGRESSION),
+        (cauchy, [0, 0.01], np.eye(2) / (2 * 0.01**2)),
+        (showers, [0.3, 5], np.diag([1 / 0.21, 0.3 / 25])),
+    ],
+    ids=["units", "heavy tails", "an atom"],
+)
+def test_real_values(simulate, theta, truth):
+    assert_right(learned(simulate, theta), truth)
+
+
+def test_a_host_simulator_is_called_inside_bounds_and_within_the_budget():
+    calls = []
+
+    def normal(rng, theta, length):
+        calls.append((*theta, length))
+        return rng.normal(*theta, length)
+
+    simulate = jaxctw.host_simulator(normal, dtype=float)
+    estimate = learned(simulate, [1, 2], bounds=([1, 1.9], [5, 2.4]))
+    mean, spread, lengths = np.array(calls).T
+    assert 0.97 * BUDGET < lengths.sum() == estimate.symbols <= BUDGET
+    assert mean.min() >= 1
+    assert 1.9 <= spread.min() < spread.max() <= 2.4
+    assert_right(estimate, np.diag([1 / 4, 2 / 4]))
+
+
+def test_symbols_with_one_distant_lag():
+    """Each symbol repeats the one 150 steps back, with a probability that depends on that one."""
+
+    def echo(key, theta, length):
+        draws = jax.random.uniform(key, (length // 150 + 20, 150))
+        chances = jax.nn.sigmoid(theta)
+        rows = jax.lax.scan(lambda x, u: (u < chances[x * 1],) * 2, draws[0] < 0.5, draws[1:])[1]
+        return rows.ravel()[-length:]
+
+    p = expit([-1, 0.5])
+    shares = np.array([1 - p[1], p[0]]) / (1 - p[1] + p[0])
+    assert_right(learned(echo, [-1, 0.5], budget=2e6), np.diag(shares * p * (1 - p)))
+
+
+def test_counts_on_two_channels_that_depend_on_each_other():
+    """A Poisson count, negated, and the part of it that survives a thinning."""
+
+    def thinned(rng, theta, length):
+        counts = rng.poisson(theta[0], length)
+        return np.stack([-counts, rng.binomial(counts, theta[1])], axis=1)
+
+    simulate = jaxctw.host_simulator(thinned, dtype=int, channels=2)
+    estimate = learned(simulate, [6, 0.4], bounds=(0, [np.inf, 1]))
+    assert_right(estimate, np.diag([1 / 6, 6 / 0.24]))
+
+
+def test_jit_and_vmap_give_the_plain_numbers_and_flag_one_member_alone():
+    def estimate(theta):
+        return learned(autoregression, theta)
+
+    batch = jax.jit(jax.vmap(estimate))(np.array([[12, 0.8], [12, 3]], "f4"))
+    plain = estimate([12, 0.8])
+    assert np.all(np.abs(batch.matrix[0] - plain.matrix) < 0.1 * plain.stderr)
+    assert batch.status.tolist() == [plain.status, Status.NOT_FINITE]
+    assert np.isnan(batch.matrix[1]).all()
+
+
+def test_it_lowers_for_accelerators_with_memory_that_does_not_grow():
+    def program(budget):
+        call = jax.jit(lambda key: learned(cauchy, [0, 1], key, budget=budget))
+        return jax.export.export(call, platforms=["cuda", "tpu"])(KEY).mlir_module()
+
+    module = program(1e10)
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+    shapes = {word.partition(">")[0] for word in module.split("tensor<")[1:]}
+    assert (
+        max(np.prod([int(n) for n in shape.split("x")[:-1] if n.isdigit()]) for shape in shapes)
+        < 1e7
+    )
+
+
+def test_a_parameter_with_no_effect():
+    estimate = learned(lambda k, t, n: autoregression(k, jnp.stack([t[0], 0.8]), n), [12, 1])
+    assert estimate.status & Status.WEAK_SIGNAL
+    assert estimate.matrix[1, 1] < 1e-6
+    assert "The direction is theta[1]" in " ".join(repr(estimate).split())
+
+
+@pytest.mark.parametrize(
+    ("simulate", "flag"),
+    [
+        (lambda k, t, n: t[0] + t[1] * jax.random.uniform(k, (n,)), Status.SUPPORT_MOVES),
+        (lambda k, t, n: jnp.full(n, t[0]), Status.CONSTANT_OUTPUT),
+        (lambda k, t, n: cauchy(jax.random.key(1), t, n), Status.KEY_IGNORED),
+    ],
+    ids=["uniform", "constant", "own seed"],
+)
+def test_what_has_no_information_rate_is_flagged(simulate, flag):
+    assert learned(simulate, [1, 2]).status & flag
+
+
+def test_nan_in_a_few_runs_is_an_error():
+    def failing(key, theta, length):
+        return jnp.where(jax.random.uniform(key) < 0.02, jnp.nan, cauchy(key, theta, length))
+
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        learned(failing, [1, 2])
+
+
+def test_the_likelihood_of_counts_sums_to_one():
+    counts = np.arange(-60, 1001, dtype="f4")[None]
+    cells = Cells(
+        0.3 * counts,
+        np.full_like(counts, 0.3),
+        counts == -60,
+        np.where(abs(counts - 0.5) < 1, counts, -1),
+    )
+    outputs = np.random.default_rng(0).normal(size=(1, output_count(0), 1)).repeat(1061, axis=2)
+    assert_allclose(np.exp(log_likelihood(jnp.asarray(outputs), cells)).sum(), 1, atol=1e-4)
+
+
+@settings(max_examples=300)
+@given(
+    exponent=st.floats(3, 10),
+    d=st.integers(1, 20),
+    path_length=st.none() | st.integers(400, 50_000),
+    burn_in=st.integers(0, 300),
+    with_search=st.booleans(),
+)
+def test_a_plan_keeps_to_the_budget(exponent, d, path_length, burn_in, with_search):
+    sizes = {"d": d, "path_length": path_length, "burn_in": burn_in}
+    budget = int(10**exponent)
+    try:
+        plan = make_plan(types.SimpleNamespace(budget=budget, **sizes), with_search)
+    except ValueError as error:
+        budget = int(str(error).split("at least ")[1].replace(";", ",").split(",")[0])
+        plan = make_plan(types.SimpleNamespace(budget=budget, **sizes), with_search)
+    assert 0.9 * budget < plan.steps <= budget
+    assert path_length in (None, plan.main.length)
+    assert plan.main.paths >= 16 * d

@@ -1,0 +1,246 @@
+"""A simulator is known by its traced program: never stale, never compiled twice, never kept."""
+
+import dataclasses
+import functools
+import gc
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxctw
+from jaxctw.runtime import compiling, fusion
+from jaxctw.runtime.compiling import light_jit, optimized_jit
+from jaxctw.runtime.fingerprint import fingerprint
+from jaxctw.runtime.memory import cgroup_limits
+from jaxctw.runtime.programs import Programs
+from jaxctw.simulate.parameters import flatten
+from jaxctw.simulate.simulator import Simulator
+from tests.oracles import assert_within_errors
+from tests.simulators import KEY, SIZES, logit_coin
+
+POINT, LAYOUT = flatten(1.0)
+GAIN = 1.0
+
+
+@optimized_jit(static_argnums=(0, 3))
+def _path(simulator, key, point, length):
+    return simulator.path(key, point, length)
+
+
+def last_value(simulate, length=3):
+    return _path(Simulator(simulate, LAYOUT, 0), KEY, POINT, length)[-1, 0]
+
+
+def scaled(key, theta, length, gain):
+    return jnp.full(length, gain * theta)
+
+
+def reads_global(key, theta, length):
+    return jnp.full(length, GAIN * theta)
+
+
+def step(theta, _):
+    return theta, GAIN * theta
+
+
+jitted_helper = jax.jit(lambda theta: GAIN * theta)
+
+
+@dataclasses.dataclass(eq=False)
+class Model:
+    gain: float = 1.0
+
+    def __call__(self, key, theta, length):
+        return scaled(key, theta, length, self.gain)
+
+    def scanned(self, key, theta, length):
+        return jax.lax.scan(self.step, theta, length=length)[1]
+
+    def step(self, theta, _):
+        return theta, self.gain * theta
+
+    @functools.partial(jax.jit, static_argnums=(0, 3))
+    def jitted(self, key, theta, length):
+        return self(key, theta, length)
+
+
+def spellings():
+    model, table, box = Model(), np.ones(2, "f4"), types.SimpleNamespace(gains=[jnp.ones(())])
+    host = jaxctw.host_simulator(lambda _, theta, n: np.full(n, model.gain * theta), dtype=float)
+
+    def change(gain):
+        globals()["GAIN"] = model.gain = table[1] = gain
+        box.gains[0] = jnp.asarray(gain)
+
+    simulators = {
+        "object": model,
+        "method": model.__call__,
+        "scanned method": model.scanned,
+        "jitted method": model.jitted,
+        "global": reads_global,
+        "global in a scan": lambda key, theta, n: jax.lax.scan(step, theta, length=n)[1],
+        "global in a jit": lambda key, theta, n: jnp.full(n, jitted_helper(theta)),
+        "array in place": lambda key, theta, n: jnp.full(n, (table * theta)[1]),
+        "closure": lambda key, theta, n: scaled(key, theta, n, box.gains[0]),
+        "host": host,
+    }
+    return simulators, change
+
+
+@pytest.mark.parametrize("name", spellings()[0])
+def test_a_change_gives_the_new_answer(name):
+    simulators, change = spellings()
+    for gain in (4.0, 1.0, 4.0):
+        change(gain)
+        assert last_value(simulators[name]) == gain
+
+
+@pytest.mark.parametrize("name", ["jitted method", "global in a scan", "array in place"])
+def test_a_change_reaches_a_study(name):
+    simulators, change = spellings()
+    for gain in (4.0, 1.0):
+        change(gain)
+        results = jaxctw.replicate(lambda k: simulators[name](k, 1.0, 2), KEY, 1, progress=False)
+        assert results.tolist() == [[gain, gain]]
+
+
+def test_a_changed_attribute_changes_the_estimate():
+    model = Model()
+
+    def simulate(key, theta, length):
+        return logit_coin(key, model.gain * theta, length)
+
+    for model.gain in (4.0, 1.0):
+        method = jaxctw.KLCurvature(step=0.4 / model.gain)
+        estimate = jaxctw.fisher_information(simulate, 0.0, KEY, method=method, **SIZES)
+        assert_within_errors(estimate, model.gain**2 / 4)
+
+
+def test_programs_that_differ_at_one_length_only():
+    def switch(gain):
+        return lambda key, theta, n: scaled(key, theta, n, gain if n > 5 else 1.0)
+
+    assert [last_value(switch(g), n) for n in (3, 9) for g in (2.0, 3.0)] == [1, 1, 2, 3]
+
+
+def test_an_old_program_does_not_follow_its_array():
+    def reading(table):
+        return jax.jit(lambda: last_value(lambda key, theta, n: table * theta))()
+
+    first = np.full(3, 7, "f4")
+    assert reading(first) == 7
+    first[:] = 8
+    assert reading(np.full(3, 7, "f4")) == 7
+
+
+def test_a_simulator_may_close_over_tracers():
+    def at(gain):
+        return last_value(functools.partial(scaled, gain=gain))
+
+    for _ in range(2):
+        with jax.checking_leaks():
+            assert jax.vmap(at)(jnp.arange(2.0)).tolist() == [0, 1]
+            assert jax.jit(lambda gain: at(gain))(5.0) == 5
+
+
+def test_an_equal_program_compiles_once(compilations):
+    def on_host(rng, theta, length):
+        return np.zeros(length)
+
+    def run():
+        last_value(functools.partial(scaled, gain=np.float32(11)))
+        last_value(jaxctw.host_simulator(on_host))
+
+    run()
+    compilations.clear()
+    run()
+    assert not any("backend_compile" in name for name in compilations)
+
+
+def test_statistics_compile_once_for_every_simulator():
+    traces = []
+    analyse = light_jit(static_argnums=0)(lambda simulator, x: traces.append(1) or x + 1)
+    for simulate in (reads_global, Model()):
+        assert analyse(Simulator(simulate, LAYOUT, 0), 1.0) == 2
+    assert len(traces) == 1
+
+
+def test_old_programs_are_let_go(monkeypatch):
+    monkeypatch.setattr(compiling, "_simulations", Programs(2, runs_code=True))
+    run = optimized_jit(static_argnums=(0, 3))(_path.__wrapped__)
+    tables = [jnp.full(3, float(gain)) for gain in range(6)]
+    alive = [weakref.ref(table) for table in tables]
+    while tables:
+        simulate = functools.partial(scaled, gain=tables.pop())
+        assert run(Simulator(simulate, LAYOUT, 0), KEY, POINT, 3)[0] == len(tables)
+    gc.collect()
+    assert [reference() is not None for reference in alive[2:]] == [False] * 4
+
+
+def custom(slope):
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvps(lambda dx, _, x: slope * dx)
+    return jax.grad(lambda x: function(x).sum())
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda on: lambda x: jnp.digitize(x, jnp.arange(3.0), right=on),
+        lambda on: lambda x: jnp.searchsorted(x, x, side="right" if on else "left"),
+        lambda on: lambda x: jax.lax.reduce(x, 1.0, lambda a, b: a * b if on else a + b, (0,)),
+        lambda on: lambda x: x.at[0].apply(jnp.sin if on else jnp.cos),
+        lambda on: lambda x: jax.pure_callback(lambda y: y * on, jax.typeof(x), x),
+        lambda on: lambda x: jax.pure_callback(np.sin if on else np.cos, jax.typeof(x), x),
+        lambda on: lambda x: jax.random.normal(jax.random.key(on)) + x,
+        lambda on: custom(2.0 + on),
+    ],
+)
+def test_fingerprints_are_equal_only_if_the_programs_are(build):
+    first, same, other = (fingerprint(jax.make_jaxpr(build(on))(jnp.ones(3))) for on in (1, 1, 0))
+    assert first.stands_for(same)
+    assert not first.stands_for(other)
+
+
+def squares(key, theta, length):
+    """Wrong in its last row wherever jaxlib 0.10.2 may fuse it with YNNPACK."""
+    rows = theta * jax.random.normal(key, (length, 3))
+    return jax.vmap(lambda row: ((jnp.eye(3) @ row) ** 2).sum())(rows)
+
+
+def test_sums_are_right_where_the_library_compiles():
+    key = jax.random.fold_in(KEY, 0)
+    expected = (np.asarray(jax.random.normal(key, (32769, 3))) ** 2).sum(1)
+    path = _path(Simulator(squares, LAYOUT, 0), key, POINT, 32769)
+    assert_allclose(path[:, 0], expected, rtol=1e-5)
+    study = jaxctw.replicate(lambda key: squares(key, 1.0, 32769), KEY, 1, progress=False)
+    assert_allclose(study[0], expected, rtol=1e-5)
+
+
+def test_a_users_jit_is_warned_of_faulty_sums(monkeypatch):
+    monkeypatch.setattr(fusion, "FAULTY", True)
+    with pytest.warns(UserWarning, match="YNNPACK"):
+        jax.eval_shape(lambda: last_value(squares, 32769))
+    jax.eval_shape(lambda: last_value(logit_coin, 32769))
+    jax.eval_shape(lambda: Simulator(squares, LAYOUT, 0).path(KEY, POINT, 32769))
+    jaxctw.replicate(lambda key: last_value(squares, 200), KEY, 1, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("line", "file"),
+    [
+        ("0::/slurm/job/task", "slurm/job/memory.max"),
+        ("4:memory:/slurm/job/task", "memory/slurm/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_an_enclosing_control_group(tmp_path, line, file):
+    (tmp_path / "cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    for name, limit in {file: "4096\n", "slurm/job/task/memory.max": "max\n"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(limit)
+    assert list(cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]
