@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-oldest lint site notebooks benchmarks paper
+.PHONY: run test test-all test-oldest lint site notebooks benchmarks paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 	$(BIN)/jaxctw estimate four_state_chain --theta 1 -1 1
 
-test: $(VENV)/.development  ## Run the tests, every example and the notebooks
+test: $(VENV)/.development  ## Run the tests and the manual's examples
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.development  ## The same, with the recipes, the notebooks and the paper
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The oldest matplotlib calls names that pyparsing has since deprecated.
@@ -30,6 +33,7 @@ notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.releases
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.deep

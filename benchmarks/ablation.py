@@ -25,7 +25,7 @@ CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _WEAR = FIELD["wear"]
 _EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())
 CASES["wear"] = cases.Case(_EXACT, _WEAR.theta, 128, 1e7, simulate=_WEAR.simulate)
-_SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
+_SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-1], tuning.PILOT_ROUNDS[-1:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
 FIT = {
@@ -36,15 +36,12 @@ FIT = {
     "the lighter penalty": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
     "the cubic": ({"HANDOVER": 1e30}, "hidden Markov", 200),
-    "the fifth-order term": ({"FIFTH_ORDER": 0}, "hidden Markov", 200),
     "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern", 40),
     "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16", 6),
-    "the pilot's symbols": ({"REUSE_PILOT": False}, "parity", 1500),
 }
 PILOT = {
     "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
-    "the first long round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[1:]}, "temperature", 2000),
-    "the last round": ({"PILOT_ROUNDS": _SEARCH + _MEASURE[:1]}, "temperature", 2000),
+    "the long round": ({"PILOT_ROUNDS": _SEARCH}, "temperature", 2000),
     "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "symmetric", 300),
     "the allowance for deep contexts": ({"UNRESOLVED_EFFECT": 0}, "wear", 12),
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),

@@ -2,9 +2,6 @@
 
 import json
 import sys
-import time
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +9,7 @@ import numpy as np
 import jaxctw
 from benchmarks import report
 from benchmarks.field_cases import FIELD
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    """Of one call."""
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
-
+from benchmarks.report import seconds
 
 if __name__ == "__main__":
     case, budget, key = FIELD[sys.argv[1]], float(sys.argv[2]), jax.random.key(0)

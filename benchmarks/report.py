@@ -5,6 +5,8 @@ import os
 import platform
 import resource
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,13 @@ def start(cpu_devices: int | None = None) -> None:
         f"Python {platform.python_version()}, JAX {jax.__version__}",
         flush=True,
     )
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    """Of one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
 
 
 def peak_host_bytes() -> int:

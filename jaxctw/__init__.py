@@ -33,6 +33,7 @@ from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
 from jaxctw.estimate.result import Estimate
 from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.learned.method import LearnedScore
+from jaxctw.runtime.disk_cache import cache_compilations
 from jaxctw.simulate.host import host_simulator
 from jaxctw.study.replicate import replicate
 from jaxctw.study.results import load_study
@@ -52,6 +53,7 @@ __all__ = [
     "Summary",
     "__version__",
     "add_prior",
+    "cache_compilations",
     "conditioning",
     "context_tree",
     "cramer_rao",

@@ -16,11 +16,14 @@ from jaxctw.base.types import Bounds, Key, Parameters, Size
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
+from jaxctw.runtime.rehearsal import compiled_ahead
+from jaxctw.runtime.retracing import own_context
 from jaxctw.settings.choice import choose
 from jaxctw.settings.given import Settings, check_settings
 from jaxctw.settings.precision import estimate_to_precision
 from jaxctw.simulate.protocol import Simulate
 from jaxctw.steps.method import Method
+from jaxctw.steps.problem import Problem, pose
 
 _BUDGET, _CAP = 1_000_000, 100_000_000
 
@@ -84,9 +87,7 @@ def fisher_information(
     key = as_key(key)
     if budget is None:
         budget = _BUDGET if precision is None else _CAP
-    options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
-    given = check_settings(simulate, theta, key, *options)
-    problem = given.problem(simulate, theta)
+    problem = pose(simulate, theta, bounds)
     plain = is_plain_call((problem, key, precision))
     if precision is not None and not plain:
         raise TypeError(
@@ -94,15 +95,17 @@ def fisher_information(
             "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
             "the budget."
         )
-    chooser = functools.partial(choose, simulate, theta)
-    estimator = functools.partial(_estimate, simulate, theta)
-    total = given.budget if precision is None else None
-    with raising_host_errors(), showing_progress(total, progress and plain):
-        if precision is not None:
-            check_fraction(precision, "precision", 0.02)
-            return estimate_to_precision(chooser, estimator, given, key, problem.d, precision)
-        settings, reasons, spent = chooser(key, given)
-        estimate = estimator(key, dataclasses.replace(settings, budget=given.budget - spent))
+    chooser = functools.partial(choose, problem)
+    estimator = functools.partial(_estimate, problem)
+    options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
+    with own_context(), raising_host_errors():
+        given = check_settings(problem, key, *options)
+        with showing_progress(given.budget if precision is None else None, progress and plain):
+            if precision is not None:
+                check_fraction(precision, "precision", 0.02)
+                return estimate_to_precision(chooser, estimator, given, key, problem.d, precision)
+            settings, reasons, spent = chooser(key, given)
+            estimate = estimator(key, dataclasses.replace(settings, budget=given.budget - spent))
     return dataclasses.replace(estimate, symbols=estimate.symbols + spent, notes=reasons)
 
 
@@ -139,19 +142,19 @@ def suggest_settings(
     """
     key = as_key(key)
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
-    given = check_settings(simulate, theta, key, *options)
+    problem = pose(simulate, theta, bounds)
     with raising_host_errors():
-        return choose(simulate, theta, key, given).settings.keywords()
+        return choose(problem, key, check_settings(problem, key, *options)).settings.keywords()
 
 
-def _estimate(simulate: Simulate, theta: Parameters, key: Array, settings: Settings) -> Estimate:
+def _estimate(problem: Problem, key: Array, settings: Settings) -> Estimate:
     """Run the method. Where the result is known, bad input raises."""
     assert settings.method is not None
-    problem = settings.problem(simulate, theta)
+    problem = settings.applied_to(problem)
     if is_traced(problem.theta):
         problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
     with raising_host_errors():
-        estimate = settings.method._estimate(problem, key)
+        estimate = compiled_ahead(settings.method._estimate, problem, key)
         status = Status(0 if is_traced(estimate) else int(estimate.status))
     if Status.INVALID_SYMBOLS in status:
         name = "alphabet" if settings.alphabet else "alphabet_size"

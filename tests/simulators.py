@@ -25,8 +25,11 @@ def flipping(key, p, length):
     return jnp.cumsum(jax.random.uniform(key, (length,)) < p) % 2
 
 
-def runs(simulate, theta, count, **options):
-    """Stacked estimates from plain calls, which compile faster than one fused program."""
-    keys = jax.random.split(KEY, count)
-    each = [jaxctw.fisher_information(simulate, theta, key, **SIZES | options) for key in keys]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+def runs(simulate, theta, count, over=None, **options):
+    """Stacked estimates from one program. With `over`, the first two are functions of its point."""
+
+    def estimate(key, *point):
+        given = (simulate(*point), theta(*point)) if point else (simulate, theta)
+        return jaxctw.fisher_information(*given, key, **SIZES | options)
+
+    return jaxctw.replicate(estimate, KEY, count, over, batch_size=1, devices=1, progress=False)

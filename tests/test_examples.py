@@ -40,7 +40,12 @@ def run(*arguments, folder):
 
 
 @pytest.mark.parametrize(
-    "name", [n for n, page in PAGES.items() if blocks(page, "python") or commands(page)]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "recipes.md"))
+        for name, page in PAGES.items()
+        if blocks(page, "python") or commands(page)
+    ],
 )
 def test_page(name, tmp_path, monkeypatch):
     """A page's Python blocks are one script. Its commands follow."""
@@ -52,6 +57,7 @@ def test_page(name, tmp_path, monkeypatch):
         run("-m", *command, folder=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore")  # Jupyter's own
 def test_notebook(path, tmp_path, monkeypatch):

@@ -4,9 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction_draws_every_figure(tmp_path):
     command = [sys.executable, "-m", "benchmarks.paper", "--quick", "--figures", tmp_path]
     # At this size, compiling is nearly all the time.

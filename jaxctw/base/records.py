@@ -33,9 +33,9 @@ def record(cls: T) -> T:
     return cls
 
 
-def static_field() -> Any:
+def static_field(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that is part of the pytree's structure, and not a leaf."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def transient_field(default: Any) -> Any:

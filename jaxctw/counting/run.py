@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxctw.base.status import Status, flag_if
 from jaxctw.counting.flags import sampling_flags
 from jaxctw.counting.scores.cells import SMALL_TABLES, Groups, contexts_in_use
-from jaxctw.counting.scores.memory import window_cells
 from jaxctw.counting.scores.survey import Survey, survey
+from jaxctw.counting.scores.unheld import window_cells
 from jaxctw.counting.tallies.histograms import Histograms
 from jaxctw.counting.tallies.schedule import Schedule
 from jaxctw.counting.tallies.tally import tally

@@ -13,6 +13,7 @@ from jaxctw.counting.tallies.sizing import choose_contexts, sample_size
 from jaxctw.ctw.limits import check_count
 from jaxctw.estimate.assembly import Labels
 from jaxctw.runtime.memory import device_bytes
+from jaxctw.steps.budget import divided
 from jaxctw.steps.problem import Problem
 
 _BYTES_PER_SYMBOL = 8
@@ -61,16 +62,14 @@ def divide_budget(
         schedule = main_run(left // points)
         return (pilot, schedule) if schedule else None
 
-    if (division := attempt(problem.budget)) is not None:
-        return division
-    enough = problem.budget
-    while attempt(enough) is None:
-        enough += enough // 8 + 1
-    shorter = "" if problem.path_length is None else ", or a shorter path_length"
-    raise ValueError(
-        f"budget={problem.budget} is too small for {points} parameter points at "
-        f"depth={problem.depth}. Use at least {enough}{shorter}; a useful estimate needs far more."
-    )
+    def refusal(enough: int) -> str:
+        shorter = "" if problem.path_length is None else ", or a shorter path_length"
+        return (
+            f"budget={problem.budget} is too small for {points} parameter points at depth="
+            f"{problem.depth}. Use at least {enough}{shorter}; a useful estimate needs far more."
+        )
+
+    return divided(attempt, problem.budget, refusal)
 
 
 def labels_of(

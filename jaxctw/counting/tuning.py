@@ -22,15 +22,13 @@ VISITS_PER_CELL = 12
 """A tree has a split for this many symbols a cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
-COMPACT_CONTEXTS = 256
-"""A pruned tree of up to this many leaves is analysed in tables of this size."""
+COMPACT_CONTEXTS = 32, 256
+"""A pruned tree is analysed in tables of the first of these sizes that holds its leaves."""
 
 # The pilot
 
-PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 4, 10
-"""Relative sizes. Six short rounds search for the scale, and two long ones measure (ablation)."""
-PILOT_SHARE, PILOT_FULL_UP_TO = 0.12, 300_000
-"""Of the budget, up to so many symbols a point. Past that the pilot grows as the square root."""
+PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 10
+"""Relative sizes. Six short rounds search for the scale, and a long one measures (ablation)."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
@@ -39,10 +37,8 @@ PILOT_CONTEXTS = 32
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
 """The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
-FAINT_EFFECT, FAINT_SCORE = 0.15, 6
-"""A change of `log T`, and its normal score, under which a plateau cannot be told from a slope."""
 MEASURING_BIAS = 2
-"""The last rounds aim at a bias of this many standard errors, where a cubic term shows."""
+"""The long round aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 UNRESOLVED_EFFECT = 1.0
@@ -60,8 +56,6 @@ OFF_CENTRE_COST, CURVED = 3, 0.03
 
 LINKS = False, True
 """Whether each of the two links tried is the linear one (ablation)."""
-REUSE_PILOT = True
-"""Whether the line also goes through the points of the pilot's last round (ablation)."""
 CONTEXT_WEIGHTS = 1
 """Whether the line weighs the points for each context by their own noise (ablation)."""
 EXTRA_LEVELS, WELL_VISITED = 2, 50
@@ -75,8 +69,6 @@ STARVED = 5
 """Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
-FIFTH_ORDER = 0.9
-"""`b / a²` in `x + a x³ + b x⁵`: 0.3 for sin, 0.9 for erf, 1.2 for tanh, 1.8 for log (ablation)."""
 DOUBT = 0.3
 """The share of the gap to the safe fit that `stderr` counts as error (ablation)."""
 TRUNCATION = 1
@@ -96,13 +88,7 @@ in all. That finds a correlation of 1% to 3%."""
 DEEP_TREE = 16
 """Past this depth the sample is doubled, as what is left is faint at each lag. On the neuron case
 at depth 38, that takes the flag from half of the runs to all."""
-WINDOW = 1024
-"""Lags of up to half of this are tested."""
 RESIDUAL_CHANNELS = 3
 """Contrasts of the symbols. They are complete for four letters, and cost grows as their square."""
-MEMORY_SCORE, DRIFT_SCORE = 5.5, 3.5
-"""Normal scores for one of thousands of lags, and for one of five sums: under 1% false alarms."""
-FALSE_ALARMS = 0.004
-"""Of the stationarity test, so that all flags together stay under 5%."""
-ALIKE = 0.005
-"""Groups whose counts have this share of the binomial variance do not use their keys."""
+DRIFT_SCORE = 3.5
+"""The normal score for one of five sums of correlations: under 1% false alarms."""

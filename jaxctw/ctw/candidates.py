@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import carry_like
-from jaxctw.ctw.counting import gram_codes
+from jaxctw.ctw.counting import gram_codes, increment
+from jaxctw.runtime.workarounds import stored
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +56,11 @@ class CandidateTree:
         # Any leaf will do to start from: it is forgotten within `depth` symbols.
         start = carry_like(jnp.zeros(paths.shape[1], jnp.int32), paths, moves)
         return jax.lax.scan(move, start, paths)[1][self.depth :]
+
+    def count(self, tables: Array, paths: Int[Array, "length lanes"], owners: Array) -> Array:
+        """Add each cell of `paths` to the table that `owners` names. Past the last is nowhere."""
+        firsts = stored(owners * (len(self.leaves) * self.alphabet_size))
+        return increment(tables.ravel(), firsts + self.cells(paths)).reshape(tables.shape)
 
     def children(self, values: Array) -> Array:
         """Values over nodes, arranged `(splits, A, ...)`."""

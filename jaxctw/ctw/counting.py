@@ -111,30 +111,15 @@ def gram_codes(
 def count_paths(paths: Paths, alphabet_size: int, depth: int) -> Int[Array, "contexts A"]:
     """Count the scored symbols of `paths` by context."""
     if not paths.full:
-        return count_in_groups(paths, alphabet_size, depth, 1)[0]
+        histogram = GramCounter(alphabet_size, depth, 1).empty()
+        if paths.symbols.size > depth:
+            codes = gram_codes(paths.symbols.reshape(1, -1, 1), alphabet_size, depth).ravel()
+            scored = paths.scored(depth)[depth:]
+            histogram = increment(histogram, jnp.where(scored, codes, len(histogram)))
+        return _by_context(histogram, alphabet_size)
     rows = jnp.atleast_2d(paths.symbols)[:, :, None]
     counter = GramCounter.tuned(alphabet_size, depth, rows.size, rows.shape[1])
     return counter.finish(counter.add(counter.empty(), rows) if rows.size else counter.empty())
-
-
-def count_in_groups(
-    paths: Paths, alphabet_size: int, depth: int, groups: int
-) -> Int[Array, "groups contexts A"]:
-    """Count the scored symbols in `groups` consecutive runs whose sizes differ by at most one."""
-    cells = alphabet_size ** (depth + 1)
-    _check_cells(groups * cells)
-    histogram = jnp.zeros(groups * cells, count_dtype())
-    if paths.symbols.size > depth:
-        codes = gram_codes(paths.symbols.reshape(1, -1, 1), alphabet_size, depth).ravel()
-        scored = paths.scored(depth)[depth:]
-        if groups > 1:
-            size, larger = jnp.divmod(scored.sum(), groups)
-            rank = jnp.cumsum(scored) - 1
-            codes += cells * jnp.maximum(
-                rank // (size + 1), (rank - larger) // jnp.maximum(size, 1)
-            ).astype(jnp.int32)
-        histogram = increment(histogram, jnp.where(scored, codes, len(histogram)))
-    return _by_context(histogram.reshape(groups, cells), alphabet_size)
 
 
 def count_prefixes(paths: Paths, alphabet_size: int, depth: int) -> Int[Array, "nodes A"]:

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxctw.steps.batch import Batch
+from jaxctw.steps.budget import divided, pilot_size
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.stencil import POINTS
 
 CHUNK = 32  # time steps in one update: gradients are cut there
 SEARCH_ROUNDS = 6
-_PILOT_SHARE = 0.1  # up to `_FULL_PILOT_BUDGET`; past it the pilot grows as the square root
-_FULL_PILOT_BUDGET, _LARGEST_PILOT = 5e6, 2**21
+_LARGEST_PILOT = 2**21
 _CALIBRATION_SHARE = 0.25  # of the pilot
 _CALIBRATION_PATHS = 32  # their spread is the search's measure of noise
 _WARM_UP_SHARE = 12  # the predictor reads one part in this many of a path before it is scored
@@ -93,27 +94,25 @@ class Plan:
 
 def make_plan(problem: Problem, with_search: bool) -> Plan:
     """Spend nearly all of the budget, or refuse it and name one that would do."""
-    if (plan := _attempt(problem, problem.budget, with_search)) is not None:
-        return plan
     if problem.path_length and not ChunkedBatch(1, problem.path_length, problem.burn_in).chunks > 1:
         raise ValueError(
             f"path_length={problem.path_length} is too short for LearnedScore after "
             f"burn_in={problem.burn_in}. Use at least {problem.burn_in + 3 * CHUNK}."
         )
-    enough = problem.budget
-    while _attempt(problem, enough, with_search) is None:
-        enough += enough // 8 + 1
-    shorter = "" if problem.path_length is None else ", or a shorter path_length"
-    raise ValueError(
-        f"budget={problem.budget} is too small for LearnedScore with {problem.d} parameters. "
-        f"Use at least {enough}{shorter}; a useful estimate needs 1e6 to 1e7."
-    )
+
+    def refusal(enough: int) -> str:
+        shorter = "" if problem.path_length is None else ", or a shorter path_length"
+        return (
+            f"budget={problem.budget} is too small for LearnedScore with {problem.d} parameters. "
+            f"Use at least {enough}{shorter}; a useful estimate needs 1e6 to 1e7."
+        )
+
+    return divided(lambda budget: _attempt(problem, budget, with_search), problem.budget, refusal)
 
 
 def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
-    pilot = int(_PILOT_SHARE * budget * min(1, math.sqrt(_FULL_PILOT_BUDGET / budget)))
-    pilot = min(pilot, _LARGEST_PILOT)
-    points = 4 * problem.d + 1
+    pilot = min(pilot_size(budget, problem.d), _LARGEST_PILOT)
+    points = POINTS * problem.d
     at_each_point = int((1 - _CALIBRATION_SHARE) * pilot) // (SEARCH_ROUNDS * points)
     # The search reads the calibration's statistics, so their paths have one length.
     short = min(at_each_point, int(_CALIBRATION_SHARE * pilot) // _CALIBRATION_PATHS, 2048)

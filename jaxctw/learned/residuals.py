@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxctw.diagnostics.memory import predictable_share, window_within
 from jaxctw.learned.cloud import AT_THETA
 from jaxctw.learned.plan import CHUNK, ChunkedBatch
 from jaxctw.learned.predictor import network
@@ -15,30 +16,21 @@ from jaxctw.learned.predictor.encoding import Cells
 from jaxctw.learned.predictor.likelihood import log_likelihood
 from jaxctw.learned.predictor.marginal import ATOMS
 from jaxctw.learned.predictor.network import Weights
-from jaxctw.learned.predictor.series import LONGEST_LAG, Series
+from jaxctw.learned.predictor.series import Series
 
 _SERIES = 4  # of residuals, and of innovations: the cost grows as their square
 _MATERIAL = 0.005  # of a residual's variance
-_SIGNIFICANT = 5  # standard errors
 _LEAST_VARIANCE = 1e-3  # the residual of a symbol that never occurs is smooth, and harmless
 
 
 def misses_memory(weights: Weights, series: Series, batch: ChunkedBatch) -> Bool[Array, ""]:
-    """Test the paths at θ, which come last in a round of evaluation, at lags up to their length."""
-    half = max(int(AT_THETA * batch.paths / 2) - 1, 1)
-    own = Series._make((*jax.tree.map(lambda x: x[..., -2 * half :], series[:-1]), series.distant))
-    innovations = jnp.split(own.history, 2)[1][:_SERIES, LONGEST_LAG + batch.warm_up :]
-    later, earlier = (
-        jnp.fft.rfft(_standardized(x), 2 * x.shape[1], axis=1)
-        for x in (_residuals(weights, own, batch), innovations)
-    )
-    spectra = (later[:, None] * earlier.conj()[None]).reshape(len(later), len(earlier), -1, 2, half)
-    steps = innovations.shape[1]
-    correlations = jnp.fft.irfft(spectra.mean(-1), axis=2)[:, :, 1:steps] / steps
-    # The halves' noise is independent, so their product has none of it in its mean.
-    terms = (correlations[..., 0] * correlations[..., 1]).reshape(len(later), -1)
-    noise = jnp.sqrt(2 * jnp.sum(jnp.minimum(terms, 0) ** 2, 1))  # signal makes no term negative
-    return jnp.any(terms.sum(1) > jnp.maximum(_MATERIAL, _SIGNIFICANT * noise))
+    """Test the paths at θ, which come last in a round of evaluation."""
+    count = 2 * max(int(AT_THETA * batch.paths / 2) - 1, 1)
+    own = Series._make((*jax.tree.map(lambda x: x[..., -count:], series[:-1]), series.distant))
+    residuals = _standardized(_residuals(weights, own, batch)).mT
+    window = window_within(residuals.shape[2])
+    whole = residuals[:, :, residuals.shape[2] % window :]
+    return predictable_share(whole.reshape(len(whole), -1, window)) > _MATERIAL
 
 
 def _residuals(

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.status import FATAL, Status, flag_if
 from jaxctw.base.tracing import as_float, carry_like, is_traced
+from jaxctw.diagnostics.paths import invalid_flag
 from jaxctw.learned import bound, moments, steering
 from jaxctw.learned.cloud import Cloud, Region, make_cloud
 from jaxctw.learned.moments import Moments
-from jaxctw.learned.paths import invalid_flag
 from jaxctw.learned.pilot import Calibration
 from jaxctw.learned.plan import Plan
 from jaxctw.learned.predictor import network, scoring, training

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
+from jaxctw.runtime.rehearsal import is_rehearsal
 
 T = TypeVar("T")
 
@@ -21,7 +22,7 @@ _listener: contextvars.ContextVar[Callable[[float], Any] | None] = contextvars.C
 )
 
 
-def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, work: float) -> T:
+def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, work: float = 0) -> T:
     """`lax.fori_loop(0, count, step, carry)`. `step` should call jitted functions and little else.
 
     Args:
@@ -29,25 +30,16 @@ def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, wor
         carry: the first carry.
         count: how many steps there are.
         reads: the arrays that `step` closes over.
-        work: each step's share of the budget, in simulated symbols, for the progress bar.
+        work: each step's share of the budget, for the progress bar, unless it reports its own.
     """
     if not is_plain_call((carry, reads)):
         indices = np.arange(count, dtype=np.int32)
         start = carry_like(carry, reads, carry)
         return jax.lax.scan(lambda state, i: (step(i, state), None), start, indices)[0]
-    for index in range(count):
+    for index in range(min(count, 1) if is_rehearsal() else count):
         carry = jax.block_until_ready(step(np.int32(index), carry))
         advance(work)
     return carry
-
-
-def last_of_scan(step: Callable[[Any, Any], tuple[Any, T]], carry: Any, items: tuple) -> T:
-    """The last output of `lax.scan(step, carry, items)`, for steps that report their own work."""
-    if not is_plain_call(carry):
-        return jax.tree.map(lambda outputs: outputs[-1], jax.lax.scan(step, carry, items)[1])
-    for item in zip(*items, strict=True):
-        carry, output = step(carry, item)
-    return output
 
 
 def when(condition: Any, action: Callable[[T], T], carry: T) -> T:
@@ -59,7 +51,7 @@ def when(condition: Any, action: Callable[[T], T], carry: T) -> T:
 
 def advance(work: float) -> None:
     """Tell the listener, if there is one, that this much more of the budget is spent."""
-    if (listener := _listener.get()) is not None:
+    if (listener := _listener.get()) is not None and not is_rehearsal():
         listener(work)
 
 

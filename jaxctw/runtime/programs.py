@@ -14,7 +14,11 @@ from typing import Any
 
 import jax
 
+from jaxctw.base.tracing import is_plain_call
+from jaxctw.runtime.disk_cache import keeps_traces, kept_trace
 from jaxctw.runtime.fingerprint import Fingerprint
+from jaxctw.runtime.rehearsal import AlreadyCompiled, is_rehearsal, rehearse
+from jaxctw.runtime.retracing import own_context
 
 _running: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("running")
 
@@ -52,6 +56,7 @@ class _Entry:
     jitted: Any = None
     depends_on: dict[tuple[int, Hashable], Fingerprint] = dataclasses.field(default_factory=dict)
     reusable: bool = True
+    has_run: bool = False
 
     def serves(self, codes: list[UserCode]) -> bool:
         return self.reusable and all(
@@ -78,6 +83,7 @@ class Programs:
         static: Sequence[int],
         options: dict[str, Any],
         context: Hashable,
+        donate_first: bool,
     ) -> Any:
         """`jit(function)(*args)`. Calls share a program only if their `context` is equal."""
         leaves, tree = jax.tree.flatten([None if i in static else x for i, x in enumerate(args)])
@@ -90,7 +96,10 @@ class Programs:
             tuple(options.items()),
             context,
         )
-        entry = self._find(signature, codes) or _Entry(signature, _jit(function, options))
+        donated = range(len(jax.tree.leaves(args[0])) if donate_first else 0)
+        entry = self._find(signature, codes) or _Entry(signature, _jit(function, options, donated))
+        if is_rehearsal() and entry.depends_on and entry.has_run:
+            raise AlreadyCompiled
 
         def trace(*leaves: Any) -> Any:
             before = [code.uses for code in codes]
@@ -105,13 +114,25 @@ class Programs:
                 entry.reusable = False
             return result
 
-        token = _running.set(trace)
+        def kept(*leaves: Any) -> Any:
+            name = function.__module__, function.__qualname__
+            return kept_trace(trace, leaves, (name, *signature[1:]))
+
+        keeps = self._is_own(function) and keeps_traces() and _are_free(leaves)
+        token = _running.set(kept if keeps else trace)
         try:
-            result = entry.jitted(*leaves)
+            with own_context():
+                result = rehearse(entry.jitted, leaves) if is_rehearsal() else entry.jitted(*leaves)
+            entry.has_run |= not is_rehearsal()
         finally:
             _running.reset(token)
         self._keep(entry)
-        return result
+        # An exported program commits its results to a device, which would change what follows.
+        return jax.device_put(jax.device_get(result)) if keeps else result
+
+    def _is_own(self, function: Callable[..., Any]) -> bool:
+        """Whether the library's source alone determines what `function` traces to."""
+        return not self._runs_code and function.__module__.startswith("jaxctw.")
 
     def _find(self, signature: Hashable, codes: list[UserCode]) -> _Entry | None:
         wanted = hash(signature)
@@ -128,14 +149,19 @@ class Programs:
                 self._entries.popitem(last=False)
 
 
-def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+def _are_free(leaves: list[Any]) -> bool:
+    """Whether this is a plain call on arrays that the user has not placed on some device."""
+    return is_plain_call(leaves) and not any(getattr(x, "committed", False) for x in leaves)
+
+
+def _jit(function: Callable[..., Any], options: dict[str, Any], donated: range) -> Any:
     """JAX may trace a stored function again, and must then see the present call's user code."""
 
     def run(*leaves: Any) -> Any:
         return _running.get()(*leaves)
 
     run.__name__ = run.__qualname__ = function.__name__
-    return jax.jit(run, compiler_options=options or None)
+    return jax.jit(run, compiler_options=options or None, donate_argnums=tuple(donated))
 
 
 def _without_code(value: Any, codes: list[UserCode]) -> Hashable:

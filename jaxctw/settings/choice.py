@@ -3,35 +3,39 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
+import scipy.special
 from jaxtyping import Array
 
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
-from jaxctw.base.types import Parameters
 from jaxctw.counting.regression.method import ScoreRegression
-from jaxctw.counting.scores.trial import try_tree
+from jaxctw.counting.trial import try_tree
+from jaxctw.diagnostics.mixing import correlation_time, transient_length
 from jaxctw.learned.method import LearnedScore
 from jaxctw.runtime.compiling import light_jit
 from jaxctw.settings.given import Settings
-from jaxctw.settings.mixing import correlation_time, transient_length
 from jaxctw.settings.renewal import run_dependence
 from jaxctw.settings.sample import Sampler
-from jaxctw.simulate.protocol import Simulate
+from jaxctw.steps.problem import Problem
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
 _MOST_SYMBOLS = 256
 _COMMON = 20  # times that the extreme values occur, if they are labels and not the tail of counts
 _TRIAL_DEPTH = 128
+_SMALL_SAMPLE = 2**16  # on a larger one, an unoptimized trial is a third of a call's time
 # A sample prunes the far end of a renewal process's tree, and a little is then left unexplained.
 _DEEP, _PRUNED_AWAY = 10, 0.005
 _COMB = 0.8  # spike trains measure 0.9 or more, and a full binary tree of depth 10 has 0.004
+_LONGEST_GAP = 4  # times the depth that a renewal process's sample supports
+_MORE_CONTEXTS = 24  # over the sample's; the main run has 9 times its symbols, and longer steps
+_MOST_SPARE = 4  # levels, past twice those that the sample supports
 _DEPENDENT = 3.5  # standard errors, for one of nine correlations
 _LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
 _BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
 
-_try_tree = light_jit(static_argnums=(1, 2))(try_tree)
+_try_tree = light_jit(static_argnums=(1, 2), small=_SMALL_SAMPLE)(try_tree)
 
 
 class Choice(NamedTuple):
@@ -42,11 +46,11 @@ class Choice(NamedTuple):
     spent: int
 
 
-def choose(simulate: Simulate, theta: Parameters, key: Array, given: Settings) -> Choice:
+def choose(problem: Problem, key: Array, given: Settings) -> Choice:
     """Keep what is `given`. If nothing is missing, simulate nothing."""
     if not given.missing:
         return Choice(given, (), 0)
-    problem = given.problem(simulate, theta)
+    problem = given.applied_to(problem)
     if not is_plain_call((problem, key)):
         raise TypeError(
             f"{' and '.join(given.missing)} is missing, and cannot be chosen under jit, vmap or "
@@ -68,7 +72,9 @@ def choose(simulate: Simulate, theta: Parameters, key: Array, given: Settings) -
         runs = [run[0, dropped:] for run in (paths, sampler.nearby()) if run is not None]
         if given.alphabet_size is None:
             runs = [_as_symbols(run, settings) for run in runs]
-        settings, memory = _with_memory(settings, np.concatenate(runs, axis=1), 2 * len(runs))
+        settings, memory = _with_memory(
+            settings, np.concatenate(runs, axis=1).astype(np.int32), 2 * len(runs)
+        )
     if given.alphabet_size is None and settings.depth is None and _has_tail(paths):
         settings = dataclasses.replace(settings, alphabet=None, alphabet_size=None)
         output = _describe(paths)
@@ -137,8 +143,8 @@ def _with_burn_in(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
 def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[Settings, str]:
     """Take a tree if one holds the memory, with depth to spare: the main run will see more."""
     deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
-    paths = symbols.T.reshape(points, -1, len(symbols)).astype(np.int32)
-    trial = _try_tree(jnp.asarray(paths), settings.alphabet_size or 0, deepest)
+    paths = symbols.T.reshape(points, -1, len(symbols))
+    trial = jax.device_get(_try_tree(paths, settings.alphabet_size or 0, deepest))
     unheld, seen = float(trial.unheld), int(trial.depth)
     dependence = run_dependence(paths) if seen >= _DEEP else np.nan
     renewal = unheld < _PRUNED_AWAY and dependence < _DEPENDENT
@@ -153,7 +159,7 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
             f"LearnedScore: the best context tree, {seen} deep, holds the current run of one "
             "symbol, but the lengths of successive runs are correlated."
         )
-    depth = min(4 * seen if renewal else 2 * seen + 4, len(symbols) // 2)
+    depth = min(_LONGEST_GAP * seen if renewal else seen + _spare(symbols, seen), len(symbols) // 2)
     method = settings.method or ScoreRegression()
     verdict = "which no tree holds in full" if unheld else "which a context tree holds"
     if renewal:
@@ -161,3 +167,15 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     return dataclasses.replace(settings, method=method, depth=depth), (
         f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}, {verdict}."
     )
+
+
+def _spare(symbols: np.ndarray, seen: int) -> int:
+    """The levels to add to those that the sample supports, since the main run will support more.
+
+    Each level multiplies the contexts that matter by about the exponential of the entropy rate.
+    """
+    size = symbols.max() + 1
+    pairs = np.bincount((size * symbols[:-1].astype(np.int64) + symbols[1:]).ravel())
+    entropy = scipy.special.entr(pairs / pairs.sum()).sum()
+    entropy -= scipy.special.entr(np.bincount(symbols[:-1].ravel()) / pairs.sum()).sum()
+    return int(np.clip(np.log(_MORE_CONTEXTS) // (entropy + 1e-9), 1, seen + _MOST_SPARE))

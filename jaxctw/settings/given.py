@@ -4,16 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxctw.base.checks import real_array, whole_number
-from jaxctw.base.types import Bounds, Parameters, Size
+from jaxctw.base.types import Bounds, Size
 from jaxctw.counting.regression.method import ScoreRegression
 from jaxctw.simulate.alphabet import Relabelled
-from jaxctw.simulate.parameters import flatten, flatten_bounds
-from jaxctw.simulate.protocol import Simulate
 from jaxctw.simulate.simulator import Simulator
 from jaxctw.steps.method import Method, check_method
 from jaxctw.steps.problem import Problem
@@ -46,16 +43,16 @@ class Settings:
         """As `fisher_information` takes them."""
         return dict(vars(self))
 
-    def problem(self, simulate: Simulate, theta: Parameters) -> Problem:
+    def applied_to(self, problem: Problem) -> Problem:
         """What a method is given."""
-        vector, layout = flatten(theta)
-        if self.alphabet is None:
-            simulator = Simulator(simulate, layout, self.alphabet_size or 0)
+        plain = problem.simulator
+        if self.alphabet is not None:
+            simulator: Simulator = Relabelled(plain, self.alphabet)
         else:
-            simulator = Relabelled(simulate, layout, self.alphabet)
-        return Problem(
-            vector,
-            *flatten_bounds(self.bounds, vector, layout),
+            size = self.alphabet_size or 0
+            simulator = Simulator(plain.simulate, plain.layout, size, plain.context)
+        return dataclasses.replace(
+            problem,
             simulator=simulator,
             depth=self.depth or 0,
             budget=self.budget,
@@ -65,8 +62,7 @@ class Settings:
 
 
 def check_settings(
-    simulate: Simulate,
-    theta: Parameters,
+    problem: Problem,
     key: Array,
     budget: Size,
     bounds: Bounds,
@@ -93,8 +89,8 @@ def check_settings(
     if values is not None:
         alphabet_size = len(values) + 1
     if alphabet_size is None:
-        alphabet_size = getattr(simulate, "alphabet_size", None)
-    if alphabet_size is None and _returns_bools(simulate, theta, key, path_length):
+        alphabet_size = getattr(problem.simulator.simulate, "alphabet_size", None)
+    if alphabet_size is None and _returns_bools(problem, key, path_length or _TRACED_LENGTH):
         alphabet_size = 2
     size = _size(alphabet_size, "alphabet_size", 2)
     total = whole_number(budget, "budget", 1)
@@ -117,8 +113,5 @@ def _checked_alphabet(alphabet: Sequence[float], size: Size | None) -> tuple[flo
     return tuple(int(value) if value.is_integer() else value for value in array.tolist())
 
 
-def _returns_bools(simulate: Simulate, theta: Parameters, key: Array, length: int | None) -> bool:
-    vector, layout = flatten(theta)
-    simulator = Simulator(simulate, layout, 0)
-    path = jax.eval_shape(lambda k, x: simulator.path(k, x, length or _TRACED_LENGTH), key, vector)
-    return path.dtype == jnp.bool_
+def _returns_bools(problem: Problem, key: Array, length: int) -> bool:
+    return problem.simulator.output(key, problem.theta, length).dtype == jnp.bool_

@@ -1,7 +1,5 @@
 """The short sample from which settings are chosen."""
 
-import math
-
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -9,9 +7,9 @@ from jaxtyping import Array
 from jaxctw.base.status import Status
 from jaxctw.runtime.loops import advance
 from jaxctw.steps.batch import Batch, simulate
+from jaxctw.steps.budget import pilot_size
 from jaxctw.steps.problem import Problem
 
-_SHARE, _FULL_SHARE_UP_TO = 0.1, 1.5e6  # of the budget; past that it grows as the square root
 _LARGEST = 2**20  # steps
 _FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
 _SHORTEST_PATH = 64
@@ -23,9 +21,7 @@ class Sampler:
 
     def __init__(self, problem: Problem, key: Array) -> None:
         budget = problem.budget
-        half = int(
-            min(_SHARE * budget * min(1, math.sqrt(_FULL_SHARE_UP_TO / budget)), _LARGEST) / 2
-        )
+        half = min(pilot_size(budget), _LARGEST) // 2
         length = problem.path_length or problem.burn_in + min(half // _FEWEST_PATHS, _LONGEST_PATH)
         self._batch = Batch(2 * max(half // length // 2, 1), length, problem.burn_in)
         if length - problem.burn_in < _SHORTEST_PATH or 4 * self._batch.steps > budget:

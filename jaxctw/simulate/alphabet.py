@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.simulate.parameters import ParameterLayout
-from jaxctw.simulate.protocol import Simulate
 from jaxctw.simulate.simulator import Simulator
 
 _RARE = 0.05  # of a path: more different values than this cannot share a symbol unnoticed
@@ -16,10 +14,8 @@ _RARE = 0.05  # of a path: more different values than this cannot share a symbol
 class Relabelled(Simulator):
     """`alphabet[i]` becomes the symbol `i`, and every other value the symbol `len(alphabet)`."""
 
-    def __init__(
-        self, simulate: Simulate, layout: ParameterLayout, alphabet: tuple[float, ...]
-    ) -> None:
-        super().__init__(simulate, layout, len(alphabet) + 1)
+    def __init__(self, plain: Simulator, alphabet: tuple[float, ...]) -> None:
+        super().__init__(plain.simulate, plain.layout, len(alphabet) + 1, plain.context)
         self.alphabet = alphabet
 
     @property

@@ -12,7 +12,7 @@ from jaxctw.base.tracing import float_dtype
 from jaxctw.runtime import fusion
 from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
 from jaxctw.runtime.programs import UserCode
-from jaxctw.runtime.retracing import up_to_date
+from jaxctw.runtime.retracing import Context, fresh_context
 from jaxctw.simulate.host import HostSimulator
 from jaxctw.simulate.parameters import ParameterLayout
 from jaxctw.simulate.protocol import REAL_PARAMETERS, SIGNATURE, Simulate, channels_of
@@ -34,14 +34,20 @@ class Simulator(UserCode):
     Make one for each call of the library: it assumes that `simulate` does not change meanwhile.
     """
 
-    def __init__(self, simulate: Simulate, layout: ParameterLayout, alphabet_size: int) -> None:
-        """`alphabet_size` is 0 where the output is counts or real values."""
+    def __init__(
+        self,
+        simulate: Simulate,
+        layout: ParameterLayout,
+        alphabet_size: int,
+        context: Context | None = None,
+    ) -> None:
+        """`alphabet_size` is 0 for counts and real values. One call shares one `context`."""
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not callable. Expected {SIGNATURE}.")
         super().__init__()
         self.simulate, self.layout, self.alphabet_size = simulate, layout, alphabet_size
         self._jaxprs: dict[_Request, Any] = {}
-        self._tracing = up_to_date(None if isinstance(simulate, HostSimulator) else simulate)
+        self.context = context or fresh_context()
 
     @property
     def settings(self) -> Hashable:
@@ -74,6 +80,12 @@ class Simulator(UserCode):
         self._jaxpr(key, point, length, _USUAL_PATHS)
         return self._run(key, point, length).reshape(length, -1)
 
+    def output(self, key: Array, point: Array, length: int) -> Any:
+        """The shape and the type of one path."""
+        request = _Request(key.dtype, point.dtype, length)
+        self.fingerprint(request)
+        return self._jaxprs[request].outvars[0].aval
+
     def _jaxpr(self, key: Array, point: Array, length: int, paths: int) -> Any:
         """The program of one path, on which the program being traced is now known to depend."""
         request = _Request(key.dtype, point.dtype, length)
@@ -83,7 +95,7 @@ class Simulator(UserCode):
 
     def _run(self, key: Array, point: Array, length: int) -> Array:
         try:
-            with self._tracing():
+            with self.context():
                 path = self.simulate(key, self.layout.unflatten(point), length)
         except KeyError as error:
             error.add_note(

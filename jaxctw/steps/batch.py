@@ -31,7 +31,7 @@ class Batch:
         return self.paths * self.length
 
 
-@optimized_jit(static_argnums=4)
+@optimized_jit(static_argnums=4, quick=True)
 def simulate(
     problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
 ) -> tuple[Array, Bool[Array, " paths"]]:

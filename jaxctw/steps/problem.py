@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float
 from jaxctw.base.checks import check_positive
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import is_traced
-from jaxctw.simulate.parameters import inside
+from jaxctw.base.types import Bounds, Parameters
+from jaxctw.simulate.parameters import flatten, flatten_bounds, inside
+from jaxctw.simulate.protocol import Simulate
 from jaxctw.simulate.simulator import Simulator
 
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
@@ -26,10 +28,10 @@ class Problem:
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
     simulator: Simulator = static_field()
-    depth: int = static_field()
-    budget: int = static_field()
-    path_length: int | None = static_field()
-    burn_in: int = static_field()
+    depth: int = static_field(0)
+    budget: int = static_field(0)
+    path_length: int | None = static_field(None)
+    burn_in: int = static_field(0)
 
     @property
     def d(self) -> int:
@@ -77,6 +79,12 @@ class Problem:
                 f"({self.lower[k]:g}, {self.upper[k]:g}). Use a smaller step, or leave it unset."
             )
         return steps
+
+
+def pose(simulate: Simulate, theta: Parameters, bounds: Bounds) -> Problem:
+    """Check a simulator, its parameters and their bounds. Do so once in each call."""
+    vector, layout = flatten(theta)
+    return Problem(vector, *flatten_bounds(bounds, vector, layout), Simulator(simulate, layout, 0))
 
 
 def check_step(step: Any) -> None:

@@ -1,19 +1,22 @@
 """Find the scale of a parameter that may be many orders of magnitude from 1.
 
-The effect of a step `r` on the tables is modelled as `E min(r / K, 1)`: it grows up to a knee
+The effect of a step `r` on the output is modelled as `E min(r / K, 1)`: it grows up to a knee
 `K`, past which a larger step is of no use. A posterior over `(K, E)` is kept on a grid, and each
 round tries its median. With heavy tails in the prior, the search widens geometrically while
 nothing is seen, then bisects. The parameter's own size is the first hint, and 1 the second.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import Norm
+from jaxctw.steps.bounds import usable_steps
+from jaxctw.steps.problem import Problem
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
 _POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
@@ -22,6 +25,8 @@ _DECADES = 8  # that the grid reaches past both hints
 _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
 _MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
 _LEAP = 8  # the most that a step grows in a round, near the parameter's own size
+_FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
+_FAINT_LEAP = 4  # the growth of a step whose effect is that faint
 
 
 class Belief(NamedTuple):
@@ -31,13 +36,97 @@ class Belief(NamedTuple):
     knees: Float[Array, "1 knees"]
 
 
-def first_guess(theta: Array) -> Array:
+class Search(NamedTuple):
+    """The state between rounds.
+
+    Attributes:
+        steps: to try next.
+        ceiling: the longest step at which the simulator may be valid.
+        belief: about each parameter's scale.
+        informed: whether any round has seen an effect.
+    """
+
+    steps: Float[Array, " d"]
+    ceiling: Float[Array, " d"]
+    belief: Belief
+    informed: Bool[Array, " d"]
+
+
+class Response(NamedTuple):
+    """What a round's steps did to the output, however a method measures that.
+
+    Attributes:
+        radius: half the distance between the outermost points.
+        valid: whether the simulator ran at all of them.
+        seen: whether the step had a clear effect.
+        effects: its squared size at the radius and at half of it, in standard deviations.
+        room: by what factor the step could change before that is too large for the method.
+    """
+
+    radius: Float[Array, " d"]
+    valid: Bool[Array, " d"]
+    seen: Bool[Array, " d"]
+    effects: Norm
+    room: Float[Array, " d"]
+
+
+def start_search(problem: Problem) -> Search:
+    """Before the first round."""
+    steps = usable_steps(problem, _first_guess(problem.theta))
+    return Search(steps, jnp.full_like(steps, jnp.inf), jax.vmap(_prior)(problem.theta), steps < 0)
+
+
+def next_search(
+    problem: Problem, search: Search, response: Response, floor: Any, settled: Any, factors: Array
+) -> Search:
+    """Learn from a round, and choose the next one's steps.
+
+    Args:
+        problem: for θ and its bounds.
+        search: the state before the round.
+        response: to its steps.
+        floor: the smallest effect that the round could show.
+        settled: whether the search ends here.
+        factors: by which the method then wants to change the steps that had a clear effect.
+    """
+    theta, steps, seen = problem.theta, search.steps, response.seen & response.valid
+    belief = jax.vmap(_updated, (0, 0, 0, None))(search.belief, response, steps, floor)
+    wanted = jnp.where(settled & seen, steps * factors, jax.vmap(_propose)(belief))
+
+    # A small effect that is barely measured cannot be told from a plateau, so keep going up,
+    # unless it is small only because it is rare.
+    outer = Norm(*(part[:, 0] for part in response.effects))
+    faint = (outer.observed < _FAINT_EFFECT**2) & (outer.significance() < _FAINT_SCORE)
+    further = steps * jnp.minimum(response.room, _FAINT_LEAP)
+    wanted = jnp.where(faint & response.valid, jnp.maximum(wanted, further), wanted)
+    wanted = jnp.minimum(wanted, _furthest(theta, steps, seen))
+
+    # A search that has seen nothing has wandered far. What follows it looks near θ again.
+    informed = search.informed | seen
+    wanted = jnp.where(settled & ~informed, _FAINT_LEAP * _first_guess(theta), wanted)
+    ceiling = jnp.where(response.valid, search.ceiling, steps / 2)
+    return Search(usable_steps(problem, jnp.minimum(wanted, ceiling)), ceiling, belief, informed)
+
+
+def _updated(belief: Belief, response: Response, step: Array, floor: Any) -> Belief:
+    """One coordinate's belief about its scale, after a round."""
+    radii = response.radius * np.array([1, 0.5], np.float32)
+    likelihoods = jax.vmap(_log_likelihood, (None, 0, 0, None, None))(
+        belief.knees, radii, response.effects, response.seen, floor
+    )
+    largest = jnp.where(response.seen, response.radius * response.room, jnp.inf)
+    cap = _log_cap(belief.knees, jnp.where(response.valid, largest, step / 2))
+    evidence = jnp.where(response.valid, likelihoods.sum(0), 0)
+    return belief._replace(log_mass=belief.log_mass + evidence + cap)
+
+
+def _first_guess(theta: Array) -> Array:
     """A gentle step: it keeps the sign of θ, and is at most 1/2 unless θ is too large for that."""
     size = _own_size(theta)
     return jnp.maximum(jnp.minimum(size, 1) / 2, size * 1e-3)
 
 
-def furthest(theta: Array, step: Array, seen: Array) -> Array:
+def _furthest(theta: Array, step: Array, seen: Array) -> Array:
     """The longest step to try after `step`.
 
     Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and
@@ -49,7 +138,7 @@ def furthest(theta: Array, step: Array, seen: Array) -> Array:
     return jnp.where(_is_zero(theta), jnp.inf, jnp.maximum(unseen, seen * _LEAP * step))
 
 
-def prior(theta: Array) -> Belief:
+def _prior(theta: Array) -> Belief:
     """The knee is likely near |θ| or near 1, and the effect is likely large."""
     own = jnp.log10(_own_size(theta))
     decades = jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS
@@ -57,7 +146,7 @@ def prior(theta: Array) -> Belief:
     return Belief(jnp.log(density) + np.log(_EFFECTS), jnp.exp(decades * math.log(10)))
 
 
-def log_likelihood(knees: Array, radius: Array, effect: Norm, seen: Array, floor: float) -> Array:
+def _log_likelihood(knees: Array, radius: Array, effect: Norm, seen: Array, floor: float) -> Array:
     """Of the squared effect measured at `radius`. `floor` is the least noise to assume.
 
     An effect that is not clearly `seen` is only an upper bound. With shared keys it may rest on
@@ -71,12 +160,12 @@ def log_likelihood(knees: Array, radius: Array, effect: Norm, seen: Array, floor
     return -0.5 * jnp.log(variance) - 4 * jnp.log(1 + miss / 7)  # Student's t, as from 8 groups
 
 
-def log_cap(knees: Array, largest: Array) -> Array:
+def _log_cap(knees: Array, largest: Array) -> Array:
     """The log likelihood of a knee that is known to be not much above `largest`."""
     return -12 * jnp.clip(jnp.log(knees / largest), 0, 2)
 
 
-def propose(belief: Belief) -> Array:
+def _propose(belief: Belief) -> Array:
     """The posterior median of the knee."""
     mass = jnp.cumsum(jnp.exp(belief.log_mass - belief.log_mass.max()).sum(0))
     return belief.knees[0, jnp.argmax(mass >= mass[-1] / 2)]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.study.files import write_atomically
+from jaxctw.runtime.files import write_atomically
 from jaxctw.study.structure import leaf_nodes
 
 FORMAT, VERSION = "jaxctw-study", 1

@@ -14,7 +14,7 @@ from jaxctw.base.tracing import inner_jaxprs
 from jaxctw.runtime import fusion
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
-from jaxctw.runtime.retracing import up_to_date
+from jaxctw.runtime.retracing import fresh_context
 from jaxctw.study.grid import Grid
 
 
@@ -38,8 +38,8 @@ class Program:
 
 
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Program:
-    """Trace `fn` at a point of the grid. A fresh wrapper keeps JAX from reusing a stale trace."""
-    with fusion.compiled(guarded=True), raising_host_errors(), up_to_date(fn)():
+    """Trace `fn` at a point of the grid, afresh."""
+    with fusion.compiled(guarded=True), raising_host_errors(), fresh_context()():
         closed, outputs = jax.make_jaxpr(
             lambda key, point: fn(key, *restore_order(point, grid.orders)), return_shape=True
         )(key, grid.point)

@@ -78,10 +78,10 @@ def replicate(
     if tasks > _MAX_TASKS:
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
     program = trace(fn, key, grid)
-    shape = batch_shape(program, tasks, _devices(devices), batch_size)
+    shape, batch = batch_shape(program, tasks, _devices(devices), batch_size)
     hosts = Hosts(shape.devices)
     manifest = resume.manifest_of(program, key, grid.leaves, shape.devices[0].platform)
-    hosts.require_same(f"{manifest} {tasks} {shape.size} {checkpoint is None}")
+    hosts.require_same(f"{manifest} {tasks} {batch} {checkpoint is None}")
     run, key_data = runner(program, shape), np.asarray(jax.random.key_data(key))
 
     def run_here(start: int, stop: int) -> list[jax.Array]:
@@ -91,17 +91,16 @@ def replicate(
 
     def compute(start: int, stop: int) -> files.Part:
         leaves = hosts.gather(hosts.together(functools.partial(run_here, start, stop)))
-        return files.Part(start, [leaf[: stop - start] for leaf in leaves], replications)
+        rows = [x.reshape(len(x) * shape.row, *x.shape[2:])[: stop - start] for x in leaves]
+        return files.Part(start, rows, replications)
 
     results = Results(manifest, replications)
     folder = None if checkpoint is None else Path(checkpoint)
     if folder is not None:
-        manifest = _take_up(
-            folder, manifest, program, results, hosts, compute, shape.size, same_study
-        )
+        manifest = _take_up(folder, manifest, program, results, hosts, compute, batch, same_study)
     done, shown = int(results.done.sum()), progress and hosts.leading
     with progress_bar(total=tasks, initial=done, disable=not shown, unit="run") as bar:
-        for start, stop in results.missing(shape.size):
+        for start, stop in results.missing(batch):
             part = compute(start, stop)
             if folder is not None:
                 hosts.lead(functools.partial(_save, folder, manifest, part))

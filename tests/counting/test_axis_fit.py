@@ -15,13 +15,13 @@ OFFSETS = np.array([0, -1, -0.5, 0.5, 1], np.float32)
     ("curve", "slope", "step"),
     [(np.tanh, 1, 0.7), (np.arctan, 1, 0.6), (scipy.special.erf, 2 / np.sqrt(np.pi), 0.7)],
 )
-def test_the_safe_slope_is_nearer_the_derivative_than_a_cubic_is(curve, slope, step):
+def test_the_safe_slope_is_that_of_a_cubic_and_near_the_derivative(curve, slope, step):
     ones = 0.5 + 0.1 * curve(step * OFFSETS) + np.random.default_rng(0).normal(0, 1e-6, (9, 5))
     tables = np.stack([1 - ones, ones], axis=-1)[:, :, None].astype(np.float32)
     points = Points(tables, np.full((5, 1), 1e9, np.float32), OFFSETS)
     fit = jax.jit(fit_axis)(Reference(np.ones((9, 1, 1), np.float32), tables[:, 0]), points, points)
     exact, cubic = 0.2 * slope * step, np.polyfit(OFFSETS, 2 * ones[0], 3)[2]
-    assert abs(fit.slopes[1, 0, 0, 1] - exact) < 0.7 * abs(cubic - exact)
+    assert abs(fit.slopes[1, 0, 0, 1] - cubic) < 0.2 * abs(cubic - exact) < 0.002 * exact
 
 
 def test_a_curve_with_no_slope_leaves_a_finite_error():

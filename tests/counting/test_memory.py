@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxctw.counting.scores.memory import missed_information
-from jaxctw.counting.scores.trial import try_tree
+from jaxctw.counting.scores.unheld import missed_information
+from jaxctw.counting.trial import try_tree
 
 WINDOWS, WINDOW = 32, 1024
 SIZE = WINDOWS * WINDOW

@@ -41,8 +41,8 @@ def test_a_round_measures_the_context_that_is_too_short_for_it():
     simulator = Simulator(every_tenth, flatten(0.0)[1], 2)
     counts = tally(simulator, schedule, np.zeros((1, 5, 1), "f4"), KEY)
     # Four zeros precede six of every ten steps.
-    assert_allclose(condense(counts, schedule, True)[0].unresolved, 0.6, rtol=1e-3)
-    assert condense(counts, schedule, False)[0].unresolved == 0
+    assert_allclose(condense(counts, schedule, True).unresolved, 0.6, rtol=1e-3)
+    assert condense(counts, schedule, False).unresolved == 0
 
 
 def tried(theta, scale):

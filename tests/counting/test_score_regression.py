@@ -47,11 +47,13 @@ def test_intervals_hold_where_a_curve_is_too_slight_to_detect():
 
 
 def test_units_do_not_matter():
-    reference = jaxctw.summarize(runs(CHAIN, 1.0, 100), chain_information(1.0)).relative_error
-    for scale, shift in [(1e-4, 0), (1e4, 0), (1, 100)]:
-        case = cases.rescaled(cases.Case(CHAIN, 1.0, 1, 0), scale, shift)
-        results = runs(case.source, case.theta, 100)
-        assert jaxctw.summarize(results, case.truth()).relative_error < 1.5 * reference
+    def simulate(units):
+        return lambda key, theta, length: CHAIN(key, (theta - units[1]) / units[0], length)
+
+    units = np.array([(1, 0), (1e-4, 0), (1e4, 0), (1, 100)])
+    truth = chain_information(1.0) / units[:, :1, None] ** 2
+    reference, *errors = jaxctw.summarize(runs(simulate, jnp.sum, 100, units), truth).relative_error
+    assert max(errors) < 1.5 * reference
 
 
 def test_a_symbol_that_never_occurs_changes_little():
@@ -69,12 +71,20 @@ def test_a_tiny_scale_is_found_from_zero():
 
 
 def test_the_simulator_is_only_called_inside_bounds():
-    def strict(key, p, length):  # any call outside would raise as an invalid symbol
+    called = []
+
+    def recorded(rng, p, length):
+        called.append(np.float32(p))
+        return np.cumsum(rng.random(length) < p) % 2
+
+    def strict(key, p, length):
         return jnp.where((p >= 0.2) & (p <= 0.6), flipping(key, p, length), -1)
 
     for p in (0.2, 0.201, 0.4, 0.6):
-        estimate = fisher_information(strict, p, KEY, bounds=(0.2, 0.6), **SIZES)
+        simulate = jaxctw.host_simulator(recorded)
+        estimate = fisher_information(simulate, p, KEY, bounds=(0.2, 0.6), **SIZES)
         assert_within_errors(estimate, 1 / (p * (1 - p)))
+    assert (min(called), max(called)) == (np.float32(0.2), np.float32(0.6))
     # Without bounds, the pilot backs away from where the simulator fails.
     assert_within_errors(fisher_information(strict, 0.4, KEY, **SIZES), 1 / 0.24)
 

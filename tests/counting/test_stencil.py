@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxctw.counting.pilot.stencil import stencil
-from jaxctw.counting.scores.polynomial import cubic_weights, span, truncation_bias
+from jaxctw.counting.scores.polynomial import cubic_weights, truncation_bias
 from jaxctw.steps.bounds import usable_steps
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.stencil import span, stencil
 
 distances = st.sampled_from([np.inf]) | st.floats(0.01, 10)
 

@@ -154,6 +154,15 @@ def test_what_has_no_information_rate_is_flagged(simulate, flag):
     assert learned(simulate, [1, 2]).status & flag
 
 
+def test_memory_that_the_predictor_cannot_reach_is_flagged_as_unlearned():
+    def distant(key, theta, length):  # an autoregression on the value 450 steps back
+        shocks = theta[0] * jax.random.normal(key, (length // 450 + 12, 450))
+        rows = jax.lax.scan(lambda x, e: (theta[1] * x + e,) * 2, shocks[0], shocks[1:])[1]
+        return rows.ravel()[-length:]
+
+    assert learned(distant, [1, 0.6], budget=1e6).status & Status.UNLEARNED
+
+
 def test_nan_in_a_few_runs_is_an_error():
     def failing(key, theta, length):
         return jnp.where(jax.random.uniform(key) < 0.02, jnp.nan, cauchy(key, theta, length))

@@ -1,8 +1,10 @@
 """A simulator is known by its traced program: never stale, never compiled twice, never kept."""
 
 import dataclasses
+import enum
 import functools
 import gc
+import sys
 import types
 import weakref
 
@@ -69,6 +71,33 @@ class Model:
         return self(key, theta, length)
 
 
+@dataclasses.dataclass(frozen=True, slots=True)
+class Config:
+    gain: float
+
+
+class Level(enum.Enum):
+    LOW, HIGH = 1.0, 4.0
+
+
+def closure_over(gain):
+    return lambda: gain
+
+
+REBOUND = {}  # so that one scan body serves every test, as one at the top of a module does
+BODIES = {
+    "frozen dataclass": lambda theta, _: (theta, REBOUND["config"].gain * theta),
+    "namespace": lambda theta, _: (theta, REBOUND["namespace"].gain * theta),
+    "rebound closure": lambda theta, _: (theta, REBOUND["closure"]() * theta),
+    "enum": lambda theta, _: (theta, REBOUND["level"].value * theta),
+    "module": lambda theta, _: (theta, sys.modules[__name__].GAIN * theta),
+}
+
+
+def scanning(body):
+    return lambda key, theta, n: jax.lax.scan(body, theta, length=n)[1]
+
+
 def spellings():
     model, table, box = Model(), np.ones(2, "f4"), types.SimpleNamespace(gains=[jnp.ones(())])
     host = jaxctw.host_simulator(lambda _, theta, n: np.full(n, model.gain * theta), dtype=float)
@@ -76,6 +105,8 @@ def spellings():
     def change(gain):
         globals()["GAIN"] = model.gain = table[1] = gain
         box.gains[0] = jnp.asarray(gain)
+        REBOUND.update(config=Config(gain), namespace=types.SimpleNamespace(gain=gain))
+        REBOUND.update(closure=closure_over(gain), level=Level(gain))
 
     simulators = {
         "object": model,
@@ -89,7 +120,7 @@ def spellings():
         "closure": lambda key, theta, n: scaled(key, theta, n, box.gains[0]),
         "host": host,
     }
-    return simulators, change
+    return simulators | {name: scanning(body) for name, body in BODIES.items()}, change
 
 
 @pytest.mark.parametrize("name", spellings()[0])
@@ -100,7 +131,7 @@ def test_a_change_gives_the_new_answer(name):
         assert last_value(simulators[name]) == gain
 
 
-@pytest.mark.parametrize("name", ["jitted method", "global in a scan", "array in place"])
+@pytest.mark.parametrize("name", ["jitted method", "global in a scan", "array in place", *BODIES])
 def test_a_change_reaches_a_study(name):
     simulators, change = spellings()
     for gain in (4.0, 1.0):
@@ -119,6 +150,31 @@ def test_a_changed_attribute_changes_the_estimate():
         method = jaxctw.KLCurvature(step=0.4 / model.gain)
         estimate = jaxctw.fisher_information(simulate, 0.0, KEY, method=method, **SIZES)
         assert_within_errors(estimate, model.gain**2 / 4)
+
+
+def test_a_donated_array_that_is_never_read_does_no_harm():
+    model = Model()
+    model.spent = jnp.ones(3)
+    model.spent.delete()
+    assert last_value(model) == 1
+
+
+def test_a_first_call_compiles_each_program_once_and_a_rehearsal_simulates_nothing():
+    compiled, lengths = [], []
+
+    def coin(rng, theta, length):
+        lengths.append(length)
+        return rng.random(length) < theta
+
+    def listen(name, seconds, fun_name="", **_):
+        if name.endswith("backend_compile_duration"):
+            compiled.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    simulate = jaxctw.host_simulator(coin)
+    estimate = jaxctw.fisher_information(simulate, 0.5, KEY, bounds=(0, 1), **SIZES)
+    assert sum(lengths) == estimate.symbols
+    assert compiled.count("jit(_simulate)") == compiled.count("jit(tally)") == 1
 
 
 def test_programs_that_differ_at_one_length_only():

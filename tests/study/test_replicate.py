@@ -52,8 +52,8 @@ def test_a_grid(over):
 def test_every_device_works():
     program = trace(lambda key: jnp.zeros(()), KEY, as_grid(None))
     program = dataclasses.replace(program, run=lambda key, grid: [jax.lax.axis_index("tasks")])
-    run = batches._build(program, batches.batch_shape(program, 4, jax.devices(), 4))
-    assert run(np.zeros(2, "u4"), [], 0, 3)[0].tolist() == [0, 0, 1, 1]
+    run = batches._build(program, batches.batch_shape(program, 4, jax.devices(), 4)[0])
+    assert run(np.zeros(2, "u4"), [], 0, 3)[0].ravel().tolist() == [0, 0, 1, 1]
 
 
 def test_fn_is_traced_and_compiled_once(compilations):
@@ -67,6 +67,14 @@ def test_fn_is_traced_and_compiled_once(compilations):
     compilations.clear()
     replicate(fn, KEY, 11, batch_size=4, progress=False)
     assert len(traces) == sum("compile_duration" in name for name in compilations) == 1
+
+
+def test_studies_of_twenty_replications_or_more_share_one_program(compilations):
+    first = replicate(draw, KEY, 20, progress=False)
+    compilations.clear()
+    for count in (21, 100, 1000):
+        assert_array_equal(replicate(draw, KEY, count, progress=False)[:20], first)
+    assert not compilations
 
 
 def test_a_changed_global_is_not_served_from_a_cache():
@@ -83,7 +91,7 @@ def test_a_changed_global_is_not_served_from_a_cache():
 def test_batches_shrink_to_fit_memory():
     def width(size):
         program = trace(lambda key: jax.random.normal(key, (size,)).sum(), KEY, as_grid(None))
-        return batches.batch_shape(program, 10_000, jax.devices(), None).width
+        return batches.batch_shape(program, 10_000, jax.devices(), None)[0].width
 
     assert width(10**8) == 1 < 32 < width(10)
 

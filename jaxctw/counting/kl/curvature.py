@@ -26,7 +26,6 @@ from jaxctw.counting.recovery.least_squares import LeastSquares
 from jaxctw.counting.recovery.recover import Recovery, check_recovery
 from jaxctw.counting.run import Run, main_run
 from jaxctw.counting.scores import cells
-from jaxctw.counting.scores.polynomial import span
 from jaxctw.counting.spending import check_fits, divide_budget, labels_of
 from jaxctw.ctw.models import CTW, FixedOrder, Model
 from jaxctw.ctw.rates import ENTROPIES, Entropy
@@ -37,6 +36,7 @@ from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.steps.bounds import rounded
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
+from jaxctw.steps.stencil import span
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class KLCurvature(Method):
         labels = labels_of(self, problem, pilot, schedule, points)
         directions = directions.astype(problem.theta.dtype)
         if pilot:
-            reading = run_pilot(problem, pilot, key, share_keys=True).reading
+            reading = run_pilot(problem, pilot, key, share_keys=True)
             steps = _best_steps(problem, reading, directions, scheme, schedule.symbols)
         places, allowed = _design(problem, steps, directions, scheme)
         lines = lines_of(len(directions), scheme)

@@ -4,10 +4,13 @@ import dataclasses
 import math
 
 from jaxctw.counting import tuning
-from jaxctw.counting.scores.polynomial import POINTS
 from jaxctw.counting.tallies.schedule import Contexts, Schedule, make_schedule
 from jaxctw.ctw.limits import deepest_within
+from jaxctw.steps.budget import PILOT_SHARE, pilot_size
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.stencil import POINTS
+
+_OVERRUN = 1.5  # times its share that a pilot may take, before it has fewer rounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,8 +37,7 @@ def plan_pilot(problem: Problem, budget: int) -> PilotPlan | None:
     points, size, groups = POINTS * problem.d, problem.simulator.alphabet_size, tuning.FEWEST_GROUPS
     rounds: tuple[int, ...] = tuning.PILOT_ROUNDS
     available = budget // points
-    share = tuning.PILOT_SHARE * min(1, math.sqrt(tuning.PILOT_FULL_UP_TO / max(available, 1)))
-    unit = int(share * available) // sum(rounds)
+    unit = pilot_size(budget, problem.d) // points // sum(rounds)
     learnable = deepest_within(max(tuning.PILOT_TABLE * unit, 256), size)
     depth = min(problem.depth, max(learnable, 1))
     length = problem.path_length
@@ -47,6 +49,6 @@ def plan_pilot(problem: Problem, budget: int) -> PilotPlan | None:
     schedule = make_schedule(unit, length, problem.burn_in, groups, Contexts(size, depth, depth))
     if schedule is None or available < 2 * schedule.symbols:
         return None
-    if sum(rounds) * schedule.symbols > 1.25 * tuning.PILOT_SHARE * available:
+    if sum(rounds) * schedule.symbols > _OVERRUN * PILOT_SHARE * available:
         rounds = (1,) * min(max(available // (4 * schedule.symbols), 1), len(rounds))
     return PilotPlan(schedule, rounds, points)

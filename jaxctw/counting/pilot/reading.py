@@ -11,13 +11,13 @@ from jaxctw.base.jackknife import Norm
 from jaxctw.base.tracing import as_float
 from jaxctw.counting import tuning
 from jaxctw.counting.scores import cells
-from jaxctw.counting.scores.polynomial import POINTS, SECANTS, span
 from jaxctw.counting.scores.selection import weigh_splits
 from jaxctw.counting.scores.shape import shape_of
 from jaxctw.counting.scores.tables import contrast, reference_law
 from jaxctw.counting.tallies.histograms import Histograms
 from jaxctw.counting.tallies.schedule import Schedule
 from jaxctw.runtime.compiling import light_jit
+from jaxctw.steps.stencil import POINTS, SECANTS, Stencil, span
 
 
 class Reading(NamedTuple):
@@ -44,6 +44,13 @@ class Reading(NamedTuple):
     amplitude: Float[Array, " d"]
     cubic: Float[Array, " d"]
     relative_noise: Float[Array, " d"]
+
+    @classmethod
+    def blank(cls, trial: Stencil) -> "Reading":
+        """Before any round."""
+        zeros, no = 0 * trial.steps, trial.steps < 0
+        effects = Norm(*3 * [0 * trial.offsets[:, :2]])
+        return cls(trial.steps, trial.offsets, no, zeros, no, effects, zeros, zeros, zeros)
 
     def amplitude_room(self) -> Float[Array, " d"]:
         """By what factor the step could change before its furthest point's effect is too large."""
@@ -75,13 +82,10 @@ class Round(NamedTuple):
 
 
 @light_jit(static_argnums=(1, 2), small=cells.SMALL_TABLES)
-def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> tuple[Round, cells.Groups]:
+def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> Round:
     """Select each coordinate's tree. This is the only part of a round that grows with the depth.
 
     `shallow` says that the main run's tree is deeper than the pilot's.
-
-    Returns:
-        The round, and its counts for every context, which are zero where it was not valid.
     """
     counted = counts.finish(schedule)
     tree, d = counted.tree, len(counted.invalid) // POINTS
@@ -97,11 +101,10 @@ def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> tuple[Rou
     size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
     groups, _, pools = cells.merged(counted.groups, stands, size)
     valid = ~counted.invalid.reshape(d, POINTS).any(1)
-    whole = counted.groups * jnp.repeat(valid, POINTS)[:, None, None, None]
     share = as_float(groups.sum()) / as_float(counted.totals.sum())
     groups = groups.reshape(d, POINTS, *groups.shape[1:])
     pooled = jax.vmap(cells.pooled)(groups, pools)
-    return Round(pooled, groups[:, 0], valid, share, unresolved), whole
+    return Round(pooled, groups[:, 0], valid, share, unresolved)
 
 
 def read(counted: Round, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:

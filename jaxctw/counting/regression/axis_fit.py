@@ -10,9 +10,10 @@ from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import einsum
 from jaxctw.counting import tuning
 from jaxctw.counting.regression.line_fit import fit_line
-from jaxctw.counting.scores.polynomial import POINTS, cubic_weights, span, truncation_bias
+from jaxctw.counting.scores.polynomial import cubic_weights, truncation_bias
 from jaxctw.counting.scores.shape import shape_of
 from jaxctw.counting.scores.tables import Reference, contrast, linked
+from jaxctw.steps.stencil import span
 
 
 class AxisFit(NamedTuple):
@@ -42,16 +43,15 @@ class Points(NamedTuple):
 def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     """Blend a precise fit with a safe one, which takes over as the data contradict the first.
 
-    The precise fit is a line through the tables of CTW's tree, at the main run's five points and
-    then any of the pilot's. The safe fit is a cubic through the `extended` tree's at the five.
+    The precise fit is a line through the tables of CTW's tree. The safe fit is a cubic through
+    those of the `extended` tree.
     """
-    offsets = pruned.offsets[:POINTS]
+    offsets = pruned.offsets
     tested = _for_tests(reference, extended)
-    shape = shape_of(pruned.tables[:, :POINTS], offsets, tested)
+    shape = shape_of(pruned.tables, offsets, tested)
     values = linked(pruned.tables, reference, shape.linear)
     line = fit_line(values, pruned.visits, pruned.offsets, reference, shape.linear)
-    terms = contrast(cubic_weights(offsets), linked(extended.tables, reference, shape.linear))
-    cubic = jnp.stack([terms[0], terms[1] * _fifth_order(tested.whiten(terms), offsets)])
+    cubic = contrast(cubic_weights(offsets)[:2], linked(extended.tables, reference, shape.linear))
 
     gap = tested.whiten(cubic[1] - line[1])
     along = einsum("rc,c->r", gap, tested.whiten(line[1, 0]))
@@ -64,19 +64,6 @@ def fit_axis(reference: Reference, pruned: Points, extended: Points) -> AxisFit:
     share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
     return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
-
-
-def _fifth_order(terms: Float[Array, "4 replicates cells"], offsets: Array) -> Array:
-    """The factor that makes up for the fifth-order term, which the cubic's slope takes in.
-
-    In the usual curves it flattens the slope, by an amount that goes as the cubic term's square.
-    Next to a bound the fourth-order term matters more, and has no such rule.
-    """
-    _, slope, _, third = terms
-    ratio = (slope * third).sum(1) / ((slope * slope).sum(1) + TINY)
-    centred = abs(span(offsets)[0]) < 0.01
-    missed = tuning.FIFTH_ORDER / 4 * jnp.minimum(ratio**2, tuning.LARGEST_CUBIC**2)
-    return 1 + (centred * missed)[:, None, None]
 
 
 def _for_tests(reference: Reference, points: Points) -> Reference:

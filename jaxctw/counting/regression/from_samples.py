@@ -15,7 +15,6 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum, is_traced
 from jaxctw.base.types import Numbers, Parameters, PathData, Size
 from jaxctw.counting import tuning
-from jaxctw.counting.flags import paths_alike
 from jaxctw.counting.regression.offsets import SPANNED, checked_offsets
 from jaxctw.counting.regression.result import from_scores
 from jaxctw.counting.regression.scattered_fit import fit_scattered
@@ -28,6 +27,7 @@ from jaxctw.counting.tallies.sizing import choose_contexts, sample_size
 from jaxctw.counting.tallies.stored import Counted, count_runs
 from jaxctw.ctw.candidates import CandidateTree
 from jaxctw.ctw.paths import Paths, as_paths
+from jaxctw.diagnostics.paths import counts_alike
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.compiling import light_jit
@@ -122,7 +122,7 @@ def _survey(tree: CandidateTree, runs: list[Counted], offsets: Array) -> tuple[R
     spread = jnp.linalg.eigvalsh(einsum("jk,jl->kl", scaled, scaled))
     status = jnp.bitwise_or.reduce(counted.status)
     status |= flag_if(~(spread[0] > SPANNED**2 * spread[-1] / 2), Status.INVALID_ARGUMENT)
-    alike = paths_alike(counted.groups, counted.groups.shape[1])
+    alike = counts_alike(counted.groups, counted.groups.shape[1])
     status |= flag_if(alike & (status == 0), Status.KEY_IGNORED)
     in_use = cells.contexts_in_use(counted.groups, found.stands)
     return Run(counted.groups, found, in_use, status), steps, scaled

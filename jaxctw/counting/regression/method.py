@@ -6,28 +6,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
 from jaxctw.counting import tuning
 from jaxctw.counting.pilot.reading import Reading
-from jaxctw.counting.pilot.rounds import Findings, run_pilot
-from jaxctw.counting.pilot.stencil import Stencil, stencil
+from jaxctw.counting.pilot.rounds import run_pilot
 from jaxctw.counting.regression.axis_fit import Points, fit_axis
 from jaxctw.counting.regression.result import from_scores
 from jaxctw.counting.regression.steps import best_steps
 from jaxctw.counting.run import Run, main_run
 from jaxctw.counting.scores import cells
-from jaxctw.counting.scores.polynomial import POINTS
 from jaxctw.counting.scores.tables import information, reference_law
 from jaxctw.counting.spending import check_fits, divide_budget, labels_of
-from jaxctw.ctw.levels import all_nodes
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.compiling import light_jit
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
+from jaxctw.steps.stencil import POINTS, Stencil, stencil
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,20 +58,18 @@ class ScoreRegression(Method):
         )
         check_fits(problem, schedule, points, pooled=problem.d)
         if pilot:
-            findings = run_pilot(problem, pilot, key, share)
+            reading = run_pilot(problem, pilot, key, share)
             growth = schedule.symbols / pilot.last_round
-            design, allowed, slopes = _design(problem, findings.reading, growth, share)
+            design, allowed, slopes = _design(problem, reading, growth, share)
         else:
             steps = problem.fixed_steps(self.step, schedule.symbols, (1, 1))
             design, allowed, slopes = _design(problem, steps, None, share)
-        # A grown tree numbers its nodes in its own way, so the pilot's counts do not apply.
-        reused = findings if pilot and tuning.REUSE_PILOT and not schedule.contexts.room else None
         lines = np.arange(points, dtype=np.int32).reshape(-1, POINTS)
         run = main_run(problem, schedule, design.points, key, allowed, lines, slopes)
         labels = labels_of(self, problem, pilot, schedule, points)
 
         def analyse(size: int) -> Estimate:
-            counts, change = _gather(run, reused, design, size), run.survey.depth_change
+            counts, change = _gather(run, size), run.survey.depth_change
             return _analyse(counts, change, run.status, problem.theta, design, labels)
 
         return cells.at_fitting_size(analyse, run.in_use, run.groups.shape[2])
@@ -99,31 +95,23 @@ class _Counts(NamedTuple):
     """Each coordinate's counts, on the contexts that some tree tells apart.
 
     Attributes:
-        pruned: those of a context's node in CTW's tree, at the five points and any of the pilot's.
-        offsets: of those points.
+        pruned: those of a context's node in CTW's tree, at the five points.
         extended: those of its node in the extended tree, at the five points.
         at_theta: its own.
     """
 
-    pruned: Int[Array, "d points G contexts A"]
-    offsets: Float[Array, "d points"]
+    pruned: Int[Array, "d 5 G contexts A"]
     extended: Int[Array, "d 5 G contexts A"]
     at_theta: Int[Array, "d G contexts A"]
 
 
-@light_jit(static_argnums=3, small=4 * cells.SMALL_TABLES)
-def _gather(run: Run, pilot: Findings | None, design: Stencil, size: int) -> _Counts:
+@light_jit(static_argnums=1, small=4 * cells.SMALL_TABLES)
+def _gather(run: Run, size: int) -> _Counts:
     """Leave the full tree behind, so that the rest costs the same at any depth."""
-    groups, stands, pools = cells.merged(run.groups, run.survey.stands, size)
-    groups = groups.reshape(len(design.steps), POINTS, *groups.shape[1:])
+    groups, _, pools = cells.merged(run.groups, run.survey.stands, size)
+    groups = groups.reshape(-1, POINTS, *groups.shape[1:])
     pruned, extended = (jax.vmap(cells.pooled)(groups, pools[:, tree]) for tree in (0, 1))
-    offsets = design.offsets
-    if pilot is not None:
-        earlier = _on_nodes(pilot.groups, stands[:, 0], groups.shape[2])
-        pruned = jnp.concatenate([pruned, earlier], 1)
-        stretch = pilot.reading.step / design.steps
-        offsets = jnp.concatenate([offsets, pilot.reading.offsets * stretch[:, None]], 1)
-    return _Counts(pruned, offsets, extended, groups[:, 0])
+    return _Counts(pruned, extended, groups[:, 0])
 
 
 @light_jit(static_argnums=5)
@@ -148,7 +136,7 @@ def _analyse(
     fits = mapped(
         lambda counts, at, deeper: fit_axis(reference, tabulate(counts, at), deeper),
         counts.pruned,
-        counts.offsets,
+        design.offsets,
         extended,
     )
     blend, safe = mapped(
@@ -158,11 +146,3 @@ def _analyse(
     )
     result = from_scores(blend, safe, fits.truncation, depth_change[:, 0])
     return labelled(result, status, theta, design.steps, labels)
-
-
-def _on_nodes(groups: cells.Groups, stands: Array, count: int) -> Array:
-    """A full tree's counts at each coordinate's nodes, in `count` groups. Deeper ones get 0."""
-    nodes = all_nodes(groups).reshape(len(stands), POINTS, groups.shape[1], -1, groups.shape[3])
-    found = jax.vmap(lambda own, at: jnp.take(own, at, 2, mode="fill", fill_value=0))(nodes, stands)
-    spread = jnp.zeros((*found.shape[:2], count, *found.shape[3:]), found.dtype)
-    return spread.at[:, :, np.arange(groups.shape[1]) % count].add(found)

@@ -10,9 +10,9 @@ import numpy as np
 from jaxctw.base.checks import check_positive, real_array
 from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Parameters
-from jaxctw.counting.scores.polynomial import OFFSETS
 from jaxctw.estimate.display import combination
 from jaxctw.simulate.parameters import flatten
+from jaxctw.steps.stencil import OFFSETS
 
 SPANNED = 1e-3
 """The least relative singular value of the offsets, with each coordinate scaled to 1."""

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import as_float
 from jaxctw.counting import tuning
 from jaxctw.counting.pilot.reading import Reading
-from jaxctw.counting.scores.polynomial import slope_noise, span, truncation_bias
+from jaxctw.counting.scores.polynomial import slope_noise, truncation_bias
 from jaxctw.steps.bounds import feasible_steps, rounded
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.stencil import span
 
 _FRACTIONS = np.geomspace(1, 1 / 16, 65, dtype=np.float32)  # of the pilot's step
 

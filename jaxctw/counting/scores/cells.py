@@ -19,7 +19,7 @@ Groups = Int[Array, "points G contexts A"]
 Stands = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
 
-SMALL_TABLES = 2**16
+SMALL_TABLES = 2**19
 """Counts in all. Past this, unoptimized work on every context costs as much as the simulation."""
 _ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
@@ -38,7 +38,7 @@ def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Array, Ar
         that shares that node.
     """
     leaves = groups.shape[2]
-    if size < leaves or leaves > tuning.COMPACT_CONTEXTS:
+    if size < leaves or leaves > max(tuning.COMPACT_CONTEXTS):
         finest, visits = _visits(groups, stands)
         least = jax.lax.top_k(visits, size)[0][-1] if size < leaves else 1
         kept = visits >= jnp.maximum(least, 1)
@@ -80,13 +80,14 @@ def replicate_tables(
 def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> T:
     """`analyse(size)`, for a small size if that holds the contexts `in_use`.
 
-    Either size gives the same numbers. A plain call compiles only the one that it needs.
+    Every size gives the same numbers. A plain call compiles only the one that it needs.
     """
-    small = tuning.COMPACT_CONTEXTS
+    if not is_traced(in_use):
+        in_use = jax.device_get(in_use)
+        return analyse(min(size for size in (*tuning.COMPACT_CONTEXTS, leaves) if size >= in_use))
+    small = max(tuning.COMPACT_CONTEXTS)
     if leaves <= small:
         return analyse(leaves)
-    if not is_traced(in_use):
-        return analyse(small if int(in_use) <= small else leaves)
     return jax.lax.cond(
         _any_member(in_use > small), lambda: analyse(leaves), lambda: analyse(small)
     )

@@ -8,12 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import as_float, einsum
+from jaxctw.steps.stencil import OFFSETS
 
-POINTS = 5
-OFFSETS = np.array([-1, -0.5, 0.5, 1])
-"""The points besides θ, in steps: the extrema of the cubic Chebyshev polynomial."""
-SECANTS = np.array([[0, -0.5, 0, 0, 0.5], [0, 0, -0.5, 0.5, 0]], np.float32)
-"""Half the change across the outer pair of points, and across the inner pair."""
 _NOISE_POWER = 0.75
 BALANCE_POWER = 4 + _NOISE_POWER
 """The power of the width that bias over noise goes as, for centred points."""
@@ -24,11 +20,6 @@ def cubic_weights(offsets: Float[Array, " 5"]) -> Float[Array, "4 5"]:
     """Row `m` gives the coefficient of `x**m` in the least-squares cubic through the points."""
     orthogonal, triangular = jnp.linalg.qr(jnp.vander(offsets, 4, increasing=True))
     return jax.scipy.linalg.solve_triangular(triangular, orthogonal.T)
-
-
-def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
-    """The centre of the points and their half width: 0 and 1, unless a bound cut them off."""
-    return (offsets[..., 4] + offsets[..., 1]) / 2, (offsets[..., 4] - offsets[..., 1]) / 2
 
 
 def truncation_bias(centre: Array, half_width: Array, cubic: Array) -> Array:

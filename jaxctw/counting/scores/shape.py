@@ -10,8 +10,9 @@ from jaxctw.base import jackknife
 from jaxctw.base.jackknife import TINY, Norm
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.counting import tuning
-from jaxctw.counting.scores.polynomial import SECANTS, cubic_weights, span
+from jaxctw.counting.scores.polynomial import cubic_weights
 from jaxctw.counting.scores.tables import Reference, contrast, linked
+from jaxctw.steps.stencil import SECANTS, span
 
 _LEAST_SLOPE = 1e-6  # of all terms, squared: a few changed symbols can leave a slope of exactly 0
 

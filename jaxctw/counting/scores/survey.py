@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.counting.scores import memory
+from jaxctw.counting.scores import unheld
 from jaxctw.counting.scores.cells import map_within_memory
 from jaxctw.counting.scores.selection import extended, weigh_splits
 from jaxctw.counting.scores.tables import mean_square
@@ -60,7 +60,7 @@ def survey(
         stands = counted.pruned(jnp.stack(trees[: 2 + (not allowed.all())], axis=1))
         tables = kt_predictor(nodes[stands[tree.leaves, 1]]).swapaxes(0, 1)
         visits = nodes[tree.leaves].sum(-1).T
-        missed = functools.partial(memory.missed_information, cells[members], tables, visits)
+        missed = functools.partial(unheld.missed_information, cells[members], tables, visits)
         change = jax.vmap(missed)(weights)
         if not allowed.all():
             deeper, own = (_information(counted, nodes, stands[:, i], weights) for i in (2, 0))

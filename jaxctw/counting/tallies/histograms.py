@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxctw.counting import tuning
 from jaxctw.counting.tallies.schedule import Schedule
 from jaxctw.ctw.candidates import CandidateTree, full_tree
-from jaxctw.ctw.counting import GramCounter, increment
-from jaxctw.ctw.growth import grow
+from jaxctw.ctw.counting import GramCounter
 from jaxctw.ctw.levels import shorten
 from jaxctw.ctw.limits import count_dtype
+from jaxctw.diagnostics.memory import window_within
 from jaxctw.runtime.workarounds import stored
 
 _EARLY_SHARE, _EARLY_LENGTH = 8, 256  # the start of a path: its first eighth, at most this long
@@ -75,7 +74,7 @@ def sample_shape(schedule: Schedule) -> tuple[int, int]:
     if not schedule.sampled:
         return 0, 0
     most = min(schedule.scored, schedule.sampled)
-    window = min(tuning.WINDOW, 2 ** (most.bit_length() - 1))
+    window = window_within(most)
     length = most // window * window
     return length, min(round(schedule.sampled / length), schedule.paths)
 
@@ -102,7 +101,6 @@ def empty(schedule: Schedule, points: int, width: int) -> Histograms:
     return Histograms(*parts, grown)  # type: ignore
 
 
-@functools.partial(jax.jit, static_argnums=3, donate_argnums=0)
 def add_block(
     counts: Histograms,
     paths: Int[Array, "length lanes"],
@@ -132,8 +130,7 @@ def add_block(
     if counter.stride > 1:
         return counts._replace(bins=counter.add(counts.bins, paths[None], owners[None]))
     tree = counts.grown or full_tree(contexts.alphabet_size, contexts.counted_depth)
-    added = increment(counts.bins.ravel(), stored(owners * contexts.cells) + tree.cells(paths))
-    return counts._replace(bins=added.reshape(counts.bins.shape))
+    return counts._replace(bins=tree.count(counts.bins, paths, owners))
 
 
 def _inspect(counts: Histograms, paths: Array, block: Array, schedule: Schedule) -> Histograms:
@@ -149,9 +146,8 @@ def _inspect(counts: Histograms, paths: Array, block: Array, schedule: Schedule)
     sample = jax.lax.dynamic_update_slice_in_dim(counts.sample, ends, slot * ends.shape[2], 2)
     grown = counts.grown
     if grown is not None:
-        sizes = contexts.alphabet_size, contexts.depth, contexts.room
         grown = jax.lax.cond(
-            block == 0, lambda: grow(jnp.moveaxis(ends, 0, 2).ravel(), *sizes), lambda: counts.grown
+            block == 0, lambda: contexts.tree(jnp.moveaxis(ends, 0, 2)), lambda: counts.grown
         )
     return counts._replace(early=early, sample=sample, grown=grown)
 

@@ -2,8 +2,11 @@
 
 import dataclasses
 
+from jaxtyping import Array
+
 from jaxctw.counting import tuning
-from jaxctw.ctw.candidates import full_splits
+from jaxctw.ctw.candidates import CandidateTree, full_splits, full_tree
+from jaxctw.ctw.growth import grow
 
 _FEWEST_GROUPS = 4
 _SIZE_BITS = 7  # of the paths in a group: under 1% is lost, and blocks of most sizes divide them
@@ -30,6 +33,12 @@ class Contexts:
         """The size of one table of counts."""
         size = self.alphabet_size
         return size * (1 + (size - 1) * (self.room or full_splits(size, self.counted_depth)))
+
+    def tree(self, sample: Array) -> CandidateTree:
+        """The tree whose cells are counted: the full one, or one that is grown on `sample`."""
+        if self.room:
+            return grow(sample.ravel(), self.alphabet_size, self.depth, self.room)
+        return full_tree(self.alphabet_size, self.counted_depth)
 
 
 @dataclasses.dataclass(frozen=True)

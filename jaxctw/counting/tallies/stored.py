@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxctw.base.status import Status, flag_if
-from jaxctw.counting.scores.memory import window_within
 from jaxctw.counting.tallies.schedule import Contexts
 from jaxctw.ctw.candidates import CandidateTree, full_tree
-from jaxctw.ctw.counting import count_in_groups
-from jaxctw.ctw.growth import grow
 from jaxctw.ctw.limits import count_dtype
 from jaxctw.ctw.paths import Paths
+from jaxctw.diagnostics.memory import window_within
 
 _PIECE = 2048  # a long run goes through the automaton in pieces, side by side
 
@@ -34,9 +32,10 @@ def count_runs(
 ) -> tuple[CandidateTree, list[Counted]]:
     """The tree, and each run's counts. About `sampled` symbols of each are the sample."""
     runs = [run.padded() for run in runs]
-    starts = [_first_symbols(run, sampled) for run in runs] if contexts.room else []
-    tree = _tree(starts, contexts)
-    return tree, [_count(run, tree, contexts, groups, sampled) for run in runs]
+    starts = [_first_symbols(run, sampled * bool(contexts.room)) for run in runs]
+    counted = _tree(starts, contexts)
+    tree = counted if contexts.room else full_tree(contexts.alphabet_size, contexts.depth)
+    return tree, [_count(run, counted, tree, groups, sampled) for run in runs]
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -46,40 +45,40 @@ def _first_symbols(run: Paths, count: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _tree(starts: list[Array], contexts: Contexts) -> CandidateTree:
-    if not contexts.room:
-        return full_tree(contexts.alphabet_size, contexts.depth)
-    return grow(jnp.concatenate(starts), contexts.alphabet_size, contexts.depth, contexts.room)
+    return contexts.tree(jnp.concatenate(starts))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _count(
-    run: Paths, tree: CandidateTree, contexts: Contexts, groups: int, sampled: int
+    run: Paths, counted: CandidateTree, tree: CandidateTree, groups: int, sampled: int
 ) -> Counted:
-    size, scored = contexts.alphabet_size, run.scored(contexts.depth)
-    cells = _cells(tree, run.symbols.ravel())
-    if contexts.room:
-        rank = jnp.cumsum(scored) - 1
-        group = jnp.minimum(rank // jnp.maximum(scored.sum() // groups, 1), groups - 1)
-        counts = jnp.zeros((groups, contexts.cells), count_dtype())
-        counts = counts.at[jnp.where(scored, group, groups), cells].add(1, mode="drop")
-        counts = counts.reshape(groups, -1, size)
-        totals = counts.sum(0)
-    else:
-        counts = count_in_groups(run, size, contexts.depth, groups)
-        totals = count_in_groups(run, size, contexts.counted_depth, 1)[0]
+    """Groups are consecutive, and their sizes differ by at most one."""
+    size, scored = tree.alphabet_size, run.scored(tree.depth)
+    each, larger = jnp.divmod(scored.sum(), groups)
+    rank = jnp.cumsum(scored) - 1
+    group = jnp.maximum(rank // (each + 1), (rank - larger) // jnp.maximum(each, 1))
+
+    def count(tree: CandidateTree, owners: Array, tables: int) -> Array:
+        owners = jnp.where(run.scored(tree.depth), owners, tables).astype(jnp.int32)
+        empty = jnp.zeros((tables, len(tree.leaves), size), count_dtype())
+        pieces = _pieces(run.symbols.ravel(), tree.depth, 0)
+        return tree.count(empty, pieces, _pieces(owners, tree.depth, tables)[tree.depth :])
+
+    counts = count(tree, group, groups)
+    totals = counts.sum(0) if counted.depth == tree.depth else count(counted, 0 * group, 1)[0]
+    cells = tree.cells(_pieces(run.symbols.ravel(), tree.depth, 0)).T.ravel()[: len(scored)]
     window = window_within(sampled)
     sample = _first(cells, scored, sampled // window * window, len(tree.leaves) * size)
     status = run.status(size) | flag_if(counts.sum() < groups, Status.NOTHING_SCORED)
     return Counted(counts, totals, sample.reshape(-1, window), status)
 
 
-def _cells(tree: CandidateTree, symbols: Int[Array, " n"]) -> Int[Array, " n"]:
-    """The cell of every position. The first `depth` of a path mean nothing."""
-    length = min(max(_PIECE, 8 * tree.depth), len(symbols))
-    padded = jnp.pad(symbols, (tree.depth, -len(symbols) % length))
-    starts = np.arange(0, len(symbols), length)
-    pieces = jax.vmap(lambda at: jax.lax.dynamic_slice(padded, (at,), (tree.depth + length,)))
-    return tree.cells(pieces(starts).T).T.ravel()[: len(symbols)]
+def _pieces(values: Int[Array, " n"], depth: int, filler: int) -> Int[Array, "length pieces"]:
+    """A long run in pieces side by side, each after the `depth` values that precede it."""
+    length = min(max(_PIECE, 8 * depth), len(values))
+    padded = jnp.pad(values, (depth, -len(values) % length), constant_values=filler)
+    piece = functools.partial(jax.lax.dynamic_slice_in_dim, padded, slice_size=depth + length)
+    return jax.vmap(piece, out_axes=1)(np.arange(0, len(values), length))
 
 
 def _first(values: Array, chosen: Array, count: int, filler: int) -> Array:

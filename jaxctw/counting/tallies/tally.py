@@ -48,7 +48,7 @@ def tally(
 
     def step(block: Array, counts: Histograms) -> Histograms:
         paths = _simulate(simulator, schedule, width, points, key, stream, block)
-        return histograms.add_block(counts, paths, block, schedule)
+        return _add_block(counts, paths, block, schedule)
 
     zeros = np.zeros if is_plain_call((points, key)) else jnp.zeros
     start = jax.tree.map(
@@ -70,7 +70,8 @@ def block_width(schedule: Schedule, points: int, on_host: bool = False) -> int:
     return min(widths, key=lambda n: abs(math.log(n / wanted)))
 
 
-_at_once = optimized_jit(static_argnums=(0, 1))(tally)
+_add_block = optimized_jit(static_argnums=3, donate_first=True)(histograms.add_block)
+_at_once = optimized_jit(static_argnums=(0, 1), quick=True)(tally)
 
 
 def _block_size(on_host: bool) -> int:

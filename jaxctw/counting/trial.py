@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxctw.counting.scores import memory
+from jaxctw.counting.scores import unheld
 from jaxctw.counting.scores.selection import extended, weigh_splits
-from jaxctw.ctw.candidates import CandidateTree, full_splits, full_tree
-from jaxctw.ctw.growth import VISITS_TO_GROW, grow
+from jaxctw.counting.tallies.schedule import Contexts
+from jaxctw.ctw.candidates import CandidateTree, full_splits
+from jaxctw.ctw.growth import VISITS_TO_GROW
 from jaxctw.ctw.kt import kt_predictor
 
 
@@ -28,31 +28,30 @@ class Trial(NamedTuple):
     comb: Float[Array, ""]
 
 
-def try_tree(paths: Int[Array, "points paths length"], alphabet_size: int, depth: int) -> Trial:
+def try_tree(paths: Int[ArrayLike, "points paths length"], alphabet_size: int, depth: int) -> Trial:
     """Fit one tree of at most `depth` to paths at several parameter points, as an estimate does.
 
     The sizes are static. After its first `depth`, a path needs 16 symbols, or 1024 for all lags.
     """
+    paths = jnp.asarray(paths)
     points, _, length = paths.shape
-    room = max(paths.size // (VISITS_TO_GROW * alphabet_size), 1)
-    if full_splits(alphabet_size, depth) > room:
-        tree = grow(paths.ravel(), alphabet_size, depth, room)
-    else:
-        tree = full_tree(alphabet_size, depth)
+    cost = alphabet_size * max(alphabet_size - 2, 1)  # a split's parameters, but for a spare symbol
+    room = max(paths.size // (VISITS_TO_GROW * cost), 1)
+    grown = full_splits(alphabet_size, depth) > room
+    tree = Contexts(alphabet_size, depth, depth, grown * room).tree(paths)
     sample = jnp.moveaxis(paths, 2, 0)
-    cells = tree.cells(sample.reshape(length, -1)).reshape(length - depth, points, -1)
-    counts = jnp.zeros((len(tree.leaves) * alphabet_size, points), jnp.int32)
-    counts = counts.at[cells, np.arange(points)[None, :, None]].add(1)
-    nodes = tree.node_counts(counts.reshape(-1, alphabet_size, points).swapaxes(1, 2))
+    owners = jnp.arange(points, dtype=jnp.int32).repeat(paths.shape[1])[None]
+    empty = jnp.zeros((points, len(tree.leaves), alphabet_size), jnp.int32)
+    nodes = tree.node_counts(tree.count(empty, sample.reshape(length, -1), owners).swapaxes(0, 1))
     splits = weigh_splits(tree, nodes)
     kept = jnp.stack([splits.likely, extended(tree, nodes, splits)], 1)
     own, deeper = tree.pruned(kept)[tree.leaves].T
     tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
     visits = nodes[tree.leaves].sum(-1).T
-    unheld = memory.predictable_share(memory.window_cells(tree, sample), tables, visits)
+    share = unheld.predictable_share(unheld.window_cells(tree, sample), tables, visits)
     used = jnp.where(nodes[own].any((1, 2)), own, 0)  # a deeper node has a higher number
     comb = jnp.where(_ends_with_run(tree)[own], visits.sum(0), 0).sum() / visits.sum()
-    return Trial(unheld, tree.level(used.max()), comb)
+    return Trial(share, tree.level(used.max()), comb)
 
 
 def _ends_with_run(tree: CandidateTree) -> Array:

@@ -6,8 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.counting.scores.polynomial import OFFSETS
 from jaxctw.steps.problem import Problem
+
+POINTS = 5
+OFFSETS = np.array([-1, -0.5, 0.5, 1])
+"""The points besides θ, in steps: the extrema of the cubic Chebyshev polynomial."""
+SECANTS = np.array([[0, -0.5, 0, 0, 0.5], [0, 0, -0.5, 0.5, 0]], np.float32)
+"""Half the change across the outer pair of points, and across the inner pair."""
 
 
 class Stencil(NamedTuple):
@@ -34,3 +39,8 @@ def stencil(problem: Problem, steps: Array, share_keys: bool, *, fixed: bool = F
     moved = jnp.where(axes, points, 0).sum(2) - problem.theta[:, None]
     rows = points if share_keys else points.reshape(-1, 1, problem.d)
     return Stencil(steps, rows, moved / steps[:, None])
+
+
+def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
+    """The centre of the points and their half width: 0 and 1, unless a bound cut them off."""
+    return (offsets[..., 4] + offsets[..., 1]) / 2, (offsets[..., 4] - offsets[..., 1]) / 2

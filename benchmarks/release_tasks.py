@@ -1,0 +1,75 @@
+"""Print the seconds of one task, with whichever jaxctw is first on the path.
+
+`benchmarks.releases` runs it. It uses only what release 0.2 has, apart from the cache.
+"""
+
+import functools
+import json
+import os
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxctw
+from benchmarks import cases
+from benchmarks.field_cases import FIELD
+from benchmarks.report import seconds
+
+FOUR = cases.STANDARD["four-state"]
+estimate = functools.partial(jaxctw.fisher_information, progress=False)
+
+
+def first_and_second(simulate: Any, theta: Any) -> list[float]:
+    """With no settings. The second is the best of three."""
+    call = functools.partial(estimate, simulate, theta, jax.random.key(0))
+    return [seconds(call), min(seconds(call) for _ in range(3))]
+
+
+def chain() -> list[float]:
+    """On a user's scan."""
+    return first_and_second(cases.table_scan(FOUR.source), FOUR.theta)
+
+
+def cached() -> list[float]:
+    """Release 0.2 has JAX's cache set by hand."""
+    if hasattr(jaxctw, "cache_compilations"):
+        jaxctw.cache_compilations()
+    else:
+        jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/by-hand")
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return chain()[:1]
+
+
+def study() -> list[float]:
+    """On two devices, against two threads."""
+    from benchmarks import loops
+
+    jax.config.update("jax_num_cpu_devices", 2)
+    loops.numba.set_num_threads(2)
+    sizes = {"alphabet_size": 4, "depth": 1, "budget": FOUR.budget}
+    one = functools.partial(estimate, cases.table_scan(FOUR.source), FOUR.theta, **sizes)
+    ours = functools.partial(jaxctw.replicate, one, jax.random.key(0), 200, progress=False)
+    first = seconds(ours)
+    cumulative = np.tile(np.cumsum(FOUR.source.transition(FOUR.theta), 1, float), (19, 1, 1))
+    theirs = functools.partial(loops.simulate_and_count, cumulative, 200, 100_000)
+    best = np.min([[seconds(ours), seconds(theirs)] for _ in range(3)], 0)
+    return [first - best[0], best[0] / best[1]]
+
+
+def learned() -> list[float]:
+    """On real values."""
+
+    def wander(key: Any, theta: Any, length: int) -> Any:
+        shocks = theta["shock"] * jax.random.normal(key, (length,))
+        return 300 + jax.lax.scan(lambda x, e: (theta["memory"] * x + e, x), 0.0, shocks)[1]
+
+    times, case = first_and_second(wander, {"memory": 0.8, "shock": 2.0}), FIELD["garch"]
+    options = {"budget": 1e7, "method": jaxctw.LearnedScore()}
+    call = functools.partial(estimate, case.simulate, case.theta, jax.random.key(0), **options)
+    return [*times, min(seconds(call) for _ in range(2))]
+
+
+if __name__ == "__main__":
+    print(json.dumps({f.__name__: f for f in (chain, cached, study, learned)}[sys.argv[1]]()))

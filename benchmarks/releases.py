@@ -1,0 +1,56 @@
+"""Time this checkout and release 0.2 in turns, each in new processes. It needs the git history.
+
+python -m benchmarks.releases [chain] [cached] [study] [learned]
+"""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import report
+from benchmarks.report import Table
+
+RELEASE, ROOT, TURNS = "014a3e7", Path(__file__).parents[1], 3
+
+# For each task of `benchmarks.release_tasks`: what it times, and the most that the ratio should be.
+TASKS = {
+    "chain": {"first call with no settings, on a four-state scan": 0.5, "second call": 0.6},
+    "cached": {"the same first call, with the cache on disk": 0.6},
+    "study": {"first `replicate`": 0.6, "200 replications, over the Numba loop's time": None},
+    "learned": {
+        "first call with no settings, on an AR(1)": 0.6,
+        "second call": 0.6,
+        "GARCH at 1e7, once compiled": 1,
+    },
+}
+AGAINST_NUMBA = 1.8
+
+
+def compare(task: str, targets: report.Targets) -> None:
+    """Medians of three turns. A task that keeps a cache first runs once to fill it."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxctw"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+        def run(package: str | Path) -> list[float]:
+            settings = {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}", "XDG_CACHE_HOME": folder}
+            command = [sys.executable, "-P", "-m", "benchmarks.release_tasks", task]
+            return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+        turns = [[run(folder), run(ROOT)] for _ in range(TURNS + (task == "cached"))]
+    table = Table("seconds", "release 0.2", "this code", "ratio")
+    rows = zip(TASKS[task].items(), *np.median(turns[-TURNS:], 0), strict=True)
+    for (name, most), then, now in rows:
+        met = now <= (most * then if most else 1 / AGAINST_NUMBA)
+        table.row(name, f"{then:.2f}", f"{now:.2f}", targets.judge(f"{now / then:.2f}", met))
+
+
+if __name__ == "__main__":
+    sections = {task: functools.partial(compare, task) for task in TASKS}
+    sys.exit(report.run_sections(__doc__, sections, cpu_devices=1))

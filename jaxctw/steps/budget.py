@@ -1,0 +1,31 @@
+"""The rules by which every method divides a budget."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PILOT_SHARE = 0.1
+"""Of the budget, for a stage that only looks ahead. That adds 5% to the noise of what follows."""
+
+_FULL_SHARE_UP_TO = 1.5e6  # for each parameter; a pilot of this size has seen all that it needs
+_GROWTH = 8  # a budget that is named as enough is at most one part in this too large
+
+
+def pilot_size(budget: int, d: int = 1) -> int:
+    """What a stage that only looks ahead may spend. It grows as the root of a large budget."""
+    return int(PILOT_SHARE * min(budget, math.sqrt(_FULL_SHARE_UP_TO * d * budget)))
+
+
+def divided(attempt: Callable[[int], T | None], budget: int, refusal: Callable[[int], str]) -> T:
+    """`attempt(budget)`, which gives None if the budget is too small.
+
+    Raises:
+        ValueError: with the message `refusal(enough)`, for a budget that would be enough.
+    """
+    if (division := attempt(budget)) is not None:
+        return division
+    while attempt(budget) is None:
+        budget += budget // _GROWTH + 1
+    raise ValueError(refusal(budget))
