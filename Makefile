@@ -36,6 +36,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.releases
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
+	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
 

@@ -1,11 +1,14 @@
 """Accuracy on simulators from real fields: `LearnedScore`, and the call with no settings.
 
 python -m benchmarks.field [section ...]
+
+`RUNS=n` in the environment gives each case at most that many estimates.
 """
 
 import dataclasses
 import functools
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -27,7 +30,7 @@ CASES = FIELD | HELD_OUT
 
 def estimates(case: FieldCase, runs: int, **settings: Any) -> list[jaxctw.Estimate]:
     """Plain calls, which share their compiled statistics between cases."""
-    keys = jax.random.split(jax.random.key(2026), runs)
+    keys = jax.random.split(jax.random.key(2026), runs)[: int(os.environ.get("RUNS", runs))]
     options = {"bounds": case.bounds, "progress": False} | settings
     return [jaxctw.fisher_information(case.simulate, case.theta, key, **options) for key in keys]
 

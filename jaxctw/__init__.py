@@ -14,7 +14,6 @@ from jaxctw.counting.recovery.least_squares import LeastSquares
 from jaxctw.counting.recovery.recover import recover
 from jaxctw.counting.regression.from_samples import fisher_from_samples
 from jaxctw.counting.regression.method import ScoreRegression
-from jaxctw.counting.regression.offsets import suggest_offsets
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.models import CTW, FixedOrder
 from jaxctw.ctw.online import sequential_predict
@@ -31,10 +30,13 @@ from jaxctw.decisions.planning import (
 from jaxctw.decisions.summary import Summary, summarize
 from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
 from jaxctw.estimate.result import Estimate
+from jaxctw.experiment import experiment_from_samples, experiment_information, learn_score
 from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.learned.method import LearnedScore
+from jaxctw.learned.score import Score
 from jaxctw.runtime.disk_cache import cache_compilations
 from jaxctw.simulate.host import host_simulator
+from jaxctw.steps.offsets import suggest_offsets
 from jaxctw.study.replicate import replicate
 from jaxctw.study.results import load_study
 
@@ -48,6 +50,7 @@ __all__ = [
     "LearnedScore",
     "LeastSquares",
     "MapTree",
+    "Score",
     "ScoreRegression",
     "Status",
     "Summary",
@@ -61,10 +64,13 @@ __all__ = [
     "design_criterion",
     "encode",
     "entropy_rate",
+    "experiment_from_samples",
+    "experiment_information",
     "fisher_from_samples",
     "fisher_information",
     "host_simulator",
     "kl_rate",
+    "learn_score",
     "load_study",
     "marginalize",
     "merge_channels",

@@ -66,8 +66,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=jaxctw.__version__)
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "estimate",
-        help="estimate a simulator's Fisher information rate",
-        description="Estimate a simulator's Fisher information rate, per symbol.",
+        help="estimate a simulator's Fisher information",
+        description="Estimate a simulator's Fisher information, per time step or per run.",
         epilog="example: jaxctw estimate four_state_chain --theta 1 -1 1 --budget 2e6",
     )
     add = command.add_argument
@@ -84,6 +84,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--alphabet-size", type=int, help="the output is this many symbols (default: automatic)")
     add("--depth", type=int, help="the longest context (default: automatic)")
     add("--budget", type=float, help="time steps an estimate (default: 1e6; with --precision, 1e8)")
+    add(
+        "--runs", type=float, help="the function is one experiment, fn(key, theta); run it so often"
+    )
+    add(
+        "--missing", type=float, help="with --runs: the value of an unobserved reading, such as nan"
+    )
     add("--precision", type=float, help="simulate until the intervals are this tight, as 0.02")
     add("--method", choices=known_methods(), help="the estimator (default: automatic)")
     add("--step", **vector, help="one step, or one a parameter (default: automatic)")
@@ -123,6 +129,8 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         raise ValueError("--checkpoint stores replications. Add --replications.")
     if not args.host and (args.dtype or args.channels is not None):
         raise ValueError("--dtype and --channels describe a simulator outside JAX. Add --host.")
+    if args.missing is not None and args.runs is None:
+        raise ValueError("--missing describes the readings of an experiment. Add --runs.")
     if not -(2**31) <= args.seed < 2**32:
         raise ValueError(f"--seed {args.seed} would repeat another. Use 0 to {2**32 - 1}.")
     if args.precision is not None and args.replications is not None:
@@ -136,14 +144,16 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
     simulate = source
     if args.host:
         simulate = jaxctw.host_simulator(source, dtype=args.dtype, channels=args.channels)
-    key, settings = jax.random.key(args.seed), _settings(args, depth)
-    if args.replications is None:
-        estimate = jaxctw.fisher_information(
-            simulate, theta, key, precision=args.precision, progress=sys.stderr.isatty(), **settings
-        )
+    key, single = jax.random.key(args.seed), args.replications is None
+    if args.runs is not None:
+        run = _experiment(args, simulate, theta)
     else:
-        settings = jaxctw.suggest_settings(simulate, theta, key, **settings)
+        settings = _settings(args, depth)
+        settings = settings if single else jaxctw.suggest_settings(simulate, theta, key, **settings)
         run = functools.partial(jaxctw.fisher_information, simulate, theta, **settings)
+    if single:
+        estimate = run(key, precision=args.precision, progress=sys.stderr.isatty())
+    else:
         estimate = jaxctw.replicate(
             run,
             key,
@@ -155,6 +165,26 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
     with contextlib.suppress(AttributeError, ValueError):  # not every simulator knows its answer
         return estimate, np.asarray(source.fisher_information(theta))
     return estimate, None
+
+
+def _experiment(args: argparse.Namespace, simulate: Any, theta: Any) -> Any:
+    """`experiment_information`, with all but its key. A host function's steps are --path-length."""
+    of_rates = ["alphabet_size", "depth", "budget", "method", "step", "burn_in"]
+    for name in [*of_rates, *["path_length"] * (not args.host)]:
+        if getattr(args, name) is not None:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for a rate. With --runs, leave it out."
+            )
+    if args.host and args.path_length is None:
+        raise ValueError("With --host and --runs, give the steps of one run as --path-length.")
+
+    def one_run(key: Any, theta: Any) -> Any:
+        return simulate(key, theta, args.path_length)
+
+    bounds = _numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")
+    options = {"runs": args.runs, "bounds": bounds, "missing": args.missing}
+    experiment = one_run if args.host else simulate
+    return functools.partial(jaxctw.experiment_information, experiment, theta, **options)
 
 
 def _settings(args: argparse.Namespace, usual_depth: int | None) -> dict[str, Any]:

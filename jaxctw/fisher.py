@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 from jaxtyping import Array
 
 from jaxctw.base.checks import check_fraction
@@ -16,13 +15,12 @@ from jaxctw.base.types import Bounds, Key, Parameters, Size
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
-from jaxctw.runtime.rehearsal import compiled_ahead
 from jaxctw.runtime.retracing import own_context
 from jaxctw.settings.choice import choose
 from jaxctw.settings.given import Settings, check_settings
-from jaxctw.settings.precision import estimate_to_precision
+from jaxctw.settings.precision import estimate_to_precision, first_budget
 from jaxctw.simulate.protocol import Simulate
-from jaxctw.steps.method import Method
+from jaxctw.steps.method import Method, checked, run_method
 from jaxctw.steps.problem import Problem, pose
 
 _BUDGET, _CAP = 1_000_000, 100_000_000
@@ -103,7 +101,8 @@ def fisher_information(
         with showing_progress(given.budget if precision is None else None, progress and plain):
             if precision is not None:
                 check_fraction(precision, "precision", 0.02)
-                return estimate_to_precision(chooser, estimator, given, key, problem.d, precision)
+                first = functools.partial(first_budget, d=problem.d)
+                return estimate_to_precision(chooser, estimator, first, given, key, precision)
             settings, reasons, spent = chooser(key, given)
             estimate = estimator(key, dataclasses.replace(settings, budget=given.budget - spent))
     return dataclasses.replace(estimate, symbols=estimate.symbols + spent, notes=reasons)
@@ -151,36 +150,11 @@ def _estimate(problem: Problem, key: Array, settings: Settings) -> Estimate:
     """Run the method. Where the result is known, bad input raises."""
     assert settings.method is not None
     problem = settings.applied_to(problem)
-    if is_traced(problem.theta):
-        problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
-    with raising_host_errors():
-        estimate = compiled_ahead(settings.method._estimate, problem, key)
-        status = Status(0 if is_traced(estimate) else int(estimate.status))
-    if Status.INVALID_SYMBOLS in status:
+    estimate = run_method(settings.method._estimate, problem, key)
+    if not is_traced(estimate) and int(estimate.status) & Status.INVALID_SYMBOLS:
         name = "alphabet" if settings.alphabet else "alphabet_size"
         raise ValueError(
             f"The simulator's output does not fit {name}={getattr(settings, name)}. "
             f"{Status.INVALID_SYMBOLS.explain()[0]} If it fails only away from theta, pass bounds."
         )
-    if Status.NOT_FINITE in status:
-        raise ValueError(Status.NOT_FINITE.explain()[0])
-    if Status.INVALID_ARGUMENT in status:
-        raise ValueError(
-            f"The steps {estimate.steps} are too small to change theta={problem.theta} accurately "
-            f"in {problem.theta.dtype}. Widen bounds, centre the parameter, or enable "
-            "jax_enable_x64."
-        )
-    return dataclasses.replace(estimate, names=problem.simulator.layout.labels)
-
-
-@jax.custom_jvp
-def _not_differentiable(theta: Any) -> Any:
-    return theta
-
-
-@_not_differentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "An estimate is made of counts and random choices, so it has no derivative in theta. "
-        "Pass jax.lax.stop_gradient(theta) to treat it as a constant."
-    )
+    return checked(estimate, problem)

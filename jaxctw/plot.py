@@ -17,7 +17,7 @@ from jaxctw.ctw.tree import ContextTree, SparseContextTree
 from jaxctw.decisions.information import as_information
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.transforms import parameter_indices
-from jaxctw.estimate.display import plus_minus
+from jaxctw.estimate.display import plus_minus, quantity
 from jaxctw.estimate.result import Estimate
 
 try:
@@ -71,7 +71,7 @@ def matrix(information: Estimate | Numbers, ax: Axes | None = None) -> Axes:
             ax.text(m, k + 0.3, f"({unit[k, m]:+.2f})", size=min(9, 40 / d), **style)
     ax.set_xticks(range(d), checked.names, rotation=90 if d > 4 else 0, parse_math=False)
     ax.set_yticks(range(d), checked.names, parse_math=False)
-    ax.set_title("Fisher information rate")
+    ax.set_title(f"Fisher {quantity(checked.estimate) if checked.estimate else 'information'}")
     if d > 1:
         numbers = "Numbers: the entries. Colours and (brackets):" if annotated else "Colours:"
         ax.set_xlabel(
@@ -269,7 +269,7 @@ def _position(estimate: Estimate, entry: Entry) -> tuple[int, int]:
 
 def _label(estimate: Estimate, entry: Entry) -> str:
     names = dict.fromkeys(estimate.names[k] for k in _position(estimate, entry))
-    return f"information rate: {', '.join(names)}"
+    return f"{quantity(estimate)}: {', '.join(names)}"
 
 
 def _exact(truth: Any, estimate: Estimate, entry: Entry) -> float:

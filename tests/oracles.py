@@ -71,3 +71,9 @@ def assert_within_errors(estimate, truth, errors=5):
     truth = np.asarray(truth)
     assert np.all(np.abs(estimate.matrix - truth) <= errors * estimate.stderr), (estimate, truth)
     assert np.linalg.norm(estimate.stderr) < 0.15 * np.linalg.norm(truth), estimate
+
+
+def largest_array(module):
+    """The elements of the largest tensor in a lowered program's text."""
+    shapes = {word.partition(">")[0] for word in module.split("tensor<")[1:]}
+    return max(np.prod([int(n) for n in shape.split("x")[:-1] if n.isdigit()]) for shape in shapes)

@@ -19,6 +19,7 @@ ROWS = [
     "learned",
     "settings",
     "fisher",
+    "experiment",
     "decisions",
     "study",
     "sources",
@@ -26,7 +27,7 @@ ROWS = [
 KNOWS_NOTHING_OF = {
     "ctw": {"simulate", "estimate", "steps", "diagnostics"},
     "learned": {"ctw", "counting"},
-    "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher"},
+    "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
     "study": set(ROWS[2:]) - {"study"},
 }
 DISPLAY = {"__init__", "__main__", "cli", "plot"}

@@ -7,16 +7,19 @@ from jaxtyping import Array, Bool, Float
 from jaxctw.base.tracing import einsum
 
 _SINGULAR = 1e-3  # eigenvalue of the matrix scaled to a unit diagonal
+_SINGULAR_IF_LEARNED = 2e-5  # a `learned` score's errors allow for its bias in weak directions
 _SINGULAR_ERRORS = 2.5
 
 
-def near_singular(matrix: Array, deviations: Array) -> Bool[Array, ""]:
+def near_singular(matrix: Array, deviations: Array, learned: bool = False) -> Bool[Array, ""]:
     """Whether the information in some direction is tiny, or cannot be told from zero."""
     scale = unit_diagonal_scale(matrix)
     values, vectors = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
     vectors *= scale[:, None]
     errors = jnp.linalg.norm(einsum("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
-    return jnp.any(values < _SINGULAR + _SINGULAR_ERRORS * errors)
+    return jnp.any(
+        values < (_SINGULAR_IF_LEARNED if learned else _SINGULAR) + _SINGULAR_ERRORS * errors
+    )
 
 
 def unit_diagonal_scale(matrix: Array) -> Array:

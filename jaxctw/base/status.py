@@ -74,7 +74,7 @@ _EXPLANATIONS = {
         "Enable jax_enable_x64 for 64-bit counts."
     ),
     Status.KEY_IGNORED: (
-        "The simulator ignores its key: paths that should be independent are identical. "
+        "The simulator has no noise, or ignores its key: independent paths are identical. "
         "Draw all randomness from the key (or the generator) it is given, and set no seed inside."
     ),
     Status.DEPTH_TOO_SMALL: (
@@ -110,14 +110,15 @@ _EXPLANATIONS = {
         "capacity, or update it outside jit, where it grows as needed."
     ),
     Status.UNLEARNED: (
-        "The learned score is not to be trusted yet: the predictor was still improving, it "
-        "misses part of the memory, its training failed, or the weakest direction of theta is too "
-        "uncertain for a Cramér-Rao bound. The information may be larger than this. Raise budget."
+        "The learned score is not to be trusted yet: it misses part of the memory, its training "
+        "failed, or the weakest direction of theta is too uncertain for a Cramér-Rao bound. The "
+        "information may be larger than this. Raise budget, or runs for an experiment."
     ),
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "
         "If it fails only away from theta, pass bounds. If some runs fail at theta itself, mend "
-        "the simulator, or have it return a finite value of their own for failures."
+        "the simulator. If NaN marks a reading of an experiment that was not observed, pass "
+        "missing=numpy.nan."
     ),
     Status.CONSTANT_OUTPUT: (
         "The simulator's paths never change, so there is no rate of information to estimate. "

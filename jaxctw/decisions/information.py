@@ -36,7 +36,7 @@ class Information:
     @property
     def row_names(self) -> tuple[str, ...] | None:
         """`names`, unless they only number the rows of a matrix or of stored runs' offsets."""
-        unnamed = self.estimate is None or self.estimate.method == "fisher_from_samples"
+        unnamed = self.estimate is None or self.estimate.method.endswith("_from_samples")
         return None if unnamed and all(covers("theta", x) for x in self.names) else self.names
 
     def normalized(self) -> tuple[Array, Array, Array]:

@@ -20,7 +20,9 @@ _ROUNDING = 4e-6  # relative: a size this near a whole number is that number
 
 
 def cramer_rao(information: InformationLike, n: Numbers) -> Float[Array, "d d"]:
-    """The Cramér-Rao bound `(n I)⁻¹` on the covariance of an unbiased estimate from `n` symbols.
+    """The Cramér-Rao bound `(n I)⁻¹` on the covariance of an unbiased estimate from `n` steps.
+
+    For the information of an experiment, `n` counts runs.
 
     Raises:
         ValueError: if the matrix is singular, or an estimate is flagged `NEAR_SINGULAR`, naming
@@ -42,7 +44,8 @@ def sample_size(
 ) -> int | Array:
     """The smallest `n` whose Cramér-Rao bound gives `sd(quantity(theta_hat)) <= tolerance`.
 
-    That is `⌈∇gᵀ I⁻¹ ∇g / tolerance²⌉`, with every parameter unknown.
+    That is `⌈∇gᵀ I⁻¹ ∇g / tolerance²⌉`, with every parameter unknown. It counts time steps for a
+    rate, and runs for an experiment.
 
     Args:
         information: an estimate or a matrix. A singular one is refused, as by `cramer_rao`.
@@ -90,7 +93,7 @@ def design_criterion(
 ) -> Float[Array, ""]:
     """One number by which to compare experimental designs. Larger is better.
 
-    Each is a mean of the eigenvalues, so it is in units of information per symbol, and the ratio
+    Each is a mean of the eigenvalues, so it is in units of information, and the ratio
     of two designs' values is their relative efficiency. A singular matrix scores 0.
 
     Args:

@@ -62,7 +62,7 @@ def marginalize(information: InformationLike, nuisance: int | str | Sequence[int
 
 
 def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers) -> Any:
-    """`I + (n Σ)⁻¹`: the information per symbol of `n` symbols and a Gaussian prior together.
+    """`I + (n Σ)⁻¹`: the information per step of `n` steps, or runs, and a Gaussian prior.
 
     `cramer_rao` of the result, at the same `n`, is the posterior covariance `(n I + Σ⁻¹)⁻¹`.
 
@@ -70,7 +70,7 @@ def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers
         information: an estimate or a matrix.
         covariance: the prior's `(d, d)` covariance `Σ`, or its variances: one number, a pytree
             like `theta`, or `(d,)` in the matrix's order. An infinite variance is no prior.
-        n: the number of symbols in the experiment.
+        n: the number of time steps, or of runs, that are observed.
 
     Example:
         >>> import jaxctw
@@ -163,6 +163,8 @@ def _derived(source: Estimate, matrix: Array, basis: Array, **labels: Any) -> An
     """The estimate of `matrix`, whose error is `basisᵀ (the source's error) basis`."""
     errors = source._errors.map(lambda rows: _congruence(rows, basis))
     status = source.status & ~int(Status.NEAR_SINGULAR)
-    status |= flag_if(near_singular(matrix, errors.deviations), Status.NEAR_SINGULAR)
+    status |= flag_if(
+        near_singular(matrix, errors.deviations, source.depth is None), Status.NEAR_SINGULAR
+    )
     changes = {"matrix": matrix, "stderr": standard_error(errors.deviations), "status": status}
     return dataclasses.replace(source, _errors=errors, **changes, **labels)

@@ -18,8 +18,14 @@ def invalid_flag(valid: Bool[Array, " paths"], alphabet_size: int) -> Int[Array,
     return flag_if(~valid.all(), Status.INVALID_SYMBOLS if alphabet_size else Status.NOT_FINITE)
 
 
-def variation_flags(paths: Float[Array, "C time paths"]) -> Int[Array, ""]:
-    """Whether independent paths at θ never change, or are copies of one another."""
+def variation_flags(paths: Float[Array, "C time paths"], clocked: bool) -> Int[Array, ""]:
+    """Whether independent paths at θ never change, or are copies of one another.
+
+    The runs of an experiment are `clocked`, and may rightly agree at most of their steps.
+    """
+    paths = jnp.nan_to_num(paths, nan=jnp.inf)
+    if clocked:
+        return flag_if(jnp.all(paths == paths[:, :, :1]), Status.KEY_IGNORED)
     constant = jnp.all(paths[:, 1:] == paths[:, :-1])
     # Rare events make paths agree too, so only the steps at which the first one changes count.
     changes = paths[:, 1:, :1] != paths[:, :-1, :1]

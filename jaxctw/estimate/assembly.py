@@ -45,7 +45,9 @@ def labelled(result: Result, status: Array, theta: Array, steps: Array, labels: 
         deviations=jnp.concatenate([result.errors.deviations, rounding]),
         safe_deviations=jnp.concatenate([result.errors.safe_deviations, rounding]),
     )
-    status |= result.status | matrix_flags(result.matrix, result.unclipped, errors.deviations)
+    status |= result.status | matrix_flags(
+        result.matrix, result.unclipped, errors.deviations, labels.depth is None
+    )
     status = jnp.where(status & int(FATAL), status & int(FATAL), status)
     status = jnp.where(status & int(Status.INVALID_ARGUMENT), int(Status.INVALID_ARGUMENT), status)
     unit = nan_if_fatal(1 / jnp.outer(steps, steps), status)

@@ -84,14 +84,19 @@ def _is_concrete(estimate: Any) -> bool:
     return not is_traced(arrays) and estimate.status.dtype.kind == "i"
 
 
+def quantity(estimate: Any) -> str:
+    """What an estimate is of, in words."""
+    return "information per run" if estimate.per == "run" else "information rate"
+
+
 def _heading(estimate: Any) -> str:
     setting = f"{estimate.method}, depth {estimate.depth}, {estimate.symbols:,} symbols"
     if estimate.depth is None:
-        setting = f"{estimate.method}, {estimate.symbols:,} time steps"
+        setting = f"{estimate.method}, {estimate.symbols:,} {estimate.per}s"
     if estimate.status.ndim:
         count = " x ".join(map(str, estimate.status.shape))
-        return f"{count} estimates of the Fisher information rate ({setting} each)"
-    return f"Fisher information rate ± standard error ({setting})"
+        return f"{count} estimates of the Fisher {quantity(estimate)} ({setting} each)"
+    return f"Fisher {quantity(estimate)} ± standard error ({setting})"
 
 
 def _cells(estimate: Any) -> list[list[str]]:

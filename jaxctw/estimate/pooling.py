@@ -27,7 +27,9 @@ def pooled(estimates: list[Estimate]) -> Estimate:
         largest._errors.groups,
     )
     unit = jnp.outer(largest.steps, largest.steps)
-    flags = matrix_flags(matrix * unit, matrix * unit, errors.deviations * unit[None])
+    flags = matrix_flags(
+        matrix * unit, matrix * unit, errors.deviations * unit[None], largest.depth is None
+    )
     return dataclasses.replace(
         largest,
         matrix=matrix,

@@ -16,7 +16,7 @@ from jaxctw.estimate import display
 @record
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """An estimated Fisher information rate, in nats per time step. Print it to read its flags.
+    """Estimated Fisher information, per time step or per run. Print it to read its flags.
 
     It is a pytree. Under `vmap` or `replicate` the arrays gain leading axes.
 
@@ -28,8 +28,8 @@ class Estimate:
         status: `Status` flags; 0 when nothing is wrong.
         theta: the flat parameter vector. NaN where it is not known, as for stored samples.
         names: of the parameters, in the matrix's order.
-        symbols: the time steps that were simulated for one estimate, all included.
-        depth: the working depth. None for `LearnedScore`.
+        symbols: the time steps, or an experiment's runs, that were simulated for one estimate.
+        depth: the working depth. None for a learned score.
         method: the name of the estimator.
         notes: the settings that were chosen for you, and why. JAX's transformations drop them.
     """
@@ -46,11 +46,16 @@ class Estimate:
     method: str = static_field()
     notes: tuple[str, ...] = transient_field(())
 
+    @property
+    def per(self) -> str:
+        """The information is in one "run" of an experiment, or one "time step" of a process."""
+        return "run" if self.method.startswith("experiment_") else "time step"
+
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval `(lower, upper)` for each entry. It always holds `matrix`.
 
         It allows for the step's bias with `ScoreRegression`, and for what is still unlearned with
-        `LearnedScore`. So it need not be centred on `matrix`, and may be wider than `stderr`
+        a learned score. So it need not be centred on `matrix`, and may be wider than `stderr`
         suggests.
         """
         below, above = self._errors.margins(level, axis=-3)
@@ -68,6 +73,7 @@ class Estimate:
         plain = {name: np.asarray(getattr(self, name)).tolist() for name in (*fields, "status")}
         raised = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
         return plain | {
+            "per": self.per,
             "interval": np.asarray(self.interval()).tolist(),
             "flags": [flag.name for flag in raised],
             "notes": list(self.notes),

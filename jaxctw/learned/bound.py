@@ -1,101 +1,135 @@
-"""From the score's moments to the matrix, its errors and its flags, in units of the steps."""
+"""From the features' moments to the matrix, its errors and its flags.
+
+For any function `s` of a path, let `J` be the slope of its mean in θ, and `S` its covariance. Then
+`Jᵀ S⁻¹ J ≤ I` (Godambe), with a gap of second order in the error of `s`.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import jackknife
 from jaxctw.base.errors import Errors, standard_error
+from jaxctw.base.jackknife import TINY
 from jaxctw.base.matrices import clip_eigenvalues
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import einsum
 from jaxctw.estimate.assembly import Result
-from jaxctw.learned import moments as sums
+from jaxctw.learned import moments, support
+from jaxctw.learned.fit import Fit
+from jaxctw.learned.last_layer import best_layer
 from jaxctw.learned.moments import Moments, solve
+from jaxctw.learned.steering import limits_of
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
-# What is still unlearned is taken to be the score's drift in the second half of training. These
-# standard errors bring the coverage on the development cases to about 95%.
-_DRIFT_DOUBT = 0.8  # of that drift
-_FLOOR = 0.025  # of the information in every direction, for what the predictor's form never holds
-_LEFT_BY_EXTRAPOLATION = (0.5, 0.8)  # of its correction: for centred points, and next to a bound
-_CURVED = 0.2  # a relative correction past which the extrapolation is not trusted
-_IMPROVING = 0.2  # of a diagonal entry
+# What is still unlearned is taken to be the score's drift in the second half of training, less what
+# the last layer made up, but at least this share of that. It is known to about its own size.
+_OF_GAIN, _DRIFT_DOUBT = 0.25, 0.8
+_ONE_SIDED_DOUBT = 4  # times as much bias is left by extrapolating from one side
+_BEND_AT_LIMIT = 0.3  # the squared stretch to assume at the largest effect, even if none shows
+_CURVED = 0.25  # a relative correction past which the extrapolation is not trusted
 _UNSURE = 0.25  # of a Cramér-Rao standard deviation, at the ends of its 95% interval
-_TREND = 0.25  # of the information, between a path's first and last thirds
+_UNHELD = 0.005  # of a residual's variance
+_TREND, _TREND_ERRORS = 0.25, 5  # of a score's variance, between a path's first and last thirds
 
 
-def drift(final: Array, halfway: Array) -> Float[Array, "d d"]:
-    """The covariance of the part of the final chunk scores that the halfway ones do not explain."""
-    both, d = jnp.concatenate([final, halfway], axis=1), final.shape[1]
-    joint = sums.moving_square(both - both.mean(0)[None], sums.window_widths(len(both))[0]).mean(0)
-    return joint[:d, :d] - einsum("ik,il->kl", joint[d:, :d], solve(joint[d:, d:], joint[d:, :d]))
+class Layout(NamedTuple):
+    """The arms, in coordinates in which each step has length 1.
+
+    Attributes:
+        positions: of the arms.
+        slopes: the arms' weights in the slopes: with the least noise, and with the least bias.
+        one_sided: whether a coordinate's bias goes as its step, and not as its square.
+        inverse: from offsets in the result's units to these coordinates.
+    """
+
+    positions: Float[Array, "arms d"]
+    slopes: Float[Array, "2 d arms"]
+    one_sided: Bool[Array, " d"]
+    inverse: Float[Array, "d d"]
 
 
-def bound(moments: Moments, drifted: Array, one_sided: Array, chunks: int) -> Result:
-    """`Jᵀ S⁻¹ J`, with `J` extrapolated to radius 0, and the bias of its squared noise removed."""
-    replicates = jax.tree.map(jackknife.leave_one_out, moments)
-    inner, outer = sums.sensitivities(replicates)
-    # A difference's bias goes as the radius squared, or as the radius if it is one-sided.
-    slopes = inner + (inner - outer) / jnp.where(one_sided, 1, 3)[None, :, None]
-    short, long = sums.long_run_covariances(replicates, chunks)
-    covariance = (short + long) / 2  # the one has less noise, and the other less bias
+class Estimator(NamedTuple):
+    """`(features - centre) @ to_steps` estimates the offset, in steps, of a path near θ."""
 
-    def godambe(slopes: Array) -> tuple[Array, Array]:
-        weights = jax.vmap(solve)(covariance, slopes.mT)
-        matrices = einsum("rki,ril->rkl", slopes, weights)
-        return (matrices + matrices.mT) / 2, weights[0]
+    centre: Float[Array, " m"]
+    to_steps: Float[Array, "m d"]
 
-    (matrices, weights), (plain, _) = godambe(slopes), godambe(inner)
-    unclipped = matrices[0] - jackknife.bias(matrices)
-    matrix = unbatched_on_cpu(clip_eigenvalues)(unclipped)
 
-    sampling, correction = jackknife.deviations(matrices), matrices - plain
-    left = jnp.where(one_sided.any(), *_LEFT_BY_EXTRAPOLATION[::-1]) * correction[0]
-    unlearned = einsum("ik,ij,jl->kl", weights, drifted, weights)[None]
-    window = einsum("ik,ij,jl->kl", weights, (long[0] - short[0]) / 2, weights)
-    known = jnp.concatenate(
-        [sampling, left[None], window[None], _FLOOR * unbatched_on_cpu(_in_every_direction)(matrix)]
-    )
+def bound(fit: Fit, layout: Layout, clocked: bool) -> tuple[Result, Estimator]:
+    """The information per step of a process, or per run of a `clocked` experiment."""
+    means, d = jax.tree.map(jackknife.leave_one_out, fit.moments).per_path(), len(layout.inverse)
+    expected, clip = _expected_bias(means, layout, clocked), unbatched_on_cpu(clip_eigenvalues)
+    layer, gain = best_layer(means, layout.slopes, expected)
+    unclipped, safe = layer.matrices[0]
+    sampling, safe_sampling = jackknife.deviations(layer.matrices).swapaxes(0, 1)
+    matrix = clip(unclipped)
+
+    slopes = einsum("ka,al->lk", layout.slopes[0], means.mean[0, :, :d])
+    weights = solve(means.covariance[0, 0, :d, :d], slopes)
+    drift = einsum("ik,ij,jl->kl", weights, fit.drift, weights)
+    unlearned = clip(drift - (1 + _OF_GAIN) * gain) + _OF_GAIN * clip(gain)
+
+    # A step leaves about the square of the bias that was corrected, or all of it if none could be.
+    curvature = jnp.diagonal(layer.curvature, axis1=1, axis2=2)
+    curvature /= (2 * jnp.diag(matrix) + TINY)[None]
+    seen = jnp.abs(curvature[0]) - 2 * standard_error(jackknife.deviations(curvature))
+    uncorrected = jnp.all(layout.slopes[0] == layout.slopes[1], 1)
+    bias = jnp.where(uncorrected, expected, seen.clip(0, 1))
+    left = jnp.maximum(bias, expected) ** 2 * jnp.where(layout.one_sided, _ONE_SIDED_DOUBT, 1)
+    stretch = jnp.diag(jnp.where(uncorrected, expected, left))[:, :, None] * matrix[None]
+    stretch += stretch.mT
     errors = Errors(
-        jnp.concatenate([known, unlearned]),
-        unlearned[0],
-        jnp.concatenate([known, _DRIFT_DOUBT * unlearned]),
-        sums.GROUPS,
+        jnp.concatenate([sampling, stretch, unlearned[None]]),
+        safe - matrix + unlearned,
+        jnp.concatenate([safe_sampling, stretch, _DRIFT_DOUBT * unlearned[None]]),
+        moments.GROUPS,
     )
-    diagonal = jnp.diag(matrix)
-    noise = jnp.diag(standard_error(jackknife.deviations(correction)))
-    curved = jnp.abs(jnp.diag(correction[0])) > _CURVED * diagonal + 2 * noise
+    trusted = _is_sure(matrix, errors, layout) & (fit.unheld < _UNHELD)
+    moves = support.edge_moves(fit.outside, layout.positions)
     status = (
-        flag_if(curved.any(), Status.STEP_BIAS)
-        | flag_if(_untrusted(matrix, errors), Status.UNLEARNED)
-        | _trend_flag(replicates, covariance[0])
+        flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS)
+        | flag_if(~trusted, Status.UNLEARNED)
+        | flag_if(moves, Status.SUPPORT_MOVES)
+        | flag_if(not clocked and _has_trend(means, d), Status.NOT_STATIONARY)
     )
-    return Result(matrix, unclipped, errors, status)
+
+    def in_units(matrices: Array) -> Array:
+        return einsum("ki,rkl,lj->rij", layout.inverse, matrices, layout.inverse)
+
+    matrix, unclipped = in_units(jnp.stack([matrix, unclipped]))
+    to_steps = unbatched_on_cpu(jnp.linalg.solve)(layer.slope.T, layer.weights.T).T
+    result = Result(matrix, unclipped, errors.map(in_units), status)
+    return result, Estimator(means.centre[0], to_steps)
 
 
-def _in_every_direction(matrix: Float[Array, "d d"]) -> Float[Array, "d*d d d"]:
-    """Deviations that give `uᵀ matrix u` a standard error of its own size, for every `u`."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    root = einsum("ik,k,jk->ij", vectors, jnp.sqrt(jnp.maximum(values, 0)), vectors)
-    rows = jax.lax.collapse(root[:, None, :, None] * root[None, :, None, :], 0, 2)
-    return (rows + rows.mT) / 2
+def _expected_bias(means: Moments, layout: Layout, clocked: bool) -> Float[Array, " d"]:
+    """Of each slope, if it bends as the scores' variances do, which is measured far better.
+
+    The factors are those of an exponential response, at the arms of the cloud.
+    """
+    logs = jnp.log(means.spread[0, :, : len(layout.inverse)] + TINY)
+    stretch = jnp.abs(einsum("ka,al->kl", layout.slopes[0], logs - logs[:1])).max(1)
+    effects = jnp.abs(einsum("ka,ak->k", layout.slopes[0], means.mean[0, :, : len(stretch)]))
+    bend = stretch**2 + _BEND_AT_LIMIT * effects / limits_of(clocked).effect ** 2
+    return jnp.where(layout.one_sided, jnp.sqrt(bend) / 3, bend / 10)
 
 
-def _untrusted(matrix: Array, errors: Errors) -> Array:
-    """Each test is written so that NaN, from training that failed, does not pass it."""
-    learnt = jnp.diag(errors.correction) <= _IMPROVING * jnp.diag(matrix)
-    inverse = solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
-    relative = errors.map(
-        lambda rows: einsum("ik,rij,jk->rk", inverse, rows, inverse) / jnp.diag(inverse)[None]
-    )
-    less, more = relative.margins(0.95, axis=0)
-    sure = (1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2)
-    return ~jnp.all(learnt & sure)
+def _is_sure(matrix: Array, errors: Errors, layout: Layout) -> Array:
+    """Whether every Cramér-Rao deviation is. NaN, from training that failed, does not pass."""
+    combinations = solve(matrix, unbatched_on_cpu(jnp.linalg.inv)(layout.inverse).T)
+
+    def along(rows: Array) -> Array:
+        return einsum("ki,rkl,li->ri", combinations, rows, combinations)
+
+    size = along(matrix[None])
+    less, more = errors.map(lambda rows: along(rows) / size).margins(0.95, axis=0)
+    return jnp.all((1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2))
 
 
-def _trend_flag(replicates: Moments, covariance: Array) -> Int[Array, ""]:
-    trend = replicates.trend / replicates.paths[:, None]
-    noise = standard_error(jackknife.deviations(trend))
-    material = jnp.abs(trend[0]) > jnp.maximum(_TREND * jnp.diag(covariance), 5 * noise)
-    return flag_if(material.any(), Status.NOT_STATIONARY)
+def _has_trend(means: Moments, d: int) -> Array:
+    trend = means.trend[:, :d]
+    noise = _TREND_ERRORS * standard_error(jackknife.deviations(trend))
+    return jnp.any(jnp.abs(trend[0]) > jnp.maximum(_TREND * means.spread[0, 0, :d], noise))

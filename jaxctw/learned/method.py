@@ -1,19 +1,18 @@
-"""The third method: a recurrent predictor in place of the context tree."""
+"""The learned score from start to end: for the rate of a process, and for an experiment."""
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxctw.base.status import Status, flag_if
 from jaxctw.base.types import Step
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.bound import bound
-from jaxctw.learned.pilot import calibrate, find_region
-from jaxctw.learned.plan import make_plan
-from jaxctw.learned.rounds import Progress, run_rounds
+from jaxctw.learned.bound import Estimator, Layout, bound
+from jaxctw.learned.fit import Fit
+from jaxctw.learned.plan import plan_experiment, plan_rate
+from jaxctw.learned.score import Score
+from jaxctw.learned.simulating import fit_simulator, layout_of
 from jaxctw.runtime.compiling import light_jit
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
@@ -30,8 +29,8 @@ class LearnedScore(Method):
 
     Attributes:
         step: how far each parameter is moved: one number, one per parameter, or a function of the
-            budget per parameter. By default the steps are found, within the
-            budget and inside the bounds.
+            budget per parameter. By default the steps are found, within the budget and inside the
+            bounds.
     """
 
     _command = "learned"
@@ -43,25 +42,38 @@ class LearnedScore(Method):
         check_step(self.step)
 
     def _estimate(self, problem: Problem, key: Array) -> Estimate:
-        plan, given = make_plan(problem, with_search=self.step is None), None
+        plan, given = plan_rate(problem, problem.output(key).shape[1], self.step is None), None
         if self.step is not None:
             given = jnp.asarray(problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1)))
-        keys = jax.random.split(key, 3)
-        calibration = calibrate(problem, plan, keys[0])
-        start = find_region(problem, plan, calibration, given, keys[1])
-        progress = run_rounds(problem, plan, calibration, *start, keys[2])
-        steps = start[0].steps
-        reach = 0 if given is None else steps
-        allowed = problem.allows(reach, reach, steps).all()
-        labels = Labels(problem.simulator.layout.names, plan.steps, None, type(self).__name__)
-        return _finish(progress, problem.theta, allowed, plan.main.chunks, labels)
+        fit, steering, status = fit_simulator(problem, plan, given, key)
+        layout, steps, _ = layout_of(steering.cloud)
+        labels = Labels(problem.simulator.layout.names, plan.total, None, type(self).__name__)
+        return finish(fit, layout, status, problem.theta, steps, False, labels)[0]
 
 
-@light_jit(static_argnums=(3, 4))
-def _finish(
-    progress: Progress, theta: Array, allowed: Array, chunks: int, labels: Labels
-) -> Estimate:
-    steps, sides = progress.region
-    result = bound(progress.moments, progress.drift, sides != 0, chunks)
-    status = progress.status | flag_if(~allowed, Status.INVALID_ARGUMENT)
-    return labelled(result, status, theta, steps, labels)
+def learn_experiment(problem: Problem, key: Array) -> Score:
+    """Spend at most `problem.budget` runs."""
+    plan, simulator = plan_experiment(problem, *problem.output(key).shape), problem.simulator
+    fit, steering, status = fit_simulator(problem, plan, None, key)
+    layout, steps, directions = layout_of(steering.cloud)
+    labels = Labels(simulator.layout.names, plan.total, None, "experiment_information")
+    estimate, estimator = finish(fit, layout, status, problem.theta, steps, True, labels)
+    predictor, bounds = (fit.learner.averaged, fit.reader), (problem.lower, problem.upper)
+    missing = "" if simulator.missing is None else repr(simulator.missing)
+    arrays = (estimate, predictor, *estimator, directions, bounds)
+    return Score(*arrays, simulator.layout, plan.schedule, missing)
+
+
+@light_jit(static_argnums=(5, 6))
+def finish(
+    fit: Fit,
+    layout: Layout,
+    status: Array,
+    theta: Array,
+    steps: Array,
+    clocked: bool,
+    labels: Labels,
+) -> tuple[Estimate, Estimator]:
+    """The estimate; and how the features estimate an offset."""
+    result, estimator = bound(fit, layout, clocked)
+    return labelled(result, status, theta, steps, labels), estimator

@@ -1,110 +1,117 @@
-"""Sums of the learned score over fresh paths, by group, and the bound that follows from them.
-
-For any function `s` of a step and its past, let `J = ∂ E_θ[s] / ∂θ` and let `S` be the long-run
-covariance of `s`. Then `Jᵀ S⁻¹ J ≤ I` (Godambe), with a gap of second order in the error
-of `s`.
-"""
+"""Sums of a path's features over fresh paths, by group and by arm. Arm 0 is θ itself."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.learned.plan import CHUNK
+from jaxctw.learned.schedule import Schedule
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 GROUPS = 32
-_WINDOWS = 28, 6  # Bartlett windows are this many times shorter than a path
 _RIDGE = 1e-5  # on matrices with a unit diagonal: confounded parameters have equal scores
 
 
 class Moments(NamedTuple):
-    """Sums by group, or replicates of their total.
+    """Sums by group, or replicates of their total. All are per step, or per run of an experiment.
 
     Attributes:
-        change: over each arm's pairs, of their difference in `z`.
-        response: of their difference in mean score.
-        paths: of the paths at θ. The remaining sums are over those.
-        mean: of a path's mean score.
-        square: of the mean square of the score's moving sums, per step, in each window.
-        trend: of the mean squared score in the last third of a path, less that in the first.
+        paths: how many there are.
+        mean: of the features, less that of the same round at θ.
+        spread: of their squares.
+        covariance: their long-run covariance at θ, in each window.
+        trend: of their squares at θ in the last third of a path, less those in the first.
+        centre: of the features themselves at θ.
     """
 
-    change: Float[Array, "G arms"]
-    response: Float[Array, "G arms d"]
-    paths: Float[Array, " G"]
-    mean: Float[Array, "G d"]
-    square: Float[Array, "G 2 d d"]
-    trend: Float[Array, "G d"]
+    paths: Float[Array, "G arms"]
+    mean: Float[Array, "G arms m"]
+    spread: Float[Array, "G arms m"]
+    covariance: Float[Array, "G windows m m"]
+    trend: Float[Array, "G m"]
+    centre: Float[Array, "G m"]
+
+    def per_path(self) -> "Moments":
+        """The means."""
+        paths = jnp.maximum(self.paths, 1)
+
+        def at_theta(total: Array) -> Array:
+            return total / paths[:, 0].reshape(-1, *[1] * (total.ndim - 1))
+
+        by_arm = (total / paths[:, :, None] for total in (self.mean, self.spread))
+        return Moments(self.paths, *by_arm, *map(at_theta, self[3:]))
 
 
-def no_moments(d: int) -> Moments:
+def no_moments(arms: int, features: int, windows: int) -> Moments:
     """Before any path."""
-    shapes = [(2 * d,), (2 * d, d), (), (d,), (2, d, d), (d,)]
-    return Moments(*(as_float(np.zeros((GROUPS, *shape))) for shape in shapes))
+    m = features
+    shapes = [(arms,), (arms, m), (arms, m), (windows, m, m), (m,), (m,)]
+    return Moments(*(as_float(jnp.zeros((GROUPS, *shape))) for shape in shapes))
 
 
-def window_widths(chunks: int) -> tuple[int, int]:
-    """A short and a long window, in chunks.
-
-    The true score is a martingale difference, so the short one would do. But a learned score that
-    misfits slow memory has shown a long-run variance 9% above that in the short window.
-    """
-    return max(chunks // _WINDOWS[0], 1), max(chunks // _WINDOWS[1], 2)
-
-
-def moving_square(scores: Float[Array, "chunks k paths"], width: int) -> Float[Array, "paths k k"]:
-    """Bartlett's estimate of each path's long-run second moment."""
-    lags = np.arange(len(scores))[None, :] - np.arange(len(scores) - width + 1)[:, None]
-    sums = einsum("st,tkb->skb", as_float((lags >= 0) & (lags < width)), scores)
-    return einsum("tkb,tlb->bkl", sums, sums) / (len(sums) * width * CHUNK)
-
-
-def round_moments(
-    scores: Float[Array, "chunks d paths"], z: Float[Array, "d paths"], arms: Array, places: Array
+def moments_of(
+    features: Float[Array, "m blocks paths"],
+    sizes: Float[Array, " blocks"],
+    member: Float[Array, "arms paths"],
+    groups: Int[Array, " paths"],
+    schedule: Schedule,
 ) -> Moments:
-    """Of one round. Pairs are dealt to groups by their places, so that groups share no keys."""
-    d, third = len(z), max(len(scores) // 3, 1)
-    member = as_float(places[None, :] % GROUPS == np.arange(GROUPS)[:, None])
-    by_arm = as_float(arms[None, :] == np.arange(2 * d)[:, None])
-    means = _per_step(scores)
-    change, response = (x[:, ::2] - x[:, 1::2] for x in (z, means))
-    at_theta = (member * (arms == 2 * d)[None, :]).repeat(2, axis=1)
-    trend = _per_step(scores[-third:] ** 2 - scores[:third] ** 2)
-    squares = jnp.stack([moving_square(scores, width) for width in window_widths(len(scores))])
+    """Of one round, from sums over blocks of these `sizes`. The sums here are products, which
+    XLA's faulty fusions leave alone.
+    """
+    in_group, at_theta, total = members(groups, GROUPS), member[0], sizes.sum()
+    count, each = jnp.maximum(at_theta.sum(), 2), jnp.ones_like(sizes) / total
+    means = einsum("t,ktp->kp", each, features)
+    centre = einsum("p,kp->k", at_theta / count, means)
+    centred = features - centre[:, None, None] * sizes[None, :, None]
+    place = 3 * (jnp.cumsum(sizes) - sizes / 2) / total
+    late, early = (x / jnp.maximum(jnp.sum(sizes * x), 1) for x in as_float([place > 2, place < 1]))
+    spread, trend = einsum("wt,ktp->wkp", jnp.stack([each, late - early]), centred**2)
+
+    own = jax.lax.top_k(at_theta, schedule.at_theta)[1]
+    own_groups, covariances = (in_group * at_theta[None])[:, own], []
+    for width in schedule.windows:
+        sums, steps = (block_sums(x, width) for x in (centred[:, :, own], sizes[None, :, None]))
+        kept = total - jnp.sum(steps**2) / total / count  # some are lost to the round's mean
+        covariances.append(_squares_by_group(sums, own_groups) / kept)
+
+    by_arm = in_group[:, None] * member[None]
     return Moments(
-        einsum("gp,ap,kp->ga", member, by_arm, change),
-        einsum("gp,ap,kp->gak", member, by_arm, response),
-        at_theta.sum(1),
-        einsum("gb,kb->gk", at_theta, means),
-        einsum("gb,wbkl->gwkl", at_theta, squares),
-        einsum("gb,kb->gk", at_theta, trend),
+        by_arm.sum(2),
+        einsum("gap,kp->gak", by_arm, means - centre[:, None]),
+        einsum("gap,kp->gak", by_arm, spread),
+        jnp.stack(covariances, axis=1),
+        *(einsum("gp,kp->gk", by_arm[:, 0], x) for x in (trend, means)),
     )
 
 
-def _per_step(sums: Float[Array, "chunks d paths"]) -> Float[Array, "d paths"]:
-    """A product, since inside a user's `jit` nothing guards a sum from `base.fusion`'s fault."""
-    return einsum("t,tkb->kb", jnp.full(len(sums), 1 / (len(sums) * CHUNK), sums.dtype), sums)
+def members(numbers: Int[Array, " paths"], count: int) -> Float[Array, "count paths"]:
+    """1 where a path has a number."""
+    return as_float(numbers[None] == np.arange(count)[:, None])
 
 
-def sensitivities(replicates: Moments) -> tuple[Float[Array, "replicates d d"], ...]:
-    """`J` at each radius: row `k` is the mean score's slope along parameter `k`."""
-    slopes = replicates.response / (replicates.change[:, :, None] + 1e-30)
-    return slopes[:, ::2], slopes[:, 1::2]
-
-
-def long_run_covariances(replicates: Moments, chunks: int) -> Float[Array, "2 replicates d d"]:
-    """`S`, in each window."""
-    mean = replicates.mean / replicates.paths[:, None]
-    centring = einsum("w,rk,rl->wrkl", CHUNK * as_float(window_widths(chunks)), mean, mean)
-    return replicates.square.swapaxes(0, 1) / replicates.paths[None, :, None, None] - centring
+def block_sums(values: Float[Array, "k time paths"], width: int) -> Float[Array, "k blocks paths"]:
+    """Sums over blocks of steps."""
+    if width == 1:
+        return values
+    values = jnp.pad(values, ((0, 0), (0, -values.shape[1] % width), (0, 0)))
+    blocks = values.reshape(len(values), -1, width, values.shape[2])
+    return einsum("kbwp,w->kbp", blocks, jnp.ones(width, values.dtype))
 
 
 def solve(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:
     """`matrix⁻¹ right`, for a positive semidefinite matrix that may be singular."""
-    scale = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), 0) + 1e-30)[:, None]
+    scale = jax.lax.rsqrt(jnp.maximum(jnp.diag(matrix), 0) + TINY)[:, None]
     unit = matrix * scale * scale.T + _RIDGE * jnp.eye(len(matrix), dtype=matrix.dtype)
     return scale * unbatched_on_cpu(jnp.linalg.solve)(unit, scale * right)
+
+
+def _squares_by_group(sums: Float[Array, "m blocks paths"], member: Array) -> Array:
+    """In whichever order needs less memory."""
+    if sums.shape[2] * len(sums) <= member.size * sums.shape[1]:
+        return einsum("gp,pkl->gkl", member, einsum("ktp,ltp->pkl", sums, sums))
+    return jax.lax.map(lambda own: einsum("ktp,ltp->kl", sums * own[None, None], sums), member)

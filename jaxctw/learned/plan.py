@@ -1,50 +1,20 @@
-"""The division of a budget among calibration, the search for steps, training and evaluation."""
+"""The division of a budget among calibration, the search for steps, and the main rounds."""
 
 import dataclasses
-import math
 
-import jax.numpy as jnp
-from jaxtyping import Array, Int
-
+from jaxctw.learned.cloud import set_size
+from jaxctw.learned.schedule import ROUNDS, Schedule, make_schedule
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import divided, pilot_size
 from jaxctw.steps.problem import Problem
-from jaxctw.steps.stencil import POINTS
 
-CHUNK = 32  # time steps in one update: gradients are cut there
 SEARCH_ROUNDS = 6
-_LARGEST_PILOT = 2**21
-_CALIBRATION_SHARE = 0.25  # of the pilot
-_CALIBRATION_PATHS = 32  # their spread is the search's measure of noise
-_WARM_UP_SHARE = 12  # the predictor reads one part in this many of a path before it is scored
-_MOST_PATHS, _LARGEST_ROUND = (
-    128,
-    2**19,
-)  # a round bounds the memory, and lets Ctrl-C through in a second
-UPDATES = 1200  # to aim at; fewer leave the predictor unconverged
-_SMALLEST_MINIBATCH, _MOST_EPOCHS = 32, 3
-_FEWEST_ROUNDS = 12
-_TRAINING_SHARE = 0.45  # of the rounds
-
-
-@dataclasses.dataclass(frozen=True)
-class ChunkedBatch(Batch):
-    """A batch whose paths are read in chunks, after a warm-up."""
-
-    @property
-    def chunks(self) -> int:
-        """Scored chunks at the end of each path."""
-        return (self.length - self.burn_in) * (_WARM_UP_SHARE - 1) // _WARM_UP_SHARE // CHUNK
-
-    @property
-    def starts(self) -> Int[Array, " chunks"]:
-        """Where those chunks begin, after the burn-in."""
-        return self.warm_up + CHUNK * jnp.arange(self.chunks, dtype=jnp.int32)
-
-    @property
-    def warm_up(self) -> int:
-        """Steps that are read but not scored."""
-        return self.length - self.burn_in - self.chunks * CHUNK
+SHORTEST_PATH = 96
+_CALIBRATION_SHARE = {False: 0.3, True: 0.5}  # of the pilot; an experiment has a law for each step
+_FEWEST_CALIBRATED = {False: 16, True: 128}  # paths; their spread is the search's measure of noise
+ROUND_READINGS = 2**19  # bounds the memory, and lets Ctrl-C through in a second
+_LONGEST_PATH = 2048  # that is chosen; it shows a memory of some hundreds of steps
+_FEWEST_SETS, _FEWEST_PATHS = 6, 32  # in a round, so that each radius has two or more sets
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,93 +24,102 @@ class Plan:
     Attributes:
         calibration: paths at θ, which fix the encoding of the output.
         search: one round of the search for steps. None if the user gave them.
-        main: one round of training, or of evaluation.
-        training_rounds: how many there are.
-        evaluation_rounds: the same.
-        minibatch: paths in one update.
-        epochs: passes over each round of training.
+        main: one of the main rounds.
+        schedule: what is done with those.
     """
 
-    calibration: ChunkedBatch
-    search: ChunkedBatch | None
-    main: ChunkedBatch
-    training_rounds: int
-    evaluation_rounds: int
-    minibatch: int
-    epochs: int
+    calibration: Batch
+    search: Batch | None
+    main: Batch
+    schedule: Schedule
+
+    def cost(self, batch: Batch) -> int:
+        """In the budget's units: runs of an experiment, or steps of a process."""
+        return batch.paths if self.schedule.clocked else batch.steps
 
     @property
-    def rounds(self) -> int:
-        """Main rounds in all."""
-        return self.training_rounds + self.evaluation_rounds
-
-    @property
-    def steps(self) -> int:
-        """All that are simulated."""
-        search = SEARCH_ROUNDS * self.search.steps if self.search else 0
-        return self.calibration.steps + search + self.rounds * self.main.steps
-
-    @property
-    def shared_window(self) -> slice:
-        """Steps past the warm-up that the calibration's paths and the main ones both have."""
-        shorter = min(self.calibration, self.main, key=lambda batch: batch.length)
-        return slice(shorter.warm_up, shorter.length - shorter.burn_in)
-
-    @property
-    def updates(self) -> int:
-        """Of the weights, in one round of training."""
-        return self.epochs * self.main.chunks * (self.main.paths // self.minibatch)
+    def total(self) -> int:
+        """All of the budget that is spent."""
+        search = SEARCH_ROUNDS * self.cost(self.search) if self.search else 0
+        return self.cost(self.calibration) + search + self.schedule.rounds * self.cost(self.main)
 
 
-def make_plan(problem: Problem, with_search: bool) -> Plan:
+def plan_rate(problem: Problem, channels: int, with_search: bool) -> Plan:
     """Spend nearly all of the budget, or refuse it and name one that would do."""
-    if problem.path_length and not ChunkedBatch(1, problem.path_length, problem.burn_in).chunks > 1:
+    d, given, burn_in = problem.d, problem.path_length, problem.burn_in
+    if given is not None and given < burn_in + SHORTEST_PATH:
         raise ValueError(
-            f"path_length={problem.path_length} is too short for LearnedScore after "
-            f"burn_in={problem.burn_in}. Use at least {problem.burn_in + 3 * CHUNK}."
+            f"path_length={given} is too short for LearnedScore after burn_in={burn_in}. "
+            f"Use at least {burn_in + SHORTEST_PATH}."
         )
 
+    def attempt(budget: int) -> Plan | None:
+        pilot = min(pilot_size(budget, d), 4 * ROUND_READINGS)
+        at_theta = int(_CALIBRATION_SHARE[False] * pilot)
+        at_each_point = (pilot - at_theta) // (SEARCH_ROUNDS * 4 * d)
+        # The search reads the calibration's statistics, so their paths have one length.
+        short = min(at_each_point, at_theta // _FEWEST_CALIBRATED[False], _LONGEST_PATH)
+        length = given or max(short, 2 * burn_in + SHORTEST_PATH)
+        calibration = Batch(max(at_theta // length, _FEWEST_CALIBRATED[False]), length, burn_in)
+        search = Batch(4 * d * max(at_each_point // length, 1), length, burn_in)
+        left = budget - calibration.steps - with_search * SEARCH_ROUNDS * search.steps
+        longest = max(_LONGEST_PATH, 8 * burn_in)
+        length = given or min(left // (ROUNDS * _fewest(d)), longest)
+        if left < budget // 2 or length < 2 * burn_in * (given is None) + SHORTEST_PATH:
+            return None
+        paths, rounds = _rounds(left // length, length * channels, d, exact=given is not None)
+        main = Batch(paths, given or left // (paths * rounds), burn_in)
+        schedule = _schedule(main, channels, False, d, rounds)
+        plan = Plan(calibration, search if with_search else None, main, schedule)
+        return plan if plan.total <= budget else None
+
     def refusal(enough: int) -> str:
-        shorter = "" if problem.path_length is None else ", or a shorter path_length"
+        shorter = "" if given is None else ", or a shorter path_length"
         return (
-            f"budget={problem.budget} is too small for LearnedScore with {problem.d} parameters. "
+            f"budget={problem.budget} is too small for LearnedScore with {d} parameters. "
             f"Use at least {enough}{shorter}; a useful estimate needs 1e6 to 1e7."
         )
 
-    return divided(lambda budget: _attempt(problem, budget, with_search), problem.budget, refusal)
+    return divided(attempt, problem.budget, refusal)
 
 
-def _attempt(problem: Problem, budget: int, with_search: bool) -> Plan | None:
-    pilot = min(pilot_size(budget, problem.d), _LARGEST_PILOT)
-    points = POINTS * problem.d
-    at_each_point = int((1 - _CALIBRATION_SHARE) * pilot) // (SEARCH_ROUNDS * points)
-    # The search reads the calibration's statistics, so their paths have one length.
-    short = min(at_each_point, int(_CALIBRATION_SHARE * pilot) // _CALIBRATION_PATHS, 2048)
-    length = problem.path_length or max(short, 2 * problem.burn_in + 3 * CHUNK)
-    fewest = 8 if problem.path_length else _CALIBRATION_PATHS
-    paths = min(max(int(_CALIBRATION_SHARE * pilot) // length, fewest), 2**19 // length + fewest)
-    calibration = ChunkedBatch(paths, length, problem.burn_in)
-    search = ChunkedBatch(points * max(at_each_point // length, 1), length, problem.burn_in)
-    left = budget - calibration.steps - with_search * SEARCH_ROUNDS * search.steps
-    if left < budget // 2:
-        return None
+def plan_experiment(problem: Problem, steps: int, channels: int) -> Plan:
+    """The same, for a budget of runs."""
+    d, most = problem.d, 8 * ROUND_READINGS // (steps * channels)
 
-    # Paths, their length and the rounds each grow as about the cube root of the budget.
-    fewest = 16 * 2 ** (problem.d - 1).bit_length()  # so that every arm has several pairs
-    paths = max(min(2 ** round(math.log2(left) / 3 - 0.6), _MOST_PATHS), fewest)
-    wanted = max(min(14 * left ** (1 / 3), _LARGEST_ROUND // paths), 8 * problem.burn_in)
-    length = problem.path_length or int(wanted)
-    while paths > fewest and _FEWEST_ROUNDS * paths * length > left:
-        paths //= 2
-    rounds = left // (paths * length)
-    if problem.path_length is None:
-        rounds = max(rounds, _FEWEST_ROUNDS)
-        length = left // (rounds * paths)
-    main, training = ChunkedBatch(paths, length, problem.burn_in), round(_TRAINING_SHARE * rounds)
-    if rounds < _FEWEST_ROUNDS or main.chunks < 2:
-        return None
-    chunks = training * main.chunks * paths
-    minibatch = min(max(2 ** round(math.log2(chunks / UPDATES)), _SMALLEST_MINIBATCH), paths)
-    epochs = min(max(round(UPDATES * minibatch / chunks), 1), _MOST_EPOCHS)
-    searched = search if with_search else None
-    return Plan(calibration, searched, main, training, rounds - training, minibatch, epochs)
+    def attempt(runs: int) -> Plan | None:
+        pilot = min(pilot_size(runs, d), 2 * most)
+        at_theta = max(int(_CALIBRATION_SHARE[True] * pilot), _FEWEST_CALIBRATED[True])
+        each = min(max((pilot - at_theta) // (SEARCH_ROUNDS * 4 * d), 2), 64)
+        left = runs - at_theta - SEARCH_ROUNDS * 4 * d * each
+        if left < ROUNDS * _fewest(d):
+            return None
+        paths, rounds = _rounds(left, steps * channels, d, exact=True)
+        calibration, search, main = (Batch(n, steps, 0) for n in (at_theta, 4 * d * each, paths))
+        return Plan(calibration, search, main, _schedule(main, channels, True, d, rounds))
+
+    def refusal(enough: int) -> str:
+        return (
+            f"runs={problem.budget} is too few for {d} parameters. Use at least {enough}; a useful "
+            "estimate needs 1e4 to 1e5."
+        )
+
+    return divided(attempt, problem.budget, refusal)
+
+
+def _schedule(main: Batch, channels: int, clocked: bool, d: int, rounds: int) -> Schedule:
+    at_theta = main.paths // set_size(d) * (set_size(d) - 2 * d)
+    shape = main.length - main.burn_in, channels
+    return make_schedule(shape, clocked, main.paths, at_theta, rounds)
+
+
+def _fewest(d: int) -> int:
+    return set_size(d) * _FEWEST_SETS * max(round(_FEWEST_PATHS / _FEWEST_SETS / set_size(d)), 1)
+
+
+def _rounds(paths: int, readings: int, d: int, exact: bool) -> tuple[int, int]:
+    """The paths in a round, in a number that divides into blocks; and the rounds."""
+    wanted = max(min(paths / ROUNDS, ROUND_READINGS / readings), _fewest(d))
+    unit = set_size(d) * 2 ** min(max(int(wanted / set_size(d)).bit_length() - 4, 1), 5)
+    each = max((int(wanted / unit) if exact else -int(-wanted // unit)) * unit, _fewest(d))
+    return each, max(paths // each if exact else -(-paths // each), ROUNDS)

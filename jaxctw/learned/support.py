@@ -1,61 +1,72 @@
 """Whether θ moves the edge of the output's support, which makes the information infinite.
 
-A path's extreme lies very close to an edge at which the density does not vanish smoothly. So it
-hardly varies between paths at θ, and follows the edge when θ moves.
+Readings then fall outside the range that they had at θ, in numbers that go as the step. In the tail
+of a regular law they are either about as few as at θ, or grow much faster than the step.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.learned.predictor.encoding import Cells, Encoded, Encoding
+from jaxctw.learned.predictor.encoding import Encoded
+from jaxctw.learned.predictor.marginal import MISSING
 
-# The spread of a path's extreme at θ is its median absolute deviation.
-_SHARP = 0.05  # of the values' standard deviation; a normal law gives about 0.2
-_MOVED = 7  # spreads outward, on average over an arm's side; regular families give up to 3
-_WILD = 12  # spreads; no one path counts for more, since noise may have heavy tails
-
-
-class Extremes(NamedTuple):
-    """The typical least and greatest value and innovation of a path at θ, and their spread."""
-
-    centre: Float[Array, " edges"]
-    spread: Float[Array, " edges"]
+_TIMES_AS_MANY = 15  # as at θ; a normal law that moves by a third of its width gives 4
+_FEWEST = 30  # readings, which are never evidence
+_IN_A_LINE = 0.7  # of what half the step would give, if they went as the step
 
 
-def path_extremes(
-    paths: Array, encoding: Encoding, encoded: Encoded, window: slice
-) -> Float[Array, "edges paths"] | None:
-    """How far down and up each path's values and innovations reach. None for symbols."""
-    if encoding.marginal is None:
-        return None
-    scaled = as_float(paths) / encoding.marginal.size[:, None, None]
-    both = jnp.concatenate([scaled, encoded.innovations])[:, window]
-    return jnp.concatenate([-both.min(1), both.max(1)])
+class Range(NamedTuple):
+    """The least and the greatest of each variable at θ, at each step or over all steps."""
+
+    low: Float[Array, "V steps 1"]
+    high: Float[Array, "V steps 1"]
 
 
-def usual_extremes(found: Array | None, encoding: Encoding, encoded: Encoded) -> Extremes | None:
-    """From paths at θ. Values on a lattice cannot place an edge more finely than its spacing."""
-    if found is None or encoding.marginal is None or not isinstance(encoded.targets, Cells):
-        return None
-    centre = jnp.median(found, 1)
-    cells = (
-        encoding.marginal.resolution / encoding.marginal.size,
-        encoded.targets.width.mean((1, 2)),
+def range_of(encoded: Encoded, clocked: bool, first: int) -> Range:
+    """From paths at θ, past their `first` steps. An experiment's steps are pooled."""
+    values = _variables(encoded)[:, first:]
+    low, high = (f(values, 2, keepdims=True) for f in (jnp.nanmin, jnp.nanmax))
+    pooled = jnp.arange(len(values))[:, None, None] < (len(encoded.levels) if clocked else jnp.inf)
+    ends = (
+        jnp.where(pooled, f(x, 1, keepdims=True), x)
+        for f, x in ((jnp.nanmin, low), (jnp.nanmax, high))
     )
-    spread = jnp.median(jnp.abs(found - centre[:, None]), 1) + jnp.concatenate(2 * cells)
-    return Extremes(centre, spread)
+    return Range(*(end if clocked else end[:, :1] for end in ends))
 
 
-def edge_moves(usual: Extremes | None, found: Array | None, arms: Array, d: int) -> Bool[Array, ""]:
-    """Whether the paths on one side of some arm pass an edge. Every arm needs several pairs."""
-    if usual is None or found is None:
-        return jnp.zeros((), bool)
-    shifts = (found - usual.centre[:, None]) / (usual.spread[:, None] + 1e-12)
-    member = as_float(arms[None, :] == np.arange(2 * d)[:, None])
-    sides = jnp.clip(shifts, -_WILD, _WILD).reshape(len(shifts), -1, 2)
-    means = einsum("ap,eps->eas", member / jnp.maximum(member.sum(1), 1)[:, None], sides)
-    return jnp.any((usual.spread < _SHARP) & (means.max((1, 2)) > _MOVED))
+def count_outside(
+    usual: Range | None, encoded: Encoded, counted: Array, member: Float[Array, "arms paths"]
+) -> Float[Array, "arms 1+V"]:
+    """The paths of each arm, and how many of their readings are outside the range, if any."""
+    paths = member.sum(1, keepdims=True)
+    if usual is None:
+        return paths
+    values = _variables(encoded)
+    slack = 1e-5 * (jnp.abs(usual.low) + jnp.abs(usual.high)) + 1e-5
+    outside = as_float((values < usual.low - slack) | (values > usual.high + slack))
+    return jnp.hstack([paths, einsum("ap,vp->av", member, einsum("t,vtp->vp", counted, outside))])
+
+
+def edge_moves(
+    counts: Float[Array, "arms 1+V"], offsets: Float[Array, "arms d"]
+) -> Bool[Array, ""]:
+    """Whether some arm has far too many, and every arm on the way there has its share of them."""
+    paths, outside = counts[:, 0], counts[:, 1:]
+    rates = outside / jnp.maximum(paths, 1)[:, None]
+    usual = (outside[:1] + 1) / jnp.maximum(paths[0], 1)
+    many = (rates > _TIMES_AS_MANY * usual) & (outside > _FEWEST)
+    products = einsum("ak,bk->ab", offsets, offsets)
+    squares = jnp.diag(products) + 1e-30
+    fraction = products / squares[:, None]  # of the way to arm a, at which arm b lies
+    on_the_way = (products**2 > 0.98 * jnp.outer(squares, squares)) & (abs(fraction - 0.5) < 0.4)
+    enough = rates[None] >= _IN_A_LINE * fraction[:, :, None] * rates[:, None]
+    return jnp.any(many & on_the_way.any(1)[:, None] & (enough | ~on_the_way[:, :, None]).all(1))
+
+
+def _variables(encoded: Encoded) -> Array:
+    values = jnp.stack([encoded.levels, encoded.values, encoded.innovations])
+    return jax.lax.collapse(jnp.where(encoded.classes[None] == MISSING, jnp.nan, values), 0, 2)

@@ -66,7 +66,7 @@ def kept_trace(function: Callable[..., Any], leaves: Sequence[Any], identity: An
         data, structure = pickle.loads(path.read_bytes())
         exported = jax.export.deserialize(data)
     except Exception:  # it is absent, or damaged in a way that any of its parsers may find
-        found = []
+        found: list[Any] = []
 
         def flat(*leaves: Any) -> list[Any]:
             found[:] = jax.tree.flatten(function(*leaves))

@@ -21,12 +21,12 @@ def progress_bar(**options: Any) -> Any:
 
 
 @contextlib.contextmanager
-def showing_progress(steps: int | None, shown: bool) -> Iterator[None]:
+def showing_progress(steps: int | None, shown: bool, unit: str = "step") -> Iterator[None]:
     """Show the simulated steps of the loops inside, and clear the bar when they are done."""
     if not shown:
         yield
         return
-    options = {"unit": "step", "unit_scale": True, "leave": False, "miniters": 0}
+    options = {"unit": unit, "unit_scale": True, "leave": False, "miniters": 0}
     bar = progress_bar(total=steps, delay=_QUIET_SECONDS, **options)
     with bar, reporting_to(lambda work: bar.update(min(work, steps - bar.n) if steps else work)):
         yield

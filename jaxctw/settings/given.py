@@ -15,8 +15,6 @@ from jaxctw.simulate.simulator import Simulator
 from jaxctw.steps.method import Method, check_method
 from jaxctw.steps.problem import Problem
 
-_TRACED_LENGTH = 1024  # any length shows the output's type
-
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -90,7 +88,8 @@ def check_settings(
         alphabet_size = len(values) + 1
     if alphabet_size is None:
         alphabet_size = getattr(problem.simulator.simulate, "alphabet_size", None)
-    if alphabet_size is None and _returns_bools(problem, key, path_length or _TRACED_LENGTH):
+    problem = dataclasses.replace(problem, path_length=path_length)
+    if alphabet_size is None and problem.output(key).dtype == jnp.bool_:
         alphabet_size = 2
     size = _size(alphabet_size, "alphabet_size", 2)
     total = whole_number(budget, "budget", 1)
@@ -111,7 +110,3 @@ def _checked_alphabet(alphabet: Sequence[float], size: Size | None) -> tuple[flo
             f"but alphabet_size={size}. Pass only one of the two."
         )
     return tuple(int(value) if value.is_integer() else value for value in array.tolist())
-
-
-def _returns_bools(problem: Problem, key: Array, length: int) -> bool:
-    return problem.simulator.output(key, problem.theta, length).dtype == jnp.bool_

@@ -16,7 +16,7 @@ from jaxctw.settings.given import Settings
 
 # A first stage's steps for each parameter, and its paths if their length is set: by whether the
 # method counts contexts. With less, the intervals' widths are too rough to plan from.
-_FIRST_STEPS, _FIRST_PATHS = {True: 2**16, False: 2**19}, {True: 100, False: 500}
+_FIRST_STEPS, _FIRST_PATHS = {True: 2**16, False: 2**19}, {True: 100, False: 700}
 _MARGIN = 1.15  # on the predicted total: a stage that falls just short costs another compilation
 _LEAST_GROWTH, _MOST_GROWTH = 0.35, 24  # of a stage, over all before it
 _TRUSTED_GROWTH = 3  # a small stage can overstate the need threefold, so a leap goes a third of it
@@ -25,9 +25,9 @@ _TRUSTED_GROWTH = 3  # a small stage can overstate the need threefold, so a leap
 def estimate_to_precision(
     choose: Callable[[Array, Settings], Choice],
     estimate: Callable[[Array, Settings], Estimate],
+    least_budget: Callable[[Settings], int],
     given: Settings,
     key: Array,
-    d: int,
     precision: float,
 ) -> Estimate:
     """Pool independent stages, each sized by the widths so far. `given.budget` caps their total.
@@ -36,14 +36,14 @@ def estimate_to_precision(
     sample shows weaker memory. Stages that were made by another method are then left out.
     """
     stages: list[Estimate] = []
-    spent, wanted, choice = 0, _first_budget(given, d), None
+    spent, wanted, choice = 0, least_budget(given), None
     while True:
         keys = jax.random.split(jax.random.fold_in(key, spent % 2**32))
         budget = min(wanted, given.budget - spent)
         if choice is None or budget > 3 * spent:
             choice = choose(keys[0], dataclasses.replace(given, budget=budget))
             spent += choice.spent
-        least = _first_budget(choice.settings, d)
+        least = least_budget(choice.settings)
         budget = min(max(budget, least), given.budget - spent)
         stage = estimate(keys[1], dataclasses.replace(choice.settings, budget=budget))
         spent += stage.symbols
@@ -60,7 +60,8 @@ def estimate_to_precision(
         wanted = _rounded(np.clip(more, _LEAST_GROWTH * useful, _MOST_GROWTH * useful))
 
 
-def _first_budget(settings: Settings, d: int) -> int:
+def first_budget(settings: Settings, d: int) -> int:
+    """The least that a stage of a rate's estimate is given."""
     counts = settings.method is None or settings.method._counts_contexts
     length = settings.path_length or 8 * ((settings.burn_in or 0) + (settings.depth or 0))
     return d * max(_FIRST_STEPS[counts], _FIRST_PATHS[counts] * length)

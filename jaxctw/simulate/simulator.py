@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import float_dtype
+from jaxctw.data.missing import marked
 from jaxctw.runtime import fusion
 from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
 from jaxctw.runtime.programs import UserCode
@@ -34,25 +35,28 @@ class Simulator(UserCode):
     Make one for each call of the library: it assumes that `simulate` does not change meanwhile.
     """
 
+    signature = SIGNATURE
+
     def __init__(
         self,
         simulate: Simulate,
         layout: ParameterLayout,
         alphabet_size: int,
         context: Context | None = None,
+        missing: float | None = None,
     ) -> None:
         """`alphabet_size` is 0 for counts and real values. One call shares one `context`."""
         if not callable(simulate):
-            raise TypeError(f"simulate={simulate!r} is not callable. Expected {SIGNATURE}.")
+            raise TypeError(f"simulate={simulate!r} is not callable. Expected {self.signature}.")
         super().__init__()
         self.simulate, self.layout, self.alphabet_size = simulate, layout, alphabet_size
         self._jaxprs: dict[_Request, Any] = {}
-        self.context = context or fresh_context()
+        self.context, self.missing = context or fresh_context(), missing
 
     @property
     def settings(self) -> Hashable:
         """Everything about it but the user's function."""
-        return self.layout, self.alphabet_size
+        return type(self), self.layout, self.alphabet_size, repr(self.missing)
 
     def examine(self, request: _Request) -> Fingerprint:
         """Trace one path. JAX has not seen the lambda, so it has no old trace to offer."""
@@ -80,6 +84,12 @@ class Simulator(UserCode):
         self._jaxpr(key, point, length, _USUAL_PATHS)
         return self._run(key, point, length).reshape(length, -1)
 
+    @property
+    def tracers(self) -> list[Any]:
+        """The values of an enclosing transformation that it has been seen to close over."""
+        objects = (item for found in self.seen.values() for item in found.objects)
+        return [item for item in objects if isinstance(item, jax.core.Tracer)]
+
     def output(self, key: Array, point: Array, length: int) -> Any:
         """The shape and the type of one path."""
         request = _Request(key.dtype, point.dtype, length)
@@ -96,7 +106,7 @@ class Simulator(UserCode):
     def _run(self, key: Array, point: Array, length: int) -> Array:
         try:
             with self.context():
-                path = self.simulate(key, self.layout.unflatten(point), length)
+                path = self._call(key, self.layout.unflatten(point), length)
         except KeyError as error:
             error.add_note(
                 f"The simulator looked up {error}, and theta's entries are "
@@ -110,17 +120,24 @@ class Simulator(UserCode):
             raise kind(
                 f"The simulator failed while JAX traced it ({cause}).\n"
                 + (f"theta holds integers at {whole}. {REAL_PARAMETERS}\n" if whole else "")
-                + f"Expected {SIGNATURE}, "
+                + f"Expected {self.signature}, "
                 "with the arguments in that order. If it is not written in JAX (NumPy, Numba, "
                 "Python branches on theta, a subprocess), wrap it in jaxctw.host_simulator."
             ) from error
         if not isinstance(path, jax.Array | np.ndarray):
             raise TypeError(
-                f"The simulator returned a {type(path).__name__}. Expected {SIGNATURE}. "
+                f"The simulator returned a {type(path).__name__}. Expected {self.signature}. "
                 "If it returns (states, emissions), keep only the emissions."
             )
-        channels_of(path.shape, length, SIGNATURE)
-        return jnp.asarray(path)
+        path = self._checked(jnp.asarray(path), length)
+        return path if self.missing is None else marked(path, self.missing)
+
+    def _call(self, key: Array, theta: Any, length: int) -> Any:
+        return self.simulate(key, theta, length)
+
+    def _checked(self, path: Array, length: int) -> Array:
+        channels_of(path.shape, length, self.signature)
+        return path
 
     def batch(self, keys: Array, points: Float[Array, "K S d"], length: int) -> Array:
         """Paths `(length, K * S * n)`: each of `keys[k]`, `(K, n)`, at each of `points[k]`.

@@ -39,11 +39,12 @@ def simulate(
 
     Paths of one stream share their random numbers.
     """
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, streams)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.asarray(streams).astype(jnp.uint32))
     paths = jax.vmap(lambda k, point: problem.simulator.path(k, point, batch.length), out_axes=2)(
         keys, problem.move(jnp.asarray(offsets))
     )
     paths = paths[batch.burn_in :].swapaxes(0, 1)
     size = problem.simulator.alphabet_size
-    valid = (is_symbol(paths, size) if size else jnp.isfinite(paths)).all((0, 1))
+    is_number = jnp.isfinite(paths) if problem.simulator.missing is None else ~jnp.isinf(paths)
+    valid = (is_symbol(paths, size) if size else is_number).all((0, 1))
     return jnp.where(valid[None, None, :], paths, jnp.zeros((), paths.dtype)), valid

@@ -16,6 +16,7 @@ from jaxctw.simulate.parameters import flatten, flatten_bounds, inside
 from jaxctw.simulate.protocol import Simulate
 from jaxctw.simulate.simulator import Simulator
 
+_TRACED_LENGTH = 1024  # any length shows the output's type
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
 
 
@@ -37,6 +38,11 @@ class Problem:
     def d(self) -> int:
         """The number of parameters."""
         return len(self.theta)
+
+    def output(self, key: Array) -> jax.ShapeDtypeStruct:
+        """The type of one path, as `(length, channels)`."""
+        path = self.simulator.output(key, self.theta, self.path_length or _TRACED_LENGTH)
+        return jax.ShapeDtypeStruct((*path.shape, 1)[:2], path.dtype)
 
     def room(self) -> tuple[Array, Array]:
         """How far automatic steps may go below and above `theta`."""

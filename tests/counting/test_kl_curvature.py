@@ -104,11 +104,15 @@ def test_a_short_step_is_flagged():
 
 def test_at_every_step_the_interval_covers_or_a_flag_is_set():
     count, truth = 100, chain_information(1.0)
-    for step in (0.02, 0.05, 0.1, 0.5, 1.5, 2.0, 3.0):
-        results = runs(CHAIN, 1.0, count, method=KLCurvature(step))
-        lower, upper = results.interval()
-        safe = ((lower <= truth) & (truth <= upper)).ravel() | (results.status > 0)
-        assert safe.mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / count), step
+    steps = [0.02, 0.05, 0.1, 0.5, 1.5, 2.0, 3.0]
+
+    def estimate(key, step):
+        return fisher_information(CHAIN, 1.0, key, method=KLCurvature(step), **SIZES)
+
+    results = jaxctw.replicate(estimate, KEY, count, steps, batch_size=1, devices=1, progress=False)
+    lower, upper = results.interval()
+    safe = ((lower <= truth) & (truth <= upper))[..., 0, 0] | (results.status > 0)
+    assert np.all(safe.mean(1) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / count))
 
 
 def test_an_indefinite_fit_is_clipped_and_flagged():

@@ -15,7 +15,6 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum, is_traced
 from jaxctw.base.types import Numbers, Parameters, PathData, Size
 from jaxctw.counting import tuning
-from jaxctw.counting.regression.offsets import SPANNED, checked_offsets
 from jaxctw.counting.regression.result import from_scores
 from jaxctw.counting.regression.scattered_fit import fit_scattered
 from jaxctw.counting.run import Run
@@ -32,6 +31,7 @@ from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.compiling import light_jit
 from jaxctw.runtime.workarounds import unbatched_on_cpu
+from jaxctw.steps.offsets import SPANNED, checked_offsets
 
 
 def fisher_from_samples(

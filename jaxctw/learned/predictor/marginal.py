@@ -1,115 +1,142 @@
-"""The marginal law of one channel of counts or real values: its scale, edges, lattice and atoms."""
+"""The law of one channel of counts or real values, over all steps: its atoms, lattice and warp."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxctw.base.tracing import as_float, einsum
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.tracing import as_float
 
-ATOMS = 2  # such as the two ends of a range that is clipped
-_ATOM_SHARE = 0.005  # a value that repeats this often is an atom
-_UNLIKELY, _NEVER = -3.0, -30.0  # first log odds of an atom on a lattice, and of none at all
+ORDINARY, MISSING, CLASSES = 0, 4, 5
+"""A reading is ordinary, one of three atoms, or missing."""
+
+_COMMON = 0.001  # the share of the readings that a value needs to be an atom, or an open end
+_SPIKE = 5  # an atom is this many times as common as its neighbours, or as far from them
 _DISTINCT = 0.2  # the share of distinct values past which they lie on no lattice
-_COARSE = 0.01  # a lattice's spacing, over the values' size, past which they count as discrete
-_LEVELS = np.linspace(0.004, 0.996, 125, dtype=np.float32)
-_SPREADS = np.geomspace(300, 1e-5, 24, dtype=np.float32)  # widest first: a tie keeps the identity
-_AS_GOOD = 0.9995  # of the best correlation with normal quantiles: what noise alone can cost
-# The outermost 0.4% of the values spans this share of the outer quarter: 0.014 for an exponential
-# law, and 0.4 for a normal one.
-_EDGE = 0.06
+_SPREADS = np.geomspace(3, 3e-4, 9, dtype=np.float32)  # of a warp, over the values' usual size
+# What a warp must gain, in nats per reading, since it bends any linear dynamics. One about the
+# median only shortens the tails, which the mixture bears unless they are as heavy as Cauchy's.
+_GAINS = 0.02, 0.02, 0.4
+_EDGE = (
+    0.06  # of the outer quarter, that its outermost 0.4% spans: 0.014 if exponential, 0.4 if normal
+)
+_LEVELS = np.array([0, 0.004, 0.25, 0.5, 0.75, 0.996, 1], np.float32)
 
 
 class Marginal(NamedTuple):
-    """A map to a law with smooth tails: a sum of two terms `asinh((x - centre) / spread)`.
-
-    As in Johnson's families, a wide spread makes a term linear, and a narrow one logarithmic.
+    """A channel's description.
 
     Attributes:
-        centres: of the terms.
-        spreads: of the terms. The second is infinite unless the law has two edges.
-        size: the values' mean distance from their median.
-        resolution: the usual gap between distinct values: 1 for counts, 0 for a continuum.
-        lowest: the least of discrete values, if it is common, and otherwise minus infinity.
-        atoms: the most frequent values, or infinity where none is frequent.
-        log_odds: of each atom against the rest, to start from.
+        atoms: its least, greatest and commonest values, or NaN for one that is not an atom.
+        resolution: the usual gap between distinct values: 1 for counts, and 0 for a continuum.
+        ends: its least and greatest ordinary values.
+        closed: whether nothing is to be expected past each of those, as below a count of 0.
+        centre: of the warp `asinh((x - centre) / spread)`, a logarithm for values far from there.
+        spread: of the warp. A very wide one makes it linear.
     """
 
-    centres: Float[Array, "C 2"]
-    spreads: Float[Array, "C 2"]
-    size: Float[Array, " C"]
-    resolution: Float[Array, " C"]
-    lowest: Float[Array, " C"]
-    atoms: Float[Array, "C ATOMS"]
-    log_odds: Float[Array, "C ATOMS"]
+    atoms: Float[Array, " 3"]
+    resolution: Float[Array, ""]
+    ends: Float[Array, " 2"]
+    closed: Bool[Array, " 2"]
+    centre: Float[Array, ""]
+    spread: Float[Array, ""]
 
-    def __call__(self, paths: Float[Array, "C time paths"]) -> Float[Array, "C time paths"]:
-        """Map the values."""
-        first, second = (
-            _term(paths, self.centres[:, i, None, None], self.spreads[:, i, None, None])
-            for i in range(2)
-        )
-        return first + second
+    def classes(self, values: Array) -> Int[Array, "..."]:
+        """Which kind each reading is."""
+        return _classes(values, self.atoms)
+
+    def linear(self, values: Array) -> Array:
+        """The values as the warp takes them. An atom that lies far out is brought near the rest."""
+        low, high = self.ends
+        margin = jnp.where(high > low, (high - low) / 4, jnp.inf)
+        near = jnp.clip(values, low - margin, high + margin)
+        return self.scaled(jnp.where(self.classes(values) == ORDINARY, values, near))
+
+    def scaled(self, values: Array) -> Array:
+        """`(values - centre) / spread`. What is finite stays finite."""
+        return jnp.clip((values - self.centre) / self.spread, -1e18, 1e18)
 
 
-@jax.vmap
-def fit_marginals(sample: Float[Array, " values"]) -> Marginal:
-    """From a sample for each channel."""
-    ordered, count = jnp.sort(sample), len(sample)
-    gaps = jnp.diff(ordered)
+def fit_marginal(sample: Float[Array, "steps values"]) -> Marginal:
+    """From values of which each row shares one law. NaN is a missing reading."""
+    ordered = jnp.sort(sample.ravel())
+    gaps, present = jnp.diff(ordered), jnp.sum(~jnp.isnan(ordered))
     distinct = jnp.sum(gaps > 0)
-    resolution = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[distinct // 2]
-    resolution = jnp.where(distinct < _DISTINCT * count, jnp.where(distinct > 0, resolution, 1), 0)
-    size = jnp.abs(ordered - ordered[count // 2]).mean() + resolution
-    discrete = resolution > _COARSE * size
-
-    runs = jnp.searchsorted(ordered, ordered, side="right") - np.arange(count)
-    first_of_run = jnp.pad(gaps > 0, (1, 0), constant_values=True)
-    repeats, places = jax.lax.top_k(jnp.where(first_of_run, runs, 0), ATOMS)
-    frequent = repeats > max(_ATOM_SHARE * count, 1)
-    atoms = jnp.where(frequent, ordered[places], jnp.inf)
-    rest = discrete | jnp.all(ordered[None, :] != atoms[:, None], 0)
-    odds = jnp.where(discrete, _UNLIKELY, jnp.log(as_float(repeats + 1) / (rest.sum() + 1)))
-    lowest = jnp.where(discrete & (runs[0] > _ATOM_SHARE * count), ordered[0], -jnp.inf)
-
-    quantiles = ordered[jnp.searchsorted(jnp.cumsum(rest), as_float(_LEVELS) * rest.sum())]
-    terms = _terms(quantiles, ordered[np.array([0, -1])], resolution, discrete)
-    return Marginal(*terms, size, resolution, lowest, atoms, jnp.where(frequent, odds, _NEVER))
-
-
-def _terms(
-    quantiles: Array, ends: Array, resolution: Array, discrete: Array
-) -> tuple[Array, Array]:
-    """Take logarithms at a hard edge, which no smooth mixture resolves. Else aim at a normal law.
-
-    Without the first rule, a Weibull law's shape lost a third of its information.
-    """
-    quarter, median = len(quantiles) // 4, quantiles[len(quantiles) // 2]
-    size = jnp.abs(quantiles - median).mean() + resolution
-    centres = jnp.concatenate([median[None], ends]).repeat(len(_SPREADS))
-    spreads = jnp.maximum(size * np.tile(_SPREADS, 3), resolution)
-    mapped = _term(quantiles[None, :], centres[:, None], spreads[:, None])
-    normal = as_float(scipy.special.ndtri(_LEVELS))
-    fit = einsum("mq,q->m", mapped - mapped[:, :1], normal) / (mapped.std(1) + 1e-30)
-    best = jnp.argmax(fit >= _AS_GOOD * fit.max())
-
-    near, far = (jnp.abs(quantiles[np.array([i, -1 - i])] - ends) for i in (0, quarter))
-    hard = ~discrete & (near < _EDGE * far)
-    narrow = jnp.maximum(jnp.maximum(near / 16, resolution), 1e-7 * far)
-    first = jnp.where(hard[0], 0, 1)
-    return (
-        jnp.stack([jnp.where(hard.any(), ends[first], centres[best]), ends[1]]),
-        jnp.stack(
-            [
-                jnp.where(hard.any(), narrow[first], spreads[best]),
-                jnp.where(hard.all(), narrow[1], jnp.inf),
-            ]
-        ),
+    spacing = jnp.where(
+        distinct > 0, jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[distinct // 4], 1
     )
+    atoms = _atoms(ordered, present, distinct, spacing)
+    ordinary = _classes(ordered, atoms) == ORDINARY
+    resolution = jnp.where(distinct < _DISTINCT * ordinary.sum(), spacing, 0)
+    places = jnp.searchsorted(jnp.cumsum(ordinary), as_float(_LEVELS) * (ordinary.sum() - 1) + 0.5)
+    quantiles = jnp.nan_to_num(ordered[jnp.where(ordinary.any(), places, 0)])
+    ends = quantiles[:: len(_LEVELS) - 1]
+    closed = jnp.sum(ordered[None] == ends[:, None], 1) > jnp.maximum(_SPIKE * _COMMON * present, 2)
+    counted = _classes(sample, atoms) == ORDINARY
+    warp = _best_warp(sample, counted, quantiles, spacing, resolution)
+    return Marginal(atoms, resolution, ends, closed & (resolution > 0), *warp)
 
 
-def _term(values: Array, centre: Array, spread: Array) -> Array:
-    return jnp.arcsinh(jnp.clip((values - centre) / spread, -1e18, 1e18))  # finite stays finite
+def mean_over(values: Array, counted: Bool[Array, "..."], axis: int | tuple[int, ...]) -> Array:
+    """The mean of the `counted` values, or 0 if there are none. The axes are kept."""
+    total = jnp.where(counted, values, 0).sum(axis, keepdims=True)
+    return total / jnp.maximum(counted.sum(axis, keepdims=True), 1).astype(values.dtype)
+
+
+def _classes(values: Array, atoms: Array) -> Array:
+    found = jnp.where(jnp.isnan(values), MISSING, ORDINARY).astype(jnp.int8)
+    for number in range(3):
+        found = jnp.where(values == atoms[number], number + 1, found)
+    return found
+
+
+def _atoms(ordered: Array, present: Array, distinct: Array, spacing: Array) -> Array:
+    """Common values that stand out. If there are at most three values, they are all atoms."""
+    ends = ordered[jnp.stack([0, jnp.maximum(present - 1, 0)])]
+    index = jnp.arange(len(ordered))
+    firsts = jnp.pad(ordered[1:] != ordered[:-1], (1, 0), constant_values=True)
+    runs = index - jax.lax.cummax(jnp.where(firsts, index, 0))
+    inside = (ordered > ends[0]) & (ordered < ends[1])
+    values = jnp.append(ends, ordered[jnp.where(inside, runs, 0).argmax()])
+    distances = jnp.abs(ordered[None, :] - values[:, None])
+    counts, near = jnp.sum(distances == 0, 1), (distances > 0) & (distances < _SPIKE * spacing)
+    rivals = jnp.where(near, runs[None] + 1, 0).max(1)
+    stands_out = (counts > jnp.maximum(_COMMON * present, 2)) & (counts > _SPIKE * rivals)
+    return jnp.where(stands_out | (distinct < 3), values, jnp.nan)
+
+
+def _best_warp(
+    sample: Array, ordinary: Array, quantiles: Array, spacing: Array, resolution: Array
+) -> Array:
+    """As for Box and Cox's family, the one under which the rows are most likely to be normal.
+
+    At a hard edge, which no smooth mixture resolves, it is a logarithm. Without that, a Weibull
+    law's shape lost a third of its information.
+    """
+    low, lowest, lower, median, upper, highest, high = quantiles
+    size = jnp.maximum(upper - lower, spacing)
+    centres = jnp.append(median, jnp.stack([low, high, median]).repeat(len(_SPREADS)))
+    spreads = jnp.maximum(size * np.tile(_SPREADS, 3), resolution)
+    spreads = jnp.append(1e3 * jnp.maximum(high - low, size), spreads)
+    varies = jnp.where(ordinary, sample, low).max(1) > jnp.where(ordinary, sample, high).min(1)
+    counted = ordinary & varies[:, None]
+
+    def likelihood(warp: tuple[Array, Array]) -> Array:
+        scaled = jnp.clip((sample - warp[0]) / warp[1], -1e15, 1e15)
+        values = jnp.arcsinh(scaled)
+        variance = mean_over((values - mean_over(values, counted, 1)) ** 2, counted, 1)
+        terms = -jnp.log(warp[1]) - jnp.log((1 + scaled**2) * (variance + TINY)) / 2
+        return mean_over(terms, counted, (0, 1))[0, 0]
+
+    costs = as_float(np.append(0, np.repeat(_GAINS, len(_SPREADS))))
+    best = jnp.argmax(jax.lax.map(likelihood, (centres, spreads)) - costs)
+    near, far = jnp.stack([lowest - low, high - highest]), jnp.stack([lower - low, high - upper])
+    hard = (resolution == 0) & (near < _EDGE * far) & (len(sample) == 1)
+    side = jnp.argmax(hard)
+    narrow = jnp.maximum(near / 16, 1e-7 * far)[side]
+    edge = jnp.stack([jnp.stack([low, high])[side], narrow])
+    return jnp.where(hard.any(), edge, jnp.stack([centres[best], spreads[best]]))

@@ -13,77 +13,78 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import as_float, carry_like, einsum
-from jaxctw.learned.plan import CHUNK
-from jaxctw.learned.predictor.encoding import Cells, Encoding
+from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned.predictor.likelihood import log_likelihood, output_count
-from jaxctw.learned.predictor.series import LONGEST_LAG, Series, lag_counts
+from jaxctw.learned.predictor.series import Chunk
 
-# At these sizes the development cases leave 1% to 4% unlearned, which is less than their noise.
+# Larger layers cost more time than they win back at a budget of 1e7.
 _UNITS, _HIDDEN = 16, 24
 _LONGEST_MEMORY = 256  # the slowest unit's time constant at the start
-_DECAY = 2.0  # at a budget of 1e6 it won back about 6% of a log-normal law's information
 _BY_Z = 0.02  # the size of the weights on `z` at the start: small, but off the saddle at 0
 
 
 class Weights(NamedTuple):
-    """The matrices. A last column of a layer is its bias.
+    """The matrices.
 
     Attributes:
         recurrent: from the units and the inputs to the units' gates and targets.
         hidden: from the units and the observed past to the hidden layer.
         across: from earlier channels of the same step to each channel's hidden layer, if any.
         output: from the hidden layer, the units and the observed past to the outputs.
+        biases: of the recurrent layer, the hidden layer and the outputs.
         filter_by_z: from `z` to the gains and shifts of the recurrent layer.
         read_out_by_z: the same for the hidden layer, and the outputs' shifts.
+        by_profile: the same again, from what `z` does to this step of an experiment on average.
     """
 
     recurrent: Array
     hidden: Array
     across: Array | None
     output: Array
+    biases: Array
     filter_by_z: Array
     read_out_by_z: Array
+    by_profile: Array | None
 
-    def decay(self) -> "Weights":
-        """The pull toward zero, which keeps the read-out from fitting noise in the many lags."""
-        hidden, output = (_DECAY * x.at[:, -1].set(0) for x in (self.hidden, self.output))
-        return jax.tree.map(jnp.zeros_like, self)._replace(hidden=hidden, output=output)
-
-    def in_units(self, factors: Float[Array, " d"]) -> "Weights":
-        """The same predictor, for a `z` whose units are `factors` times as large."""
+    def in_units(self, change: Float[Array, "d d"]) -> "Weights":
+        """The same predictor, for a `z` that `change` takes to the present one."""
         return self._replace(
-            filter_by_z=self.filter_by_z * factors[None, :],
-            read_out_by_z=self.read_out_by_z * factors[None, :],
+            filter_by_z=einsum("mk,kl->ml", self.filter_by_z, change),
+            read_out_by_z=einsum("mk,kl->ml", self.read_out_by_z, change),
         )
 
 
-def initial_weights(key: Array, encoding: Encoding, d: int) -> Weights:
+def initial_weights(key: Array, chunk: Chunk, alphabet_size: int, d: int) -> Weights:
     """Units start as running means of random mixtures of the inputs, at many time constants."""
-    values, channels = len(encoding.mean), encoding.channels
-    inputs = values if encoding.alphabet_size else 3 * values
-    outputs = output_count(encoding.alphabet_size)
+    channels, inputs = len(chunk.classes), chunk.inputs.shape[1]
+    outputs = channels * output_count(alphabet_size)
     units = _UNITS + 4 * min(channels - 1, 4)
-    recent, distant = lag_counts(values)
-    features = units + inputs + values * (recent + 2 * distant)
-    keys = jax.random.split(key, 5)
+    features, keys = units + len(chunk.observed), iter(jax.random.split(key, 5))
 
-    def normal(i: int, rows: int, columns: int) -> Array:
-        return as_float(jax.random.normal(keys[i], (rows, columns))) / columns**0.5
+    def normal(rows: int, columns: int) -> Array:
+        return as_float(jax.random.normal(next(keys), (rows, columns))) / columns**0.5
+
+    def zeros(*shape: int) -> Array:
+        return as_float(np.zeros(shape))
 
     gates = np.repeat([0.3, 1.0], units)[:, None]
-    recurrent = jnp.concatenate(
-        [0.1 * normal(0, 2 * units, units), gates * normal(1, 2 * units, inputs)], axis=1
-    )
-    biases = jnp.pad(encoding.log_odds, ((0, 0), (0, outputs - encoding.log_odds.shape[1])))
     return Weights(
-        jnp.pad(recurrent, ((0, 0), (0, 1))),
-        jnp.pad(normal(2, _HIDDEN, features), ((0, 0), (0, 1))),
-        as_float(np.zeros((channels * _HIDDEN, inputs))) if channels > 1 else None,
-        jnp.pad(biases.reshape(-1, 1), ((0, 0), (_HIDDEN + features, 0))),
-        _BY_Z * normal(3, 4 * units, d),
-        _BY_Z * normal(4, 2 * _HIDDEN + channels * outputs, d),
+        jnp.concatenate(
+            [0.1 * normal(2 * units, units), gates * normal(2 * units, inputs)], axis=1
+        ),
+        normal(_HIDDEN, features),
+        zeros(channels * _HIDDEN, len(chunk.present)) if channels > 1 else None,
+        zeros(outputs, _HIDDEN + features),
+        zeros(2 * units + _HIDDEN + outputs, 1),
+        _BY_Z * normal(4 * units, d),
+        _BY_Z * normal(2 * _HIDDEN + outputs, d),
+        zeros(2 * _HIDDEN + outputs, len(chunk.profile)) if len(chunk.profile) else None,
     )
+
+
+def first_state(weights: Weights, z: Float[Array, "d paths"]) -> Float[Array, "units paths"]:
+    """Before the first step."""
+    return 0 * z[:1].repeat(len(weights.recurrent) // 2, axis=0)
 
 
 def recurrence(weights: Weights, z: Float[Array, "d paths"]) -> Callable[[Array, Array], Array]:
@@ -92,105 +93,61 @@ def recurrence(weights: Weights, z: Float[Array, "d paths"]) -> Callable[[Array,
     times = np.geomspace(1.5, _LONGEST_MEMORY, units)
     slowness = as_float(np.append(-np.log(times - 1), np.zeros(units)))
     gain, shift = jnp.split(einsum("md,db->mb", weights.filter_by_z, z), 2)
-    matrix, bias = jnp.split(weights.recurrent, [weights.recurrent.shape[1] - 1], axis=1)
-    shift += bias + slowness[:, None]
+    shift += weights.biases[: 2 * units] + slowness[:, None]
 
     def step(state: Array, inputs: Array) -> Array:
-        sums = einsum("oi,ib->ob", matrix, jnp.concatenate([state, inputs])) * (1 + gain) + shift
-        gate, target = jnp.split(sums, 2)
+        sums = einsum("oi,ib->ob", weights.recurrent, jnp.concatenate([state, inputs]))
+        gate, target = jnp.split(sums * (1 + gain) + shift, 2)
         return state + jax.nn.sigmoid(gate) * (2 * jnp.tanh(target / 2) - state)
 
     return step
 
 
-def warmed_state(weights: Weights, z: Float[Array, "d paths"], series: Series, steps: int) -> Array:
-    """The units after the first `steps` of each path."""
-    step = recurrence(weights, z)
-    start = carry_like(jnp.zeros((len(weights.recurrent) // 2, z.shape[1]), z.dtype), weights)
-    return jax.lax.scan(lambda h, x: (step(h, x), None), start, series.inputs[:steps])[0]
-
-
 def chunk_units(
-    weights: Weights, z: Float[Array, "d paths"], state: Array, series: Series, start: Array
-) -> tuple[Float[Array, "units paths"], Float[Array, "CHUNK units paths"]]:
-    """The units after the `CHUNK` steps from `start`, and before each of them."""
+    weights: Weights, chunk: Chunk, z: Float[Array, "d paths"], state: Array
+) -> tuple[Float[Array, "units paths"], Float[Array, "steps units paths"]]:
+    """The units after the chunk, and before each of its steps."""
     step = recurrence(weights, z)
-    return jax.lax.scan(lambda h, x: (step(h, x), h), state, series.chunk(start))
+    return jax.lax.scan(lambda h, x: (step(h, x), h), state, chunk.inputs)
 
 
-def chunk_log_likelihood(
-    weights: Weights, z: Float[Array, "d paths"], units: Array, series: Series, start: Array
-) -> Float[Array, "terms paths"]:
-    """The log probability of each channel at each of those steps."""
-    terms = log_likelihood(*chunk_outputs(weights, z, units, series, start))
-    return terms.reshape(-1, z.shape[1])
+def chunk_log_likelihood(outputs: Float[Array, "C O N"], chunk: Chunk) -> Float[Array, " N"]:
+    """The log probability of each step of each path."""
+    return (log_likelihood(outputs, chunk.classes, chunk.cells) * chunk.counted).sum(0)
 
 
 def chunk_outputs(
-    weights: Weights, z: Float[Array, "d paths"], units: Array, series: Series, start: Array
-) -> tuple[Float[Array, "C O steps"], Cells | Array]:
-    """The parameters of each channel's law at those steps, and what they are to predict."""
+    weights: Weights, chunk: Chunk, z: Float[Array, "d N"], units: Float[Array, "steps units paths"]
+) -> tuple[Float[Array, "C O N"], Float[Array, "H N"]]:
+    """The parameters of each channel's law, and the hidden layer's view of the past.
 
-    def window(array: Array, offset: Array | int = 0) -> Array:
-        return _flat(jax.lax.dynamic_slice_in_dim(array, start + offset, CHUNK, axis=1))
-
-    def lagged(history: Array, lags: Array) -> Array:
-        return jax.lax.collapse(
-            jax.vmap(lambda lag: window(history, LONGEST_LAG - lag))(lags), 0, 2
-        )
-
-    values = series.history[: len(series.history) // 2]
-    recent = jnp.arange(2, lag_counts(len(values))[0] + 2, dtype=jnp.int32)
-    units, previous, present = (
-        _flat(x.swapaxes(0, 1)) for x in (units, series.chunk(start - 1), series.chunk(start))
-    )
-    observed = jnp.concatenate(
-        [
-            previous,
-            lagged(values, recent),
-            lagged(series.history, series.distant),
-            jnp.ones_like(units[:1]),
-        ]
-    )
-    targets = jax.tree.map(window, series.targets)
-    earlier = _earlier_channels(targets, len(present))
-    return _read_out(weights, jnp.tile(z, (1, CHUNK)), units, observed, present, earlier), targets
-
-
-def _flat(array: Array) -> Array:
-    return array.reshape(len(array), -1)
-
-
-def _read_out(
-    weights: Weights, z: Array, units: Array, observed: Array, present: Array, earlier: np.ndarray
-) -> Float[Array, "C O steps"]:
-    """One hidden layer, a third of it linear, beside a direct linear map."""
-    channels = len(earlier)
+    A third of that layer is linear, and a direct linear map stands beside it.
+    """
+    units, channels = jax.lax.collapse(units.swapaxes(0, 1), 1), len(chunk.classes)
+    by_z = weights.read_out_by_z
+    if weights.by_profile is not None:
+        by_z = jnp.concatenate([by_z, weights.by_profile], axis=1)
+        z = jnp.concatenate([z, (chunk.profile * z[None]).sum(1)])
     last, direct = jnp.split(weights.output, [_HIDDEN], axis=1)
-
-    def layer(matrix: Array, by_z: Array) -> Array:
-        on_units, on_observed = jnp.split(matrix, [len(units)], axis=1)
-        varying = jnp.concatenate([on_units, by_z], axis=1)
-        return einsum("oi,in->on", varying, state) + einsum("oi,in->on", on_observed, observed)
-
-    state = jnp.concatenate([units, z])
-    gain, shifts = jnp.split(weights.read_out_by_z, [_HIDDEN])
-    hidden, direct = jnp.split(layer(jnp.concatenate([weights.hidden, direct]), shifts), [_HIDDEN])
-    curved, gain = (np.arange(_HIDDEN) % 3 > 0)[:, None], 0.5 + einsum("hd,dn->hn", gain, z)
+    on_units, on_observed = jnp.split(
+        jnp.concatenate([weights.hidden, direct]), [len(units)], axis=1
+    )
+    on_state = jnp.concatenate([on_units, by_z[_HIDDEN:]], axis=1)
+    sums = einsum("oi,in->on", on_state, jnp.concatenate([units, z]))
+    sums += einsum("oi,in->on", on_observed, chunk.observed) + weights.biases[2 * len(units) :]
+    hidden, direct = jnp.split(sums, [_HIDDEN])
+    curved = (np.arange(_HIDDEN) % 3 > 0)[:, None]
+    gain = 0.5 + einsum("hd,dn->hn", by_z[:_HIDDEN], z)
 
     def outputs(matrix: Array, sums: Array) -> Array:
         return einsum("oh,hn->on", matrix, jnp.where(curved, jnp.tanh(sums), sums) * gain)
 
     if weights.across is None:
-        return (outputs(last, hidden) + direct)[None]
-    across = weights.across.reshape(channels, _HIDDEN, -1) * earlier[:, None, :]
-    each = hidden[None] + einsum("chi,in->chn", across, present)
-    found = jax.vmap(outputs)(last.reshape(channels, -1, _HIDDEN), each)
-    return found + direct.reshape(found.shape)
-
-
-def _earlier_channels(targets: Cells | Array, inputs: int) -> np.ndarray:
-    """Which inputs of a step each channel's law is conditional on: those of earlier channels."""
-    channels, index = len(jax.tree.leaves(targets)[0]), np.arange(inputs)
-    owner = index % channels if isinstance(targets, Cells) else index * channels // inputs
-    return owner[None, :] < np.arange(channels)[:, None]
+        found = (outputs(last, hidden) + direct)[None]
+    else:  # each channel's law is conditional on the channels before it
+        earlier = np.arange(len(chunk.present))[None, :] % channels < np.arange(channels)[:, None]
+        across = weights.across.reshape(channels, _HIDDEN, -1) * earlier[:, None, :]
+        each = hidden[None] + einsum("chi,in->chn", across, chunk.present)
+        found = jax.vmap(outputs)(last.reshape(channels, -1, _HIDDEN), each)
+        found += direct.reshape(found.shape)
+    return found + chunk.log_odds, jnp.where(curved, jnp.tanh(hidden), hidden)

@@ -16,7 +16,7 @@ from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _MOMENTUM = 0.9  # 0.97 left twice as much unlearned on the regime case
 _DECAY = 0.99  # of the gradients' second moments
-_REFRESH = 16  # updates between factorizations, which then take a twentieth of the time
+_REFRESH = 32  # updates between factorizations, which then take a twentieth of the time
 _DAMPING = 1e-4  # of the largest eigenvalue; 1e-2 left more unlearned on the regime case
 
 
@@ -41,7 +41,7 @@ def shampoo() -> optax.GradientTransformationExtraArgs:
         fresh = [_second_moments(matrix) for matrix in jax.tree.leaves(gradients)]
         moments = optax.incremental_update(fresh, state.moments, 1 - _DECAY)
         roots = jax.lax.cond(
-            (count % _REFRESH == 0) | (count < _REFRESH // 2),
+            (count % _REFRESH == 0) | (count & (count - 1) == 0),  # and often at the start
             lambda: jax.tree.map(unbatched_on_cpu(_inverse_root), moments),
             lambda: state.roots,
         )

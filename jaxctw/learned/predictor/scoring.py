@@ -1,49 +1,131 @@
-"""The learned score `∂ log q / ∂z` at `z = 0`, along paths."""
+"""Features of a path, whose best linear combination is the learned score.
+
+The first `d` are the predictor's own score, `∂ log q / ∂z` at `z = 0`. The rest let a solved last
+layer mend it. They are the predictor's errors times what it knew beforehand, and waves in each
+number, which no mixture of a few components has to fit.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.learned.plan import ChunkedBatch
+from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.learned.predictor import network
+from jaxctw.learned.predictor.marginal import CLASSES
 from jaxctw.learned.predictor.network import Weights
-from jaxctw.learned.predictor.series import Series
+from jaxctw.learned.predictor.series import (
+    Chunk,
+    Reader,
+    Series,
+    chunk_at,
+    chunk_length,
+    chunk_starts,
+)
+
+_CPU_STEPS = 4096  # of all the paths in one chunk, so that they stay in a CPU's cache
+_ERRORS = 3  # of a channel, whose weights may depend on the past
+_NEVER = -10  # log odds against the likeliest class
+_SHAPE_WAVES, _LEVEL_WAVES = 6, 40  # four levels 10 deviations apart need about this many
 
 
-def chunk_scores(
-    weights: Weights, series: Series, batch: ChunkedBatch
-) -> Float[Array, "chunks d paths"]:
-    """The score, summed over each scored chunk. No gradient is cut here.
+def features_along(
+    weights: Weights, reader: Reader, series: Series, most: int
+) -> tuple[Float[Array, "features chunks paths"], Float[Array, "C time paths"]]:
+    """At most `most` features, summed over each chunk; and each channel's residual.
 
-    The units' derivatives in `z` are carried forward, one for each parameter. The read-out, which
-    costs more, is differentiated once, in reverse.
+    No gradient is cut here. The units' derivatives in `z` are carried forward, one for each
+    parameter. The read-out, which costs more, is differentiated once, in reverse.
     """
-    d, paths = weights.filter_by_z.shape[1], series.inputs.shape[-1]
-    origin = jnp.zeros((d, paths), series.inputs.dtype)
-    axes = jnp.broadcast_to(jnp.eye(d, dtype=origin.dtype)[:, :, None], (d, d, paths))
+    d, steps, paths = weights.filter_by_z.shape[1], len(reader.counted), series.classes.shape[2]
+    length = chunk_length(steps)
+    widest = _CPU_STEPS // length if jax.default_backend() == "cpu" else paths
+    lanes = max(n for n in range(1, min(widest, paths) + 1) if paths % n == 0)
+    origin = jnp.zeros((d, lanes), series.inputs.dtype)
+    axes = jnp.broadcast_to(jnp.eye(d, dtype=origin.dtype)[:, :, None], (d, d, lanes))
 
-    def one_chunk(carry: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], Array]:
-        state, slopes = carry
-        following, units = network.chunk_units(weights, origin, state, series, start)
-        direct, by_units = jax.grad(
-            lambda z, h: network.chunk_log_likelihood(weights, z, h, series, start).sum(), (0, 1)
-        )(origin, units)
+    def one_block(series: Series) -> tuple[Array, Array]:
+        def one_chunk(carry: tuple, start: Any) -> tuple[tuple, tuple]:
+            chunk = chunk_at(series, reader, start)
 
-        def through_units(z: Array, state: Array) -> tuple[Array, Array]:
-            step = network.recurrence(weights, z)
-            return jax.lax.scan(
-                lambda c, x: ((step(c[0], x[0]), c[1] + c[0] * x[1]), None),
-                (state, 0 * state),
-                (series.chunk(start), by_units),
-            )[0]
+            def along(*tangents: Array) -> tuple:
+                run = jax.tree_util.Partial(network.chunk_units, weights, chunk)
+                return jax.jvp(run, (origin, carry[0]), tangents)
 
-        slopes, sums = jax.vmap(lambda *t: jax.jvp(through_units, (origin, state), t)[1])(
-            axes, slopes
-        )
-        return (following, slopes), direct + sums.sum(1)
+            (state, units), (slopes, tangents) = jax.vmap(along, out_axes=(None, 0))(axes, carry[1])
+            read_out = jax.tree_util.Partial(network.chunk_outputs, weights, chunk)
+            outputs, backward, hidden = jax.vjp(
+                read_out, jnp.tile(origin, length), units, has_aux=True
+            )
+            errors = jax.grad(lambda x: network.chunk_log_likelihood(x, chunk).sum())(outputs)
+            direct, by_units = backward(errors)
+            scores = direct.reshape(d, length, lanes) + (tangents * by_units[None]).sum(2)
+            known = jnp.concatenate([hidden, jax.lax.collapse(units.swapaxes(0, 1), 1)])
+            extra, residuals = _extra_features(chunk, outputs, errors, known, most - d)
+            return (state, slopes), (jnp.concatenate([_over_steps(scores), extra]), residuals)
 
-    def warm(z: Array) -> Array:
-        return network.warmed_state(weights, z, series, batch.warm_up)
+        state = network.first_state(weights, origin)
+        first = carry_like((state, state[None].repeat(d, axis=0)), weights, series)
+        return jax.lax.scan(one_chunk, first, chunk_starts(steps))[1]
 
-    first = jax.vmap(lambda axis: jax.jvp(warm, (origin,), (axis,)), out_axes=(None, 0))(axes)
-    return jax.lax.scan(one_chunk, first, batch.starts)[1]
+    features, residuals = jax.lax.map(one_block, in_blocks(series, lanes))
+    return (
+        jax.lax.collapse(features.transpose(2, 1, 0, 3), 2),
+        residuals.transpose(2, 1, 3, 0, 4).reshape(residuals.shape[2], -1, paths)[:, :steps],
+    )
+
+
+def in_blocks(arrays: Any, lanes: int) -> Any:
+    """Arrays over paths, with a leading axis of blocks of `lanes` paths."""
+    return jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], -1, lanes), -2, 0), arrays)
+
+
+def _extra_features(
+    chunk: Chunk, outputs: Array, errors: Float[Array, "C O N"], known: Array, most: int
+) -> tuple[Float[Array, "features paths"], Float[Array, "C steps paths"]]:
+    """Where there is not room for all, each channel keeps the first of each kind."""
+    (length, _, paths), channels = chunk.inputs.shape, len(errors)
+    room = max(most, 0) // channels
+    # The error of a class that never occurs is no residual, but a smooth function of the past.
+    odds = chunk.log_odds
+    errors *= (odds > odds.max(1, keepdims=True).clip(0) + _NEVER) | (odds == 0)
+    if chunk.cells is None:
+        main, fixed = errors[:, :_ERRORS], errors[:, _ERRORS:]
+        residuals = errors[:, 0]
+    else:
+        location, log_scale = outputs[:, CLASSES - 1], outputs[:, CLASSES]
+        low, high, mode, missing = jnp.unstack(errors[:, : CLASSES - 1], axis=1)
+        classes = (low - high) / 2 + mode + missing
+        main = jnp.concatenate([errors[:, CLASSES - 1 : CLASSES + 1], classes[:, None]], axis=1)
+        shape = jnp.tanh((chunk.cells.middle - location) * jnp.exp(-log_scale.clip(-8, 8)) / 3)
+        waves = [
+            _chebyshev(shape, _SHAPE_WAVES),
+            _chebyshev(jnp.cos(np.pi * chunk.cells.place), min(_LEVEL_WAVES, room // 4)),
+        ]
+        counted = (chunk.counted * (chunk.cells.width > 0))[:, None]
+        fixed = jnp.concatenate([errors[:, : CLASSES - 1], *(counted * x for x in waves)], axis=1)
+        residuals = main[:, 0] + classes
+    fixed = fixed[:, : room // 3]
+    known = jnp.concatenate([jnp.ones_like(known[:1]), known, chunk.observed[::-1]])
+    known = known[: (room - fixed.shape[1]) // main.shape[1]]
+
+    def by_path(x: Array) -> Array:
+        return x.reshape(-1, length, paths)
+
+    products = einsum("etp,ktp->ekp", by_path(main), by_path(known)).reshape(-1, paths)
+    return jnp.concatenate([_over_steps(by_path(fixed)), products]), by_path(residuals)
+
+
+def _chebyshev(x: Float[Array, "C N"], count: int) -> Float[Array, "C count N"]:
+    """The polynomials of degrees 1 to `count`."""
+    terms = [jnp.ones_like(x), x]
+    while len(terms) <= count:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return jnp.stack(terms, axis=1)[:, 1 : count + 1]
+
+
+def _over_steps(terms: Float[Array, "k steps paths"]) -> Float[Array, "k paths"]:
+    """A product, since inside a user's `jit` nothing guards a sum from XLA's faulty fusions."""
+    return einsum("ktp,t->kp", terms, as_float(np.ones(terms.shape[1])))

@@ -8,21 +8,28 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import carry_like
-from jaxctw.learned.plan import CHUNK, UPDATES, Plan
-from jaxctw.learned.predictor.network import (
-    Weights,
-    chunk_log_likelihood,
-    chunk_units,
-    warmed_state,
-)
+from jaxctw.base.tracing import as_float, carry_like
+from jaxctw.learned.predictor import network
+from jaxctw.learned.predictor.network import Weights
 from jaxctw.learned.predictor.optimizer import shampoo
-from jaxctw.learned.predictor.series import Series
+from jaxctw.learned.predictor.scoring import in_blocks
+from jaxctw.learned.predictor.series import Reader, Series, chunk_at, chunk_starts
+from jaxctw.learned.schedule import UPDATES, Schedule
 
-_RATE = 0.003  # twice this left about half as much again unlearned
+_RATE = 0.003  # doubling this raised what is unlearned by about half
 _WARM_UP = 20  # updates over which the rate rises; it then falls in a line
-_AVERAGING = 6  # the running mean of the weights spans one part in this many of the updates so far
-_OPTIMIZER = optax.chain(optax.clip_by_global_norm(1.0), shampoo())
+_LAST_RATE = 0.02  # of the highest
+_DECAY = 2.0  # the pull toward zero, which keeps the read-out from fitting noise in the many lags
+_AVERAGING = 4  # the running mean of the weights spans one part in this many of the updates so far
+
+
+def _decayed(weights: Weights) -> Weights:
+    return jax.tree.map(lambda _: False, weights)._replace(hidden=True, output=True)
+
+
+_OPTIMIZER = optax.chain(
+    optax.clip_by_global_norm(1.0), shampoo(), optax.add_decayed_weights(_DECAY, _decayed)
+)
 
 
 class Learner(NamedTuple):
@@ -32,11 +39,6 @@ class Learner(NamedTuple):
     averaged: Weights
     optimizer: Any
 
-    def in_units(self, factors: Float[Array, " d"]) -> "Learner":
-        """For a `z` whose units are `factors` times as large."""
-        weights, averaged = self.weights.in_units(factors), self.averaged.in_units(factors)
-        return Learner(weights, averaged, self.optimizer)
-
 
 def new_learner(weights: Weights) -> Learner:
     """Before the first update."""
@@ -45,50 +47,51 @@ def new_learner(weights: Weights) -> Learner:
 
 def train(
     learner: Learner,
+    reader: Reader,
     series: Series,
     z: Float[Array, "d paths"],
-    valid: Array,
+    arms: Array,
     index: Array,
-    plan: Plan,
+    schedule: Schedule,
 ) -> Learner:
-    """Go through round `index` in time order, a minibatch of paths at a time."""
-    groups, total = plan.main.paths // plan.minibatch, plan.training_rounds * plan.updates
-
+    """Go through round `index` in time order, a block of paths at a time."""
+    blocks, starts = in_blocks((series, z, arms >= 0), schedule.lanes), chunk_starts(schedule.steps)
+    count = schedule.paths // schedule.lanes
+    updates = schedule.epochs * len(starts) * count
+    total = schedule.trained * updates
     # At the full rate, ten times the updates let the weights wander: the neuron case was 53% off.
     highest = _RATE * min(UPDATES / total, 1) ** 0.5
-
-    def grouped(array: Array) -> Array:
-        return jnp.moveaxis(array.reshape(*array.shape[:-1], groups, -1), -2, 0)
-
-    parts = jax.tree.map(grouped, (series[:-1], z, valid))
+    rise = optax.linear_schedule(1 / _WARM_UP, 1, _WARM_UP)
+    fall = optax.linear_schedule(highest, _LAST_RATE * highest, total)
 
     def update(carry: tuple[Learner, Array], at: tuple) -> tuple[tuple[Learner, Array], None]:
-        (learner, states), (count, chunk, group) = carry, at
-        part, z, valid = jax.tree.map(lambda x: x[group], parts)
+        (learner, states), (done, start, block) = carry, at
+        part, z, valid = jax.tree.map(lambda x: x[block], blocks)
+        chunk, state = chunk_at(part, reader, start), jnp.where(start > 0, states[block], 0)
 
         def loss(weights: Weights) -> tuple[Array, Array]:
-            start = plan.main.warm_up + chunk * CHUNK
-            own = Series._make((*part, series.distant))
-            state, units = chunk_units(weights, z, states[group], own, start)
-            terms = chunk_log_likelihood(weights, z, units, own, start)
-            return -jnp.where(valid[None, :], terms, 0).mean(), state
+            following, units = network.chunk_units(weights, chunk, z, state)
+            outputs, _ = network.chunk_outputs(weights, chunk, jnp.tile(z, len(units)), units)
+            terms = network.chunk_log_likelihood(outputs, chunk)
+            return -jnp.where(jnp.tile(valid, len(units)), terms, 0).mean(), following
 
         gradients, state = jax.grad(loss, has_aux=True)(learner.weights)
-        directions, optimizer = _OPTIMIZER.update(gradients, learner.optimizer, count=count)
-        directions = jax.tree.map(jnp.add, directions, learner.weights.decay())
-        rate = highest * jnp.minimum((count + 1) / _WARM_UP, 1) * (1.02 - count / total)
-        weights = jax.tree.map(
-            lambda w, u: w - rate.astype(w.dtype) * u, learner.weights, directions
+        moves, optimizer = _OPTIMIZER.update(
+            gradients, learner.optimizer, learner.weights, count=done
         )
-        share = (_AVERAGING / (count + _AVERAGING)).astype(z.dtype)
+        rate = as_float(rise(done) * fall(done)) * chunk.counted.any()
+        weights = optax.tree.add_scale(learner.weights, -rate, moves)
+        share = as_float(_AVERAGING / (done + _AVERAGING))
         averaged = optax.incremental_update(weights, learner.averaged, share)
-        return (Learner(weights, averaged, optimizer), states.at[group].set(state)), None
+        return (Learner(weights, averaged, optimizer), states.at[block].set(state)), None
 
-    chunk, group = np.indices((plan.main.chunks, groups), np.int32).reshape(2, -1)
-
-    def epoch(learner: Learner, counts: Array) -> tuple[Learner, None]:
-        states = grouped(warmed_state(learner.weights, z, series, plan.main.warm_up))
-        return jax.lax.scan(update, (learner, states), (counts, chunk, group))[0][0], None
-
-    counts = index * plan.updates + np.arange(plan.updates, dtype=np.int32)
-    return jax.lax.scan(epoch, carry_like(learner, z), counts.reshape(plan.epochs, -1))[0]
+    # Blocks take turns at each chunk, so that neighbouring updates are independent. For an
+    # experiment they would all be of one time, so there each block is finished first.
+    if schedule.clocked:
+        _, block, chunk = np.indices((schedule.epochs, count, len(starts)), np.int32).reshape(3, -1)
+    else:
+        _, chunk, block = np.indices((schedule.epochs, len(starts), count), np.int32).reshape(3, -1)
+    done = index * updates + np.arange(updates, dtype=np.int32)
+    states = in_blocks(network.first_state(learner.weights, z), schedule.lanes)
+    first = carry_like((learner, states), z, series)
+    return jax.lax.scan(update, first, (done, starts[chunk], block))[0][0]

@@ -19,12 +19,12 @@ SPANNED = 1e-3
 
 
 def suggest_offsets(steps: Parameters) -> np.ndarray:
-    """Where to simulate for `fisher_from_samples`: `±step` and `±step/2` along each coordinate.
+    """Where to simulate runs to store: `±step` and `±step/2` along each coordinate.
 
     Args:
         steps: one for each parameter, as a vector or a pytree like `theta`. A good step changes
             the transition probabilities that it acts on by about a third. The `steps` of a small
-            trial estimate also serve.
+            trial estimate also serve, and for `experiment_from_samples` they are the best guide.
 
     Returns:
         `(4d, d)` offsets, whose columns are in the matrix's order: a dict's keys are sorted. Give

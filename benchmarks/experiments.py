@@ -1,0 +1,185 @@
+"""Accuracy and cost on finite experiments, with one set of defaults.
+
+python -m benchmarks.experiments [development] [held-out] [fewer] [more] [forced] [stored] [fit]
+
+`RUNS=n` in the environment sets how many estimates each case gets.
+"""
+
+import functools
+import os
+import sys
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxctw
+from benchmarks import report
+from benchmarks.experiment_cases import (
+    DEVELOPMENT,
+    FORCED,
+    HELD_OUT,
+    ExperimentCase,
+    worst_direction_error,
+)
+from benchmarks.report import Table, percent
+
+RUNS = int(os.environ.get("RUNS", "2"))
+CASES = DEVELOPMENT | HELD_OUT | {"forced": FORCED}
+PUBLISHED_BIRTHS = 1.362292
+
+
+@functools.cache
+def learned(name: str, runs: float, index: int = 0) -> tuple[jaxctw.Score, float]:
+    """The score, and the seconds that it took."""
+    case, start = CASES[name], time.perf_counter()
+    key = jax.random.fold_in(jax.random.key(2026), index)
+    options = {"bounds": case.bounds, "missing": case.missing, "progress": False}
+    score = jaxctw.learn_score(case.simulate, case.theta, key, runs, **options)
+    return score, time.perf_counter() - start
+
+
+def error_of(name: str, runs: float, index: int = 0) -> float:
+    """In the worst direction."""
+    return worst_direction_error(learned(name, runs, index)[0].information, CASES[name].truth())
+
+
+def judge(names: Any, runs: float, limits: tuple[float, float], targets: report.Targets) -> None:
+    """A row for each case, and the pooled figures. `limits` are of the mean error and the worst."""
+    table = Table("case", "error", "coverage", "flagged", "first call, s", "once compiled")
+    means, covered, flagged, safe = [], [], [], []
+    for name in names:
+        truth, found = CASES[name].truth(), [learned(name, runs, i) for i in range(RUNS)]
+        errors = [error_of(name, runs, i) for i in range(RUNS)]
+        lower, upper = np.array([score.information.interval() for score, _ in found]).swapaxes(0, 1)
+        inside = ((lower <= truth) & (truth <= upper))[:, *np.triu_indices(len(truth))]
+        flags = np.array([bool(score.information.status) for score, _ in found])
+        means.append(np.mean(errors))
+        covered += inside.ravel().tolist()
+        flagged += flags.tolist()
+        safe += (inside | flags[:, None]).ravel().tolist()
+        table.row(
+            name,
+            targets.judge(percent(means[-1]), means[-1] <= limits[1]),
+            percent(inside.mean(), 0),
+            targets.judge(f"{flags.sum()} of {len(flags)}", all(flags | np.less(errors, 0.25))),
+            *(f"{found[i][1]:.0f}" if -i < len(found) else "" for i in (0, -1)),
+        )
+    mean, coverage = np.exp(np.log(means).mean()), np.mean(covered)
+    print("\nGeometric mean error:", targets.judge(percent(mean), mean <= limits[0]))
+    print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), 0.9 <= coverage <= 0.99))
+    print(f"Flagged: {sum(flagged)} of {len(flagged)}")
+    print("Covered or flagged:", percent(np.mean(safe)), flush=True)
+
+
+def development(targets: report.Targets) -> None:
+    """The nine cases at 1e5 runs."""
+    judge(DEVELOPMENT, 1e5, (0.07, 0.18), targets)
+    births = np.mean([learned("births", 1e5, i)[0].information for i in range(RUNS)])
+    close = abs(births / PUBLISHED_BIRTHS - 1) <= 0.03
+    print("births:", targets.judge(f"{births:.3f}", close), f"against {PUBLISHED_BIRTHS}")
+
+
+def more(targets: report.Targets) -> None:
+    """Ten times the runs."""
+    table = Table("case", "error at 1e5", "at 1e6", "ratio")
+    for name in ("dose", "dropout", "outbreak"):
+        small = np.mean([error_of(name, 1e5, i) for i in range(RUNS)])
+        large = error_of(name, 1e6)
+        ratio = targets.judge(f"{large / small:.2f}", large <= 0.6 * small)
+        table.row(name, percent(small), percent(large), ratio)
+    peak = report.peak_host_bytes() / 2**30
+    print("\nPeak GiB:", targets.judge(f"{peak:.2f}", peak < 2))
+
+
+def forced(targets: report.Targets) -> None:
+    """1,000 steps under one fixed input."""
+    score, seconds = learned("forced", 1e5)
+    ratios = np.diag(score.information.matrix) / np.diag(FORCED.truth())
+    verdict = targets.judge(", ".join(f"{x:.3f}" for x in ratios), abs(ratios - 1).max() <= 0.1)
+    print(f"\nForced, the diagonal over the truth: {verdict}, in {seconds:.0f} s", flush=True)
+
+
+def runs_at(case: ExperimentCase, key: Any, offset: Any, count: int) -> np.ndarray:
+    """Independent runs at `θ + offset`."""
+    point = jax.numpy.asarray(np.add(case.theta, offset))
+    return np.asarray(_batched(case.simulate)(jax.random.split(key, count), point))
+
+
+@functools.cache
+def _batched(simulate: Any) -> Any:
+    return jax.jit(lambda keys, at: jax.lax.map(lambda k: simulate(k, at), keys, batch_size=2500))
+
+
+def compressed_fisher(reference: np.ndarray, pairs: np.ndarray, steps: np.ndarray) -> list:
+    """The package's four Gaussian estimates. `pairs` is `(d, 2, n, ...)`, and NaN is read as 0."""
+    import CompressedFisher
+
+    names, flat = list(range(len(steps))), np.nan_to_num(pairs.reshape(*pairs.shape[:3], -1) * 1.0)
+    at_theta, found = np.nan_to_num(reference.reshape(len(reference), -1) * 1.0), []
+    varies = at_theta.std(0) > 0
+    for moving in (False, True):
+        fisher = CompressedFisher.gaussianFisher(names, flat.shape[2], moving, None, 2)
+        fisher.initailize_covmat(at_theta[:, varies], True)
+        fisher.initailize_mean(at_theta[:, varies])
+        ends = {k: flat[k][..., varies] for k in names}
+        fisher.initailize_deriv_sims(ends, dict(zip(names, steps, strict=True)))
+        fisher.generate_deriv_sim_splits(0.5)
+        for kind in ("compressed", "combined"):
+            found.append(np.linalg.inv(getattr(fisher, f"compute_{kind}_fisher_forecast")(names)))
+    return [matrix.real for matrix in found if np.isfinite(matrix).all()]
+
+
+def stored(targets: report.Targets) -> None:
+    """The same 1e5 runs, at steps of half a deviation. The package's best of four counts."""
+    table = Table("case", "`experiment_from_samples`", "flagged", "CompressedFisher")
+    for name, case in DEVELOPMENT.items():
+        truth, d = case.truth(), len(case.theta)
+        steps = 0.5 / np.sqrt(np.diag(truth))
+        offsets = np.kron(np.diag(steps), [[-1], [1]])
+        reference = runs_at(case, jax.random.key(1), np.zeros(d), 25_000)
+        perturbed = np.stack([runs_at(case, jax.random.key(2), x, 37_500 // d) for x in offsets])
+        estimate = jaxctw.experiment_from_samples(
+            reference, perturbed, offsets, missing=case.missing
+        )
+        with warnings.catch_warnings(action="ignore"):
+            others = compressed_fisher(
+                reference, perturbed.reshape(d, 2, *perturbed.shape[1:]), steps
+            )
+        ours = worst_direction_error(estimate, truth)
+        theirs = min(worst_direction_error(matrix, truth) for matrix in others)
+        verdict = targets.judge(percent(ours), ours <= theirs + 0.03)
+        table.row(name, verdict, "yes" if estimate.status else "no", percent(theirs))
+
+
+def fit(targets: report.Targets) -> None:
+    """300 data sets of 50 runs, from one Cramér-Rao deviation away. Figures are in deviations."""
+    table = Table("case", "largest bias", "spread")
+    for name in ("outbreak", "growth", "bandit"):
+        case, score = CASES[name], learned(name, 1e5)[0]
+        covariance = np.linalg.inv(50 * case.truth())
+        offset = np.linalg.cholesky(covariance).sum(1) / len(covariance) ** 0.5
+        runs = runs_at(case, jax.random.key(3), offset, 300 * 50)
+        fits = np.array([score.fit(data) for data in np.split(runs, 300)])
+        errors = (fits - case.theta - offset) / np.sqrt(np.diag(covariance))
+        bias, spread = abs(errors.mean(0)).max(), errors.std(0, ddof=1)
+        spreads = targets.judge(
+            f"{spread.min():.2f} to {spread.max():.2f}", abs(spread - 1).max() < 0.2
+        )
+        table.row(name, targets.judge(f"{bias:.2f}", bias < 0.3), spreads)
+
+
+SECTIONS = {
+    "development": development,
+    "fit": fit,
+    "held-out": functools.partial(judge, HELD_OUT, 1e5, (0.1, 0.25)),
+    "fewer": functools.partial(judge, DEVELOPMENT, 1e4, (np.inf, np.inf)),
+    "more": more,
+    "forced": forced,
+    "stored": stored,
+}
+
+if __name__ == "__main__":
+    sys.exit(report.run_sections(__doc__, SECTIONS, cpu_devices=1))

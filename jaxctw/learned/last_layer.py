@@ -1,0 +1,151 @@
+"""Solve for the best linear combination of the features, and judge it without its own noise.
+
+With `J` the slopes of the features' means and `S` their covariance, the best weights are `S⁻¹ J`,
+and they hold the information `Jᵀ S⁻¹ J`. Paths that both chose the weights and judged them would
+inflate that. The jackknife takes out the products of each group with itself, so that every group
+is judged by the weights of the others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctw.base import jackknife
+from jaxctw.base.errors import standard_error
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.matrices import unit_diagonal_scale
+from jaxctw.base.tracing import as_float, einsum
+from jaxctw.learned.moments import Moments, solve
+from jaxctw.runtime.workarounds import unbatched_on_cpu
+
+# Penalties on the extra features, over their variances. The first leaves the predictor's own score.
+_RIDGES = 1e6, 0.3, 0.02
+_OWN_RIDGE = 1e-5  # confounded parameters have equal scores
+_DAMPING = 1e-4  # without it, an idle parameter made the error of another ten times its value
+_RARE = 4  # a feature whose variance is this many times larger away from θ is not trusted at θ
+_CAUTION = 5  # times the expected bias of a step, which the safe matrix allows for
+_EVIDENCE = 2  # variances that are taken off a squared correction, before it is made
+
+
+class Layer(NamedTuple):
+    """A solved score.
+
+    Attributes:
+        weights: of the features in it.
+        slope: of its mean, in steps.
+        matrices: replicates of its information: the best guess, and the safe one with least bias.
+        curvature: replicates of what extrapolating to short steps adds to the information.
+    """
+
+    weights: Float[Array, "m d"]
+    slope: Float[Array, "d d"]
+    matrices: Float[Array, "replicates 2 d d"]
+    curvature: Float[Array, "replicates d d"]
+
+
+def best_layer(
+    means: Moments, slopes: Float[Array, "2 d arms"], expected: Array
+) -> tuple[Layer, Array]:
+    """The solved score, and the information that it adds to the predictor's own.
+
+    Extra features can also follow the bias of long steps. So what they add in each direction is
+    kept only as far as it stands out from its noise, and from its own curvature.
+
+    Args:
+        means: replicates of the moments.
+        slopes: the arms' weights in the slopes: with the least noise, and with the least bias.
+        expected: each slope's relative bias, as far as it can be told without extrapolating.
+    """
+    layers = jax.lax.map(lambda ridge: _solved(means, slopes, expected, ridge), as_float(_RIDGES))
+    own = jax.tree.map(lambda x: x[0], layers)
+    scale = unit_diagonal_scale(own.matrices[0, 0])
+    unit = own.matrices[0, 0] * jnp.outer(scale, scale)
+    vectors = unbatched_on_cpu(lambda x: jnp.linalg.eigh(x)[1])(unit)
+    directions = vectors * scale[:, None]
+
+    def along(matrices: Array) -> Array:
+        return einsum("ik,rij,jk->rk", directions, matrices, directions)
+
+    def improved(kept: Layer, other: Layer) -> tuple[Layer, None]:
+        change = jax.tree.map(jnp.subtract, other, kept)
+        gain = along(change.matrices[:, 0])
+        doubt = jnp.sum(jackknife.deviations(gain) ** 2, 0) + _clear(along(change.curvature))
+        squared = jnp.maximum(gain[0], 0) ** 2 + TINY
+        shares = jnp.nan_to_num(1 - _EVIDENCE * doubt / squared).clip(0)
+
+        def in_directions(factors: Array) -> Array:
+            return einsum("ik,k,jk->ij", directions, factors, vectors / scale[:, None])
+
+        whole, root = in_directions(shares), in_directions(jnp.sqrt(shares))
+        matrices = (einsum("ik,...ij,jl->...kl", root, jnp.nan_to_num(x), root) for x in change[2:])
+        columns = (einsum("mk,kl->ml", jnp.nan_to_num(x), whole) for x in change[:2])
+        return jax.tree.map(jnp.add, kept, Layer(*columns, *matrices)), None
+
+    best = jax.lax.scan(improved, own, jax.tree.map(lambda x: x[1:], layers))[0]
+    return best, best.matrices[0, 0] - own.matrices[0, 0]
+
+
+def _solved(means: Moments, slopes: Array, expected: Array, penalty: Array) -> Layer:
+    line, safe = einsum("nka,ral->nrkl", slopes, means.mean)
+    variance = einsum("a,al->l", means.paths[0] / means.paths[0].sum(), means.spread[0])
+    scale = jnp.where(variance > 0, jax.lax.rsqrt(variance + TINY), 0)
+    unseen = jnp.maximum(1 - _RARE * jnp.diag(means.covariance[0, 0]) * scale**2, 0)
+    ridge = jnp.where(np.arange(len(scale)) < len(expected), _OWN_RIDGE, penalty + unseen)
+
+    def weights_of(sums: tuple[Array, Array]) -> Array:
+        unit = sums[0] * jnp.outer(scale, scale) + jnp.diag(ridge)
+        return scale[:, None] * unbatched_on_cpu(jnp.linalg.solve)(unit, (sums[1] * scale[None]).T)
+
+    weights = jax.vmap(weights_of)((means.covariance[:, 0], line))
+    plain, gap = einsum("nrkl,rlj->nrkj", jnp.stack([line, safe - line]), weights)
+    plain, gap = (plain + plain.mT) / 2, gap - jackknife.bias(gap)[None]
+    rises = einsum("rwkl,rlj->rwkj", jnp.diff(means.covariance, axis=1), weights)
+    rises = einsum("rki,rwkj->rwij", weights, rises)
+    inflation = jackknife.bias(plain)
+    matrices = _corrected(plain, gap, rises, expected) - inflation[None, None]
+    return Layer(weights[0], plain[0] - inflation + gap[0], matrices, gap + gap.mT)
+
+
+def _corrected(
+    plain: Float[Array, "replicates d d"],
+    gap: Float[Array, "replicates d d"],
+    rises: Float[Array, "replicates windows d d"],
+    expected: Float[Array, " d"],
+) -> Float[Array, "replicates 2 d d"]:
+    """The information with each correction made as far as it stands out; and a safe one.
+
+    `plain` is both the score's slope and its covariance in the shortest window. `gap` is what
+    extrapolation adds to the slope, and `rises` is what each longer window adds to the covariance.
+    """
+    curvature = jnp.diagonal(gap, axis1=1, axis2=2) / (jnp.diag(plain[0]) + TINY)[None]
+    noise = standard_error(jackknife.deviations(curvature)) ** 2
+    bias = jnp.maximum(jnp.stack([expected, _CAUTION * expected]) ** 2, _clear(curvature)[None])
+    shares = bias / (bias + noise[None] + TINY)
+    slopes = plain[:, None] + shares[None, :, :, None] * gap[:, None]
+    identity = jnp.eye(len(noise), dtype=noise.dtype)
+    metric = solve(plain[0], identity)
+
+    def squared(rises: Array) -> Array:
+        whitened = einsum("rwij,jk->rwik", rises, metric)
+        return einsum("rwik,rwki->w", whitened, whitened)
+
+    scatter = _EVIDENCE * squared(jackknife.deviations(rises))
+    kept = jnp.maximum(1 - scatter / (squared(rises[:1]) + TINY), 0)
+    added = einsum("nw,rwij->rnij", jnp.stack([kept, jnp.ones_like(kept)]), rises)
+
+    def godambe(slopes: Array, covariance: Array) -> Array:
+        """`J S⁻¹ Jᵀ`, expanded about `J = S`, so that the ridge touches only the last term."""
+        rest, damped = slopes - covariance, covariance + _DAMPING * jnp.trace(covariance) * identity
+        matrix = 2 * slopes - covariance + einsum("ki,il->kl", rest, solve(damped, rest.T))
+        return (matrix + matrix.T) / 2
+
+    return jax.vmap(jax.vmap(godambe))(slopes, plain[:, None] + added)
+
+
+def _clear(replicates: Array) -> Array:
+    """The square of a statistic, as far as it stands out from its noise."""
+    noise = jnp.sum(jackknife.deviations(replicates) ** 2, 0)
+    return jnp.maximum(replicates[0] ** 2 - _EVIDENCE * noise, 0)

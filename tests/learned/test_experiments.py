@@ -1,0 +1,220 @@
+"""Finite experiments against closed forms. Most tests share one size, and so its programs."""
+
+import json
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxctw
+from jaxctw import Status, plot
+from jaxctw.cli import main
+from jaxctw.learned.plan import plan_experiment
+from jaxctw.steps.problem import Problem
+from tests.oracles import largest_array
+from tests.simulators import KEY
+
+RUNS, TIMES = 20_000, np.arange(6.0, dtype="f4")
+THETA = {"slope": 2e-3, "level": 3e3}
+LINE = np.array([[6, 1e3 * TIMES.sum()], [1e3 * TIMES.sum(), 1e6 * TIMES @ TIMES]]) / 4
+
+
+def line(key, theta, times=TIMES):
+    """Readings under noise of deviation 2, and their times. The scales differ by a thousand."""
+    readings = theta["level"] + 1e3 * theta["slope"] * times + 2 * jax.random.normal(key, (6,))
+    return jnp.column_stack([readings, times])
+
+
+def estimate(simulate, theta=THETA, **options):
+    return jaxctw.experiment_information(simulate, theta, KEY, **{"runs": RUNS} | options)
+
+
+def assert_right(found, truth):
+    """Within the 99.99% interval, and the errors are informative."""
+    lower, upper = found.interval(0.9999)
+    assert np.all((lower <= truth) & (truth <= upper)), (found, truth)
+    assert np.all(np.diag(found.stderr) < 0.15 * np.diag(truth)), found
+    assert not found.status, found
+
+
+def runs_at(theta, count, seed):
+    return jax.vmap(line, (0, None))(jax.random.split(jax.random.key(seed), count), theta)
+
+
+@pytest.fixture(scope="module")
+def score():
+    return jaxctw.learn_score(line, THETA, KEY, RUNS)
+
+
+def test_a_line_has_its_information_per_run(score):
+    found = score.information
+    assert_right(found, LINE)
+    assert found.names == ("level", "slope")
+    assert 0.9 * RUNS < found.symbols <= RUNS
+    assert "per run" in repr(found).splitlines()[0]
+    assert f"{found.symbols:,} runs" in repr(found)
+    assert found.to_dict()["per"] == "run"
+    assert "per run" in plot.matrix(found).get_title()
+    plot.plt.close("all")
+
+
+def test_the_score_is_the_gradient_of_the_log_likelihood(score):
+    runs = np.asarray(runs_at(THETA, 1001, 1))
+    noise = runs[:, :, 0] - 3e3 - 2 * TIMES
+    exact = np.column_stack([noise.sum(1), 1e3 * noise @ TIMES]) / 4
+    assert np.all(np.mean((np.asarray(score(runs)) - exact) ** 2, 0) < 0.05 * np.diag(LINE))
+
+
+def test_a_fit_is_unbiased_and_attains_the_bound(score):
+    deviations = np.sqrt(np.diag(np.linalg.inv(20 * LINE)))
+    truth = {"level": 3e3 + deviations[0], "slope": 2e-3 - deviations[1]}
+    fits = jax.jit(jax.vmap(score.fit))(runs_at(truth, 200 * 20, 2).reshape(200, 20, 6, 2))
+    errors = np.column_stack([fits[k] - truth[k] for k in ("level", "slope")]) / deviations
+    assert np.all(np.abs(errors.mean(0)) < 4 / 200**0.5)
+    assert_allclose(errors.std(0), 1, atol=4 / 400**0.5)
+
+
+def test_a_fit_far_from_theta_warns_and_other_shapes_are_refused(score):
+    with pytest.warns(UserWarning, match="learn_score again"):
+        score.fit(runs_at(THETA | {"level": 3e3 + 8}, 1001, 3))
+    with pytest.raises(ValueError, match="6 steps and 2 channels"):
+        score(np.zeros((6, 2)))
+
+
+def test_designs_may_be_traced_and_a_study_of_them_is_stored_per_run(tmp_path):
+    def of_design(key, scale):
+        return jaxctw.experiment_information(
+            lambda k, t: line(k, t, scale * TIMES), THETA, key, RUNS
+        )
+
+    options = {"devices": 1, "batch_size": 1, "checkpoint": tmp_path, "progress": False}
+    jaxctw.replicate(of_design, KEY, 1, [1.0, 3.0], **options)
+    study = jaxctw.load_study(tmp_path)
+    assert study.per == "run"
+    for point, scale in enumerate([1, 3]):
+        found = jax.tree.map(lambda x, point=point: x[point, 0], study)
+        assert_right(found, LINE * np.outer([1, scale], [1, scale]))
+
+
+def test_a_batch_lowers_for_accelerators_with_memory_that_does_not_grow():
+    def call(scale):
+        return estimate(lambda k, t: line(k, t, scale * TIMES), runs=1e9)
+
+    exported = jax.export.export(jax.jit(jax.vmap(call)), platforms=["cuda", "tpu"])
+    module = exported(np.ones(2, "f4")).mlir_module()
+    assert all("HIGHEST" in x for x in module.splitlines() if "stablehlo.dot_general" in x)
+    assert largest_array(module) < 2e8
+
+
+def test_a_host_with_missing_readings_and_a_total_stays_within_bounds_and_the_budget():
+    calls = []
+
+    def patients(rng, theta, length):
+        """A reading that is missing with chance `theta[1]`; and 5 coins, by heads and by tails."""
+        calls.append(theta)
+        readings = np.where(rng.random(length) < theta[1], -999, rng.normal(theta[0], 1, length))
+        heads = rng.binomial(5, theta[1], length)
+        return np.column_stack([readings, heads, 5 - heads])
+
+    host = jaxctw.host_simulator(patients, dtype=float, channels=3)
+    bounds = np.array([[-9, 0.15], [9, 0.5]], "f4")
+    found = estimate(lambda k, t: host(k, t, 2), [1, 0.3], bounds=bounds, missing=-999)
+    assert len(calls) == found.symbols <= RUNS
+    assert np.all((bounds[0] <= calls) & (calls <= bounds[1]))
+    assert_right(found, 2 * np.diag([0.7, 6 / 0.21]))
+
+
+def test_a_parameter_with_no_effect_is_named():
+    found = estimate(lambda k, t: line(k, t | {"slope": 0}))
+    assert found.status & Status.NEAR_SINGULAR
+    assert "The direction is slope" in " ".join(repr(found).split())
+
+
+def test_a_support_that_moves_is_flagged():
+    def uniform(key, theta):
+        return jnp.column_stack([1e3 * theta["slope"] * jax.random.uniform(key, (6,)), TIMES])
+
+    assert estimate(uniform).status & Status.SUPPORT_MOVES
+
+
+@pytest.mark.parametrize(
+    ("simulate", "options", "message"),
+    [
+        (lambda k, t: line(KEY, t), {}, "no noise"),
+        (lambda k, t: jnp.log(line(k, t) - 3e3), {}, "missing="),
+        (lambda k, t: jnp.zeros(2001), {}, "at most 2,000"),
+        (lambda k, t: jnp.zeros((5, 17)), {}, "at most 16"),
+        (lambda k, t: jnp.zeros((5, 2, 2)), {}, r"\(steps, channels\)"),
+        (lambda k, t: jnp.zeros(5, complex), {}, "complex"),
+        (lambda k, t, n: line(k, t), {}, r"simulate\(key, theta\)"),
+        (line, {"runs": 100}, "at least"),
+        (line, {"missing": "NA"}, "one number"),
+    ],
+)
+def test_bad_input(simulate, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        estimate(simulate, **options)
+
+
+def test_stored_runs_of_unequal_numbers_at_two_distances():
+    offsets = jaxctw.suggest_offsets([0.6, 2e-4])
+    perturbed = [
+        runs_at({"level": 3e3 + level, "slope": 2e-3 + slope}, 2000, 5)[: 2000 - j]
+        for j, (level, slope) in enumerate(offsets)
+    ]
+    found = jaxctw.experiment_from_samples(runs_at(THETA, 6000, 4), perturbed, offsets)
+    assert_right(found, LINE)
+    assert (found.per, found.symbols) == ("run", 6000 + sum(map(len, perturbed)))
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        (np.ones((50, 3)), "At least 200"),
+        (np.ones((300, 4)), "4 steps"),
+        (np.full((300, 3), np.nan), "missing="),
+        ([[1, 2], [3]], "differ in length"),
+    ],
+)
+def test_bad_stored_runs(reference, message):
+    with pytest.raises(ValueError, match=message):
+        jaxctw.experiment_from_samples(reference, [np.ones((400, 3))], [0.1])
+
+
+def test_the_command_takes_an_experiment(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "experiments_under_test", sys.modules[__name__])
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    words = ["estimate", "experiments_under_test:line", "--theta", json.dumps(THETA), "--no-cache"]
+    assert main([*words, "--runs", str(RUNS), "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["per"] == "run"
+    assert np.all(np.abs(report["matrix"] - LINE) < 5 * np.array(report["stderr"]))
+    assert main([*words, "--runs", "1e4", "--depth", "2"]) == 2
+
+
+def test_a_precision_that_the_runs_cannot_reach_says_how_many_would():
+    found = estimate(line, precision=0.001, runs=2**14)
+    assert found.status & Status.BUDGET_EXHAUSTED
+    assert found.symbols <= 2**14
+    assert "would do" in found.notes[-1]
+
+
+@settings(max_examples=300)
+@given(st.floats(2, 9), st.integers(1, 20), st.integers(1, 2000), st.integers(1, 16))
+def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
+    def plan_for(runs):
+        return plan_experiment(Problem(*3 * [np.zeros(d)], None, budget=runs), steps, channels)
+
+    runs = int(10**exponent)
+    try:
+        plan = plan_for(runs)
+    except ValueError as error:
+        runs = int(str(error).split("at least ")[1].split(";")[0])
+        plan = plan_for(runs)
+    assert 0.9 * runs < plan.total <= runs
+    assert plan.schedule.trained < plan.schedule.rounds
