@@ -10,13 +10,13 @@ run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 test: $(VENV)/.development  ## Run the tests and the manual's examples
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
-test-all: $(VENV)/.development  ## The same, with the recipes, the notebooks and the paper
+test-all: $(VENV)/.development  ## The same, with the recipes, the notebooks, the paper and the longest tests
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 # The oldest matplotlib calls names that pyparsing has since deprecated.
 test-oldest: .venv-oldest/.installed  ## Run the tests on the lower bounds of the dependencies
-	.venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/test_examples.py \
-		-W ignore::pyparsing.warnings.PyparsingDeprecationWarning
+	.venv-oldest/bin/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" \
+		--ignore tests/test_examples.py -W ignore::pyparsing.warnings.PyparsingDeprecationWarning
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .
@@ -37,6 +37,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments
+	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
 

@@ -24,6 +24,7 @@ from benchmarks.experiment_cases import (
     ExperimentCase,
     worst_direction_error,
 )
+from benchmarks.figure import draw
 from benchmarks.report import Table, percent
 
 RUNS = int(os.environ.get("RUNS", "2"))
@@ -80,6 +81,8 @@ def development(targets: report.Targets) -> None:
     births = np.mean([learned("births", 1e5, i)[0].information for i in range(RUNS)])
     close = abs(births / PUBLISHED_BIRTHS - 1) <= 0.03
     print("births:", targets.judge(f"{births:.3f}", close), f"against {PUBLISHED_BIRTHS}")
+    first = {x: (learned(x, 1e5, 0)[0].information, CASES[x].truth()) for x in DEVELOPMENT}
+    draw(first, "Finite experiments: the information in one run, from 100,000 runs", "experiments")
 
 
 def more(targets: report.Targets) -> None:
@@ -96,7 +99,7 @@ def more(targets: report.Targets) -> None:
 
 def forced(targets: report.Targets) -> None:
     """1,000 steps under one fixed input."""
-    score, seconds = learned("forced", 1e5)
+    score, seconds = learned("forced", 1e5, 0)
     ratios = np.diag(score.information.matrix) / np.diag(FORCED.truth())
     verdict = targets.judge(", ".join(f"{x:.3f}" for x in ratios), abs(ratios - 1).max() <= 0.1)
     print(f"\nForced, the diagonal over the truth: {verdict}, in {seconds:.0f} s", flush=True)
@@ -158,7 +161,7 @@ def fit(targets: report.Targets) -> None:
     """300 data sets of 50 runs, from one Cramér-Rao deviation away. Figures are in deviations."""
     table = Table("case", "largest bias", "spread")
     for name in ("outbreak", "growth", "bandit"):
-        case, score = CASES[name], learned(name, 1e5)[0]
+        case, score = CASES[name], learned(name, 1e5, 0)[0]
         covariance = np.linalg.inv(50 * case.truth())
         offset = np.linalg.cholesky(covariance).sum(1) / len(covariance) ** 0.5
         runs = runs_at(case, jax.random.key(3), offset, 300 * 50)

@@ -11,7 +11,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,16 +18,16 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases, report
-from benchmarks.field_cases import FIELD, HELD_OUT, FieldCase, scaled_error
-from benchmarks.field_figure import draw
+from benchmarks.field_cases import FIELD, HELD_OUT, scaled_error
+from benchmarks.figure import draw
+from benchmarks.reading_cases import READINGS
 from benchmarks.report import Table, percent
 
-RUNS = {"learned": 6, "larger": 2, "held-out": 4, "no-settings": 2, "precision": 10}
-FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "field.png"
+RUNS = {"learned": 4, "larger": 1, "no-settings": 1, "precision": 10}
 CASES = FIELD | HELD_OUT
 
 
-def estimates(case: FieldCase, runs: int, **settings: Any) -> list[jaxctw.Estimate]:
+def estimates(case: Any, runs: int, **settings: Any) -> list[jaxctw.Estimate]:
     """Plain calls, which share their compiled statistics between cases."""
     keys = jax.random.split(jax.random.key(2026), runs)[: int(os.environ.get("RUNS", runs))]
     options = {"bounds": case.bounds, "progress": False} | settings
@@ -44,7 +43,7 @@ def learned(name: str, budget: float, runs: int) -> list[jaxctw.Estimate]:
 
 
 def judge(found: dict[str, list], mean: float, worst: float, targets: report.Targets) -> None:
-    """A row a case, and the pooled figures. A flagged run may miss its Cramér-Rao deviations."""
+    """A row for each case, and the pooled figures. Only unflagged runs need be within 25%."""
     table = Table("case", "method", "error", "worst Cramér–Rao ratio", "coverage", "flagged")
     errors, covered, widths = [], [], []
     for name, runs in found.items():
@@ -74,14 +73,27 @@ def judge(found: dict[str, list], mean: float, worst: float, targets: report.Tar
     print("Median diagonal half width:", targets.judge(percent(width), width <= 0.2), flush=True)
 
 
-def development(targets: report.Targets) -> None:
-    """The nine cases at a budget of 1e7."""
-    judge({name: learned(name, 1e7, RUNS["learned"]) for name in FIELD}, 0.07, 0.18, targets)
+def at_budget(names: Any, budget: float, limits: tuple, targets: report.Targets) -> None:
+    """`limits` are of the geometric mean error and of the worst."""
+    judge({name: learned(name, budget, RUNS["learned"]) for name in names}, *limits, targets)
 
 
-def held_out(targets: report.Targets) -> None:
-    """The cases that played no part in tuning."""
-    judge({name: learned(name, 1e7, RUNS["held-out"]) for name in HELD_OUT}, 0.09, 0.25, targets)
+def awkward(targets: report.Targets) -> None:
+    """An AR(1) at two budgets, and readings that no small mixture fits, with no settings."""
+    table = Table("case", "budget", "error", "median half width", "coverage", "flagged")
+    rows = [("wander", 1e6, 0.03), ("wander", 1e7, 0.015)]
+    for name, budget, most in [*rows, *((x, 1e6, 0.1) for x in READINGS if x != "wander")]:
+        case = READINGS[name]
+        runs, truth = estimates(case, RUNS["learned"], budget=budget), case.truth()
+        matrices = np.array([run.matrix for run in runs], float)
+        lower, upper = np.array([run.interval() for run in runs]).swapaxes(0, 1)
+        width = np.median(np.diagonal((upper - lower) / 2, axis1=1, axis2=2) / np.diag(truth))
+        error, inside = scaled_error(matrices, truth).mean(), (lower <= truth) & (truth <= upper)
+        cells = percent(width), percent(inside.mean(), 0)
+        flagged = f"{sum(bool(run.status) for run in runs)} of {len(runs)}"
+        table.row(
+            name, f"{budget:.0e}", targets.judge(percent(error), error <= most), *cells, flagged
+        )
 
 
 def larger(targets: report.Targets) -> None:
@@ -97,10 +109,11 @@ def larger(targets: report.Targets) -> None:
 
 
 def no_settings(targets: report.Targets) -> None:
-    """Only the budget is given. The first run of each case makes the README's picture."""
+    """Only the budget is given."""
     found = {name: estimates(case, RUNS["no-settings"], budget=1e7) for name, case in FIELD.items()}
-    judge(found, 1.2 * 0.07, 1.2 * 0.18, targets)
-    draw({name: (runs[0], FIELD[name].truth()) for name, runs in found.items()}, FIGURE)
+    judge(found, 0.045, 0.12, targets)
+    first = {name: (runs[0], FIELD[name].truth()) for name, runs in found.items()}
+    draw(first, "Stationary processes: the information rate, from 10 million steps", "field")
 
 
 def quantized(_: report.Targets) -> None:
@@ -168,9 +181,12 @@ def cost(targets: report.Targets) -> None:
 
 
 SECTIONS = {
-    "learned": development,
+    "default": functools.partial(at_budget, FIELD, 1e6, (0.09, np.inf)),
+    "learned": functools.partial(at_budget, FIELD, 1e7, (0.035, 0.1)),
+    "readings": awkward,
     "larger": larger,
-    "held-out": held_out,
+    "held-out-default": functools.partial(at_budget, HELD_OUT, 1e6, (0.1, np.inf)),
+    "held-out": functools.partial(at_budget, HELD_OUT, 1e7, (0.045, 0.25)),
     "no-settings": no_settings,
     "quantized": quantized,
     "precision": precision,

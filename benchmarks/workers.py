@@ -23,7 +23,7 @@ from benchmarks.report import Table, run_sections
 
 
 def neuron(rng, theta, length):
-    """A leaky integrate-and-fire neuron in plain Python, with ten substeps a symbol."""
+    """A leaky integrate-and-fire neuron in plain Python, with ten substeps per symbol."""
     drive, voltage, spikes = float(theta), 0.0, []
     for _ in range(length):
         spiked = False
@@ -44,24 +44,43 @@ def timed(action):
     return action(), time.perf_counter() - began
 
 
+def chain(rng, theta, length):
+    """A two-state chain in plain Python, which takes about a microsecond per symbol."""
+    flip, state, states = 1 / (1 + math.exp(-theta)), 0, []
+    for _ in range(length):
+        state ^= rng.uniform() < flip
+        states.append(state)
+    return states
+
+
+def bare(simulate, symbols):
+    simulate(np.random.default_rng(0), 0.5, symbols)
+
+
 def pool(targets):
-    """One estimate, compiled, without an executor and on two running workers."""
-
-    def estimate(executor):
-        simulate = jaxctw.host_simulator(neuron, alphabet_size=2, executor=executor)
-        options = {"depth": 4, "budget": 2e6, "progress": False}
-        return jaxctw.fisher_information(simulate, 0.5, jax.random.key(0), **options)
-
+    """One estimate, compiled, without an executor and on two running workers; and bare loops."""
+    table = Table("simulator", "no executor", "two processes", "gain", "bare gain", "identical")
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as workers:
-        runs = [timed(functools.partial(estimate, x)) for x in (None, workers, None, workers)]
-    (alone, serial), (spread, parallel) = runs[2:]
-    ratio, same = serial / parallel, np.array_equal(alone.matrix, spread.matrix)
-    Table("no executor", "two processes", "times as fast", "identical").row(
-        f"{serial:.1f} s",
-        f"{parallel:.1f} s",
-        targets.judge(f"{ratio:.2f}", ratio >= 1.7),
-        targets.judge(str(same), same),
-    )
+        for function, depth, budget in ((chain, 2, 4 * 10**6), (neuron, 4, 2 * 10**6)):
+
+            def estimate(executor, function=function, depth=depth, budget=budget):
+                simulate = jaxctw.host_simulator(function, alphabet_size=2, executor=executor)
+                options = {"depth": depth, "budget": budget, "progress": False}
+                return jaxctw.fisher_information(simulate, 0.5, jax.random.key(0), **options)
+
+            runs = [timed(functools.partial(estimate, x)) for x in 2 * (None, workers)]
+            (alone, serial), (spread, parallel) = runs[2:]
+            halves = 2 * [function], 2 * [budget // 2]
+            loops = [timed(lambda m=m, x=halves: [*m(bare, *x)])[1] for m in (map, workers.map)]
+            gain, possible = serial / parallel, loops[0] / loops[1]
+            same = np.array_equal(alone.matrix, spread.matrix)
+            table.row(
+                function.__name__,
+                *(f"{seconds:.1f} s" for seconds in (serial, parallel)),
+                targets.judge(f"{gain:.2f}", gain >= 0.9 * possible),
+                f"{possible:.2f}",
+                targets.judge(str(same), same),
+            )
 
 
 def fresh(targets):

@@ -21,6 +21,8 @@ from jaxctw.ctw.rates import entropy_rate, kl_rate
 from jaxctw.ctw.tree import ContextTree, context_tree
 from jaxctw.data.encoding import encode
 from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
+from jaxctw.decisions.allocation import Allocation, allocate
+from jaxctw.decisions.combining import combine
 from jaxctw.decisions.planning import (
     cramer_rao,
     design_criterion,
@@ -42,6 +44,7 @@ from jaxctw.study.results import load_study
 
 __all__ = [
     "CTW",
+    "Allocation",
     "ConstrainedFit",
     "ContextTree",
     "Estimate",
@@ -56,7 +59,9 @@ __all__ = [
     "Summary",
     "__version__",
     "add_prior",
+    "allocate",
     "cache_compilations",
+    "combine",
     "conditioning",
     "context_tree",
     "cramer_rao",

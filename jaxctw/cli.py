@@ -83,16 +83,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--alphabet-size", type=int, help="the output is this many symbols (default: automatic)")
     add("--depth", type=int, help="the longest context (default: automatic)")
-    add("--budget", type=float, help="time steps an estimate (default: 1e6; with --precision, 1e8)")
+    add("--budget", type=float, help="time steps in all (default: 1e6; with --precision, 1e8)")
     add(
         "--runs", type=float, help="the function is one experiment, fn(key, theta); run it so often"
     )
-    add(
-        "--missing", type=float, help="with --runs: the value of an unobserved reading, such as nan"
-    )
+    add("--missing", type=float, help="the value of an unobserved reading, such as nan")
     add("--precision", type=float, help="simulate until the intervals are this tight, as 0.02")
     add("--method", choices=known_methods(), help="the estimator (default: automatic)")
-    add("--step", **vector, help="one step, or one a parameter (default: automatic)")
+    add("--step", **vector, help="one step, or one per parameter (default: automatic)")
     add("--lower", **vector, help="lower bounds on theta")
     add("--upper", **vector, help="upper bounds on theta")
     add("--path-length", type=float, help="length of each simulator call (default: automatic)")
@@ -100,8 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--host", action="store_true", help="the function is fn(rng, theta, length), outside JAX")
     add(
         "--dtype",
-        choices=("float", "int", "bool"),
-        help="with --host: real values, counts or bools",
+        choices=("float", "int", "bool", "complex"),
+        help="with --host: the kind of value that it returns",
     )
     add("--channels", type=int, help="with --host: for paths of shape (length, channels)")
     add("--seed", type=int, default=0, help="of the random key (default: 0)")
@@ -114,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _use_every_core() -> None:
-    """One CPU device a core, unless the user chose. An accelerator stays the default backend."""
+    """One CPU device per core, unless the user chose. An accelerator stays the default backend."""
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )
@@ -129,8 +127,6 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
         raise ValueError("--checkpoint stores replications. Add --replications.")
     if not args.host and (args.dtype or args.channels is not None):
         raise ValueError("--dtype and --channels describe a simulator outside JAX. Add --host.")
-    if args.missing is not None and args.runs is None:
-        raise ValueError("--missing describes the readings of an experiment. Add --runs.")
     if not -(2**31) <= args.seed < 2**32:
         raise ValueError(f"--seed {args.seed} would repeat another. Use 0 to {2**32 - 1}.")
     if args.precision is not None and args.replications is not None:
@@ -195,6 +191,7 @@ def _settings(args: argparse.Namespace, usual_depth: int | None) -> dict[str, An
     needs_depth = args.depth is None and (method is None or method._counts_contexts)
     settings = {
         "method": method,
+        "missing": args.missing,
         "depth": usual_depth if needs_depth else args.depth,
         "bounds": (_numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")),
         **{x: getattr(args, x) for x in ("alphabet_size", "budget", "path_length", "burn_in")},

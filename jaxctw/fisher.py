@@ -40,6 +40,7 @@ def fisher_information(
     alphabet: Sequence[float] | None = None,
     path_length: Size | None = None,
     burn_in: Size | None = None,
+    missing: float | None = None,
     progress: bool = True,
 ) -> Estimate:
     """Estimate the Fisher information rate of a simulator's output, per time step.
@@ -68,6 +69,8 @@ def fisher_information(
             count as one more symbol, so they must be rare.
         path_length: the length of every simulator call. By default the method chooses.
         burn_in: steps dropped from the start of each path.
+        missing: the value, such as `numpy.nan`, of a reading that was not observed. That it is
+            missing is itself data. It is not counted in `alphabet_size`.
         progress: show a bar once a plain call has run for a few seconds.
 
     Raises:
@@ -93,11 +96,11 @@ def fisher_information(
             "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
             "the budget."
         )
-    chooser = functools.partial(choose, problem)
     estimator = functools.partial(_estimate, problem)
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
     with own_context(), raising_host_errors():
-        given = check_settings(problem, key, *options)
+        given = check_settings(problem, key, *options, missing)
+        chooser = functools.partial(choose, problem, cap=given.budget)
         with showing_progress(given.budget if precision is None else None, progress and plain):
             if precision is not None:
                 check_fraction(precision, "precision", 0.02)
@@ -121,12 +124,13 @@ def suggest_settings(
     alphabet: Sequence[float] | None = None,
     path_length: Size | None = None,
     burn_in: Size | None = None,
+    missing: float | None = None,
 ) -> dict[str, Any]:
     """The settings that `fisher_information` would choose, for use under `jit` and in studies.
 
     The arguments are those of `fisher_information`, and whatever you pass is kept. It simulates
-    at most a tenth of `budget`, on the host. The choice holds near `theta`: for a grid, make it
-    where the memory is longest.
+    a tenth of `budget` at most, or up to half if events are so rare that it sees none. The choice
+    holds near `theta`: for a grid, make it where the memory is longest.
 
     Returns:
         Keyword arguments for `fisher_information`, `budget` and `bounds` among them.
@@ -143,7 +147,8 @@ def suggest_settings(
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
     problem = pose(simulate, theta, bounds)
     with raising_host_errors():
-        return choose(problem, key, check_settings(problem, key, *options)).settings.keywords()
+        given = check_settings(problem, key, *options, missing)
+        return choose(problem, key, given, cap=given.budget).settings.keywords()
 
 
 def _estimate(problem: Problem, key: Array, settings: Settings) -> Estimate:

@@ -5,16 +5,19 @@ Each function draws on `ax`, or on new axes, and returns the axes.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.special
 
-from jaxctw.base.checks import check_fraction
+from jaxctw.base.checks import check_choice, check_fraction
 from jaxctw.base.types import Numbers
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.tree import ContextTree, SparseContextTree
+from jaxctw.decisions.allocation import drawn_criteria, interval_about
+from jaxctw.decisions.combining import comparable, unstacked
 from jaxctw.decisions.information import as_information
+from jaxctw.decisions.optimal_weights import criterion
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.transforms import parameter_indices
 from jaxctw.estimate.display import plus_minus, quantity
@@ -32,6 +35,7 @@ except ImportError as error:
 __all__ = [
     "against_depth",
     "against_step",
+    "designs",
     "distribution",
     "ellipses",
     "landscape",
@@ -189,7 +193,7 @@ def landscape(
     values, points = _study_entry(results, entry, leading=2), np.asarray(points)
     if points.shape != values.shape[:1]:
         raise ValueError(
-            f"points has shape {points.shape}. Pass {len(values)} numbers, one a point."
+            f"points has shape {points.shape}. Pass {len(values)} numbers, one per point."
         )
     mean, spread, ax = np.nanmean(values, 1), np.nanstd(values, 1), _axes(ax)
     (line,) = ax.plot(points, mean, ".-", label="mean ± sd")
@@ -202,6 +206,35 @@ def landscape(
             label="exact",
         )
     ax.set(xlabel="grid point", ylabel=_label(results, entry))
+    ax.legend()
+    return ax
+
+
+def designs(
+    labels: Numbers | Sequence[str],
+    results: Estimate | Sequence[Estimate | Numbers],
+    kind: Literal["A", "D", "E"] = "D",
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """`design_criterion` of each design, with its confidence interval. Flagged ones are ringed.
+
+    `labels` holds one number or name for each design. `results` is a list, or what
+    `replicate(..., over=designs)` gives, whose replications are averaged.
+    """
+    check_choice(kind, "kind", ("A", "D", "E"))
+    check_fraction(level, "level", 0.95)
+    items, x = unstacked(results, "results"), np.asarray(labels)
+    if x.shape != (len(items),):
+        raise ValueError(f"labels has shape {x.shape}. Pass {len(items)} numbers or names.")
+    values = [criterion(np.asarray(y.matrix, float), kind) for y in comparable(items, "results")]
+    draws = (drawn_criteria([item], np.ones((1, 1)), kind, level)[0] for item in items)
+    lower, upper = np.array([interval_about(*y, level) for y in zip(values, draws, strict=True)]).T
+    ax = _axes(ax)
+    flagged = np.array([bool(getattr(item, "status", 0)) for item in items])
+    _error_bars(ax, x, np.array([values, lower, upper]), flagged, level)
+    ax.set(xlabel="design", ylabel=f"{kind} criterion (larger is better)")
     ax.legend()
     return ax
 
@@ -290,17 +323,19 @@ def _sweep(
     if not estimates:
         raise ValueError("estimates is empty. Pass a list of estimates.")
     at, x, ax = _position(estimates[0], entry), np.asarray(x), _axes(ax)
-    value, lower, upper = np.array(
-        [[a[at] for a in (e.matrix, *e.interval())] for e in estimates]
-    ).T
-    bars = np.array([value - lower, upper - value])
-    ax.errorbar(x, value, bars, fmt="o", capsize=3, label="95% interval")
-    if (flagged := np.array([bool(estimate.status) for estimate in estimates])).any():
-        ax.plot(
-            x[flagged], value[flagged], "o", mfc="none", mec="C3", markersize=13, label="flagged"
-        )
+    ends = np.array([[a[at] for a in (e.matrix, *e.interval())] for e in estimates]).T
+    _error_bars(ax, x, ends, np.array([bool(estimate.status) for estimate in estimates]), 0.95)
     if truth is not None:
         ax.axhline(_exact(truth, estimates[0], entry), color="k", linestyle="--", label="exact")
     ax.set_ylabel(_label(estimates[0], entry))
     ax.legend()
     return ax
+
+
+def _error_bars(ax: Axes, x: Any, ends: np.ndarray, flagged: np.ndarray, level: float) -> None:
+    value, lower, upper = ends
+    bars = np.array([value - lower, upper - value])
+    ax.errorbar(x, value, bars, fmt="o", capsize=3, label=f"{100 * level:g}% interval")
+    if flagged.any():
+        ring: dict[str, Any] = {"mfc": "none", "mec": "C3", "markersize": 13}
+        ax.plot(x[flagged], value[flagged], "o", label="flagged", **ring)

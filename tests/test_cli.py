@@ -81,6 +81,7 @@ def test_a_mistyped_key(tmp_path, capsys):
     assert re.fullmatch(r"jaxctw: error: .*'rate'.*\['rat'\].*\n", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_numbas_cache_and_the_commands_own(tmp_path):
     (tmp_path / "cached.py").write_text(
         "import numba\n"

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 import jaxctw
@@ -18,6 +19,7 @@ from jaxctw import plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SLOW_PAGES = {"recipes.md", "experiments.md", "guide.md", "studies.md"}
 
 
 def blocks(page, language):
@@ -37,14 +39,30 @@ def run(*arguments, folder):
         [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_readme_prints_what_it_shows_within_the_noise(tmp_path):
+    def entries(text):
+        return np.array(re.findall(r"(-?[\d.]+) ± ([\d.]+)", text), float).T
+
+    def words(text):
+        return re.sub(r"-?\d[\d.,]*", "", text).split()
+
+    (tmp_path / "example.py").write_text("\n".join(blocks(PAGES["README.md"], "python")), "utf-8")
+    printed, shown = run("example.py", folder=tmp_path), blocks(PAGES["README.md"], "text")[0]
+    assert words(printed) == words(shown)
+    (found, error), (expected, its_error) = entries(printed), entries(shown)
+    assert len(found) == 4
+    assert np.all(np.abs(found - expected) < 4 * np.hypot(error, its_error))
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * (name == "recipes.md"))
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_PAGES))
         for name, page in PAGES.items()
-        if blocks(page, "python") or commands(page)
+        if name != "README.md" and (blocks(page, "python") or commands(page))
     ],
 )
 def test_page(name, tmp_path, monkeypatch):

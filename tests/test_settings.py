@@ -108,6 +108,7 @@ def test_output_that_no_choice_suits(simulate, options, message):
         fisher_information(simulate, 1.0, KEY, **{"budget": SMALL} | options)
 
 
+@pytest.mark.slow
 def test_a_precision_is_reached_without_waste():
     estimate = fisher_information(CHAIN, 1.0, KEY, depth=1, precision=0.015)
     lower, upper = np.ravel(estimate.interval()) / estimate.matrix.item()

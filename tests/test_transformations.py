@@ -55,6 +55,7 @@ each_call = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @each_call
 def test_vmap_in_scan_in_shard_map_in_jit(call):
     def on_device(keys, thetas):
@@ -94,6 +95,7 @@ def test_a_derivative_is_refused_rather_than_zero():
         jax.grad(lambda theta: kl_curvature(KEY, theta).matrix.sum())(1.0)
 
 
+@pytest.mark.slow
 def test_a_batch_of_estimates_makes_no_batched_lapack_call():
     """Such a call can hang when every core runs a device."""
     method = jaxctw.KLCurvature(0.3, recovery=jaxctw.ConstrainedFit(weighting="full"))

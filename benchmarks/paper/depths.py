@@ -58,7 +58,7 @@ def sweep(
     for (name, style), values in zip(MODELS.items(), errors, strict=True):
         band(ax, depths, values, name, style)
     ax.set(xlabel="depth", ylabel="relative error", yscale="log", xticks=depths[1::2])
-    ax.legend()
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
     return errors.mean(2)
 
 

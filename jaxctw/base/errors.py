@@ -1,7 +1,7 @@
 """The uncertainty of a matrix, in a form that carries through any linear map of it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -45,6 +45,28 @@ class Errors:
         quantile = float(scipy.special.stdtrit(self.groups - 1, (1 + float(level)) / 2))
         half_width = quantile * standard_error(self.safe_deviations, axis)
         return (half_width - self.correction).clip(0), (half_width + self.correction).clip(0)
+
+
+def summed(parts: Sequence[Errors]) -> Errors:
+    """The errors of a sum of independent estimates.
+
+    Their noise adds in squares. The rows past `groups` are bias, which estimates of one kind
+    share, so those add as they are.
+    """
+
+    def joined(stacks: list[Array]) -> Array:
+        noise = [rows[: part.groups] for rows, part in zip(stacks, parts, strict=True)]
+        biases = [rows[part.groups :] for rows, part in zip(stacks, parts, strict=True)]
+        counts = sorted({len(rows) for rows in biases})
+        shared = (jnp.stack([x for x in biases if len(x) == n]).sum(0) for n in counts)
+        return jnp.concatenate([*noise, *shared])
+
+    return Errors(
+        joined([part.deviations for part in parts]),
+        jnp.stack([part.correction for part in parts]).sum(0),
+        joined([part.safe_deviations for part in parts]),
+        min(part.groups for part in parts),
+    )
 
 
 def standard_error(deviations: Any, axis: int = 0) -> Any:

@@ -54,12 +54,16 @@ FATAL = (
 )
 """The flags under which a result is NaN."""
 
+START_DIFFERS = 2**30
+"""Evidence, which never reaches a result: the paths agree in the steps that were dropped."""
+
 _EXPLANATIONS = {
     Status.INVALID_SYMBOLS: (
         "Some symbols are not whole numbers from 0 to alphabet_size - 1. Symbols start at 0. "
         "Check alphabet_size; map labels with jaxctw.encode and real values with jaxctw.quantize. "
-        "NaN is no symbol: leaving out the runs that return it would bias the result, so mend the "
-        "simulator, or give failures a symbol of their own."
+        "If NaN or some other value marks a reading that was not observed, pass it as missing=. "
+        "If it marks a failure, mend the simulator, since leaving those paths out would bias the "
+        "result."
     ),
     Status.INVALID_ARGUMENT: (
         "A traced argument is out of range: theta is not finite or is outside bounds, a step "
@@ -98,8 +102,11 @@ _EXPLANATIONS = {
         "the steps."
     ),
     Status.NOT_STATIONARY: (
-        "Paths start far from stationarity: their beginnings differ from the rest. "
-        "Raise burn_in or path_length."
+        "The process is not stationary, so this rate is not to be trusted. Independent paths "
+        "agree at equal times, as they do under a clock: a fixed input, a season, a trend or a "
+        "start that matters. For the information in one whole run, use "
+        "jaxctw.experiment_information. For a rate, draw the input or the phase from the key, and "
+        "return it as a channel. If only the start differs, and it fades, raise burn_in."
     ),
     Status.NOT_CONVERGED: (
         "The constrained fit has not converged. Raise max_iterations, add a ridge, or use "
@@ -117,8 +124,7 @@ _EXPLANATIONS = {
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "
         "If it fails only away from theta, pass bounds. If some runs fail at theta itself, mend "
-        "the simulator. If NaN marks a reading of an experiment that was not observed, pass "
-        "missing=numpy.nan."
+        "the simulator. If NaN marks a reading that was not observed, pass missing=numpy.nan."
     ),
     Status.CONSTANT_OUTPUT: (
         "The simulator's paths never change, so there is no rate of information to estimate. "
@@ -130,13 +136,13 @@ _EXPLANATIONS = {
         "bound does not apply. Fix that parameter, or add the noise that a measurement has."
     ),
     Status.BUDGET_EXHAUSTED: (
-        "The budget ran out before the intervals were as tight as precision asks. They still "
-        "hold. Raise budget, or ask for less."
+        "The budget is too small for intervals as tight as precision asks. They still hold. "
+        "Raise budget, or ask for less."
     ),
 }
 
 
-def flag_if(condition: Any, flag: Status) -> Int[Array, "..."]:
+def flag_if(condition: Any, flag: int) -> Int[Array, "..."]:
     """`flag` where `condition` holds, and 0 elsewhere."""
     return jnp.where(condition, jnp.int32(flag), jnp.int32(0))
 

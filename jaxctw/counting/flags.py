@@ -8,6 +8,7 @@ from jaxctw.base.tracing import as_float
 from jaxctw.counting import tuning
 from jaxctw.counting.tallies.histograms import Tally
 from jaxctw.ctw.levels import depth_of, shorten
+from jaxctw.diagnostics.clock import clock_flags
 from jaxctw.diagnostics.paths import counts_alike, start_differs
 
 
@@ -18,6 +19,7 @@ def sampling_flags(counted: Tally, path_sets: int) -> Int[Array, ""]:
         flag_if(invalid, Status.INVALID_SYMBOLS)
         | flag_if(counts_alike(counted.groups, path_sets) & ~invalid, Status.KEY_IGNORED)
         | flag_if(_starts_differ(counted), Status.NOT_STATIONARY)
+        | clock_flags(*counted.profiles)
     )
 
 

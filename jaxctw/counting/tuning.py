@@ -19,7 +19,7 @@ SIDE_BY_SIDE = 32
 WARM_UP = 32
 """One part in this of an automatic path is dropped: 64 to 256 symbols, for 1.6% more noise."""
 VISITS_PER_CELL = 12
-"""A tree has a split for this many symbols a cell and point. KT's half count is then 4%."""
+"""A tree has a split for this many symbols per cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
 COMPACT_CONTEXTS = 32, 256
@@ -41,8 +41,8 @@ MEASURING_BIAS = 2
 """The long round aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
-UNRESOLVED_EFFECT = 1.0
-"""How much larger that change is taken to be in contexts too deep for the pilot (ablation)."""
+UNRESOLVED_EFFECT, LONG_RUN = 5.0, 8
+"""How much larger it is taken to be in runs this many symbols past the pilot's tree (ablation)."""
 LARGEST_CUBIC = 0.25
 """The cubic term, over the linear one, past which it saturates and looks milder than it is."""
 CUBIC_DISCOUNT = 3
@@ -83,7 +83,7 @@ NOISE_BIAS_ERRORS = 1
 DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
 """Memory counts if it changes an entry by so many standard errors, or by this share of it."""
 SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
-"""One part in this of the symbols is tested for memory: at least so many a point, at most so many
+"""One part in this of the symbols is tested for memory: at least so many per point, at most so many
 in all. That finds a correlation of 1% to 3%."""
 DEEP_TREE = 16
 """Past this depth the sample is doubled, as what is left is faint at each lag. On the neuron case

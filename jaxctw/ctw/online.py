@@ -1,4 +1,4 @@
-"""Sequential CTW prediction: one `lax.scan` step a symbol."""
+"""Sequential CTW prediction: one `lax.scan` step per symbol."""
 
 import functools
 from typing import Any
@@ -38,7 +38,7 @@ def sequential_predict(
 ) -> Float[Array, "... scored A"] | list[Float[Array, "scored A"]]:
     """The CTW law of each scored symbol, given only the symbols before it.
 
-    Several paths are read in order into one tree. For a separate tree a path, use `jax.vmap`.
+    Several paths are read in order into one tree. For a separate tree per path, use `jax.vmap`.
     The tree is dense, so its tables must fit in memory.
 
     Returns:

@@ -23,7 +23,7 @@ class Paths:
     """Independent paths, as spans of `symbols.ravel()`.
 
     Attributes:
-        symbols: a matrix with one path a row, or a vector with all paths end to end.
+        symbols: a matrix with one path per row, or a vector with all paths end to end.
         starts: where each path begins in the flattened symbols.
         lengths: each path's length.
         full: whether every path is one whole row, which allows strided counting.
@@ -144,7 +144,7 @@ def _lengths(lengths: Any, rows: int, width: int) -> Any:
         )
     if len(array) != rows or not whole or (not traced and ((array < 0) | (array > width)).any()):
         raise ValueError(
-            f"lengths={lengths!r} must hold {rows} whole numbers, one a path, from 0 to {width}."
+            f"lengths={lengths!r} must hold {rows} whole numbers, one per path, from 0 to {width}."
         )
     return array.astype(np.int32)
 

@@ -24,7 +24,7 @@ def encode(
             2-D array of them, or a list of them, which then share one alphabet. A string is read
             a character at a time, without its line ends. A list of strings is one sequence of
             words: for several texts, pass `[list(text) for text in texts]`. FASTA text gives
-            a list with one path a record, and none of its headers.
+            a list with one path per record, and none of its headers.
         alphabet: the labels in the order of their symbols. By default, a categorical's own
             categories, or else the labels that occur, sorted. Giving it also confirms that
             blanks, letters in both cases, or a leading ">" are meant.

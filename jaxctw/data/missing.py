@@ -18,6 +18,11 @@ def check_missing(missing: Any) -> float | None:
     raise TypeError(f"missing={missing!r} must be one number, such as numpy.nan or -999.")
 
 
+def is_missing(values: Array, missing: float) -> Array:
+    """Which readings were not observed."""
+    return jnp.isnan(values) if math.isnan(missing) else as_float(values) == missing
+
+
 def marked(values: Array, missing: float) -> Array:
     """Floats, with NaN for what is missing. Any other NaN is a failure, and becomes infinite."""
     if math.isnan(missing):

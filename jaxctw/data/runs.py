@@ -6,21 +6,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.tracing import as_float, float_dtype, is_traced
 from jaxctw.data.missing import marked
+from jaxctw.data.rounding import refuse_rounding
 
 MOST_STEPS, MOST_CHANNELS = 2000, 16
 RUN = "one run, of shape (steps,) or (steps, channels)"
+_INSPECTED = 64  # runs, which show how large the noise is
 
 
-def check_run(shape: tuple[int, ...], dtype: Any, subject: str) -> None:
+def as_real(values: Any, axes: int = 1) -> Any:
+    """Each complex channel becomes two. Channels follow the first `axes` axes."""
+    if values.dtype.kind != "c" or values.ndim > axes + 1:
+        return values
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.stack([values.real, values.imag], -1).reshape(*(*values.shape, 1)[:axes], -1)
+
+
+def check_run(shape: tuple[int, ...], subject: str) -> None:
     """Refuse what is not one run, or is past the limits."""
     if len(shape) not in (1, 2) or 0 in shape:
         raise ValueError(
             f"{subject} shape {shape}. Expected {RUN}, with time along the first axis."
         )
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"{subject} complex values. Give their two parts as channels.")
     if shape[0] > MOST_STEPS:
         raise ValueError(
             f"{subject} {shape[0]:,} steps, and a run may have at most {MOST_STEPS:,}. Keep only "
@@ -54,8 +62,10 @@ def as_runs(runs: Any, name: str, missing: float | None, shape: tuple[int, int] 
             f"{name} has shape {array.shape}. Pass (n, steps) or (n, steps, channels), with one "
             "run in each row."
         )
-    check_run(array.shape[1:], array.dtype, f"A run of {name} has")
-    found = array.reshape(*array.shape[:2], -1)
+    found = as_real(array.reshape(*array.shape[:2], -1), axes=2)
+    check_run(found.shape[1:], f"A run of {name} has")
+    if not is_traced(found):
+        refuse_rounding(found[:_INSPECTED], float_dtype(), name)
     if shape is not None and found.shape[1:] != shape:
         raise ValueError(
             f"{name} has shape {array.shape}, but each of its rows must be one run of {shape[0]} "

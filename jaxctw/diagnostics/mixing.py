@@ -37,6 +37,8 @@ def correlation_time(paths: np.ndarray) -> float:
 def _indicators(paths: np.ndarray) -> np.ndarray:
     """Whether each value, and each change, is past a quantile: bounded, and free of units."""
     values = paths.astype(float)
+    finite = values[np.isfinite(values)]
+    values[np.isnan(values)] = np.median(finite) if finite.size else 0  # a missing reading
     series = np.concatenate([values[:, 1:], np.abs(np.diff(values, axis=1))])
     levels = np.quantile(series, _QUANTILES, axis=(1, 2), keepdims=True)
     marks = np.concatenate([series[None] > levels, series[None] < levels[-1:]])

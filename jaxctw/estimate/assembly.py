@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.errors import Errors, standard_error
-from jaxctw.base.status import FATAL, Status, nan_if_fatal
+from jaxctw.base.status import FATAL, START_DIFFERS, Status, flag_if, nan_if_fatal
 from jaxctw.estimate.flags import matrix_flags
 from jaxctw.estimate.result import Estimate
 
 _ROUNDING = 16  # units of the last place, of the largest entry
+_IDLE = 1e-4  # the squared effect of a step; a weak parameter that does act has several times more
 
 
 class Result(NamedTuple):
@@ -48,6 +49,10 @@ def labelled(result: Result, status: Array, theta: Array, steps: Array, labels: 
     status |= result.status | matrix_flags(
         result.matrix, result.unclipped, errors.deviations, labels.depth is None
     )
+    # A start that fades is harmless, unless a parameter acts only there, as in a decay curve.
+    is_idle = (status & int(Status.WEAK_SIGNAL) > 0) & (jnp.diag(result.matrix).min() < _IDLE)
+    status |= flag_if(is_idle & (status & START_DIFFERS > 0), Status.NOT_STATIONARY)
+    status &= ~START_DIFFERS
     status = jnp.where(status & int(FATAL), status & int(FATAL), status)
     status = jnp.where(status & int(Status.INVALID_ARGUMENT), int(Status.INVALID_ARGUMENT), status)
     unit = nan_if_fatal(1 / jnp.outer(steps, steps), status)

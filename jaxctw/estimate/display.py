@@ -128,6 +128,11 @@ def _html_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
 
 def _notes(estimate: Any) -> list[str]:
     status, notes = np.asarray(estimate.status), []
+    if not status.ndim and (flags := Status(int(status))) & Status.NOT_STATIONARY:
+        notes.append(f"NOT_STATIONARY: {Status.NOT_STATIONARY.explain()[0]}")
+        if others := ", ".join(str(flag.name) for flag in flags & ~Status.NOT_STATIONARY):
+            notes.append(f"Also flagged, perhaps only for that reason: {others}.")
+        return [*estimate.notes, *notes]
     for flag in Status:
         if not (count := np.count_nonzero(status & int(flag))):
             continue

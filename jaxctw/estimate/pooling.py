@@ -4,12 +4,12 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxctw.base.errors import Errors, standard_error
+from jaxctw.base.errors import standard_error, summed
 from jaxctw.base.status import Status
 from jaxctw.estimate.flags import matrix_flags
 from jaxctw.estimate.result import Estimate
 
-_ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED
+ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED
 
 
 def pooled(estimates: list[Estimate]) -> Estimate:
@@ -20,12 +20,7 @@ def pooled(estimates: list[Estimate]) -> Estimate:
     parts = [e._errors.map(lambda x, e=e: x * (e.symbols / total)) for e in estimates]  # type: ignore[misc]
     matrix = jnp.stack([e.matrix * (e.symbols / total) for e in estimates]).sum(0)
     largest = max(estimates, key=lambda estimate: estimate.symbols)
-    errors = Errors(
-        jnp.concatenate([part.deviations for part in parts]),
-        jnp.stack([part.correction for part in parts]).sum(0),
-        jnp.concatenate([part.safe_deviations for part in parts]),
-        largest._errors.groups,
-    )
+    errors = summed(parts)
     unit = jnp.outer(largest.steps, largest.steps)
     flags = matrix_flags(
         matrix * unit, matrix * unit, errors.deviations * unit[None], largest.depth is None
@@ -34,7 +29,7 @@ def pooled(estimates: list[Estimate]) -> Estimate:
         largest,
         matrix=matrix,
         stderr=standard_error(errors.deviations),
-        status=largest.status & ~int(_ABOUT_THE_MATRIX) | flags,
+        status=largest.status & ~int(ABOUT_THE_MATRIX) | flags,
         _errors=errors,
         symbols=total,
     )

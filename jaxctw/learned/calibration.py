@@ -72,6 +72,13 @@ def statistics(encoded: Encoded, clocked: bool) -> Float[Array, "statistics path
     return jnp.concatenate([part.reshape(-1, paths) for part in sums]) / length
 
 
+def clock_terms(encoded: Encoded) -> Float[Array, "terms time paths"]:
+    """What a clock can drive: the level, its noise, the spread and the memory."""
+    values, innovations = (jnp.tanh(x / 2) for x in encoded[1:3])
+    memory = innovations * jnp.roll(values, 1, axis=1)
+    return jnp.concatenate([values, innovations, jnp.abs(innovations), memory])
+
+
 def distant_lags(
     z_scores: Float[Array, "rows statistics"], variables: int, longest: int
 ) -> Int[Array, " lags"]:

@@ -178,6 +178,14 @@ def absorb(
     return when(index == schedule.trained, examine, fit), features
 
 
+def measured(fit: Fit, paths: Array, design: Design, schedule: Schedule) -> Moments:
+    """The moments of one round after training. Those rounds do not depend on one another."""
+    series = arrange(fit.reader.encoding(paths), fit.reader)
+    features, _ = features_of(fit.learner.averaged, fit.reader, series, schedule)
+    nothing = jax.tree.map(jnp.zeros_like, fit.moments)
+    return _measured(nothing, fit.reader, features, design, schedule)
+
+
 _features = optimized_jit(static_argnums=3)(features_of)
 _train = optimized_jit(static_argnums=6)(training.train)
 

@@ -22,10 +22,10 @@ from jaxctw.learned.moments import Moments, solve
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 # Penalties on the extra features, over their variances. The first leaves the predictor's own score.
-_RIDGES = 1e6, 0.3, 0.02
+_RIDGES = 1e6, 0.3, 0.02, 0.002
 _OWN_RIDGE = 1e-5  # confounded parameters have equal scores
 _DAMPING = 1e-4  # without it, an idle parameter made the error of another ten times its value
-_RARE = 4  # a feature whose variance is this many times larger away from θ is not trusted at θ
+_RARE = 1.5  # a feature whose variance is this many times larger away from θ is not trusted at θ
 _CAUTION = 5  # times the expected bias of a step, which the safe matrix allows for
 _EVIDENCE = 2  # variances that are taken off a squared correction, before it is made
 
@@ -61,23 +61,22 @@ def best_layer(
     """
     layers = jax.lax.map(lambda ridge: _solved(means, slopes, expected, ridge), as_float(_RIDGES))
     own = jax.tree.map(lambda x: x[0], layers)
-    scale = unit_diagonal_scale(own.matrices[0, 0])
-    unit = own.matrices[0, 0] * jnp.outer(scale, scale)
-    vectors = unbatched_on_cpu(lambda x: jnp.linalg.eigh(x)[1])(unit)
-    directions = vectors * scale[:, None]
-
-    def along(matrices: Array) -> Array:
-        return einsum("ik,rij,jk->rk", directions, matrices, directions)
+    metric = own.matrices[0, 0]
 
     def improved(kept: Layer, other: Layer) -> tuple[Layer, None]:
         change = jax.tree.map(jnp.subtract, other, kept)
+        directions, duals = unbatched_on_cpu(_principal)(change.matrices[0, 0], metric)
+
+        def along(matrices: Array) -> Array:
+            return einsum("ik,rij,jk->rk", directions, matrices, directions)
+
         gain = along(change.matrices[:, 0])
-        doubt = jnp.sum(jackknife.deviations(gain) ** 2, 0) + _clear(along(change.curvature))
-        squared = jnp.maximum(gain[0], 0) ** 2 + TINY
-        shares = jnp.nan_to_num(1 - _EVIDENCE * doubt / squared).clip(0)
+        doubt = _EVIDENCE * jnp.sum(jackknife.deviations(gain) ** 2, 0)
+        doubt += _clear(along(change.curvature)) / _EVIDENCE
+        shares = jnp.nan_to_num(1 - doubt / (jnp.maximum(gain[0], 0) ** 2 + TINY)).clip(0)
 
         def in_directions(factors: Array) -> Array:
-            return einsum("ik,k,jk->ij", directions, factors, vectors / scale[:, None])
+            return einsum("ik,k,jk->ij", directions, factors, duals)
 
         whole, root = in_directions(shares), in_directions(jnp.sqrt(shares))
         matrices = (einsum("ik,...ij,jl->...kl", root, jnp.nan_to_num(x), root) for x in change[2:])
@@ -86,6 +85,19 @@ def best_layer(
 
     best = jax.lax.scan(improved, own, jax.tree.map(lambda x: x[1:], layers))[0]
     return best, best.matrices[0, 0] - own.matrices[0, 0]
+
+
+def _principal(gain: Array, metric: Array) -> tuple[Array, Array]:
+    """The directions in which `gain` is the largest and the least share of `metric`; their duals.
+
+    What a predictor lacks is mostly in one direction, and would not stand out if it were split.
+    """
+    scale = unit_diagonal_scale(metric)[:, None]
+    values, vectors = jnp.linalg.eigh(metric * scale * scale.T)
+    root = jnp.sqrt(values.clip(0) + _DAMPING)[None, :]
+    white, dual = scale * vectors / root, vectors * root / scale
+    turn = jnp.linalg.eigh(einsum("ik,ij,jl->kl", white, jnp.nan_to_num(gain), white))[1]
+    return einsum("ik,kl->il", white, turn), einsum("ik,kl->il", dual, turn)
 
 
 def _solved(means: Moments, slopes: Array, expected: Array, penalty: Array) -> Layer:
@@ -132,7 +144,8 @@ def _corrected(
         whitened = einsum("rwij,jk->rwik", rises, metric)
         return einsum("rwik,rwki->w", whitened, whitened)
 
-    scatter = _EVIDENCE * squared(jackknife.deviations(rises))
+    # Waves in a slow level can hide their variance past a short window, so this asks less evidence.
+    scatter = squared(jackknife.deviations(rises)) / 2
     kept = jnp.maximum(1 - scatter / (squared(rises[:1]) + TINY), 0)
     added = einsum("nw,rwij->rnij", jnp.stack([kept, jnp.ones_like(kept)]), rises)
 

@@ -3,7 +3,10 @@
 import dataclasses
 
 from jaxctw.learned.cloud import set_size
+from jaxctw.learned.moments import GROUPS
 from jaxctw.learned.schedule import ROUNDS, Schedule, make_schedule
+from jaxctw.runtime.devices import on_cpu
+from jaxctw.runtime.memory import paths_at_once
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import divided, pilot_size
 from jaxctw.steps.problem import Problem
@@ -13,6 +16,7 @@ SHORTEST_PATH = 96
 _CALIBRATION_SHARE = {False: 0.3, True: 0.5}  # of the pilot; an experiment has a law for each step
 _FEWEST_CALIBRATED = {False: 16, True: 128}  # paths; their spread is the search's measure of noise
 ROUND_READINGS = 2**19  # bounds the memory, and lets Ctrl-C through in a second
+_BYTES_PER_READING, _FLOAT = 400, 4  # XLA's analysis of a wave gives up to about this
 _LONGEST_PATH = 2048  # that is chosen; it shows a memory of some hundreds of steps
 _FEWEST_SETS, _FEWEST_PATHS = 6, 32  # in a round, so that each radius has two or more sets
 
@@ -43,6 +47,21 @@ class Plan:
         search = SEARCH_ROUNDS * self.cost(self.search) if self.search else 0
         return self.cost(self.calibration) + search + self.schedule.rounds * self.cost(self.main)
 
+    def waves(self, path_bytes: int, channels: int) -> tuple[int, int]:
+        """How the last rounds run on an accelerator: so many waves, of so many rounds each.
+
+        Once the score is fixed its rounds are independent, so as many as fit run side by side. A
+        CPU gains nothing by that. `path_bytes` is what the simulator needs for one path.
+        """
+        each = path_bytes + _BYTES_PER_READING * self.main.length * channels
+        sums = 2 * GROUPS * len(self.schedule.windows) * self.schedule.features**2 * _FLOAT
+        left = self.schedule.rounds - self.schedule.trained - 1  # the first is also examined
+        most = min(paths_at_once(each + sums // self.main.paths) // self.main.paths, left)
+        if on_cpu() or most < 2:
+            return 0, 0
+        width = min(range(2, most + 1), key=lambda n: sum(divmod(left, n)))
+        return left // width, width
+
 
 def plan_rate(problem: Problem, channels: int, with_search: bool) -> Plan:
     """Spend nearly all of the budget, or refuse it and name one that would do."""
@@ -60,7 +79,8 @@ def plan_rate(problem: Problem, channels: int, with_search: bool) -> Plan:
         # The search reads the calibration's statistics, so their paths have one length.
         short = min(at_each_point, at_theta // _FEWEST_CALIBRATED[False], _LONGEST_PATH)
         length = given or max(short, 2 * burn_in + SHORTEST_PATH)
-        calibration = Batch(max(at_theta // length, _FEWEST_CALIBRATED[False]), length, burn_in)
+        paths = max(at_theta // length, _FEWEST_CALIBRATED[False])
+        calibration = Batch(paths, length, burn_in, keeps_start=True)
         search = Batch(4 * d * max(at_each_point // length, 1), length, burn_in)
         left = budget - calibration.steps - with_search * SEARCH_ROUNDS * search.steps
         longest = max(_LONGEST_PATH, 8 * burn_in)

@@ -5,7 +5,8 @@ import math
 
 from jaxctw.learned.predictor.series import chunk_length
 
-UPDATES = 1000  # to aim at; fewer leave the predictor unconverged
+# To aim at, for a process and for an experiment, whose every step has a law of its own to learn.
+UPDATES = {False: 1000, True: 3000}
 ROUNDS = 16  # at the least
 STEERED = 6  # the first rounds, in which the steps may still grow
 _TRAINED_SHARE = 0.43  # of the rounds
@@ -66,8 +67,8 @@ def make_schedule(
     most = _MOST_TRAINED / (paths * math.prod(shape))
     trained = max(round(min(wanted, math.sqrt(most * wanted))), STEERED + 1)
     chunks = trained * paths * math.ceil(steps / chunk_length(steps))
-    width = min(max(chunks / UPDATES, _LANES[0]), _LANES[1])
+    width = min(max(chunks / UPDATES[clocked], _LANES[0]), _LANES[1])
     sizes = [n for n in range(1, paths + 1) if paths % n == 0]
     lanes = min(sizes, key=lambda n: abs(math.log(n / width)) + n % 2)  # keep pairs together
-    epochs = min(max(round(UPDATES * lanes / chunks), 1), _MOST_EPOCHS)
+    epochs = min(max(round(UPDATES[clocked] * lanes / chunks), 1), _MOST_EPOCHS)
     return Schedule(steps, clocked, paths, at_theta, rounds, trained, lanes, epochs)

@@ -10,16 +10,19 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.jackknife import Norm
 from jaxctw.base.status import FATAL, Status, flag_if
 from jaxctw.base.tracing import einsum, is_traced
+from jaxctw.diagnostics.clock import clock_flags, in_groups, paths_agree
 from jaxctw.diagnostics.paths import invalid_flag, variation_flags
 from jaxctw.learned import calibration as calibrating
 from jaxctw.learned import cloud, steering
 from jaxctw.learned.bound import Layout
 from jaxctw.learned.calibration import Calibration
-from jaxctw.learned.fit import Design, Fit, absorb, block_sizes, start_fit
+from jaxctw.learned.fit import Design, Fit, absorb, block_sizes, measured, start_fit
+from jaxctw.learned.moments import Moments
 from jaxctw.learned.plan import SEARCH_ROUNDS, Plan
+from jaxctw.learned.predictor.encoding import Encoded
 from jaxctw.learned.schedule import STEERED, Schedule
 from jaxctw.learned.steering import Steering
-from jaxctw.runtime.compiling import light_jit
+from jaxctw.runtime.compiling import light_jit, optimized_jit
 from jaxctw.runtime.loops import advance, repeat, when
 from jaxctw.steps.batch import simulate
 from jaxctw.steps.problem import Problem
@@ -85,8 +88,34 @@ def fit_simulator(problem: Problem, plan: Plan, given: Array | None, key: Array)
         work = plan.cost(plan.search)
         searching = repeat(search_round, searching, SEARCH_ROUNDS, reads=reads, work=work)
     first = _start(problem, calibration, searching, given, status, key, plan)
-    rounds = 0 if hopeless else plan.schedule.rounds
-    return repeat(main_round, first, rounds, reads=reads, work=plan.cost(plan.main))
+    if hopeless:
+        return first
+    path_bytes = problem.simulator.path_bytes(key, problem.theta, plan.main.length)
+    waves, width = plan.waves(path_bytes, len(calibration.encoding.useful))
+    rounds, work = plan.schedule.rounds - waves * width, plan.cost(plan.main)
+
+    def wave(index: Array, progress: Progress) -> Progress:
+        indices = rounds + index * width + np.arange(width, dtype=np.int32)
+        return _wave(problem, progress, key, indices, plan)
+
+    progress = repeat(main_round, first, rounds, reads=reads, work=work)
+    return repeat(wave, progress, waves, reads=reads, work=width * work) if waves else progress
+
+
+@optimized_jit(static_argnums=4)
+def _wave(problem: Problem, progress: Progress, key: Array, indices: Array, plan: Plan) -> Progress:
+    """Simulate and measure several rounds side by side."""
+    fit, size = progress.fit, problem.simulator.alphabet_size
+
+    def one_round(index: Array) -> tuple[Moments, Array]:
+        design, offsets, streams = _design(progress.steering.cloud, index, plan.schedule)
+        paths, valid = simulate(problem, key, streams, offsets, plan.main)
+        return measured(fit, paths, design, plan.schedule), valid
+
+    found, valid = jax.vmap(one_round)(indices)
+    moments = jax.tree.map(lambda total, more: total + more.sum(0), fit.moments, found)
+    status = progress.status | invalid_flag(valid.ravel(), size)
+    return Progress(fit._replace(moments=moments), progress.steering, status)
 
 
 @light_jit()
@@ -114,8 +143,13 @@ def _calibrate(
     problem: Problem, paths: Array, valid: Array, plan: Plan
 ) -> tuple[Calibration, Array, _Searching]:
     size, clocked = problem.simulator.alphabet_size, plan.schedule.clocked
-    calibration = calibrating.calibrate(paths, size, clocked)
-    status = jnp.where(valid.all(), variation_flags(paths, clocked), invalid_flag(valid, size))
+    read = paths[:, plan.calibration.burn_in :]
+    calibration = calibrating.calibrate(read, size, clocked)
+    status = jnp.where(valid.all(), variation_flags(read, clocked), invalid_flag(valid, size))
+    if not clocked:
+        sums = in_groups(calibrating.clock_terms(calibration.encoding(paths))[:, :, None])
+        first = plan.calibration.burn_in + read.shape[1] // calibrating.WARM_UP_SHARE
+        status |= clock_flags(sums[:, first:], sums[:, :first])
     search = start_search(problem)
     z_scores = 0 * jnp.outer(search.steps, calibration.mean)
     searching = _Searching(search, _offsets(problem, search, plan), z_scores, 0 * search.steps)
@@ -223,11 +257,24 @@ def _steer(
     plan: Plan,
 ) -> Progress:
     failed = jnp.any(~cloud.pair_ends(valid[None, None], len(theta)), (0, 1, 3, 4))
-    encoding, smooth = progress.fit.reader.encoding, jnp.zeros_like(failed)
+    encoding, smooth, status = progress.fit.reader.encoding, jnp.zeros_like(failed), progress.status
+    encoded = encoding(paths)
     if encoding.marginals is not None:
-        smooth = steering.is_smooth(encoding(paths), encoding.marginals.resolution > 0, len(theta))
+        smooth = steering.is_smooth(encoded, encoding.marginals.resolution > 0, len(theta))
+    if not plan.schedule.clocked:
+        is_last = index == plan.schedule.trained - 1
+        status |= flag_if(is_last & _effects_agree(encoded, len(theta)), Status.NOT_STATIONARY)
     scores, sizes = features[: len(theta)], block_sizes(progress.fit.reader, plan.schedule)
     state, change = steering.steer(
         progress.steering, scores, sizes, failed, smooth, theta, index, plan.schedule
     )
-    return Progress(progress.fit.in_units(change), state, progress.status)
+    return Progress(progress.fit.in_units(change), state, status)
+
+
+def _effects_agree(encoded: Encoded, d: int) -> Array | bool:
+    """Whether a step's effect follows a clock, as that of a gain does even if it is zero at θ."""
+    terms = calibrating.clock_terms(encoded)
+    first, second = cloud.pair_ends(terms[:, terms.shape[1] // 2 :], d)
+    radii = cloud.RADII @ cloud.radius_sets(d, terms.shape[2])
+    effects = jax.lax.collapse(first - second, 0, 2) / radii[None, None]
+    return paths_agree(in_groups(effects[:, :, None]))

@@ -5,6 +5,7 @@ callback leaves its exception in an inbox, lets the program finish, and the call
 Callbacks run on XLA's threads, so a program is tied to its caller's inbox when it is traced.
 """
 
+import collections
 import contextlib
 import threading
 from collections.abc import Iterator
@@ -13,10 +14,14 @@ from jaxctw.base.tracing import is_staged
 
 
 class Inbox:
-    """One thread's pending exceptions. `errors` is None unless that thread is waiting."""
+    """One thread's pending exceptions. `errors` is None unless that thread is waiting.
+
+    `batches` counts the calls of each piece of host code since it began to wait.
+    """
 
     def __init__(self) -> None:
         self.errors: list[BaseException] | None = None
+        self.batches: collections.Counter[object] = collections.Counter()
 
     def accept(self, error: BaseException) -> bool:
         """Take `error`. False if nobody is waiting to raise it."""
@@ -56,6 +61,8 @@ def raising_host_errors() -> Iterator[None]:
             raise
     finally:
         inbox.errors = outer
+        if outer is None:
+            inbox.batches.clear()
     if errors:
         raise errors[0]
 

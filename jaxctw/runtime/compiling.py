@@ -13,6 +13,7 @@ import jax
 from jaxctw.base.tracing import is_plain_call, is_staged
 from jaxctw.runtime import fusion
 from jaxctw.runtime.callbacks import raise_host_error
+from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.programs import Programs
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -79,7 +80,7 @@ def _decorator(
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             raise_host_error()
-            wanted = cpu_options(args) if jax.default_backend() == "cpu" else None
+            wanted = cpu_options(args) if on_cpu() else None
             options = {name: x for name, x in (wanted or {}).items() if _is_accepted(name, x)}
             with fusion.compiled(guarded=wanted is not None):
                 options |= {} if wanted is None else fusion.SAFE_OPTIONS

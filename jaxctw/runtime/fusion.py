@@ -11,12 +11,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import jaxlib.version
 
 from jaxctw.base.checks import warn
 from jaxctw.base.tracing import inner_jaxprs
+from jaxctw.runtime.devices import on_cpu
 
 _OPTION = "xla_cpu_experimental_ynn_fusion_type"
 _RELEASE = tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3]))
@@ -50,7 +50,7 @@ def is_exposed() -> bool:
     return (
         FAULTY
         and _guarded.get() is False
-        and jax.default_backend() == "cpu"
+        and on_cpu()
         and _OPTION not in os.environ.get("XLA_FLAGS", "")
     )
 

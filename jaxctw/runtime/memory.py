@@ -2,19 +2,32 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from typing import Any
 
-import jax
+from jaxctw.base.tracing import inner_jaxprs
+from jaxctw.runtime.devices import default_device
 
 _ASSUMED_HOST_BYTES = 8 * 2**30
+_IN_FLIGHT = 8  # one part in this of the memory; a block may be twice the size that is asked for
+
+
+def device_bytes() -> int:
+    """Memory of the default device: an accelerator's own, or else the host's."""
+    return _bytes_of(default_device())
+
+
+def paths_at_once(bytes_per_path: int) -> int:
+    """How many paths may be in flight together."""
+    return max(device_bytes() // _IN_FLIGHT // max(bytes_per_path, 1), 1)
 
 
 @functools.cache
-def device_bytes() -> int:
-    """Memory of the default device: an accelerator's own, or else the host's."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def _bytes_of(device: Any) -> int:
+    statistics = device.memory_stats() or {}
     if statistics.get("bytes_limit"):
         return int(statistics["bytes_limit"])
     total = _ASSUMED_HOST_BYTES
@@ -40,3 +53,21 @@ def cgroup_limits(membership: Path, mount: Path) -> Iterator[int]:
         for folder in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 yield int((mount / controllers / folder / name).read_text())
+
+
+def peak_bytes(jaxpr: Any) -> int:
+    """The most bytes alive at once if nothing were fused: XLA's own need is usually lower."""
+    last_use = {id(v): i for i, equation in enumerate(jaxpr.eqns) for v in equation.invars}
+    last_use |= {id(v): len(jaxpr.eqns) for v in jaxpr.outvars}
+    expiring = [0] * (len(jaxpr.eqns) + 1)
+    alive = peak = 0
+    for i, equation in enumerate(jaxpr.eqns):
+        for variable in equation.outvars:
+            aval = variable.aval
+            size = math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+            alive += size
+            expiring[last_use.get(id(variable), i)] += size
+        inner = map(peak_bytes, inner_jaxprs(equation))
+        peak = max(peak, alive + max(inner, default=0))
+        alive -= expiring[i]
+    return peak

@@ -8,6 +8,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
+from jaxctw.runtime.devices import on_cpu
+
 T = TypeVar("T")
 
 
@@ -17,7 +19,7 @@ def stored(values: Array) -> Array:
     On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
     and adding zero to the first entry, twice so that it stays a scatter, costs next to nothing.
     """
-    if jax.default_backend() != "cpu" or not values.size:
+    if not on_cpu() or not values.size:
         return jax.lax.optimization_barrier(values)
     first = values.at[(np.zeros(2, np.int32),) * values.ndim]
     return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
@@ -27,6 +29,6 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, but on a CPU `vmap` loops over it. It is not differentiable in reverse mode.
 
     jaxlib spreads a large batch of LAPACK calls over XLA's thread pool, and waits for them on a
-    thread of that pool. When every thread does so at once, as with one device a core, they hang.
+    thread of that pool. When every thread does so at once, as with one device per core, they hang.
     """
-    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
+    return sequential_vmap(function) if on_cpu() else function

@@ -46,20 +46,23 @@ class Choice(NamedTuple):
     spent: int
 
 
-def choose(problem: Problem, key: Array, given: Settings) -> Choice:
-    """Keep what is `given`. If nothing is missing, simulate nothing."""
-    if not given.missing:
+def choose(problem: Problem, key: Array, given: Settings, cap: int) -> Choice:
+    """Keep what is `given`. If that settles everything, simulate nothing.
+
+    `cap` is the whole budget, of which `given.budget` may be only a first stage.
+    """
+    if not given.undecided:
         return Choice(given, (), 0)
     problem = given.applied_to(problem)
     if not is_plain_call((problem, key)):
         raise TypeError(
-            f"{' and '.join(given.missing)} is missing, and cannot be chosen under jit, vmap or "
+            f"{' and '.join(given.undecided)} is missing, and cannot be chosen under jit, vmap or "
             "replicate. Call settings = jaxctw.suggest_settings(simulate, theta, key) once, "
             "outside, and pass **settings."
         )
     sampler = Sampler(problem, key)
-    paths = sampler.at_theta()
-    settings, output = _with_alphabet(given, paths)
+    paths = sampler.at_theta(cap // 2)
+    settings, output = _with_alphabet(given, paths, sampler.spent)
     settings, start = _with_burn_in(settings, paths)
     dropped = min((settings.burn_in or 0) - problem.burn_in, paths.shape[1] // 2)
 
@@ -81,21 +84,22 @@ def choose(problem: Problem, key: Array, given: Settings) -> Choice:
     return Choice(settings, tuple(filter(None, (output, memory, start))), sampler.spent)
 
 
-def _with_alphabet(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
+def _with_alphabet(given: Settings, paths: np.ndarray, steps: int) -> tuple[Settings, str]:
     """Few distinct values are symbols, whatever their type. So are many, if none is in a tail."""
     if given.alphabet_size is not None:
         return given, ""
     values = np.unique(paths)
     if len(values) == 1:
         raise ValueError(
-            f"A sample of {paths[0].size:,} steps holds only the value {values[0]}. "
+            f"A sample of {steps:,} steps holds only the value {values[0]}. "
             f"{Status.CONSTANT_OUTPUT.explain()[0]}"
         )
+    values = values[~np.isnan(values)]
     most = _MOST_SYMBOLS if given.method or not _has_tail(paths) else _FEW_VALUES
     if len(values) <= most:
         alphabet = tuple(values.tolist())
         settings = dataclasses.replace(given, alphabet=alphabet, alphabet_size=len(alphabet) + 1)
-        return settings, f"The output is {len(values)} symbols, with one spare for a rare value."
+        return settings, f"The output takes {len(values)} values, which are read as symbols."
     if given.method is not None:
         raise ValueError(
             f"The simulator returns {len(values):,} different values or more, and a context tree "
@@ -106,7 +110,7 @@ def _with_alphabet(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
 
 
 def _has_tail(paths: np.ndarray) -> bool:
-    counts = np.unique(paths, return_counts=True)[1]
+    counts = np.unique(paths[~np.isnan(paths)], return_counts=True)[1]
     return len(counts) > 3 and min(counts[0], counts[-1]) < _COMMON
 
 
@@ -117,7 +121,8 @@ def _describe(paths: np.ndarray) -> str:
 
 def _as_symbols(values: np.ndarray, settings: Settings) -> np.ndarray:
     alphabet = np.array(settings.alphabet, values.dtype)
-    return np.where(np.isin(values, alphabet), np.searchsorted(alphabet, values), len(alphabet))
+    unlisted = len(alphabet) + np.isnan(values)
+    return np.where(np.isin(values, alphabet), np.searchsorted(alphabet, values), unlisted)
 
 
 def _with_burn_in(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
@@ -130,7 +135,7 @@ def _with_burn_in(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
     room = given.budget // _BURNT_SHARE if given.path_length is None else given.path_length // 2
     burn_in = min(wanted, room)
     if not wanted:
-        reason = "No burn-in: the paths begin as they go on."
+        reason = "No burn-in was needed: the start of a path looks like the rest."
     elif wanted == 3 * transient:
         reason = f"burn_in={burn_in}: the first {transient} steps of a path are unlike the rest."
     else:
@@ -144,7 +149,7 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     """Take a tree if one holds the memory, with depth to spare: the main run will see more."""
     deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
     paths = symbols.T.reshape(points, -1, len(symbols))
-    trial = jax.device_get(_try_tree(paths, settings.alphabet_size or 0, deepest))
+    trial = jax.device_get(_try_tree(paths, settings.symbols, deepest))
     unheld, seen = float(trial.unheld), int(trial.depth)
     dependence = run_dependence(paths) if seen >= _DEEP else np.nan
     renewal = unheld < _PRUNED_AWAY and dependence < _DEPENDENT
@@ -153,7 +158,8 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
             f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
             f"{unheld:.2%} of the next symbol's variance."
         )
-    # A comb forgets the runs before the current one. This sees that where `unheld` may not.
+    # Such a tree remembers only how long the current run has lasted. If run lengths are
+    # correlated, it is missing memory, even where `unheld` does not show it.
     if settings.method is None and trial.comb > _COMB and dependence > _DEPENDENT:
         return dataclasses.replace(settings, method=LearnedScore()), (
             f"LearnedScore: the best context tree, {seen} deep, holds the current run of one "

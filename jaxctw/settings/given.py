@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxctw.base.checks import real_array, whole_number
 from jaxctw.base.types import Bounds, Size
 from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.data.missing import check_missing
 from jaxctw.simulate.alphabet import Relabelled
 from jaxctw.simulate.simulator import Simulator
 from jaxctw.steps.method import Method, check_method
@@ -28,27 +29,34 @@ class Settings:
     depth: int | None
     path_length: int | None
     burn_in: int | None
+    missing: float | None = None
 
     @property
-    def missing(self) -> list[str]:
+    def undecided(self) -> list[str]:
         """What must be chosen from a sample before there can be an estimate."""
         if self.method is not None and not self.method._counts_contexts:
             return []
         needed = ("alphabet_size", "depth") if self.method else ("method",)
         return [name for name in needed if getattr(self, name) is None]
 
+    @property
+    def symbols(self) -> int:
+        """How many there are, with one for a missing reading. It is 0 for numbers."""
+        return self.alphabet_size + (self.missing is not None) if self.alphabet_size else 0
+
     def keywords(self) -> dict[str, Any]:
         """As `fisher_information` takes them."""
-        return dict(vars(self))
+        return {k: v for k, v in vars(self).items() if k != "missing" or v is not None}
 
     def applied_to(self, problem: Problem) -> Problem:
         """What a method is given."""
         plain = problem.simulator
         if self.alphabet is not None:
-            simulator: Simulator = Relabelled(plain, self.alphabet)
+            simulator: Simulator = Relabelled(plain, self.alphabet, self.missing)
         else:
-            size = self.alphabet_size or 0
-            simulator = Simulator(plain.simulate, plain.layout, size, plain.context)
+            simulator = Simulator(
+                plain.simulate, plain.layout, self.symbols, plain.context, self.missing
+            )
         return dataclasses.replace(
             problem,
             simulator=simulator,
@@ -70,6 +78,7 @@ def check_settings(
     depth: Size | None,
     path_length: Size | None,
     burn_in: Size | None,
+    missing: float | None,
 ) -> Settings:
     """Check what was given, and add what follows from it without a sample."""
     if method is not None:
@@ -93,7 +102,8 @@ def check_settings(
         alphabet_size = 2
     size = _size(alphabet_size, "alphabet_size", 2)
     total = whole_number(budget, "budget", 1)
-    return Settings(total, bounds, method, values, size, depth, path_length, burn_in)
+    marker = check_missing(missing)
+    return Settings(total, bounds, method, values, size, depth, path_length, burn_in, marker)
 
 
 def _size(value: Size | None, name: str, minimum: int) -> int | None:

@@ -1,6 +1,6 @@
 """Whether a process forgets its past each time that its symbol changes, as a renewal one does.
 
-Its context tree is then a comb, with a few leaves a level, however long its memory is.
+Its context tree is then a comb, with a few leaves per level, however long its memory is.
 """
 
 import numpy as np

@@ -13,11 +13,12 @@ from jaxctw.steps.problem import Problem
 _LARGEST = 2**20  # steps
 _FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
 _SHORTEST_PATH = 64
+_PATIENCE = 2**22  # steps with no event, after which the output is taken to be constant
 _STREAM = np.uint32(2**31)  # no path of an estimate has this index
 
 
 class Sampler:
-    """Simulates two equal batches at most: one at θ, and one nearby."""
+    """Simulates equal batches: one at θ, unless events are very rare, and perhaps one nearby."""
 
     def __init__(self, problem: Problem, key: Array) -> None:
         budget = problem.budget
@@ -32,14 +33,17 @@ class Sampler:
         self._problem, self._key = problem, jax.random.fold_in(key, _STREAM)
         self.spent = 0
 
-    def at_theta(self) -> np.ndarray:
-        """Paths `(channels, time, paths)`."""
-        paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
-        if not valid.all():
-            size = self._problem.simulator.alphabet_size
-            cause = (Status.INVALID_SYMBOLS if size else Status.NOT_FINITE).explain()[0]
-            raise ValueError(f"{(~valid).sum()} of {len(valid)} paths at theta failed. {cause}")
-        return paths
+    def at_theta(self, most: int) -> np.ndarray:
+        """Paths `(channels, time, paths)`. It tries for up to `most` steps to see them change."""
+        while True:
+            paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
+            if not valid.all():
+                size = self._problem.simulator.alphabet_size
+                cause = (Status.INVALID_SYMBOLS if size else Status.NOT_FINITE).explain()[0]
+                raise ValueError(f"{(~valid).sum()} of {len(valid)} paths at theta failed. {cause}")
+            changes = np.any(paths != paths.flat[0])
+            if changes or self.spent + 2 * self._batch.steps > min(most, _PATIENCE):
+                return paths
 
     def nearby(self) -> np.ndarray | None:
         """The same, with every parameter moved a little: half one way, half the other.

@@ -19,5 +19,5 @@ class Experiment(Simulator):
 
     def _checked(self, path: Array, length: int) -> Array:
         run = jnp.atleast_1d(path)
-        check_run(run.shape, run.dtype, "The simulator returned")
+        check_run(run.shape, "The simulator returned")
         return run

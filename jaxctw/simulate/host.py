@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-import math
 import threading
 import weakref
 from collections.abc import Callable
@@ -21,10 +20,14 @@ from jaxctw.base.keys import as_key
 from jaxctw.base.order import KeyOrders, key_orders, restore_order
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters
+from jaxctw.data.rounding import refuse_rounding
+from jaxctw.data.runs import as_real
 from jaxctw.runtime.callbacks import Inbox, current_inbox, raising_host_errors
 from jaxctw.simulate.parameters import as_parameters
 from jaxctw.simulate.protocol import HOST_SIGNATURE
-from jaxctw.simulate.workers import HostFunction, Job, Pace, run_here, run_on
+from jaxctw.simulate.workers import HostFunction, Job, Pace, require_same_here, run_here, run_on
+
+_INSPECTED = 16  # paths of each batch, which show how large the noise is
 
 _wrapped: "weakref.WeakValueDictionary[Any, HostSimulator]" = weakref.WeakValueDictionary()
 
@@ -47,6 +50,7 @@ class HostSimulator:
     def __call__(self, key: Key, theta: Parameters, length: int) -> Array:
         output = self._output(whole_number(length, "length", 0))
         theta = as_parameters(theta)
+        _require_cpu()
         with raising_host_errors():
             path = jax.pure_callback(
                 functools.partial(self._run_batch, current_inbox(), key_orders(theta), output),
@@ -89,7 +93,8 @@ class HostSimulator:
         ]
         symbols = self.dtype is None or self.alphabet_size is not None
         function = HostFunction(self.fn, output.shape, output.dtype, symbols, self.alphabet_size)
-        paths = np.full((math.prod(batch), *output.shape), -1).astype(output.dtype)
+        paths = np.full((len(jobs), *output.shape), -1).astype(output.dtype)
+        unrounded: dict[int, np.ndarray] = {}
 
         def stopped() -> bool:
             return inbox is not None and bool(inbox.errors)
@@ -97,13 +102,48 @@ class HostSimulator:
         run = functools.partial(run_on, self.executor, self.pace) if self.executor else run_here
         try:
             for index, (path, drew) in run(function, jobs, stopped):
-                paths[index] = path
+                with np.errstate(over="ignore"):
+                    paths[index] = path
                 if drew:
                     self.drew.set()
+                if index < _INSPECTED:
+                    unrounded[index] = path
+            if len(jobs) > 1 and not stopped():
+                _require_resolved(function, jobs, unrounded)
+                if self._is_due_for_a_check(inbox):
+                    index = _furthest(leaves, len(jobs))
+                    require_same_here(function, jobs[index], paths[index])
         except BaseException as error:  # Ctrl-C and sys.exit must keep their types too
             if inbox is None or not inbox.accept(error):
                 raise
         return paths.reshape(batch + output.shape)
+
+    def _is_due_for_a_check(self, inbox: Inbox | None) -> bool:
+        """Workers are checked in a call's batches 1, 2, 4 and so on, as its steps grow."""
+        if isinstance(self.executor, concurrent.futures.ThreadPoolExecutor | None):
+            return False
+        if inbox is None:
+            return True
+        inbox.batches[self] += 1
+        return inbox.batches[self].bit_count() == 1
+
+
+def _furthest(leaves: list[np.ndarray], count: int) -> int:
+    """The job whose θ is furthest from the mean, since a changed gain may not show at θ itself."""
+    points = np.hstack([np.zeros((count, 1)), *(leaf.reshape(count, -1) for leaf in leaves)])
+    return int(np.abs(points - points.mean(0)).sum(1).argmax())
+
+
+def _require_resolved(function: HostFunction, jobs: list[Job], paths: dict[int, Any]) -> None:
+    """Judge the rounding by independent paths at one θ."""
+    if function.is_continuous and paths[0].size:
+        alike = {
+            jobs[index].seed.tobytes(): as_real(path).reshape(len(path), -1)
+            for index, path in sorted(paths.items())
+            if jax.tree.all(jax.tree.map(np.array_equal, jobs[index].theta, jobs[0].theta))
+        }
+        dtype = np.finfo(function.dtype).dtype
+        refuse_rounding(np.stack([*alike.values()]), dtype, "The simulator's output")
 
 
 def host_simulator(
@@ -121,12 +161,13 @@ def host_simulator(
             from the JAX key, so runs repeat and common random numbers hold. `theta` has float64
             NumPy leaves. With several devices, `fn` is called from several threads.
         alphabet_size: if given, the simulator carries it.
-        dtype: `float` for real values, `int` for counts, or `bool`. By default the path holds
-            whole numbers from 0.
+        dtype: `float` for real values, `int` for counts, `bool` or `complex`. By default the
+            path holds whole numbers from 0.
         channels: for a path of shape `(length, channels)`.
         executor: runs the paths on its workers, with the same results: a process or thread pool,
             dask's `client.get_executor()`, or an MPI pool. Other processes must be able to
             unpickle `fn`. Start a process pool with "spawn", since JAX does not survive a fork.
+            A few paths are repeated here, to check that the workers run the same code.
 
     Example:
         >>> import jax, jaxctw
@@ -152,11 +193,21 @@ def host_simulator(
     return _wrapped.setdefault(identity, simulator)
 
 
+def _require_cpu() -> None:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise RuntimeError(
+            "A host simulator needs a CPU device for JAX to hand its arguments over, and there is "
+            "none. Add it to the platforms, as in JAX_PLATFORMS=cuda,cpu."
+        ) from None
+
+
 def _declared_type(dtype: DTypeLike | None) -> np.dtype | None:
     """The widest type of its kind. JAX narrows it unless x64 is on."""
     if dtype is None:
         return None
-    widest = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64}
+    widest = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
     with contextlib.suppress(TypeError, KeyError):
         return np.dtype(widest[np.dtype(dtype).kind])
-    raise TypeError(f"dtype={dtype!r} must be float, int or bool.")
+    raise TypeError(f"dtype={dtype!r} must be float, int, bool or complex.")

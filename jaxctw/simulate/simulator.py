@@ -9,9 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import float_dtype
-from jaxctw.data.missing import marked
+from jaxctw.data.missing import is_missing, marked
+from jaxctw.data.runs import as_real
+from jaxctw.data.symbols import is_symbol
 from jaxctw.runtime import fusion
 from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
+from jaxctw.runtime.memory import peak_bytes
 from jaxctw.runtime.programs import UserCode
 from jaxctw.runtime.retracing import Context, fresh_context
 from jaxctw.simulate.host import HostSimulator
@@ -96,6 +99,12 @@ class Simulator(UserCode):
         self.fingerprint(request)
         return self._jaxprs[request].outvars[0].aval
 
+    def path_bytes(self, key: Array, point: Array, length: int) -> int:
+        """About the most memory that one path needs while it is simulated."""
+        request = _Request(key.dtype, point.dtype, length)
+        self.fingerprint(request)
+        return peak_bytes(self._jaxprs[request])
+
     def _jaxpr(self, key: Array, point: Array, length: int, paths: int) -> Any:
         """The program of one path, on which the program being traced is now known to depend."""
         request = _Request(key.dtype, point.dtype, length)
@@ -104,8 +113,21 @@ class Simulator(UserCode):
         return self._jaxprs[request]
 
     def _run(self, key: Array, point: Array, length: int) -> Array:
+        """One path. A missing reading is the last symbol or, among numbers, NaN."""
+        path = self._readings(key, point, length)
+        if self.missing is None:
+            return path
+        if not self.alphabet_size:
+            return marked(path, self.missing)
+        last = self.alphabet_size - 1
+        symbols = jnp.where(is_symbol(path, last), path.astype(jnp.int32), -1)
+        return jnp.where(is_missing(path, self.missing), last, symbols)
+
+    def _readings(self, key: Array, point: Array, length: int) -> Array:
+        # An accelerator's default products resolve about 1e-3, and a step can be far smaller.
+        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
         try:
-            with self.context():
+            with self.context(), jax.default_matmul_precision(precision):
                 path = self._call(key, self.layout.unflatten(point), length)
         except KeyError as error:
             error.add_note(
@@ -129,8 +151,7 @@ class Simulator(UserCode):
                 f"The simulator returned a {type(path).__name__}. Expected {self.signature}. "
                 "If it returns (states, emissions), keep only the emissions."
             )
-        path = self._checked(jnp.asarray(path), length)
-        return path if self.missing is None else marked(path, self.missing)
+        return self._checked(as_real(jnp.asarray(path)), length)
 
     def _call(self, key: Array, theta: Any, length: int) -> Any:
         return self.simulate(key, theta, length)

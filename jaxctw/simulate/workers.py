@@ -18,9 +18,10 @@ from jaxctw.data.symbols import numeric_array, refuse_non_symbols
 from jaxctw.simulate.protocol import HOST_SIGNATURE, REAL_PARAMETERS, channels_of
 
 _INT32_SYMBOLS = 2**31
-_TASK_SECONDS = 0.05  # of work in one task: dask spends some milliseconds on each
+_SHORTEST_TASK, _LONGEST_TASK = 0.005, 0.1  # seconds; dask spends some milliseconds on each
 _FEWEST_TASKS = 8  # for a batch, however quick its paths, so that workers finish together
 _POLL_SECONDS = 0.2
+_ROUNDING = 1e-6  # of the largest value in a path
 _SHOWN = 12
 _RAISED = "Raised by the host simulator"
 
@@ -49,6 +50,11 @@ class HostFunction:
     returns_symbols: bool
     alphabet_size: int | None
 
+    @property
+    def is_continuous(self) -> bool:
+        """If so, a path comes back unrounded, so that its rounding can be judged."""
+        return self.dtype.kind in "fc"
+
     def __call__(self, job: Job) -> Outcome:
         rng = np.random.default_rng(job.seed)
         before = _position(rng)
@@ -64,7 +70,12 @@ class HostFunction:
     def _checked(self, output: Any) -> np.ndarray:
         if isinstance(output, tuple) and any(np.ndim(item) for item in output):
             raise TypeError(f"The simulator returned a tuple of arrays. Expected {HOST_SIGNATURE}.")
-        path = numeric_array(output, "The simulator's output")
+        if not np.iscomplexobj(output):
+            path = numeric_array(output, "The simulator's output")
+        elif self.dtype.kind == "c":
+            path = np.asarray(output)
+        else:
+            raise TypeError("The output is complex. Give host_simulator dtype=complex.")
         channels = channels_of(path.shape, self.shape[0], HOST_SIGNATURE)
         if channels != math.prod(self.shape[1:]):
             raise ValueError(
@@ -72,7 +83,7 @@ class HostFunction:
                 "host_simulator, or take argmax of one-hot rows."
             )
         self._check_values(path)
-        return path.reshape(self.shape).astype(self.dtype)
+        return path.reshape(self.shape).astype(path.dtype if self.is_continuous else self.dtype)
 
     def _check_values(self, path: np.ndarray) -> None:
         """Refuse values that the declared type would change. NaN is the estimators' to report."""
@@ -81,9 +92,12 @@ class HostFunction:
                 limit = self.alphabet_size or _INT32_SYMBOLS
                 refuse_non_symbols(path, limit, "The simulator's output", simulated=True)
             except ValueError as error:
-                error.add_note("For real values or counts, give host_simulator dtype=float or int.")
+                error.add_note(
+                    "For real values, counts or missing readings, give host_simulator dtype=float "
+                    "or int, and no alphabet_size."
+                )
                 raise
-        elif self.dtype.kind != "f":
+        elif not self.is_continuous:
             with np.errstate(invalid="ignore"):
                 changed = path.astype(self.dtype) != path
             if changed.any():
@@ -99,10 +113,16 @@ class Pace:
     def __init__(self) -> None:
         self.seconds = math.inf
 
-    def paths_per_task(self, paths: int, length: int) -> int:
-        """One until a task has been timed, so that slow paths reach every worker."""
-        quick = _TASK_SECONDS / max(self.seconds * max(length, 1), 1e-9)
-        return max(int(min(quick, paths / _FEWEST_TASKS)), 1)
+    def tasks(self, paths: int, length: int) -> Iterator[slice]:
+        """They shrink toward the end of a batch, so that the workers finish together.
+
+        Each has one path until a task has been timed, so that slow paths reach every worker.
+        """
+        each, start = max(self.seconds * max(length, 1), 1e-9), 0
+        least = min(_SHORTEST_TASK / each, paths / _FEWEST_TASKS)
+        while start < paths:
+            size = max(min(_LONGEST_TASK / each, (paths - start) / _FEWEST_TASKS), least, 1)
+            yield slice(start, start := start + int(size))
 
 
 def run_here(
@@ -123,29 +143,54 @@ def run_on(
     stopped: Callable[[], bool],
 ) -> Iterator[tuple[int, Outcome]]:
     """As `run_here`, on workers. The first failure cancels the tasks that have not begun."""
-    size = pace.paths_per_task(len(jobs), function.shape[0])
-    pending: dict[concurrent.futures.Future[Any], int] = {}
+    pending: dict[concurrent.futures.Future[Any], slice] = {}
     finished: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
     try:
-        for start in range(0, 0 if stopped() else len(jobs), size):
-            with _naming_lost_work(jobs[start : start + size]):
-                future = executor.submit(_run_task, function, jobs[start : start + size])
-            pending[future] = start
+        for task in pace.tasks(0 if stopped() else len(jobs), function.shape[0]):
+            with _naming_lost_work(jobs[task]):
+                future = executor.submit(_run_task, function, jobs[task])
+            pending[future] = task
             future.add_done_callback(finished.put)
         while pending and not stopped():
             try:
                 future = finished.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
-            start = pending.pop(future)
-            unfinished = itertools.chain([start], pending.values())
-            with _naming_lost_work(job for i in unfinished for job in jobs[i : i + size]):
+            task = pending.pop(future)
+            unfinished = itertools.chain([task], pending.values())
+            with _naming_lost_work(job for lost in unfinished for job in jobs[lost]):
                 outcomes, seconds = future.result()
             pace.seconds = seconds / (len(outcomes) * max(function.shape[0], 1))
-            yield from enumerate(outcomes, start)
+            yield from enumerate(outcomes, task.start)
     finally:
         for future in pending:
             future.cancel()
+
+
+def require_same_here(function: HostFunction, job: Job, path: np.ndarray) -> None:
+    """Refuse a worker's `path` if this process makes another from the same seed.
+
+    Nothing follows if the simulator cannot run here, or does not repeat itself here.
+    """
+    try:
+        own = function(job).path.astype(path.dtype)
+        if _is_same(own, path) or not _is_same(own, function(job).path.astype(path.dtype)):
+            return
+    except Exception:
+        return
+    raise ValueError(
+        "A worker and this process made different paths from the same seed and theta, so they do "
+        "not run the same simulator. A worker imports its module afresh, and does not see a global "
+        "that was changed here. Pass that value with functools.partial, or set it in the pool's "
+        "initializer."
+    )
+
+
+def _is_same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Machines round differently, and chaos magnifies that, so the first difference decides."""
+    first, second = (np.nan_to_num(x.astype(complex), True, 0, 0, 0) for x in (first, second))
+    gaps = np.abs(first - second).ravel()
+    return not gaps.any() or gaps[np.argmax(gaps > 0)] <= _ROUNDING * np.abs(first).max()
 
 
 def _run_task(function: HostFunction, jobs: Sequence[Job]) -> tuple[list[Outcome], float]:

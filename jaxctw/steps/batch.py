@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxctw.data.symbols import is_symbol
 from jaxctw.runtime.compiling import optimized_jit
+from jaxctw.runtime.memory import paths_at_once
 from jaxctw.steps.problem import Problem
 
 
@@ -18,12 +19,14 @@ class Batch:
     Attributes:
         paths: how many there are.
         length: of one simulator call.
-        burn_in: steps that are dropped unread.
+        burn_in: steps at the start that no estimate reads.
+        keeps_start: whether those are returned all the same.
     """
 
     paths: int
     length: int
     burn_in: int
+    keeps_start: bool = False
 
     @property
     def steps(self) -> int:
@@ -40,11 +43,18 @@ def simulate(
     Paths of one stream share their random numbers.
     """
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.asarray(streams).astype(jnp.uint32))
-    paths = jax.vmap(lambda k, point: problem.simulator.path(k, point, batch.length), out_axes=2)(
-        keys, problem.move(jnp.asarray(offsets))
-    )
-    paths = paths[batch.burn_in :].swapaxes(0, 1)
-    size = problem.simulator.alphabet_size
-    is_number = jnp.isfinite(paths) if problem.simulator.missing is None else ~jnp.isinf(paths)
-    valid = (is_symbol(paths, size) if size else is_number).all((0, 1))
+    simulator, points = problem.simulator, problem.move(jnp.asarray(offsets))
+
+    def path(arguments: tuple[Array, Array]) -> Array:
+        return simulator.path(*arguments, batch.length)
+
+    most = paths_at_once(simulator.path_bytes(key, points, batch.length))
+    if most < batch.paths:
+        paths = jax.lax.map(path, (keys, points), batch_size=most).T
+    else:
+        paths = jax.vmap(path, out_axes=2)((keys, points)).swapaxes(0, 1)
+    read, size = paths[:, batch.burn_in :], simulator.alphabet_size
+    is_number = jnp.isfinite(read) if simulator.missing is None else ~jnp.isinf(read)
+    valid = (is_symbol(read, size) if size else is_number).all((0, 1))
+    paths = paths if batch.keeps_start else read
     return jnp.where(valid[None, None, :], paths, jnp.zeros((), paths.dtype)), valid

@@ -27,11 +27,15 @@ _PART = re.compile(r"part-(\d+)-(\d+)\.npz")
 
 
 class Part(NamedTuple):
-    """The results of consecutive tasks, from a run that was to make `replications` in all."""
+    """The results of consecutive tasks, from a run that was to make `replications` in all.
+
+    `width` is how many tasks were vmapped together, on which rounding depends. 0 is unknown.
+    """
 
     start: int
     leaves: Sequence[np.ndarray]
     replications: int
+    width: int = 0
 
     @property
     def stop(self) -> int:
@@ -59,6 +63,7 @@ def read(folder: Path) -> Contents:
         except Exception:  # a corrupt archive can fail in any of its parsers
             damaged.append(path)
 
+    was_there = (folder / _MANIFEST).exists()  # another writer may make it at any moment
     manifest, copies = _read_manifest(folder), [copy for _, copy, _ in opened]
     if manifest is not None:
         _check_version(manifest, folder)
@@ -66,7 +71,7 @@ def read(folder: Path) -> Contents:
         manifest = copies[0]
     if manifest is not None:
         _check_version(manifest, folder)
-    elif (folder / _MANIFEST).exists():
+    elif was_there:
         raise ValueError(
             f"{folder / _MANIFEST} is not a study's manifest, and no part holds a copy of one. "
             "Delete it, or use another folder."
@@ -107,6 +112,7 @@ def _encode(manifest: Manifest, part: Part) -> bytes:
     }
     buffer = io.BytesIO()
     header: dict[str, Any] = {"start": part.start, "replications": part.replications}
+    header["width"] = part.width
     np.savez(buffer, manifest=json.dumps(manifest), **header, **arrays)
     return buffer.getvalue()
 
@@ -118,7 +124,8 @@ def _decode(name: str, data: bytes) -> tuple[Manifest, Part]:
         manifest = json.loads(str(archive["manifest"]))
         nodes = list(leaf_nodes(manifest["structure"]))
         leaves = [archive[f"leaf_{i}"].view(jnp.dtype(n["dtype"])) for i, n in enumerate(nodes)]
-        part = Part(int(archive["start"]), leaves, int(archive["replications"]))
+        width = int(archive.get("width", 0))
+        part = Part(int(archive["start"]), leaves, int(archive["replications"]), width)
     shapes = [(part.stop - part.start, *node["shape"]) for node in nodes]
     span = _PART.fullmatch(name)
     if not span or tuple(map(int, span.groups())) != (part.start, part.stop):

@@ -32,3 +32,23 @@ def differ_by_rounding(first: dict[str, Any], second: dict[str, Any]) -> bool:
     allowed = _ROUNDING * max(first["count"] / _SUMS, 1) ** 0.5
     gaps = np.abs(np.subtract(first["sums"], second["sums"]))
     return first["count"] == second["count"] and bool((gaps <= allowed).all())
+
+
+def fine_sketch(arrays: Sequence[Any], sums: int = _SUMS) -> dict[str, Any]:
+    """As `sketch`, but exact in the rounding units of the arrays' own type. Sums wrap around."""
+    flat = [np.asarray(array).ravel() for array in arrays]
+    signed = (np.where(x < 0, -1, 1) * np.abs(x).view(f"i{x.itemsize}") for x in flat)
+    units = np.concatenate([np.zeros(0, np.int64), *signed])
+    padded = np.pad(units, (0, -len(units) % sums))
+    signs = np.where(np.frombuffer(hashlib.shake_128().digest(len(padded)), "i1") < 0, -1, 1)
+    totals = (signs * padded).reshape(-1, sums).sum(0)
+    return {"count": len(units), "sums": totals[: len(units)].tolist()}
+
+
+def within_units(first: dict[str, Any], second: dict[str, Any], units: int) -> bool:
+    """Whether two fine sketches are of numbers that differ by about this many units at most."""
+    if first["count"] != second["count"]:
+        return False
+    terms = first["count"] / max(len(first["sums"]), 1)
+    gaps = np.array(first["sums"], np.int64) - np.array(second["sums"], np.int64)
+    return bool(np.all(np.abs(gaps.astype(float)) <= units * max(2 * terms - 1, 1) ** 0.5))

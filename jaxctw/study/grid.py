@@ -1,4 +1,4 @@
-"""The grid of a study, as arrays with one row a point."""
+"""The grid of a study, as arrays with one row per point."""
 
 from typing import Any, NamedTuple
 
@@ -22,12 +22,12 @@ def as_grid(over: Any) -> Grid:
     if over is None:
         return Grid([], (), ())
     if isinstance(over, list | range) or (type(over) is tuple and not any(map(np.ndim, over))):
-        points = [np.asarray(point) if isinstance(point, list) else point for point in over]
+        points = list(over)
         orders = key_orders(points[:1])
-        over = jax.tree.map(lambda *x: np.stack(x), *points) if points else []
+        over = jax.tree.map(lambda *x: np.stack(x), *points, is_leaf=_is_array) if points else []
     else:
         orders = key_orders(over)
-    leaves, treedef = jax.tree.flatten(over, is_leaf=lambda node: isinstance(node, list | range))
+    leaves, treedef = jax.tree.flatten(over, is_leaf=_is_array)
     if any(map(np.ma.is_masked, leaves)):
         raise ValueError("over has masked points. Leave them out.")
     leaves = [np.asarray(leaf) for leaf in leaves]
@@ -40,6 +40,14 @@ def as_grid(over: Any) -> Grid:
     leaves = [_narrowed(leaf) for leaf in leaves]
     point = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
     return Grid(leaves, (jax.tree.unflatten(treedef, point),), orders)
+
+
+def _is_array(node: Any) -> bool:
+    """Whether it is a list that spells one array, and not a container of several."""
+    try:
+        return isinstance(node, list | range) and np.asarray(node).dtype != object
+    except ValueError:  # its items differ in shape
+        return False
 
 
 def _narrowed(wide: np.ndarray) -> np.ndarray:

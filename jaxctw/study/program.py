@@ -1,7 +1,6 @@
 """What tracing `fn` once reveals: its results' shapes, its memory, and its identity."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,10 @@ import jax.extend.core
 import jax.numpy as jnp
 
 from jaxctw.base.order import restore_order
-from jaxctw.base.tracing import inner_jaxprs
 from jaxctw.runtime import fusion
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.fingerprint import Fingerprint, fingerprint
+from jaxctw.runtime.memory import peak_bytes
 from jaxctw.runtime.retracing import fresh_context
 from jaxctw.study.grid import Grid
 
@@ -54,23 +53,5 @@ def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Program:
         outputs=outputs,
         identity=fingerprint(closed),
         key_impl=jax.random.key_impl(key),
-        peak_bytes=_peak_bytes(closed.jaxpr),
+        peak_bytes=peak_bytes(closed.jaxpr),
     )
-
-
-def _peak_bytes(jaxpr: Any) -> int:
-    """The most bytes alive at once if nothing were fused: XLA's own need is usually lower."""
-    last_use = {id(v): i for i, equation in enumerate(jaxpr.eqns) for v in equation.invars}
-    last_use |= {id(v): len(jaxpr.eqns) for v in jaxpr.outvars}
-    expiring = [0] * (len(jaxpr.eqns) + 1)
-    alive = peak = 0
-    for i, equation in enumerate(jaxpr.eqns):
-        for variable in equation.outvars:
-            aval = variable.aval
-            size = math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
-            alive += size
-            expiring[last_use.get(id(variable), i)] += size
-        inner = map(_peak_bytes, inner_jaxprs(equation))
-        peak = max(peak, alive + max(inner, default=0))
-        alive -= expiring[i]
-    return peak

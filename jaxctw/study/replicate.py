@@ -1,6 +1,7 @@
 """The entry function of a replication study."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,10 +15,11 @@ from jaxctw.base.keys import as_key
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.devices import default_device
 from jaxctw.runtime.progress import progress_bar
 from jaxctw.study import checkpoint as files
 from jaxctw.study import resume
-from jaxctw.study.batches import batch_shape, runner
+from jaxctw.study.batches import BatchShape, batch_shape, runner
 from jaxctw.study.grid import as_grid
 from jaxctw.study.hosts import Hosts
 from jaxctw.study.program import Program, trace
@@ -77,22 +79,29 @@ def replicate(
     tasks = replications * (len(grid.leaves[0]) if grid.leaves else 1)
     if tasks > _MAX_TASKS:
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
-    program = trace(fn, key, grid)
-    shape, batch = batch_shape(program, tasks, _devices(devices), batch_size)
+    devices = _devices(devices)
+    home = next((x for x in devices if x.process_index == jax.process_index()), None)
+    with jax.default_device(home):  # the guards and the sizes are chosen as `fn` is traced
+        program = trace(fn, key, grid)
+        shape, batch = batch_shape(program, tasks, devices, batch_size)
     hosts = Hosts(shape.devices)
     manifest = resume.manifest_of(program, key, grid.leaves, shape.devices[0].platform)
     hosts.require_same(f"{manifest} {tasks} {batch} {checkpoint is None}")
-    run, key_data = runner(program, shape), np.asarray(jax.random.key_data(key))
+    key_data, run = np.asarray(jax.random.key_data(key)), runner(program, shape)
 
-    def run_here(start: int, stop: int) -> list[jax.Array]:
-        with raising_host_errors():
-            leaves = run(key_data, grid.leaves, np.int32(start), np.int32(stop - 1))
-            return jax.block_until_ready(leaves)
+    def compute(start: int, stop: int, width: int = shape.width) -> files.Part:
+        steps = shape.steps if width == shape.width else math.ceil(batch / width)
+        other = BatchShape(shape.devices, steps, width)
+        built = run if other == shape else runner(program, other)
 
-    def compute(start: int, stop: int) -> files.Part:
-        leaves = hosts.gather(hosts.together(functools.partial(run_here, start, stop)))
-        rows = [x.reshape(len(x) * shape.row, *x.shape[2:])[: stop - start] for x in leaves]
-        return files.Part(start, rows, replications)
+        def run_here() -> list[jax.Array]:
+            with raising_host_errors():
+                leaves = built(key_data, grid.leaves, np.int32(start), np.int32(stop - 1))
+                return jax.block_until_ready(leaves)
+
+        leaves = hosts.gather(hosts.together(run_here))
+        rows = [x.reshape(len(x) * other.row, *x.shape[2:])[: stop - start] for x in leaves]
+        return files.Part(start, rows, replications, width)
 
     results = Results(manifest, replications)
     folder = None if checkpoint is None else Path(checkpoint)
@@ -115,7 +124,7 @@ def _take_up(
     program: Program,
     results: Results,
     hosts: Hosts,
-    compute: Callable[[int, int], files.Part],
+    compute: Callable[..., files.Part],
     batch: int,
     same_study: bool,
 ) -> files.Manifest:
@@ -126,16 +135,23 @@ def _take_up(
     for part in contents.parts:
         results.add(part)
     doubtful = np.array([not same_study and resume.needs_rerun(stored, manifest, program)])
-    for array in (doubtful, results.done, *results.leaves):
+    for array in (doubtful, results.done, results.widths, *results.leaves):
         hosts.share(array)
 
-    def require_agreement(fresh: files.Part) -> None:
-        if (task := first_difference(results, fresh, manifest["structure"])) is not None:
-            raise resume.rerun_refusal(folder, stored, manifest, task)
+    def difference(fresh: files.Part) -> int:
+        """The first process decides for all, so that they stay in step."""
+        task = np.array([first_difference(results, fresh, manifest["structure"])], np.int32)
+        hosts.share(task)
+        return int(task[0])
 
-    if doubtful[0]:
-        for span in spans(tasks_to_check(results.done, results.points or 1, batch), batch):
-            hosts.lead(functools.partial(require_agreement, compute(*span)))
+    checked = tasks_to_check(results.done, results.points or 1, batch) & doubtful[0]
+    for width in np.unique(results.widths[checked]).tolist():
+        for span in spans(checked & (results.widths == width), batch):
+            task = difference(fresh := compute(*span))
+            if task >= 0 and width not in (0, fresh.width):  # training magnifies rounding
+                task = difference(compute(*span, width))
+            if task >= 0:
+                raise resume.rerun_refusal(folder, stored, manifest, task)
     hosts.lead(lambda: resume.mend(folder, contents))
     return stored
 
@@ -152,13 +168,13 @@ def _save(folder: Path, manifest: files.Manifest, part: files.Part) -> None:
 
 
 def _devices(devices: Any) -> list[Any]:
+    available = jax.devices(default_device().platform)
     if devices is None:
-        return jax.devices()
-    if isinstance(devices, int) and 0 < devices <= jax.device_count():
-        return jax.devices()[:devices]
+        return available
+    if isinstance(devices, int) and 0 < devices <= len(available):
+        return available[:devices]
     if np.ndim(devices) and len(devices) and all(isinstance(d, jax.Device) for d in devices):
         return list(devices)
     raise ValueError(
-        f"devices={devices!r} must be a list of JAX devices, or a count from 1 to "
-        f"{jax.device_count()}."
+        f"devices={devices!r} must be a list of JAX devices, or a count from 1 to {len(available)}."
     )

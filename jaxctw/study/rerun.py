@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.study.checkpoint import Part
@@ -11,9 +12,9 @@ from jaxctw.study.results import Results
 _MOST_REPLICATIONS = 4  # at each point
 _MOST_SHARE = 0.1  # of the stored replications, though always one
 _SCALE_REPLICATIONS = 64  # enough to show the size of an entry
-# Devices and releases round differently. An entry may move by a share of its own largest value at
-# that grid point, and by a smaller share of its array's, since it may come of a cancellation.
-_OF_ENTRY, _OF_ARRAY = 1e-3, 1e-4
+# Devices and releases round differently. An entry may move by this many times the root of its
+# type's precision, relative to its own largest value at that grid point. That is 1e-3 in float32.
+_ROUNDING = 3
 
 
 def tasks_to_check(done: np.ndarray, points: int, batch: int) -> np.ndarray:
@@ -23,8 +24,11 @@ def tasks_to_check(done: np.ndarray, points: int, batch: int) -> np.ndarray:
     return (by_point & (by_point.cumsum(0) <= max(count, batch // points))).ravel()
 
 
-def first_difference(stored: Results, fresh: Part, structure: dict[str, Any]) -> int | None:
-    """The first task of `fresh` whose public results are not those stored, up to rounding."""
+def first_difference(stored: Results, fresh: Part, structure: dict[str, Any]) -> int:
+    """The first task of `fresh` whose public results are not those stored, up to rounding.
+
+    It is -1 if there is none.
+    """
     points = stored.points or 1
     rows = fresh.stop // points + _SCALE_REPLICATIONS
     agree = np.ones(fresh.stop - fresh.start, bool)
@@ -37,11 +41,11 @@ def first_difference(stored: Results, fresh: Part, structure: dict[str, Any]) ->
             wide = complex if old.dtype.kind == "c" else float
             sizes = np.abs(whole.reshape(-1, points, new[0].size)[:rows].astype(wide))
             largest = np.where(np.isfinite(sizes), sizes, 0).max(0)
-            slack = np.maximum(_OF_ENTRY * largest, _OF_ARRAY * largest.max(1, keepdims=True))
+            slack = _ROUNDING * float(jnp.finfo(old.dtype).eps) ** 0.5 * largest
             slack = slack[np.arange(fresh.start, fresh.stop) % points].reshape(new.shape)
             same = np.isclose(old.astype(wide), new.astype(wide), 0, slack, equal_nan=True)
         agree &= same.reshape(len(same), -1).all(1)
-    return None if agree.all() else fresh.start + int(np.argmin(agree))
+    return -1 if agree.all() else fresh.start + int(np.argmin(agree))
 
 
 def _public(node: dict[str, Any], public: bool = True) -> Iterator[bool]:

@@ -19,6 +19,7 @@ class Results:
     def __init__(self, manifest: files.Manifest, replications: int) -> None:
         self.points = manifest["points"]
         self.done = np.zeros(replications * (self.points or 1), bool)
+        self.widths = np.zeros(len(self.done), np.int32)
         self.leaves = [
             np.zeros((len(self.done), *node["shape"]), jnp.dtype(node["dtype"]))
             for node in leaf_nodes(manifest["structure"])
@@ -28,6 +29,7 @@ class Results:
         """Take the tasks of `part` that belong to this many replications."""
         count = max(min(part.stop, len(self.done)) - part.start, 0)
         self.done[part.start : part.stop] = True
+        self.widths[part.start : part.stop] = part.width
         for leaf, rows in zip(self.leaves, part.leaves, strict=True):
             leaf[part.start : part.stop] = rows[:count]
 

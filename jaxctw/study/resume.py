@@ -13,16 +13,19 @@ from jaxctw.base.version import __version__
 from jaxctw.runtime.fingerprint import array_digest
 from jaxctw.study import checkpoint
 from jaxctw.study.checkpoint import Manifest
-from jaxctw.study.constants import differ_by_rounding, sketch
+from jaxctw.study.constants import differ_by_rounding, fine_sketch, sketch, within_units
 from jaxctw.study.program import Program
 from jaxctw.study.structure import describe
 
+_GRID_SUMS = 256  # so that each point of a usual grid is compared by itself
+_GRID_UNITS, _PROGRAM_UNITS = 2, 16  # of rounding; a constant may come of a longer computation
 _OVERRULE = " If it is the same study, pass same_study=True, which keeps every stored result."
 
 
 def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
     """What identifies a study."""
     real = [leaf for leaf in grid if leaf.dtype.kind == "f"]
+    doubles = [array for array in program.identity.floats if array.dtype == np.float64]
     manifest = {
         "format": checkpoint.FORMAT,
         "version": checkpoint.VERSION,
@@ -36,10 +39,12 @@ def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform
             "grid": {
                 "outline": [x.shape if x.dtype.kind == "f" else array_digest(x) for x in grid],
                 "floats": sketch(real),
+                "own_type": [fine_sketch([leaf], _GRID_SUMS) for leaf in real],
             },
             "program": {
                 "outline": program.identity.outline,
                 "floats": sketch(program.identity.floats),
+                "own_type": [fine_sketch(doubles)],
             },
         },
     }
@@ -71,7 +76,7 @@ def open_folder(folder: Path, manifest: Manifest, same_study: bool) -> checkpoin
 
 def needs_rerun(stored: Manifest, manifest: Manifest, program: Program) -> bool:
     """Whether the manifests leave it open that the function has changed."""
-    return program.identity.opaque or not _alike(stored, manifest, "program")
+    return program.identity.opaque or any(stored[x] != manifest[x] for x in ("program", "grid"))
 
 
 def rerun_refusal(folder: Path, stored: Manifest, manifest: Manifest, task: int) -> ValueError:
@@ -105,7 +110,13 @@ def _alike(stored: Manifest, manifest: Manifest, field: str) -> bool:
     if "up_to_rounding" not in stored:
         return False
     then, now = (one["up_to_rounding"][field] for one in (stored, manifest))
-    return then["outline"] == now["outline"] and differ_by_rounding(then["floats"], now["floats"])
+    units = _GRID_UNITS if field == "grid" else _PROGRAM_UNITS
+    finer = zip(then.get("own_type", ()), now["own_type"], strict=False)  # earlier releases lack it
+    return (
+        then["outline"] == now["outline"]
+        and differ_by_rounding(then["floats"], now["floats"])
+        and all(within_units(*pair, units) for pair in finer)
+    )
 
 
 def _upgrade(stored: Manifest, manifest: Manifest) -> str:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
+from benchmarks.field_cases import FIELD
 from jaxctw import KLCurvature, ScoreRegression, Status, fisher_information
 from tests.oracles import assert_within_errors
 from tests.simulators import KEY, SIZES, chain_information
@@ -65,6 +66,7 @@ def test_a_renewal_process_at_depth_64(method):
     assert not estimate.status & Status.DEPTH_TOO_SMALL
 
 
+@pytest.mark.slow
 def test_stored_runs_at_depth_64_make_no_nan():
     with jax.debug_nans():
         held = stored(lambda i, x: renewal(np.random.default_rng(i), x, 200_000), 0.0, 1.5, 64)
@@ -83,3 +85,13 @@ def test_a_grown_tree_lowers_for_accelerators():
     batch = jax.jit(jax.vmap(lambda key: fisher_information(echo, 1.0, key, **DEEP).matrix))
     exported = jax.export.export(batch, platforms=["cuda", "tpu"])(jax.random.split(KEY))
     assert "stablehlo.case" in exported.mlir_module()  # one size of analysis runs, and not both
+
+
+@pytest.mark.slow
+def test_intervals_cover_on_a_renewal_process_with_long_gaps():
+    """At 95% coverage, 85% is three standard errors down even if a run's entries fail together."""
+    case, options = FIELD["wear"], {"alphabet_size": 2, "depth": 128, "budget": 1e7}
+    keys, truth = jax.random.split(jax.random.key(5), 40), case.truth()
+    found = [jaxctw.fisher_information(case.simulate, case.theta, key, **options) for key in keys]
+    lower, upper = np.array([estimate.interval() for estimate in found]).swapaxes(0, 1)
+    assert ((lower <= truth) & (truth <= upper))[:, *np.triu_indices(2)].mean() > 0.85

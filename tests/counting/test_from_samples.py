@@ -39,6 +39,7 @@ def test_random_offsets_and_unequal_lengths():
     assert_allclose(same.matrix, estimate.matrix)
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_a_nonlinear_source():
     source, offsets = sources.hidden_markov(), suggest_offsets(0.4)
 

@@ -14,6 +14,7 @@ THETA = np.array([1.0, -1, 1])
 PAPER = {"alphabet_size": 4, "budget": 1.9e6}
 
 
+@pytest.mark.slow
 def test_four_state_chain_at_the_settings_of_the_paper():
     results = runs(
         FOUR, THETA, 200, method=KLCurvature(step=lambda n: 2.4 * n ** (-1 / 6)), **PAPER
@@ -26,6 +27,7 @@ def test_four_state_chain_at_the_settings_of_the_paper():
     assert summary.flagged <= 10
 
 
+@pytest.mark.slow
 def test_estimates_have_the_mean_and_spread_that_binomial_counts_give():
     count, n, step = 1000, 120_000, 0.4
     options = {"alphabet_size": 2, "budget": 3 * n, "method": KLCurvature(step=step)}

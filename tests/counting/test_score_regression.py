@@ -42,6 +42,7 @@ def test_errors_and_intervals_are_calibrated():
     assert np.all((lower <= results.matrix) & (results.matrix <= upper))
 
 
+@pytest.mark.slow
 def test_intervals_hold_where_a_curve_is_too_slight_to_detect():
     assert_covers((runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300), 0.25))
 
@@ -89,6 +90,7 @@ def test_the_simulator_is_only_called_inside_bounds():
     assert_within_errors(fisher_information(strict, 0.4, KEY, **SIZES), 1 / 0.24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["impossible transitions", "memory only nearby", "fixed start"])
 def test_awkward_sources(name):
     case = cases.AWKWARD[name]
@@ -97,6 +99,7 @@ def test_awkward_sources(name):
     assert_within_errors(estimate, case.truth())
 
 
+@pytest.mark.slow
 def test_curved_sources_get_sound_steps():
     """One has a bound close by. The other's curve saturates at the steps that the pilot finds."""
     curved = (cases.AWKWARD[name] for name in ("small rate", "emission logits"))

@@ -54,7 +54,7 @@ def test_a_plain_call_reports_every_symbol_in_short_blocks():
 def test_a_prime_number_of_paths_still_fills_the_blocks(paths):
     schedule = make_schedule(paths * 100, 100, 0, 32, Contexts(2, 1, 1))
     assert schedule.paths > 0.98 * paths
-    assert 0.4 < tallying.block_width(schedule, 5) / min(2**20 / 500, paths) < 2.5
+    assert 0.4 < tallying.block_width(schedule, 5, 2**20) / min(2**20 / 500, paths) < 2.5
 
 
 def test_all_tables_together_stay_within_int32(monkeypatch):

@@ -90,6 +90,7 @@ def test_whole_block_learns_from_the_first_symbols():
     )
 
 
+@pytest.mark.slow
 def test_float32_predictor_holds_at_1e8_symbols():
     source = jaxctw.sources.hidden_markov()
     block = jax.vmap(lambda key: source(key, 0.0, 5000))

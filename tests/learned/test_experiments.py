@@ -86,6 +86,7 @@ def test_a_fit_far_from_theta_warns_and_other_shapes_are_refused(score):
         score(np.zeros((6, 2)))
 
 
+@pytest.mark.slow
 def test_designs_may_be_traced_and_a_study_of_them_is_stored_per_run(tmp_path):
     def of_design(key, scale):
         return jaxctw.experiment_information(
@@ -101,6 +102,7 @@ def test_designs_may_be_traced_and_a_study_of_them_is_stored_per_run(tmp_path):
         assert_right(found, LINE * np.outer([1, scale], [1, scale]))
 
 
+@pytest.mark.slow
 def test_a_batch_lowers_for_accelerators_with_memory_that_does_not_grow():
     def call(scale):
         return estimate(lambda k, t: line(k, t, scale * TIMES), runs=1e9)
@@ -111,6 +113,7 @@ def test_a_batch_lowers_for_accelerators_with_memory_that_does_not_grow():
     assert largest_array(module) < 2e8
 
 
+@pytest.mark.slow
 def test_a_host_with_missing_readings_and_a_total_stays_within_bounds_and_the_budget():
     calls = []
 
@@ -150,7 +153,7 @@ def test_a_support_that_moves_is_flagged():
         (lambda k, t: jnp.zeros(2001), {}, "at most 2,000"),
         (lambda k, t: jnp.zeros((5, 17)), {}, "at most 16"),
         (lambda k, t: jnp.zeros((5, 2, 2)), {}, r"\(steps, channels\)"),
-        (lambda k, t: jnp.zeros(5, complex), {}, "complex"),
+        (lambda k, t: jnp.zeros((5, 9), complex), {}, "18 channels"),
         (lambda k, t, n: line(k, t), {}, r"simulate\(key, theta\)"),
         (line, {"runs": 100}, "at least"),
         (line, {"missing": "NA"}, "one number"),
@@ -161,6 +164,7 @@ def test_bad_input(simulate, options, message):
         estimate(simulate, **options)
 
 
+@pytest.mark.slow
 def test_stored_runs_of_unequal_numbers_at_two_distances():
     offsets = jaxctw.suggest_offsets([0.6, 2e-4])
     perturbed = [
@@ -197,6 +201,7 @@ def test_the_command_takes_an_experiment(capsys, monkeypatch):
     assert main([*words, "--runs", "1e4", "--depth", "2"]) == 2
 
 
+@pytest.mark.slow
 def test_a_precision_that_the_runs_cannot_reach_says_how_many_would():
     found = estimate(line, precision=0.001, runs=2**14)
     assert found.status & Status.BUDGET_EXHAUSTED

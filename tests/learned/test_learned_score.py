@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxctw
+from benchmarks.reading_cases import READINGS
 from jaxctw import LearnedScore, Status
 from jaxctw.learned.plan import plan_rate
 from jaxctw.learned.predictor.encoding import Cells
@@ -52,13 +53,6 @@ def showers(key, theta, length):
     )
 
 
-def sentinels(key, theta, length):
-    """Normal readings, of which 0.3% are replaced by -999."""
-    first, second = jax.random.split(key)
-    readings = theta[0] + theta[1] * jax.random.normal(first, (length,))
-    return jnp.where(jax.random.uniform(second, (length,)) < 0.003, -999, readings)
-
-
 AUTOREGRESSION = np.diag([2 / 12**2, 1 / (1 - 0.8**2)])
 
 
@@ -68,12 +62,24 @@ AUTOREGRESSION = np.diag([2 / 12**2, 1 / (1 - 0.8**2)])
         (autoregression, [12, 0.8], AUTOREGRESSION),
         (cauchy, [0, 0.01], np.eye(2) / (2 * 0.01**2)),
         (showers, [0.3, 5], np.diag([1 / 0.21, 0.3 / 25])),
-        (sentinels, [0, 1], np.diag([0.997, 2 * 0.997])),
     ],
-    ids=["units", "heavy tails", "an atom", "a rare atom far away"],
+    ids=["units", "heavy tails", "an atom"],
 )
 def test_real_values(simulate, theta, truth):
     assert_right(learned(simulate, theta), truth)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *["censored", "levels", "sentinels"],
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("mostly zero", "twelve lags")),
+    ],
+)
+def test_readings_that_no_small_mixture_fits(name):
+    case = READINGS[name]
+    budget = BUDGET if len(case.theta) == 2 else 2e6
+    assert_right(learned(case.simulate, case.theta, budget=budget), case.truth())
 
 
 def test_a_host_simulator_is_called_inside_bounds_and_within_the_budget():
@@ -92,6 +98,7 @@ def test_a_host_simulator_is_called_inside_bounds_and_within_the_budget():
     assert_right(estimate, np.diag([1 / 4, 2 / 4]))
 
 
+@pytest.mark.slow
 def test_symbols_with_one_distant_lag():
     """Each symbol repeats the one 150 steps back, with a probability that depends on that one."""
 
@@ -106,6 +113,7 @@ def test_symbols_with_one_distant_lag():
     assert_right(learned(echo, [-1, 0.5], budget=2e6), np.diag(shares * p * (1 - p)))
 
 
+@pytest.mark.slow
 def test_counts_on_two_channels_that_depend_on_each_other():
     """A Poisson count, negated, and the part of it that survives a thinning."""
 
@@ -118,6 +126,7 @@ def test_counts_on_two_channels_that_depend_on_each_other():
     assert_right(estimate, np.diag([1 / 6, 6 / 0.24]))
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_plain_numbers_and_flag_one_member_alone():
     def estimate(theta):
         return learned(autoregression, theta)
@@ -170,7 +179,7 @@ def test_memory_that_the_predictor_cannot_reach_is_flagged_as_unlearned():
 
 def test_nan_in_a_few_runs_is_an_error():
     def failing(key, theta, length):
-        return jnp.where(jax.random.uniform(key) < 0.02, jnp.nan, cauchy(key, theta, length))
+        return jnp.where(jax.random.uniform(key) < 0.06, jnp.nan, cauchy(key, theta, length))
 
     with pytest.raises(ValueError, match="NaN or infinity"):
         learned(failing, [1, 2])

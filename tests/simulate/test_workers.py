@@ -126,3 +126,27 @@ def test_an_error_stays_in_its_own_thread():
 def test_not_an_executor():
     with pytest.raises(TypeError, match="get_executor"):
         host_simulator(coin, executor=4)
+
+
+GAIN = 1.0
+
+
+def amplified(rng, theta, length):
+    return rng.random(length) < 0.5 + GAIN * theta
+
+
+def test_workers_that_miss_a_changed_global_are_noticed_even_if_it_has_no_effect_at_theta(
+    monkeypatch,
+):
+    monkeypatch.setitem(globals(), "GAIN", 3.0)
+    with processes() as pool, pytest.raises(ValueError, match="different paths"):
+        jaxctw.fisher_information(host_simulator(amplified, executor=pool), 0.0, KEY, **SIZES)
+
+
+def test_a_missing_cpu_device_is_named(monkeypatch):
+    def only_cuda(backend=None):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", only_cuda)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        host_simulator(coin)(KEY, 0.5, 3)

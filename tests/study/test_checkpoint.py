@@ -265,3 +265,52 @@ def test_a_study_begun_by_release_0_1_resumes(study, tmp_path):
     results = study(fn, replications=5, over=[1.0, 2.5])
     assert_array_equal(results["bits"][1], np.array(expected(5))[:, :2])
     assert_array_equal(load_study(tmp_path)["scaled"], results["scaled"])
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "wide"), [(0.9999995, 0.9999999, False), (1e8 + 1, 1e8 + 40, True)]
+)
+def test_a_grid_point_or_a_constant_is_compared_in_its_own_type(study, before, after, wide):
+    def scaled(scale):
+        return lambda key, x: scale * x * jax.random.normal(key)
+
+    with jax.enable_x64(wide):
+        study(scaled(before), replications=2, over=[0.5, before])
+        with pytest.raises(ValueError, match="another grid"):
+            study(scaled(before), replications=4, over=[0.5, after])
+        if wide:
+            with pytest.raises(ValueError, match="another function"):
+                study(scaled(after), replications=4, over=[0.5, before])
+
+
+def test_last_bits_that_change_the_results_are_not_forgiven(study):
+    def odds(key, p):
+        return jax.random.normal(key) / (1 - p)
+
+    study(odds, replications=2, over=[0.9999998])
+    with pytest.raises(ValueError, match="came out differently"):
+        study(odds, replications=4, over=[0.9999999])
+
+
+def test_each_entry_of_a_result_is_compared_on_its_own_scale(study):
+    def returning(small):
+        host = jaxctw.host_simulator(lambda *_: np.array([1e6, small]), dtype=float)
+        return lambda key: host(key, 0.0, 2)
+
+    study(returning(1), replications=4)
+    with pytest.raises(ValueError, match="came out differently"):
+        study(returning(50), replications=8)
+
+
+def test_results_that_depend_on_the_batch_are_checked_at_their_own(study):
+    """Training magnifies rounding, which depends on the batch. This exaggerates that."""
+    host = jaxctw.host_simulator(lambda rng, _, length: rng.random(length), dtype=float)
+
+    def sensitive(key):
+        shape = jax.ShapeDtypeStruct((1,), np.float32)
+        noise = host(key, 0.0, 1)
+        return jax.pure_callback(lambda x: x + x.size, shape, noise, vmap_method="expand_dims")
+
+    first = study(sensitive, replications=4, devices=1)
+    study(sensitive, replications=6, devices=1, batch_size=2)
+    assert_array_equal(study(sensitive, replications=9, devices=1, batch_size=3)[:4], first)

@@ -130,3 +130,22 @@ def test_a_grid_that_32_bits_cannot_hold(over):
 def test_grid_points_that_merge():
     with pytest.warns(UserWarning, match="one number in float32"):
         as_grid([1e9, 1e9 + 1])
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        [{"w": [1, 2]}, {"w": [3, 4]}],
+        ({"w": [1, 2]}, {"w": np.array([3, 4])}),
+        [{"w": (1, 2)}, {"w": (3, 4)}],
+        [([1, 2],), ([3, 4],)],
+        [[{"a": 1}, {"a": 2}], [{"a": 3}, {"a": 4}]],
+        {"w": [[1, 2], [3, 4]]},
+    ],
+)
+def test_lists_inside_points_stay_with_their_point(points):
+    def flat(_, point):
+        return jax.numpy.hstack(jax.tree.leaves(point))
+
+    found = replicate(flat, jax.random.key(0), 1, over=points, progress=False)
+    assert found[:, 0].tolist() == [[1, 2], [3, 4]]

@@ -70,8 +70,8 @@ class Round(NamedTuple):
     """A round's counts, on the most visited contexts of each coordinate's tree.
 
     The `pooled` counts are those of a context's node, and those `at_theta` are its own.
-    `share` is the part of all symbols that those contexts hold. `unresolved` is the largest share
-    of one context that CTW keeps whole and that the main run can divide further.
+    `share` is the part of all symbols that those contexts hold. `unresolved` is the share that
+    lies in long runs, over which an effect can build up where only the main run's tree will see it.
     """
 
     pooled: Int[Array, "d 5 G contexts A"]
@@ -96,8 +96,8 @@ def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> Round:
 
     totals = counted.totals.reshape(d, POINTS, *counted.totals.shape[1:])
     stands, visits = jax.vmap(select)(totals), as_float(totals[:, 0].sum(-1))
-    unpruned = jnp.where(stands == tree.leaves[None], visits, 0)
-    unresolved = shallow * unpruned.max(1) / (visits.sum(1) + 1)
+    repeats = (totals[:, 0].max(-1) / (visits + 1)) ** tuning.LONG_RUN
+    unresolved = shallow * jnp.max(visits * repeats, 1) / (visits.sum(1) + 1)
     size = min(len(tree.leaves), tuning.PILOT_CONTEXTS)
     groups, _, pools = cells.merged(counted.groups, stands, size)
     valid = ~counted.invalid.reshape(d, POINTS).any(1)

@@ -76,7 +76,7 @@ def as_directions(directions: Any) -> Any:
     traced = is_traced(directions)
     array = as_float(directions) if traced else real_array(directions, "directions")
     if array.ndim != 2 or not array.size:
-        raise ValueError(f"directions has shape {array.shape}. Pass one direction a row: (m, d).")
+        raise ValueError(f"directions has shape {array.shape}. Pass one direction per row: (m, d).")
     m, d = array.shape
     rows, columns = entry_indices(d)
     if m < len(rows) or not (traced or determines_matrix(array)):

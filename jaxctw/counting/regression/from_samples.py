@@ -61,7 +61,7 @@ def fisher_from_samples(
         names: of the parameters.
     """
     if not hasattr(perturbed, "__len__") or isinstance(perturbed, dict):
-        raise TypeError("perturbed must be a list of runs, or an array with one run a row.")
+        raise TypeError("perturbed must be a list of runs, or an array with one run per row.")
     offsets, names = checked_offsets(offsets, len(perturbed), names)
     runs = {"reference": reference} | {f"perturbed[{j}]": run for j, run in enumerate(perturbed)}
     size, depth = whole_number(alphabet_size, "alphabet_size", 2), whole_number(depth, "depth", 0)

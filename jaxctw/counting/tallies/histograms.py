@@ -14,10 +14,12 @@ from jaxctw.ctw.candidates import CandidateTree, full_tree
 from jaxctw.ctw.counting import GramCounter
 from jaxctw.ctw.levels import shorten
 from jaxctw.ctw.limits import count_dtype
+from jaxctw.diagnostics import clock
 from jaxctw.diagnostics.memory import window_within
 from jaxctw.runtime.workarounds import stored
 
 _EARLY_SHARE, _EARLY_LENGTH = 8, 256  # the start of a path: its first eighth, at most this long
+_PROFILE_LENGTH = 1024  # on 32 paths, this shows a clock that drives 1% of the variance
 _STRIDED_BINS = 2**22  # in all histograms; past this, cache misses cost more than strides save
 
 
@@ -31,6 +33,7 @@ class Tally(NamedTuple):
         early: counts at depth 0 or 1, of the start of every path.
         invalid: where the simulator returned something that is not a symbol.
         sample: the ends of the first paths, each after `tree.depth` symbols of context.
+        profiles: sums at each time, by group, over the paths' ends and over their dropped starts.
     """
 
     tree: CandidateTree
@@ -39,6 +42,7 @@ class Tally(NamedTuple):
     early: Int[Array, "short_contexts A"]
     invalid: Bool[Array, " points"]
     sample: Int[Array, "length points paths"]
+    profiles: tuple[clock.Sums, clock.Sums]
 
 
 class Histograms(NamedTuple):
@@ -48,6 +52,7 @@ class Histograms(NamedTuple):
     early: Int[Array, " early_bins"]
     invalid: Bool[Array, " points"]
     sample: Int[Array, "length points slots"]
+    profiles: tuple[clock.Sums, clock.Sums]
     grown: CandidateTree | None
 
     def finish(self, schedule: Schedule) -> Tally:
@@ -61,7 +66,7 @@ class Histograms(NamedTuple):
         groups = counted if self.grown else shorten(counted, contexts.depth)
         sample = self.sample[:, :, : sample_shape(schedule)[1]]
         early = _early_counter(schedule).finish(self.early)
-        return Tally(tree, groups, counted.sum(1), early, self.invalid, sample)
+        return Tally(tree, groups, counted.sum(1), early, self.invalid, sample, self.profiles)
 
 
 def symbol_dtype(alphabet_size: int) -> np.dtype:
@@ -80,7 +85,7 @@ def sample_shape(schedule: Schedule) -> tuple[int, int]:
 
 
 def empty(schedule: Schedule, points: int, width: int) -> Histograms:
-    """The shapes and types of the counts, for blocks of `width` paths a point."""
+    """The shapes and types of the counts, for blocks of `width` paths per point."""
     contexts, shaped = schedule.contexts, jax.ShapeDtypeStruct
     length, paths = sample_shape(schedule)
     slot = min(width, paths)
@@ -98,7 +103,9 @@ def empty(schedule: Schedule, points: int, width: int) -> Histograms:
         shaped((points,), bool),
         shaped((length + contexts.depth, points, slots), symbol_dtype(size)),
     )
-    return Histograms(*parts, grown)  # type: ignore
+    groups, series = min(schedule.paths, clock.GROUPS), 2 if size == 2 else 3
+    profiles = (shaped((series, n, points, groups), np.int32) for n in _profile_lengths(schedule))
+    return Histograms(*parts, tuple(profiles), grown)  # type: ignore
 
 
 def add_block(
@@ -113,7 +120,10 @@ def add_block(
     """
     contexts, points = schedule.contexts, len(counts.bins)
     width = paths.shape[1] // points
-    paths = stored(paths)[schedule.dropped :]
+    paths = stored(paths)
+    if schedule.sampled:
+        counts = counts._replace(profiles=_profiled(counts.profiles, paths, block * width))
+    paths = paths[schedule.dropped :]
     invalid = paths.max(0).reshape(points, width) == contexts.alphabet_size
     counts = counts._replace(invalid=counts.invalid | invalid.any(1))
     paths = paths[: contexts.counted_depth + schedule.scored].clip(max=contexts.alphabet_size - 1)
@@ -150,6 +160,26 @@ def _inspect(counts: Histograms, paths: Array, block: Array, schedule: Schedule)
             block == 0, lambda: contexts.tree(jnp.moveaxis(ends, 0, 2)), lambda: counts.grown
         )
     return counts._replace(early=early, sample=sample, grown=grown)
+
+
+def _profiled(profiles: tuple, paths: Array, first: Array) -> tuple[clock.Sums, clock.Sums]:
+    """Add the paths numbered from `first`: their symbols, their changes, and their parities."""
+
+    def added(sums: Array, symbols: Array) -> Array:
+        series, _, points, groups = sums.shape
+        symbols = symbols.reshape(len(symbols), points, -1)
+        terms = jnp.stack([symbols[1:], symbols[1:] != symbols[:-1], symbols[1:] & 1][:series])
+        return sums + jnp.roll(clock.in_groups(terms.astype(sums.dtype), groups), first, 3)
+
+    ends, starts = profiles
+    return added(ends, paths[-ends.shape[1] - 1 :]), added(starts, paths[: starts.shape[1] + 1])
+
+
+def _profile_lengths(schedule: Schedule) -> tuple[int, int]:
+    """Of the end and the start. The end leaves a start time to fade."""
+    if not schedule.sampled:
+        return 0, 0
+    return min(schedule.scored // 2, _PROFILE_LENGTH), min(schedule.dropped, _PROFILE_LENGTH)
 
 
 def _counter(schedule: Schedule, points: int) -> GramCounter:

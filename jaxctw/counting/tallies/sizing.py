@@ -9,10 +9,8 @@ from jaxctw.runtime.memory import device_bytes
 
 _SMALL_TABLE = 2**12  # cells; growing a tree would cost more than it saves
 _MOST_CELLS = 2**31 - 1  # in all tables, which one int32 indexes
-_CHECK_GROWTH, _CHECK_VISITS = (
-    16,
-    1024,
-)  # a deeper table's size, and its symbols a cell, to be cheap
+# A deeper table is cheap if it is at most so many times as large, with so many symbols per cell.
+_CHECK_GROWTH, _CHECK_VISITS = 16, 1024
 
 
 def choose_contexts(

@@ -14,7 +14,9 @@ from jaxctw.counting.tallies.histograms import Histograms
 from jaxctw.counting.tallies.schedule import Schedule
 from jaxctw.data.symbols import is_symbol
 from jaxctw.runtime.compiling import optimized_jit
+from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.loops import advance, repeat
+from jaxctw.runtime.memory import paths_at_once
 from jaxctw.simulate.host import HostSimulator
 from jaxctw.simulate.simulator import Simulator
 
@@ -39,9 +41,9 @@ def tally(
     """
     chex.assert_rank(points, 3)
     count = points.shape[0] * points.shape[1]
-    on_host = isinstance(simulator.simulate, HostSimulator)
-    width, symbols = block_width(schedule, count, on_host), count * schedule.symbols
-    if 0 < most_repeats * symbols <= _block_size(on_host) and is_plain_call((points, key)):
+    size = block_size(simulator, key, points, schedule.length)
+    width, symbols = block_width(schedule, count, size), count * schedule.symbols
+    if 0 < most_repeats * symbols <= size and is_plain_call((points, key)):
         counts = _at_once(simulator, schedule, points, key, stream, repeats)
         advance(int(repeats) * symbols)
         return counts
@@ -61,22 +63,25 @@ def tally(
     return repeat(step, start, int(blocks), reads=(points, key), work=work)
 
 
-def block_width(schedule: Schedule, points: int, on_host: bool = False) -> int:
+def block_width(schedule: Schedule, points: int, size: int) -> int:
     """How many paths one block has at every point. It divides their number, so none is wasted."""
-    wanted = _block_size(on_host) / (points * schedule.length)
+    wanted = size / (points * schedule.length)
     least = histograms.sample_shape(schedule)[1] if schedule.contexts.room else 1
     small = [n for n in range(1, math.isqrt(schedule.paths) + 1) if schedule.paths % n == 0]
     widths = [n for n in small + [schedule.paths // n for n in small] if n >= least]
-    return min(widths, key=lambda n: abs(math.log(n / wanted)))
+    return min(widths, key=lambda n: (max(n / wanted, 2), abs(math.log(n / wanted))))
 
 
 _add_block = optimized_jit(static_argnums=3, donate_first=True)(histograms.add_block)
 _at_once = optimized_jit(static_argnums=(0, 1), quick=True)(tally)
 
 
-def _block_size(on_host: bool) -> int:
-    on_device = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    return _HOST_BLOCK if on_host else on_device
+def block_size(simulator: Simulator, key: Array, points: Array, length: int) -> int:
+    """The symbols in flight: as many as suit the device, if the simulator's own memory allows."""
+    size = _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK
+    if isinstance(simulator.simulate, HostSimulator) and simulator.simulate.executor is None:
+        size = _HOST_BLOCK
+    return min(size, length * paths_at_once(simulator.path_bytes(key, points, length)))
 
 
 @optimized_jit(static_argnums=(0, 1, 2))

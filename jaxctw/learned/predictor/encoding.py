@@ -24,6 +24,7 @@ _RAREST = 0.15  # the least scale of an indicator, so that a rare one stays smal
 _PAST_VALUES = 4  # in the linear autoregression, over all channels, though always one step
 _SAMPLE, _SAMPLE_STEPS = 2**14, 32  # the values of a channel that its marginal law is read from
 _FINEST = 1e-3  # the narrowest cell of a real value, in innovations
+_EXACT = 2.0**23  # float32 holds every whole number up to twice this
 _WILD = 1e3  # standard deviations, at which values are cut off so that nothing overflows
 _RESOLVED = 1e-5  # of a variance or a norm: what float32 can tell from zero after a factorization
 
@@ -81,6 +82,7 @@ class Encoding:
     """A fitted encoding.
 
     Attributes:
+        origin: is subtracted first from whole numbers that are too large for a float to hold.
         marginals: of the channels. None for symbols.
         scales: of the levels, the values and the innovations.
         regression: from the recent and present values to the innovations.
@@ -90,6 +92,7 @@ class Encoding:
         alphabet_size: 0 for counts and real values.
     """
 
+    origin: Array
     marginals: Marginal | None
     scales: tuple[Scale, Scale, Scale]
     regression: Float[Array, "steps V lags*V"]
@@ -100,6 +103,7 @@ class Encoding:
 
     def __call__(self, paths: Paths) -> Encoded:
         """Encode. Numbers that are NaN are missing."""
+        paths = paths if self.marginals is None else _less(paths, self.origin)
         raw, warped, classes = _variables(paths, self.marginals, self.alphabet_size)
         present = ~jnp.isnan(warped)
         values = self.scales[1](warped, present)
@@ -117,8 +121,11 @@ def fit_encoding(paths: Paths, alphabet_size: int, clocked: bool) -> Encoding:
     """Fit to paths at θ. If they are `clocked`, each step has a law of its own."""
     axes = (2,) if clocked else (1, 2)
     marginals, useful = None, jnp.ones(len(paths), bool)
+    origin = jnp.zeros((len(paths), 1, 1), jnp.int32)
     if not alphabet_size:
-        paths = as_float(paths)
+        if paths.dtype.kind in "iu":
+            origin = jnp.where(as_float(paths[:, :1, :1]) ** 2 > _EXACT**2, paths[:, :1, :1], 0)
+        paths = _less(paths, origin)
         marginals = jax.vmap(marginal.fit_marginal)(_sample(paths, clocked))
         useful = _are_useful(paths, axes)
     raw, warped, classes = _variables(paths, marginals, alphabet_size)
@@ -143,13 +150,22 @@ def fit_encoding(paths: Paths, alphabet_size: int, clocked: bool) -> Encoding:
     shares = shares + 2 * pooled / paths.shape[2] if clocked else pooled
     lowest, highest = (jnp.where(ordinary, s * warped, jnp.inf).min(axes) for s in (1, -1))
     varies = (lowest < -highest).reshape(len(values), -1)[: len(paths)]
-    return Encoding(marginals, scales, regression, shares, varies, useful, alphabet_size)
+    return Encoding(origin, marginals, scales, regression, shares, varies, useful, alphabet_size)
 
 
 def tamed(x: Array) -> Array:
     """The identity to about 4, and never past 12."""
     x = jnp.clip(x, -_WILD, _WILD)
     return x * jax.lax.rsqrt(1 + x**2 / 144)
+
+
+def _less(paths: Array, origin: Array) -> Array:
+    """The difference, as floats. It is exact where it is small."""
+    rough = as_float(paths) - as_float(origin)
+    if paths.dtype.kind not in "iu":
+        return rough
+    exact = paths.astype(jnp.int32) - origin.astype(jnp.int32)  # whatever wraps around cancels
+    return jnp.where(jnp.abs(rough) < _EXACT, as_float(exact), rough)
 
 
 def _variables(paths: Paths, marginals: Marginal | None, size: int) -> tuple[Array, Array, Array]:

@@ -24,6 +24,7 @@ from jaxctw.learned.predictor.series import (
     chunk_length,
     chunk_starts,
 )
+from jaxctw.runtime.devices import on_cpu
 
 _CPU_STEPS = 4096  # of all the paths in one chunk, so that they stay in a CPU's cache
 _ERRORS = 3  # of a channel, whose weights may depend on the past
@@ -41,7 +42,7 @@ def features_along(
     """
     d, steps, paths = weights.filter_by_z.shape[1], len(reader.counted), series.classes.shape[2]
     length = chunk_length(steps)
-    widest = _CPU_STEPS // length if jax.default_backend() == "cpu" else paths
+    widest = _CPU_STEPS // length if on_cpu() else paths
     lanes = max(n for n in range(1, min(widest, paths) + 1) if paths % n == 0)
     origin = jnp.zeros((d, lanes), series.inputs.dtype)
     axes = jnp.broadcast_to(jnp.eye(d, dtype=origin.dtype)[:, :, None], (d, d, lanes))

@@ -60,7 +60,7 @@ def train(
     updates = schedule.epochs * len(starts) * count
     total = schedule.trained * updates
     # At the full rate, ten times the updates let the weights wander: the neuron case was 53% off.
-    highest = _RATE * min(UPDATES / total, 1) ** 0.5
+    highest = _RATE * min(UPDATES[schedule.clocked] / total, 1) ** 0.5
     rise = optax.linear_schedule(1 / _WARM_UP, 1, _WARM_UP)
     fall = optax.linear_schedule(highest, _LAST_RATE * highest, total)
 

@@ -1,0 +1,119 @@
+"""The information of several independent experiments, which adds."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctw.base.checks import real_array
+from jaxctw.base.errors import standard_error, summed
+from jaxctw.base.matrices import unit_diagonal_scale
+from jaxctw.base.tracing import as_float, is_traced, nan_unless
+from jaxctw.base.types import Numbers
+from jaxctw.decisions.information import Information, InformationLike, as_information
+from jaxctw.estimate.flags import matrix_flags
+from jaxctw.estimate.pooling import ABOUT_THE_MATRIX, pooled
+from jaxctw.estimate.result import Estimate
+
+_SAME_POINT = 0.01  # of a step
+
+
+def combine(
+    experiments: Sequence[InformationLike] | Estimate, counts: Numbers | None = None
+) -> Any:
+    """The information `Σ counts[k] * experiments[k]` of independent experiments made together.
+
+    If any is an estimate, so is the result, with the errors and the flags carried along. It is
+    the information of the whole set, so its Cramér-Rao bound is `cramer_rao(total, 1)`.
+
+    Args:
+        experiments: estimates or matrices over the same parameters, or a stack of estimates from
+            `replicate`. Estimates must be all per run or all per time step. Their errors are taken
+            to be independent, so make them with different keys.
+        counts: how often each is made. By default, once.
+
+    Example:
+        >>> import jaxctw
+        >>> jaxctw.combine([[[1, 0], [0, 0]], [[1, 1], [1, 1]]], [30, 10]).tolist()
+        [[40.0, 10.0], [10.0, 10.0]]
+    """
+    parts = comparable(unstacked(experiments, "experiments"), "experiments")
+    weights = _checked_counts(counts, len(parts))
+    matrix = jnp.stack([n * part.matrix for n, part in zip(weights, parts, strict=True)]).sum(0)
+    found = [(n, x.estimate) for n, x in zip(weights, parts, strict=True) if x.estimate is not None]
+    if not found:
+        return matrix
+    errors = summed([e._errors.map(lambda rows, n=n: n * rows) for n, e in found])  # type: ignore[misc]
+    status = jnp.bitwise_or.reduce(jnp.stack([e.status * (n > 0) for n, e in found]))
+    first = next((x.estimate for x in parts if x.estimate and x.row_names), found[0][1])
+    unit = jnp.outer(*2 * [unit_diagonal_scale(matrix)])
+    scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
+    return dataclasses.replace(
+        first,
+        matrix=matrix,
+        stderr=standard_error(errors.deviations),
+        status=status & ~int(ABOUT_THE_MATRIX) | matrix_flags(*scaled, first.depth is None),
+        _errors=errors,
+        symbols=sum(estimate.symbols for _, estimate in found),
+        notes=(f"One {first.per} here is the whole set of experiments that were combined.",),
+    )
+
+
+def unstacked(items: Any, name: str) -> list[Any]:
+    """One item for each experiment. The replications of a study over a grid are averaged."""
+    if not isinstance(items, Estimate):
+        if isinstance(items, dict) or not hasattr(items, "__len__") or not len(items):
+            raise TypeError(f"{name} must be a list of estimates or matrices, with at least one.")
+        return list(items)
+    if items.status.ndim not in (1, 2):
+        raise TypeError(
+            f"{name} has the batch shape {items.status.shape}. Pass a list of estimates, or what "
+            "replicate(..., over=designs) returns."
+        )
+
+    def members(stack: Estimate) -> list[Estimate]:
+        return [jax.tree.map(lambda x, k=k: x[k], stack) for k in range(len(stack.status))]
+
+    if items.status.ndim == 1:
+        return members(items)
+    return [
+        dataclasses.replace(pooled(members(row)), status=np.bitwise_or.reduce(row.status))
+        for row in members(items)
+    ]
+
+
+def comparable(items: list[Any], name: str) -> list[Information]:
+    """Check that the items are about the same parameters, at one point and in one unit."""
+    parts = [as_information(item, f"{name}[{k}]") for k, item in enumerate(items)]
+    sizes, names = {len(x.matrix) for x in parts}, {x.row_names for x in parts} - {None}
+    if len(sizes) > 1 or len(names) > 1:
+        raise ValueError(
+            f"The {name} are over different parameters: {[*map(list, {x.names for x in parts})]}. "
+            "Give every simulator the same theta, even if it does not use all of it."
+        )
+    estimates = [part.estimate for part in parts if part.estimate is not None]
+    if len({estimate.per for estimate in estimates}) > 1:
+        raise ValueError(
+            f"Some of the {name} are per run and some are per time step, and a rate cannot be "
+            "added to a total. For a recording of n steps, pass n * estimate.matrix."
+        )
+    known = [e for e in estimates if not is_traced(e) and np.isfinite(e.theta).all()]
+    for estimate in known[1:]:
+        if np.any(np.abs(estimate.theta - known[0].theta) > _SAME_POINT * known[0].steps):
+            raise ValueError(
+                f"The {name} were estimated at different points: theta={known[0].theta} and "
+                f"theta={estimate.theta}. If you mean to mix those, pass their matrices."
+            )
+    return parts
+
+
+def _checked_counts(counts: Any, size: int) -> Any:
+    if counts is None:
+        return as_float(np.ones(size))
+    values = as_float(counts if is_traced(counts) else real_array(counts, "counts"))
+    if values.shape != (size,) or not (is_traced(values) or (values >= 0).all()):
+        raise ValueError(f"counts={counts!r} must be {size} numbers, none of them negative.")
+    return nan_unless(values >= 0, values)

@@ -1,0 +1,59 @@
+"""Whether a process has a clock: an input, a season or a trend that is the same in every path.
+
+Independent paths of a stationary process are uncorrelated at equal times, whatever its memory. A
+clock gives every pair of them the same positive covariance. The test compares the mean of those
+covariances with their own scatter, so it needs no model of the memory.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctw.base.status import START_DIFFERS, Status, flag_if
+from jaxctw.base.tracing import as_float, einsum
+
+GROUPS = 16
+"""Paths are summed in this many groups. More would cost time, and hardly lower the threshold."""
+
+_FEWEST_GROUPS = 4  # with fewer, a slow stationary process can pass for a clock
+_FALSE_ALARMS = 1e-4  # of one series, at the worst; an estimate tests up to some tens of them
+_FAINT = 1e-3  # of the mean square: the last trace of a start, or rounding, is no clock
+
+Sums = Float[Array, "series time points groups"] | Int[Array, "series time points groups"]
+
+
+def clock_flags(scored: Sums, dropped: Sums) -> Int[Array, ""]:
+    """From the steps that an estimate reads, and from those that it drops at a path's start."""
+    return flag_if(paths_agree(scored), Status.NOT_STATIONARY) | flag_if(
+        paths_agree(dropped), START_DIFFERS
+    )
+
+
+def paths_agree(sums: Sums) -> Bool[Array, ""] | bool:
+    """Whether some series rises and falls together in all groups.
+
+    Groups must be independent of one another. A group's points may share their random numbers.
+    """
+    _, steps, _, groups = sums.shape
+    if groups < _FEWEST_GROUPS or steps < 2:
+        return False
+    curves = as_float(sums)
+    curves -= einsum("stpg,t->spg", curves, as_float(np.full(steps, 1 / steps)))[:, None]
+    first, second = np.triu_indices(groups, 1)
+    covariances = einsum("stpg,stph->sgh", curves, curves)[:, first, second]
+    # The worst case is a process so slow that each curve is one number times a common shape. The
+    # share of their squares that their mean explains then has a beta law.
+    share = scipy.special.betaincinv(0.5, (groups - 1) / 2, 1 - _FALSE_ALARMS)
+    limit = float(groups * share - 1) / (groups - 1)
+    floor = _FAINT * einsum("stpg,stpg->s", as_float(sums), as_float(sums)) / groups
+    return jnp.any(covariances.mean(1) > limit * jnp.sqrt(jnp.mean(covariances**2, 1)) + floor)
+
+
+def in_groups(values: Array, groups: int | None = None) -> Array:
+    """Sum over the last axis, of paths, so that path `i` is in group `i % groups`."""
+    groups = groups or min(values.shape[-1], GROUPS)
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % groups)])
+    return padded.reshape(*values.shape[:-1], padded.shape[-1] // groups, groups).sum(
+        -2, values.dtype
+    )

@@ -1,0 +1,75 @@
+"""What must hold on an accelerator, shown by lowering, by XLA's memory analysis, and on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxctw
+from jaxctw.learned import plan
+from jaxctw.runtime import devices, memory
+from tests.learned.test_learned_score import autoregression, learned
+from tests.simulators import KEY, SIZES
+
+GIB = 2**30
+
+
+def network(key, gain, length):
+    """A bit that is read from 256 noisy units."""
+    weights = jax.random.normal(jax.random.key(1), (256, 256)) / 16
+
+    def step(state, noise):
+        state = jnp.tanh(gain * weights @ state + noise)
+        return state, state[0] > 0
+
+    return jax.lax.scan(step, jnp.zeros(256), jax.random.normal(key, (length, 256)))[1]
+
+
+def lowered(**options):
+    return jax.jit(lambda key: jaxctw.fisher_information(network, 0.5, key, **options)).lower(KEY)
+
+
+@pytest.mark.slow
+def test_blocks_fit_the_device_however_much_the_simulator_needs(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(memory, "device_bytes", lambda: 8 * GIB)
+    program = lowered(depth=2, budget=1e9, method=jaxctw.ScoreRegression(0.1)).compile()
+    assert GIB / 16 < program.memory_analysis().temp_size_in_bytes < 2 * GIB
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("high", "HIGH,")])
+def test_a_simulator_multiplies_at_full_precision_unless_its_user_says_otherwise(chosen, expected):
+    with jax.default_matmul_precision(chosen):
+        module = lowered(**SIZES, method=jaxctw.KLCurvature(0.1)).as_text()
+    products = [x for x in module.splitlines() if "dot_general" in x and "256x256" in x]
+    assert products
+    assert all(expected in product for product in products)
+
+
+def test_a_cpu_that_is_made_the_default_device_is_known_as_one(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not devices.on_cpu()
+    for chosen in (jax.devices("cpu")[1], "cpu"):
+        with jax.default_device(chosen):
+            assert devices.on_cpu()
+            assert devices.default_device().platform == "cpu"
+
+
+@pytest.mark.slow
+def test_rounds_side_by_side_give_the_numbers_of_rounds_in_turn(monkeypatch):
+    in_turn, waves, original = learned(autoregression, [12.0, 0.8]), [], plan.Plan.waves
+    monkeypatch.setattr(plan, "on_cpu", lambda: False)
+    monkeypatch.setattr(plan.Plan, "waves", lambda *x: waves.append(original(*x)) or waves[-1])
+    together = learned(autoregression, [12.0, 0.8])
+    assert waves[-1][1] >= 8
+    scale = np.outer(*2 * [np.diag(in_turn.matrix) ** -0.5])
+    assert_allclose(together.matrix * scale, in_turn.matrix * scale, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_wave_fits_the_device(monkeypatch):
+    monkeypatch.setattr(plan, "on_cpu", lambda: False)
+    monkeypatch.setattr(memory, "device_bytes", lambda: 16 * GIB)
+    call = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=1e9))
+    assert GIB / 4 < call.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 4 * GIB
