@@ -25,7 +25,7 @@ CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _WEAR = FIELD["wear"]
 _EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())
 CASES["wear"] = cases.Case(_EXACT, _WEAR.theta, 128, 1e7, simulate=_WEAR.simulate)
-_SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-1], tuning.PILOT_ROUNDS[-1:]
+_SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
 FIT = {
@@ -41,7 +41,11 @@ FIT = {
 }
 PILOT = {
     "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
-    "the long round": ({"PILOT_ROUNDS": _SEARCH}, "temperature", 2000),
+    "the first long round": (
+        {"PILOT_ROUNDS": _SEARCH + _MEASURE[1:], "LONG_ROUNDS": 1},
+        "parity",
+        300,
+    ),
     "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "symmetric", 300),
     "the allowance for deep contexts": ({"UNRESOLVED_EFFECT": 0}, "wear", 12),
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),

@@ -118,8 +118,8 @@ _EXPLANATIONS = {
     ),
     Status.UNLEARNED: (
         "The learned score is not to be trusted yet: it misses part of the memory, its training "
-        "failed, or the weakest direction of theta is too uncertain for a Cramér-Rao bound. The "
-        "information may be larger than this. Raise budget, or runs for an experiment."
+        "failed, or some direction of theta could be 25% off. The information may be larger than "
+        "this. Raise budget, or runs for an experiment."
     ),
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "

@@ -27,8 +27,8 @@ COMPACT_CONTEXTS = 32, 256
 
 # The pilot
 
-PILOT_ROUNDS = 1, 1, 1, 1, 1, 1, 10
-"""Relative sizes. Six short rounds search for the scale, and a long one measures (ablation)."""
+PILOT_ROUNDS, LONG_ROUNDS = (1, 1, 1, 1, 1, 1, 4, 10), 2
+"""Relative sizes. Six short rounds search for the scale, and two long ones measure (ablation)."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
@@ -38,7 +38,7 @@ PILOT_CONTEXTS = 32
 SEEN = 3
 """The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
 MEASURING_BIAS = 2
-"""The long round aims at a bias of this many standard errors, where a cubic term shows."""
+"""A long round aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 UNRESOLVED_EFFECT, LONG_RUN = 5.0, 8

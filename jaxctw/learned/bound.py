@@ -19,7 +19,7 @@ from jaxctw.base.tracing import einsum
 from jaxctw.estimate.assembly import Result
 from jaxctw.learned import moments, support
 from jaxctw.learned.fit import Fit
-from jaxctw.learned.last_layer import best_layer
+from jaxctw.learned.last_layer import best_layer, whitening
 from jaxctw.learned.moments import Moments, solve
 from jaxctw.learned.steering import limits_of
 from jaxctw.runtime.workarounds import unbatched_on_cpu
@@ -30,7 +30,8 @@ _OF_GAIN, _DRIFT_DOUBT = 0.25, 0.8
 _ONE_SIDED_DOUBT = 4  # times as much bias is left by extrapolating from one side
 _BEND_AT_LIMIT = 0.3  # the squared stretch to assume at the largest effect, even if none shows
 _CURVED = 0.25  # a relative correction past which the extrapolation is not trusted
-_UNSURE = 0.25  # of a Cramér-Rao standard deviation, at the ends of its 95% interval
+_UNSURE = 0.25  # a rate's Cramér-Rao deviations, or any direction of an experiment, may be so off
+_WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root of its mean square
 _UNHELD = 0.005  # of a residual's variance
 _TREND, _TREND_ERRORS = 0.25, 5  # of a score's variance, between a path's first and last thirds
 
@@ -87,7 +88,10 @@ def bound(fit: Fit, layout: Layout, clocked: bool) -> tuple[Result, Estimator]:
         jnp.concatenate([safe_sampling, stretch, _DRIFT_DOUBT * unlearned[None]]),
         moments.GROUPS,
     )
-    trusted = _is_sure(matrix, errors, layout) & (fit.unheld < _UNHELD)
+    if clocked:
+        trusted = unbatched_on_cpu(_worst_error)(matrix, sampling, errors.correction) < _UNSURE
+    else:
+        trusted = _is_sure(matrix, errors, layout) & (fit.unheld < _UNHELD)
     moves = support.edge_moves(fit.outside, layout.positions)
     status = (
         flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS)
@@ -127,6 +131,14 @@ def _is_sure(matrix: Array, errors: Errors, layout: Layout) -> Array:
     size = along(matrix[None])
     less, more = errors.map(lambda rows: along(rows) / size).margins(0.95, axis=0)
     return jnp.all((1 - less >= (1 - _UNSURE) ** 2) & (1 + more <= (1 + _UNSURE) ** 2))
+
+
+def _worst_error(matrix: Array, sampling: Array, correction: Array) -> Array:
+    """About the largest relative error in any direction. Noise grows with the parameters' number."""
+    white = whitening(matrix)[0]
+    noise, bias = (einsum("ik,...ij,jl->...kl", white, x, white) for x in (sampling, correction))
+    variance, bias = jnp.linalg.eigvalsh(jnp.stack([einsum("rij,rjk->ik", noise, noise), bias]))
+    return _WORST_NOISE * jnp.sqrt(variance[-1]) + jnp.abs(bias).max()
 
 
 def _has_trend(means: Moments, d: int) -> Array:

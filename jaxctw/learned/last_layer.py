@@ -87,15 +87,20 @@ def best_layer(
     return best, best.matrices[0, 0] - own.matrices[0, 0]
 
 
+def whitening(matrix: Array) -> tuple[Array, Array]:
+    """Columns in whose terms `matrix` is the identity, unless it is singular; and their duals."""
+    scale = unit_diagonal_scale(matrix)[:, None]
+    values, vectors = jnp.linalg.eigh(matrix * scale * scale.T)
+    root = jnp.sqrt(values.clip(0) + _DAMPING)[None, :]
+    return scale * vectors / root, vectors * root / scale
+
+
 def _principal(gain: Array, metric: Array) -> tuple[Array, Array]:
     """The directions in which `gain` is the largest and the least share of `metric`; their duals.
 
     What a predictor lacks is mostly in one direction, and would not stand out if it were split.
     """
-    scale = unit_diagonal_scale(metric)[:, None]
-    values, vectors = jnp.linalg.eigh(metric * scale * scale.T)
-    root = jnp.sqrt(values.clip(0) + _DAMPING)[None, :]
-    white, dual = scale * vectors / root, vectors * root / scale
+    white, dual = whitening(metric)
     turn = jnp.linalg.eigh(einsum("ik,ij,jl->kl", white, jnp.nan_to_num(gain), white))[1]
     return einsum("ik,kl->il", white, turn), einsum("ik,kl->il", dual, turn)
 

@@ -1,6 +1,6 @@
-"""The pilot's rounds. Short ones search for each parameter's scale, and a long one ends them.
+"""The pilot's rounds. Short ones search for each parameter's scale, and two long ones end them.
 
-That one measures the effect, the nonlinearity and the noise near the scale, from which each method
+Those measure the effect, the nonlinearity and the noise near the scale, from which each method
 sets its own step.
 """
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.tracing import carry_like
+from jaxctw.base.tracing import carry_like, is_traced
 from jaxctw.counting import tuning
 from jaxctw.counting.pilot.plan import PilotPlan
 from jaxctw.counting.pilot.reading import Reading, Round, condense, read
@@ -22,7 +22,7 @@ from jaxctw.steps.problem import Problem
 from jaxctw.steps.search import Response, Search, next_search, start_search
 from jaxctw.steps.stencil import POINTS, Stencil, span, stencil
 
-_APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to the long round's
+_APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to a long round's
 
 _State = tuple[Search, Stencil, Reading]
 
@@ -30,14 +30,15 @@ _State = tuple[Search, Stencil, Reading]
 def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -> Reading:
     """What the last round shows."""
     schedule, shallow = plan.schedule, plan.schedule.contexts.depth < problem.depth
-    short, longest = len(plan.rounds) - 1, plan.rounds[-1]
+    sizes, short = np.array(plan.rounds, np.int32), len(plan.rounds) - tuning.LONG_ROUNDS
 
     def one_round(index: Any, state: _State) -> _State:
         search, trial, _ = state
-        repeats, stream = 1 + (index == short) * np.int32(longest - 1), index + 1
-        counts = tally(problem.simulator, schedule, trial.points, key, stream, repeats, longest)
+        repeats, stream = (jnp.asarray(sizes) if is_traced(index) else sizes)[index], index + 1
+        counts = tally(problem.simulator, schedule, trial.points, key, stream, repeats, sizes[-1])
         counted, symbols = condense(counts, schedule, shallow), np.float32(schedule.symbols)
-        return _learn(problem, search, trial, counted, index + 1 >= short, symbols, share_keys)
+        settled, symbols = stream >= short, symbols * repeats.astype(np.float32)
+        return _learn(problem, search, trial, counted, settled, symbols, share_keys)
 
     first = _start(problem, key, share_keys)
     return repeat(one_round, first, len(plan.rounds), reads=(problem, key))[2]
