@@ -134,7 +134,7 @@ def _is_sure(matrix: Array, errors: Errors, layout: Layout) -> Array:
 
 
 def _worst_error(matrix: Array, sampling: Array, correction: Array) -> Array:
-    """About the largest relative error in any direction. Noise grows with the parameters' number."""
+    """About the largest relative error in any direction, which grows with the parameters."""
     white = whitening(matrix)[0]
     noise, bias = (einsum("ik,...ij,jl->...kl", white, x, white) for x in (sampling, correction))
     variance, bias = jnp.linalg.eigvalsh(jnp.stack([einsum("rij,rjk->ik", noise, noise), bias]))
