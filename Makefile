@@ -38,6 +38,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.designs
+	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
 

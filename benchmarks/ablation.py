@@ -1,6 +1,6 @@
-"""What each mechanism of the default method earns: it is switched off, and the rest kept.
+"""What each mechanism of `ScoreRegression` and of the learned score earns, when it is switched off.
 
-python -m benchmarks.ablation [fit] [pilot] [errors]
+python -m benchmarks.ablation [fit] [pilot] [errors] [learned]
 
 Each row names sources on which the mechanism should matter. Both sides of a comparison use the
 same keys, so a small difference is real more often than the number of runs suggests.
@@ -15,7 +15,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import accuracy, cases, report
+from benchmarks import accuracy, cases, learned_ablation, report
 from benchmarks.field_cases import FIELD
 from benchmarks.report import Table, percent
 from jaxctw.counting import tuning
@@ -88,5 +88,8 @@ def compare(mechanisms: dict[str, tuple[dict[str, Any], str, int]], _: report.Ta
 
 if __name__ == "__main__":
     groups = {"fit": FIT, "pilot": PILOT, "errors": ERRORS}
-    sections = {name: functools.partial(compare, group) for name, group in groups.items()}
+    sections: dict[str, Any] = {
+        name: functools.partial(compare, group) for name, group in groups.items()
+    }
+    sections["learned"] = learned_ablation.compare
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=1))

@@ -1,0 +1,73 @@
+"""Count the sequential steps of estimates on an accelerator with 16 GiB. Nothing is run or timed.
+
+python -m benchmarks.schedules [learned] [counting]
+"""
+
+import functools
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest import mock
+
+import jax
+
+import jaxctw
+from benchmarks import cases, report
+from benchmarks.experiment_cases import DEVELOPMENT
+from benchmarks.field_cases import FIELD
+from benchmarks.report import Table
+from jaxctw.counting.tallies import tally
+from jaxctw.learned.plan import SEARCH_ROUNDS, Plan
+from jaxctw.runtime import memory
+
+
+@contextmanager
+def watching(owner: Any, name: str) -> Iterator[mock.Mock]:
+    """Plan as for an accelerator, and record the calls of one function."""
+    with (
+        mock.patch.object(jax, "default_backend", return_value="gpu"),
+        mock.patch.object(memory, "device_bytes", return_value=16 * 2**30),
+        mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name)) as spy,
+    ):
+        yield spy
+
+
+def learned(_: report.Targets) -> None:
+    """The simulator's steps. The predictor takes as many, and more while it trains."""
+    table = Table("estimate", "length", "paths per round", "rounds in turn", "waves", "steps")
+    garch, outbreak = FIELD["garch"], DEVELOPMENT["outbreak"]
+    rate = functools.partial(
+        jaxctw.fisher_information, garch.simulate, garch.theta, method=jaxctw.LearnedScore()
+    )
+    experiment = functools.partial(jaxctw.experiment_information, outbreak.simulate, outbreak.theta)
+    calls = {f"GARCH, budget {n:.0e}": functools.partial(rate, budget=n) for n in (1e6, 1e7, 1e8)}
+    calls |= {f"Outbreak, {n:.0e} runs": functools.partial(experiment, runs=n) for n in (1e5, 1e6)}
+    for name, call in calls.items():
+        with watching(Plan, "waves") as spy:
+            jax.eval_shape(call, jax.random.key(0))
+            plan, (waves, width) = spy.call_args.args[0], spy(*spy.call_args.args)
+        single = plan.schedule.rounds - waves * width
+        steps = (single + waves) * plan.main.length + (1 + SEARCH_ROUNDS) * plan.calibration.length
+        together = f"{waves} of {width * plan.main.paths:,} paths"
+        table.row(
+            name, f"{plan.main.length:,}", f"{plan.main.paths:,}", single, together, f"{steps:,}"
+        )
+
+
+def counting(_: report.Targets) -> None:
+    """The main run of `ScoreRegression`, after its pilot."""
+    table = Table("source", "depth", "budget", "paths at once", "steps")
+    for name, budget in (("four-state", 1.9e6), ("logistic, d = 16", 1e7), ("parity", 1e9)):
+        case = cases.STANDARD[name]
+        options = {"depth": case.depth, "budget": budget, "method": jaxctw.ScoreRegression()}
+        call = functools.partial(jaxctw.fisher_information, case.source, case.theta, **options)
+        with watching(tally, "block_width") as spy:
+            jax.eval_shape(call, jax.random.key(0))
+            (schedule, points, _size), width = spy.call_args.args, spy(*spy.call_args.args)
+        steps = schedule.paths // width * schedule.length
+        table.row(name, case.depth, f"{budget:.1e}", f"{width * points:,}", f"{steps:,}")
+
+
+if __name__ == "__main__":
+    sys.exit(report.run_sections(__doc__, {"learned": learned, "counting": counting}, 1))
