@@ -30,7 +30,7 @@ def test_nothing_need_be_set_and_the_choice_is_explained():
     assert 0.9 * SMALL < sum(lengths) == estimate.symbols <= SMALL
     text = " ".join(repr(estimate).split())
     assert f"ScoreRegression at depth {estimate.depth}: the sample shows a memory of 1" in text
-    assert "The output is 2 symbols" in text
+    assert "The output takes 2 values, which are read as symbols" in text
 
 
 def test_suggested_settings_work_under_jit_even_with_a_symbol_that_the_sample_missed():

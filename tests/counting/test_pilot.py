@@ -40,8 +40,9 @@ def test_a_round_measures_the_context_that_is_too_short_for_it():
     schedule = Schedule(204, 0, 8, 2, 1, Contexts(2, 4, 4))
     simulator = Simulator(every_tenth, flatten(0.0)[1], 2)
     counts = tally(simulator, schedule, np.zeros((1, 5, 1), "f4"), KEY)
-    # Four zeros precede six of every ten steps.
-    assert_allclose(condense(counts, schedule, True).unresolved, 0.6, rtol=1e-3)
+    # Four zeros precede six of every ten steps, and five of those six are zeros again.
+    expected = 0.6 * (5 / 6) ** tuning.LONG_RUN
+    assert_allclose(condense(counts, schedule, True).unresolved, expected, rtol=1e-2)
     assert condense(counts, schedule, False).unresolved == 0
 
 
