@@ -33,7 +33,9 @@ _CURVED = 0.25  # a relative correction past which the extrapolation is not trus
 _UNSURE = 0.25  # a rate's Cramér-Rao deviations, or any direction of an experiment, may be so off
 _WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root of its mean square
 _UNHELD = 0.005  # of a residual's variance
-_TREND, _TREND_ERRORS = 0.25, 5  # of a score's variance, between a path's first and last thirds
+# Of a score's variance, between a path's first and last thirds. A random walk gives 1.3, and the
+# predictor's own slow units gave up to 0.26 on a stationary AR(12).
+_TREND, _TREND_ERRORS = 0.5, 5
 
 
 class Layout(NamedTuple):

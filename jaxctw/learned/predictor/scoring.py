@@ -29,6 +29,8 @@ from jaxctw.runtime.devices import on_cpu
 _CPU_STEPS = 4096  # of all the paths in one chunk, so that they stay in a CPU's cache
 _ERRORS = 3  # of a channel, whose weights may depend on the past
 _NEVER = -10  # log odds against the likeliest class
+# It is a squared residual less 1. Unbounded, one extreme run hid a gain of 20% in the dose case.
+_LARGEST_SCALE_ERROR = 6
 _SHAPE_WAVES, _LEVEL_WAVES = 6, 40  # four levels 10 deviations apart need about this many
 
 
@@ -99,7 +101,8 @@ def _extra_features(
         location, log_scale = outputs[:, CLASSES - 1], outputs[:, CLASSES]
         low, high, mode, missing = jnp.unstack(errors[:, : CLASSES - 1], axis=1)
         classes = (low - high) / 2 + mode + missing
-        main = jnp.concatenate([errors[:, CLASSES - 1 : CLASSES + 1], classes[:, None]], axis=1)
+        by_scale = _LARGEST_SCALE_ERROR * jnp.tanh(errors[:, CLASSES] / _LARGEST_SCALE_ERROR)
+        main = jnp.stack([errors[:, CLASSES - 1], by_scale, classes], axis=1)
         shape = jnp.tanh((chunk.cells.middle - location) * jnp.exp(-log_scale.clip(-8, 8)) / 3)
         waves = [
             _chebyshev(shape, _SHAPE_WAVES),
