@@ -34,12 +34,14 @@ def modulated(key, theta, length):
     return theta[0] + jnp.exp(theta[1] * stimulus(length)) * jax.random.normal(key, (length,))
 
 
-def test_a_random_walk_has_no_clock_but_is_flagged_as_its_information_grows():
-    def walk(key, theta, length):
-        shocks = theta[1] * jax.random.normal(key, (length,))
-        return jax.lax.scan(lambda x, e: (theta[0] * x + e,) * 2, 0.0, shocks)[1]
+@pytest.mark.slow
+def test_an_input_that_wanders_has_no_clock_but_is_flagged_as_its_information_grows():
+    def wandering(key, gain, length):
+        shocks, noise = jax.random.normal(key, (2, length))
+        level = jnp.cumsum(shocks) / 20
+        return jnp.column_stack([level, gain * level + noise])
 
-    assert learned(walk, [1.0, 1.0]).status & Status.NOT_STATIONARY
+    assert learned(wandering, 0.5).status & Status.NOT_STATIONARY
 
 
 @pytest.mark.parametrize(

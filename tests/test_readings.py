@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxctw
+from jaxctw.diagnostics.memory import predictable_share
 from tests.learned.test_learned_score import assert_right, learned
 from tests.simulators import KEY, KL, SIZES
 
@@ -104,6 +105,14 @@ def spikes(key, log_rate, length):
 def test_the_sample_grows_until_it_sees_a_rare_event():
     for key in jax.random.split(KEY, 10):  # the first batch has no spike in 37% of runs
         assert jaxctw.suggest_settings(spikes, np.log(1e-4), key, 2e5)["alphabet"] == (0, 1)
+
+
+@pytest.mark.parametrize("events", [3, 10, 30])
+def test_events_too_rare_to_coincide_show_no_memory(events):
+    spiked = np.zeros(2**18)
+    spiked[np.arange(events) * 8000] = 1
+    residuals = (spiked - spiked.mean()) / spiked.std()
+    assert predictable_share(jnp.asarray(residuals).reshape(1, -1, 1024)) == 0
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ SHORTEST_WINDOW, _LONGEST_WINDOW = 16, 1024  # lags of up to half a window are t
 _WIDTHS = (1, 4, 16, 64, 256)  # of the runs of lags; a smooth decay fills most of one of them
 _FEWEST_STRETCHES = 64  # of a run's width in the sample; with fewer its sum is far from normal
 _SIGNIFICANT = 5.5  # the normal score for one of thousands of lags: under 1% false alarms
+_LEAST_NOISE = 0.25  # of the variance that independent residuals give a correlation
 
 
 class LagSums(NamedTuple):
@@ -38,6 +39,9 @@ def predictable_share(residuals: Float[Array, "channels windows window"]) -> Flo
     """The share of the residuals' variance, which is 1, that their own past explains."""
     pairs = np.array(list(np.ndindex(len(residuals), len(residuals))))
     sums = lag_sums(residuals[:, None], pairs, as_float(np.ones((len(pairs), 1))))
+    # If events are too rare ever to coincide, the measured noise misses nearly all of the true one.
+    least = as_float(_LEAST_NOISE * sums.widths / residuals[0].size)[None]
+    sums = sums._replace(variances=jnp.maximum(sums.variances, least))
     return explained(sums).sum() / len(residuals)
 
 

@@ -166,7 +166,9 @@ def _profiled(profiles: tuple, paths: Array, first: Array) -> tuple[clock.Sums, 
     """Add the paths numbered from `first`: their symbols, their changes, and their parities."""
 
     def added(sums: Array, symbols: Array) -> Array:
-        series, _, points, groups = sums.shape
+        series, steps, points, groups = sums.shape
+        if not steps:  # an empty carry cannot be made to vary under `shard_map`
+            return sums
         symbols = symbols.reshape(len(symbols), points, -1)
         terms = jnp.stack([symbols[1:], symbols[1:] != symbols[:-1], symbols[1:] & 1][:series])
         return sums + jnp.roll(clock.in_groups(terms.astype(sums.dtype), groups), first, 3)
