@@ -1,5 +1,6 @@
 """`LearnedScore` against closed forms. Cases of one kind and size share their compiled programs."""
 
+import dataclasses
 import types
 
 import jax
@@ -15,7 +16,7 @@ import jaxctw
 from benchmarks.reading_cases import READINGS
 from jaxctw import LearnedScore, Status
 from jaxctw.learned.plan import plan_rate
-from jaxctw.learned.predictor.encoding import Cells
+from jaxctw.learned.predictor.encoding import Cells, fit_encoding
 from jaxctw.learned.predictor.likelihood import log_likelihood, output_count
 from tests.oracles import largest_array
 from tests.simulators import KEY
@@ -194,6 +195,16 @@ def test_the_likelihood_of_counts_sums_to_one():
     others = Cells(*(0 * part[:, :4] for part in cells))
     of_classes = log_likelihood(jnp.asarray(outputs[..., :4]), np.arange(1, 5)[None], others)
     assert_allclose(np.exp(of_cells).sum() + np.exp(of_classes).sum(), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("spread", [1.0, 3.0, 50.0])
+def test_the_cells_of_warped_counts_neither_overlap_nor_leave_gaps(spread):
+    sample = jax.random.poisson(KEY, 0.8, (1, 1, 4000))
+    encoding = fit_encoding(sample, 0, clocked=True)
+    law = encoding.marginals._replace(centre=jnp.ones(1), spread=jnp.full(1, spread))
+    cells = dataclasses.replace(encoding, marginals=law)(np.arange(200)[None, None]).cells
+    middle, width = np.ravel(cells.middle), np.ravel(cells.width)
+    assert_allclose(np.diff(middle), (width[1:] + width[:-1]) / 2, rtol=1e-3)
 
 
 @settings(max_examples=300)

@@ -185,15 +185,25 @@ def _variables(paths: Paths, marginals: Marginal | None, size: int) -> tuple[Arr
 
 def _cells(law: Marginal, values: Array, innovations: Array, gain: Array, counted: Array) -> Cells:
     here, half = law.scaled(values), law.resolution / law.spread / 2
-    width = 2 * half * jax.lax.rsqrt(1 + here**2)
+    # Cells must tile exactly. Where they overlap, training puts a spike there and learns no more.
+    up, down = _warped_step(here, half), _warped_step(here, -half)
     low, high = jnp.arcsinh(law.scaled(law.ends))
     below, above = law.closed[0] & (values <= law.ends[0]), law.closed[1] & (values >= law.ends[1])
     return Cells(
-        jnp.where(counted, innovations - gain * here * width**2 * (1 + here**2) ** -0.5 / 8, 0),
-        jnp.where(counted, jnp.maximum(gain * width, _FINEST), 0),
+        jnp.where(counted, innovations + gain * (up + down) / 2, 0),
+        jnp.where(counted, jnp.maximum(gain * (up - down), _FINEST), 0),
         above.astype(jnp.int8) - below.astype(jnp.int8),
         jnp.where(counted, (jnp.arcsinh(here) - low) / (high - low + TINY), 0).clip(0, 1),
     )
+
+
+def _warped_step(start: Array, step: Array) -> Array:
+    """`asinh(start + step) - asinh(start)`, in a form in which nothing cancels."""
+    end = start + step
+    first, second = end * jnp.sqrt(1 + start**2), start * jnp.sqrt(1 + end**2)
+    alike = start * end > 0
+    stable = step * ((end + start) / jnp.where(alike, first + second, 1))
+    return jnp.arcsinh(jnp.where(alike, stable, first - second))
 
 
 def _sample(paths: Array, clocked: bool) -> Float[Array, "C steps values"]:
