@@ -65,7 +65,7 @@ def bound(fit: Fit, layout: Layout, clocked: bool) -> tuple[Result, Estimator]:
     """The information per step of a process, or per run of a `clocked` experiment."""
     means, d = jax.tree.map(jackknife.leave_one_out, fit.moments).per_path(), len(layout.inverse)
     expected, clip = _expected_bias(means, layout, clocked), unbatched_on_cpu(clip_eigenvalues)
-    layer, gain = best_layer(means, layout.slopes, expected)
+    layer, gain, doubted = best_layer(means, layout.slopes, expected)
     unclipped, safe = layer.matrices[0]
     sampling, safe_sampling = jackknife.deviations(layer.matrices).swapaxes(0, 1)
     matrix = clip(unclipped)
@@ -73,7 +73,7 @@ def bound(fit: Fit, layout: Layout, clocked: bool) -> tuple[Result, Estimator]:
     slopes = einsum("ka,al->lk", layout.slopes[0], means.mean[0, :, :d])
     weights = solve(means.covariance[0, 0, :d, :d], slopes)
     drift = einsum("ik,ij,jl->kl", weights, fit.drift, weights)
-    unlearned = clip(drift - (1 + _OF_GAIN) * gain) + _OF_GAIN * clip(gain)
+    unlearned = clip(drift - (1 + _OF_GAIN) * gain) + _OF_GAIN * clip(gain) + doubted
 
     # A step leaves about the square of the bias that was corrected, or all of it if none could be.
     curvature = jnp.diagonal(layer.curvature, axis1=1, axis2=2)

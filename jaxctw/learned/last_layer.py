@@ -28,6 +28,10 @@ _DAMPING = 1e-4  # without it, an idle parameter made the error of another ten t
 _RARE = 1.5  # a feature whose variance is this many times larger away from θ is not trusted at θ
 _CAUTION = 5  # times the expected bias of a step, which the safe matrix allows for
 _EVIDENCE = 2  # variances that are taken off a squared correction, before it is made
+_WINDOW_EVIDENCE = 3  # the same for a longer window; at 0.5, its noise added an eighth to the error
+# A window misses covariance in inverse proportion to its width, and each is three times the last.
+# So extra features have half of the last rise still to come. Without it, results were 3% high.
+_TO_THE_LIMIT = 1.5
 
 
 class Layer(NamedTuple):
@@ -38,21 +42,24 @@ class Layer(NamedTuple):
         slope: of its mean, in steps.
         matrices: replicates of its information: the best guess, and the safe one with least bias.
         curvature: replicates of what extrapolating to short steps adds to the information.
+        rise: replicates of what longer windows add to its covariance.
     """
 
     weights: Float[Array, "m d"]
     slope: Float[Array, "d d"]
     matrices: Float[Array, "replicates 2 d d"]
     curvature: Float[Array, "replicates d d"]
+    rise: Float[Array, "replicates d d"]
 
 
 def best_layer(
     means: Moments, slopes: Float[Array, "2 d arms"], expected: Array
-) -> tuple[Layer, Array]:
-    """The solved score, and the information that it adds to the predictor's own.
+) -> tuple[Layer, Array, Array]:
+    """The solved score; what it adds to the predictor's own; and what more was seen, but doubted.
 
-    Extra features can also follow the bias of long steps. So what they add in each direction is
-    kept only as far as it stands out from its noise, and from its own curvature.
+    Extra features can also follow the bias of long steps, or hide their variance past the end of a
+    window. So what they add in each direction is kept only as far as it stands out from its noise,
+    and from the corrections for those two.
 
     Args:
         means: replicates of the moments.
@@ -63,7 +70,7 @@ def best_layer(
     own = jax.tree.map(lambda x: x[0], layers)
     metric = own.matrices[0, 0]
 
-    def improved(kept: Layer, other: Layer) -> tuple[Layer, None]:
+    def improved(kept: Layer, other: Layer) -> tuple[Layer, Array]:
         change = jax.tree.map(jnp.subtract, other, kept)
         directions, duals = unbatched_on_cpu(_principal)(change.matrices[0, 0], metric)
 
@@ -71,9 +78,11 @@ def best_layer(
             return einsum("ik,rij,jk->rk", directions, matrices, directions)
 
         gain = along(change.matrices[:, 0])
-        doubt = _EVIDENCE * jnp.sum(jackknife.deviations(gain) ** 2, 0)
-        doubt += _clear(along(change.curvature)) / _EVIDENCE
-        shares = jnp.nan_to_num(1 - doubt / (jnp.maximum(gain[0], 0) ** 2 + TINY)).clip(0)
+        noise = _EVIDENCE * jnp.sum(jackknife.deviations(gain) ** 2, 0)
+        doubt = noise + (_clear(along(change.curvature)) + _clear(along(change.rise))) / _EVIDENCE
+        size = jnp.maximum(gain[0], 0) ** 2 + TINY
+        seen, shares = (jnp.nan_to_num(1 - x / size).clip(0) for x in (noise, doubt))
+        doubted = einsum("ik,k,jk->ij", duals, (seen - shares) * jnp.sqrt(size), duals)
 
         def in_directions(factors: Array) -> Array:
             return einsum("ik,k,jk->ij", directions, factors, duals)
@@ -81,10 +90,10 @@ def best_layer(
         whole, root = in_directions(shares), in_directions(jnp.sqrt(shares))
         matrices = (einsum("ik,...ij,jl->...kl", root, jnp.nan_to_num(x), root) for x in change[2:])
         columns = (einsum("mk,kl->ml", jnp.nan_to_num(x), whole) for x in change[:2])
-        return jax.tree.map(jnp.add, kept, Layer(*columns, *matrices)), None
+        return jax.tree.map(jnp.add, kept, Layer(*columns, *matrices)), jnp.nan_to_num(doubted)
 
-    best = jax.lax.scan(improved, own, jax.tree.map(lambda x: x[1:], layers))[0]
-    return best, best.matrices[0, 0] - own.matrices[0, 0]
+    best, doubted = jax.lax.scan(improved, own, jax.tree.map(lambda x: x[1:], layers))
+    return best, best.matrices[0, 0] - own.matrices[0, 0], doubted[-1]
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:
@@ -121,9 +130,10 @@ def _solved(means: Moments, slopes: Array, expected: Array, penalty: Array) -> L
     plain, gap = (plain + plain.mT) / 2, gap - jackknife.bias(gap)[None]
     rises = einsum("rwkl,rlj->rwkj", jnp.diff(means.covariance, axis=1), weights)
     rises = einsum("rki,rwkj->rwij", weights, rises)
+    rises = rises.at[:, -1:].multiply(jnp.where(penalty < _RIDGES[0], _TO_THE_LIMIT, 1))
     inflation = jackknife.bias(plain)
     matrices = _corrected(plain, gap, rises, expected) - inflation[None, None]
-    return Layer(weights[0], plain[0] - inflation + gap[0], matrices, gap + gap.mT)
+    return Layer(weights[0], plain[0] - inflation + gap[0], matrices, gap + gap.mT, rises.sum(1))
 
 
 def _corrected(
@@ -149,8 +159,7 @@ def _corrected(
         whitened = einsum("rwij,jk->rwik", rises, metric)
         return einsum("rwik,rwki->w", whitened, whitened)
 
-    # Waves in a slow level can hide their variance past a short window, so this asks less evidence.
-    scatter = squared(jackknife.deviations(rises)) / 2
+    scatter = _WINDOW_EVIDENCE * squared(jackknife.deviations(rises))
     kept = jnp.maximum(1 - scatter / (squared(rises[:1]) + TINY), 0)
     added = einsum("nw,rwij->rnij", jnp.stack([kept, jnp.ones_like(kept)]), rises)
 
