@@ -49,7 +49,8 @@ def combine(
     errors = summed([e._errors.map(lambda rows, n=n: n * rows) for n, e in found])  # type: ignore[misc]
     status = jnp.bitwise_or.reduce(jnp.stack([e.status * (n > 0) for n, e in found]))
     first = next((x.estimate for x in parts if x.estimate and x.row_names), found[0][1])
-    unit = jnp.outer(*2 * [unit_diagonal_scale(matrix)])
+    scale = unit_diagonal_scale(matrix)
+    unit = jnp.outer(scale, scale)
     scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
     return dataclasses.replace(
         first,

@@ -36,8 +36,8 @@ def run_pilot(problem: Problem, plan: PilotPlan, key: Array, share_keys: bool) -
         search, trial, _ = state
         repeats, stream = (jnp.asarray(sizes) if is_traced(index) else sizes)[index], index + 1
         counts = tally(problem.simulator, schedule, trial.points, key, stream, repeats, sizes[-1])
-        counted, symbols = condense(counts, schedule, shallow), np.float32(schedule.symbols)
-        settled, symbols = stream >= short, symbols * repeats.astype(np.float32)
+        counted, settled = condense(counts, schedule, shallow), stream >= short
+        symbols = np.float32(schedule.symbols) * repeats.astype(np.float32)
         return _learn(problem, search, trial, counted, settled, symbols, share_keys)
 
     first = _start(problem, key, share_keys)
