@@ -18,13 +18,13 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases, report
-from benchmarks.field_cases import FIELD, HELD_OUT, scaled_error
+from benchmarks.field_cases import FIELD, FURTHER, HELD_OUT, scaled_error
 from benchmarks.figure import draw
 from benchmarks.reading_cases import READINGS
 from benchmarks.report import Table, percent
 
-RUNS = {"learned": 4, "larger": 1, "no-settings": 1, "precision": 10}
-CASES = FIELD | HELD_OUT
+RUNS = {"learned": 3, "larger": 1, "no-settings": 1, "precision": 10}
+CASES = FIELD | FURTHER | HELD_OUT
 
 
 def estimates(case: Any, runs: int, **settings: Any) -> list[jaxctw.Estimate]:
@@ -185,6 +185,7 @@ SECTIONS = {
     "learned": functools.partial(at_budget, FIELD, 1e7, (0.035, 0.1)),
     "readings": awkward,
     "larger": larger,
+    "further": functools.partial(at_budget, FURTHER, 1e7, (0.045, 0.25)),
     "held-out-default": functools.partial(at_budget, HELD_OUT, 1e6, (0.1, np.inf)),
     "held-out": functools.partial(at_budget, HELD_OUT, 1e7, (0.045, 0.25)),
     "no-settings": no_settings,

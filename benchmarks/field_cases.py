@@ -165,7 +165,7 @@ _fret = Hidden(
     lambda t: jnp.array([[0.35, t[3]], [t[2], t[3]]]),
 )
 
-HELD_OUT = {
+FURTHER = {
     case.name: case
     for case in [
         FieldCase("rainfall", _rainfall, [-1.8, 2.5, 6.0], bounds=([-np.inf, -np.inf, 0], None)),
@@ -176,11 +176,56 @@ HELD_OUT = {
         FieldCase("fret", _fret, [0.02, 0.05, 0.6, 0.12], bounds=(0, 1)),
     ]
 }
-"""Cases that were written before `LearnedScore` was tuned, and played no part in that."""
+"""Cases from other fields, which exposed faults in `LearnedScore` and helped to mend them."""
+
+_lynx = Driven(
+    NORMAL,
+    np.zeros(2),
+    lambda t, last: (t[0] * last[0] - jnp.where(last[1] > 0, t[1], t[2]) * last[1], t[3]),
+    lambda _, last, x: _shift_in(last, x),
+)
+_quakes = Hidden(POISSON, lambda t: t[0] / 3 + (1 - t[0]) * jnp.eye(3), lambda t: t[1:])
+_sleep = Hidden(
+    CATEGORICAL,
+    lambda t: jnp.diag(1 - t[:3]) + jnp.roll(jnp.diag(t[:3]), 1, axis=1),
+    lambda t: t[3] / 3 + (1 - t[3]) * jnp.eye(3),
+)
+_plankton = Driven(
+    NORMAL,
+    np.zeros(2),
+    lambda t, last: (t[0] * last + jnp.array([-t[1], t[2]]) * jnp.tanh(last[::-1]), t[3]),
+    lambda _, __, x: x,
+    shape=(2,),
+)
+_river = Driven(
+    _EXPONENTIAL,
+    0.0,
+    lambda t, wetness: jnp.exp(t[0] + t[1] * wetness),
+    lambda t, wetness, flow: wetness + t[2] * (jnp.tanh(flow / 100) - wetness),
+)
+_habit = Driven(
+    CATEGORICAL,
+    np.full(3, 1 / 3),
+    lambda t, shares: jax.nn.softmax(t[0] * shares + t[1] * jnp.arange(3)),
+    lambda t, shares, choice: shares + t[2] * (jax.nn.one_hot(choice, 3) - shares),
+)
+
+HELD_OUT = {
+    case.name: case
+    for case in [
+        FieldCase("lynx", _lynx, [1.1, 0.7, 0.3, 0.2]),
+        FieldCase("quakes", _quakes, [0.1, 3.0, 7.0, 14.0], bounds=(0, [1, 20, 20, 20])),
+        FieldCase("sleep", _sleep, [0.05, 0.03, 0.08, 0.3], 3, bounds=(0, 1)),
+        FieldCase("plankton", _plankton, [0.7, 0.6, 0.4, 0.5]),
+        FieldCase("river", _river, [3.0, 2.5, 0.15], bounds=([-np.inf, -np.inf, 0], [9, 9, 1])),
+        FieldCase("habit", _habit, [2.0, 0.15, 0.12], 3, bounds=([-9, -9, 0], [9, 9, 1])),
+    ]
+}
+"""Cases that were written after `LearnedScore` was tuned. Do not tune on them."""
 
 if __name__ == "__main__":
     lines = []
-    for case in (FIELD | HELD_OUT).values():
+    for case in (FIELD | FURTHER | HELD_OUT).values():
         matrix = field_models.information(case.simulate, case.theta)
         rows = [[float(f"{value:.5g}") for value in row] for row in matrix]
         lines.append(f"  {json.dumps(case.name)}: {json.dumps(rows)}")
