@@ -82,7 +82,11 @@ def best_layer(
         doubt = noise + (_clear(along(change.curvature)) + _clear(along(change.rise))) / _EVIDENCE
         size = jnp.maximum(gain[0], 0) ** 2 + TINY
         seen, shares = (jnp.nan_to_num(1 - x / size).clip(0) for x in (noise, doubt))
-        doubted = einsum("ik,k,jk->ij", duals, (seen - shares) * jnp.sqrt(size), duals)
+        # A gain that does not survive both corrections in full only widened intervals for nothing.
+        safe = along(change.matrices[:, 1])
+        survives = jnp.nan_to_num(safe[0] - standard_error(jackknife.deviations(safe)))
+        more = jnp.minimum(seen * jnp.sqrt(size), survives) - shares * jnp.sqrt(size)
+        doubted = einsum("ik,k,jk->ij", duals, more.clip(0), duals)
 
         def in_directions(factors: Array) -> Array:
             return einsum("ik,k,jk->ij", directions, factors, duals)
