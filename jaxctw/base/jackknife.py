@@ -26,6 +26,11 @@ def deviations(replicates: Array) -> Array:
     return (rest - kept_sum(rest, 0) / len(rest)) * ((len(rest) - 1) / len(rest)) ** 0.5
 
 
+def variance(replicates: Array) -> Array:
+    """Of each entry of the statistic."""
+    return jnp.sum(deviations(replicates) ** 2, 0)
+
+
 def bias(replicates: Array) -> Array:
     """The statistic's bias of order 1/n. For a square of a mean it is exactly the squared noise."""
     return (len(replicates) - 2) * (replicates[1:] - replicates[:1]).mean(0)

@@ -73,20 +73,7 @@ def best_layer(
     def improved(kept: Layer, other: Layer) -> tuple[Layer, Array]:
         change = jax.tree.map(jnp.subtract, other, kept)
         directions, duals = unbatched_on_cpu(_principal)(change.matrices[0, 0], metric)
-
-        def along(matrices: Array) -> Array:
-            return einsum("ik,rij,jk->rk", directions, matrices, directions)
-
-        gain = along(change.matrices[:, 0])
-        noise = _EVIDENCE * jnp.sum(jackknife.deviations(gain) ** 2, 0)
-        doubt = noise + (_clear(along(change.curvature)) + _clear(along(change.rise))) / _EVIDENCE
-        size = jnp.maximum(gain[0], 0) ** 2 + TINY
-        seen, shares = (jnp.nan_to_num(1 - x / size).clip(0) for x in (noise, doubt))
-        # A gain that does not survive both corrections in full only widened intervals for nothing.
-        safe = along(change.matrices[:, 1])
-        survives = jnp.nan_to_num(safe[0] - standard_error(jackknife.deviations(safe)))
-        more = jnp.minimum(seen * jnp.sqrt(size), survives) - shares * jnp.sqrt(size)
-        doubted = einsum("ik,k,jk->ij", duals, more.clip(0), duals)
+        shares, doubted = _judged(change, directions)
 
         def in_directions(factors: Array) -> Array:
             return einsum("ik,k,jk->ij", directions, factors, duals)
@@ -94,7 +81,8 @@ def best_layer(
         whole, root = in_directions(shares), in_directions(jnp.sqrt(shares))
         matrices = (einsum("ik,...ij,jl->...kl", root, jnp.nan_to_num(x), root) for x in change[2:])
         columns = (einsum("mk,kl->ml", jnp.nan_to_num(x), whole) for x in change[:2])
-        return jax.tree.map(jnp.add, kept, Layer(*columns, *matrices)), jnp.nan_to_num(doubted)
+        doubted = jnp.nan_to_num(einsum("ik,k,jk->ij", duals, doubted, duals))
+        return jax.tree.map(jnp.add, kept, Layer(*columns, *matrices)), doubted
 
     best, doubted = jax.lax.scan(improved, own, jax.tree.map(lambda x: x[1:], layers))
     return best, best.matrices[0, 0] - own.matrices[0, 0], doubted[-1]
@@ -116,6 +104,24 @@ def _principal(gain: Array, metric: Array) -> tuple[Array, Array]:
     white, dual = whitening(metric)
     turn = jnp.linalg.eigh(einsum("ik,ij,jl->kl", white, jnp.nan_to_num(gain), white))[1]
     return einsum("ik,kl->il", white, turn), einsum("ik,kl->il", dual, turn)
+
+
+def _judged(change: Layer, directions: Array) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """In each direction, the share of a change to keep; and the gain that was seen beyond that."""
+
+    def along(matrices: Array) -> Array:
+        return einsum("ik,rij,jk->rk", directions, matrices, directions)
+
+    gain, safe = along(change.matrices[:, 0]), along(change.matrices[:, 1])
+    noise = _EVIDENCE * jackknife.variance(gain)
+    doubt = noise + (_clear(along(change.curvature)) + _clear(along(change.rise))) / _EVIDENCE
+    square = jnp.maximum(gain[0], 0) ** 2 + TINY
+    seen, kept = (jnp.nan_to_num(1 - x / square).clip(0) for x in (noise, doubt))
+
+    # A gain that does not survive both corrections in full only widened intervals for nothing.
+    survives = jnp.nan_to_num(safe[0] - standard_error(jackknife.deviations(safe)))
+    size = jnp.sqrt(square)
+    return kept, (jnp.minimum(seen * size, survives) - kept * size).clip(0)
 
 
 def _solved(means: Moments, slopes: Array, expected: Array, penalty: Array) -> Layer:
@@ -178,5 +184,4 @@ def _corrected(
 
 def _clear(replicates: Array) -> Array:
     """The square of a statistic, as far as it stands out from its noise."""
-    noise = jnp.sum(jackknife.deviations(replicates) ** 2, 0)
-    return jnp.maximum(replicates[0] ** 2 - _EVIDENCE * noise, 0)
+    return jnp.maximum(replicates[0] ** 2 - _EVIDENCE * jackknife.variance(replicates), 0)

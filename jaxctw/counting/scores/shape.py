@@ -56,7 +56,7 @@ def shape_of(tables: Array, offsets: Float[Array, " 5"], reference: Reference) -
         least = _LEAST_SLOPE * (norms.observed + norms.noise).sum() + TINY
         size = jnp.maximum(chord.observed, slope.excess(1)) + least
         along = einsum("krc,c->rk", terms, terms[3, 0]) / size
-        spread = jnp.sqrt(jnp.sum(jackknife.deviations(along) ** 2, 0))
+        spread = jnp.sqrt(jackknife.variance(along))
         certain = along[0, 2] ** 2 - tuning.CUBIC_DISCOUNT * spread[2] ** 2
         seen = jnp.sqrt(jnp.maximum(certain, odd.excess(3) / size))
         misfit = (quadratic.observed + odd.observed / 16) / size
