@@ -200,7 +200,7 @@ def test_the_likelihood_of_counts_sums_to_one():
 @pytest.mark.parametrize("spread", [1.0, 3.0, 50.0])
 def test_the_cells_of_warped_counts_neither_overlap_nor_leave_gaps(spread):
     sample = jax.random.poisson(KEY, 0.8, (1, 1, 4000))
-    encoding = fit_encoding(sample, 0, clocked=True)
+    encoding = jax.jit(fit_encoding, static_argnums=(1, 2))(sample, 0, True)
     law = encoding.marginals._replace(centre=jnp.ones(1), spread=jnp.full(1, spread))
     cells = dataclasses.replace(encoding, marginals=law)(np.arange(200)[None, None]).cells
     middle, width = np.ravel(cells.middle), np.ravel(cells.width)
