@@ -19,7 +19,7 @@ RUNS = 6
 
 # Each row: the module, its changed constants, and a case on which the mechanism should matter.
 MECHANISMS = {
-    "the solved last layer": (last_layer, {"_RIDGES": (1e6, 1e6)}, "dropout"),
+    "the solved last layer": (last_layer, {"_RIDGES": {True: 2 * [(1e6, 1e6)]}}, "dropout"),
     "repeated passes over a round": (schedule, {"_MOST_EPOCHS": 1}, "dropout"),
     "turning the directions": (steering, {"_TURNING": 1e6}, "dose"),
     "short steps where the simulator is smooth": (steering, {"_SMOOTH": 1.0}, "censored"),

@@ -35,13 +35,16 @@ def window_within(length: int) -> int:
     return min(_LONGEST_WINDOW, 2 ** (length.bit_length() - 1))
 
 
-def predictable_share(residuals: Float[Array, "channels windows window"]) -> Float[Array, ""]:
-    """The share of the residuals' variance, which is 1, that their own past explains."""
+def predictable_share(
+    residuals: Float[Array, "channels windows window"], skipped: int = 0
+) -> Float[Array, ""]:
+    """The share of the residuals' variance, which is 1, that lags past the `skipped` explain."""
     pairs = np.array(list(np.ndindex(len(residuals), len(residuals))))
     sums = lag_sums(residuals[:, None], pairs, as_float(np.ones((len(pairs), 1))))
     # If events are too rare ever to coincide, the measured noise misses nearly all of the true one.
     least = as_float(_LEAST_NOISE * sums.widths / residuals[0].size)[None]
-    sums = sums._replace(variances=jnp.maximum(sums.variances, least))
+    values = jnp.where((sums.starts >= skipped)[None], sums.values, 0)
+    sums = sums._replace(values=values, variances=jnp.maximum(sums.variances, least))
     return explained(sums).sum() / len(residuals)
 
 

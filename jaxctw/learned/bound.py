@@ -65,7 +65,7 @@ def bound(fit: Fit, layout: Layout, clocked: bool) -> tuple[Result, Estimator]:
     """The information per step of a process, or per run of a `clocked` experiment."""
     means, d = jax.tree.map(jackknife.leave_one_out, fit.moments).per_path(), len(layout.inverse)
     expected, clip = _expected_bias(means, layout, clocked), unbatched_on_cpu(clip_eigenvalues)
-    layer, gain, doubted = best_layer(means, layout.slopes, expected)
+    layer, gain, doubted = best_layer(means, layout.slopes, expected, fit.waves, clocked)
     unclipped, safe = layer.matrices[0]
     sampling, safe_sampling = jackknife.deviations(layer.matrices).swapaxes(0, 1)
     matrix = clip(unclipped)

@@ -95,18 +95,19 @@ def design(
 ) -> tuple[Design, Float[Array, "paths d"], Int[Array, " paths"]]:
     """Round `index`, with its offsets from θ and its streams of random numbers.
 
-    When a rate is measured, all the pairs of a set share them. Their noise then cancels along a
-    weak direction, which is a small difference of large slopes. An experiment turns its directions
-    instead, and in training the predictor would have less to learn from.
+    When a rate is measured, all the pairs of a set share them, and so does one path at θ. Their
+    noise then cancels along a weak direction, which is a small difference of large slopes, and
+    partly between `J` and `S`. An experiment turns its directions instead, and in training the
+    predictor would have less to learn from.
     """
     d, paths = len(cloud.sides), schedule.paths
     shared = (index >= schedule.trained) & (not schedule.clocked)
     arms = set_arms(d, paths)
     numbers = index * paths + np.arange(paths, dtype=np.int32).reshape(arms.shape)
     firsts = np.arange(arms.shape[1]) // 2 * 2
-    streams = jnp.where(
-        arms > 0, jnp.where(shared, numbers[:, :1], numbers[:, firsts]), numbers
-    ).ravel()
+    streams = jnp.where(arms > 0, numbers[:, firsts], numbers)
+    streams = jnp.where(shared & (np.arange(arms.shape[1]) <= 2 * d)[None], numbers[:, :1], streams)
+    streams = streams.ravel()
     positions = cloud.positions[arms.ravel()]
     changes = positions - cloud.positions[np.where(arms > 0, (arms - 1 ^ 1) + 1, 0).ravel()]
     weights = 2 * changes / jnp.mean(changes**2, 0, keepdims=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.diagnostics.memory import predictable_share, window_within
@@ -23,6 +23,7 @@ from jaxctw.learned.predictor.series import (
     arrange,
     chunk_at,
     chunk_length,
+    lag_counts,
     profiled,
 )
 from jaxctw.learned.predictor.training import Learner
@@ -58,16 +59,18 @@ class Fit(NamedTuple):
         reader: the rest of the predictor.
         halfway: its weights halfway through training.
         moments: of its features.
+        waves: which of those are waves in a reading, and not errors of the predictor.
         outside: the paths of each arm, and its readings that are outside their range at θ. They are
             counted in training, since the steps that measure can be too short to show an edge.
         drift: the covariance of the part of its score that the halfway one lacks.
-        unheld: the share of the residuals' variance that their past still explains.
+        unheld: the share of the residuals' variance that their distant past still explains.
     """
 
     learner: Learner
     reader: Reader
     halfway: Weights
     moments: Moments
+    waves: Bool[Array, " m"]
     outside: Float[Array, "arms 1+V"]
     drift: Float[Array, "d d"]
     unheld: Float[Array, ""]
@@ -100,7 +103,8 @@ def start_fit(
         training.new_learner(weights),
         reader,
         weights,
-        moments.no_moments(arms, count, len(schedule.windows)),
+        moments.no_moments(arms, count, schedule),
+        jnp.asarray(scoring.are_waves(encoding, d, schedule.features, count)),
         zeros(arms, 1 if calibration.range is None else 1 + len(calibration.range.low)),
         zeros(d, d),
         zeros(),
@@ -109,10 +113,16 @@ def start_fit(
 
 def features_of(
     weights: Weights, reader: Reader, series: Series, schedule: Schedule
-) -> tuple[Float[Array, "m blocks paths"], Float[Array, "C time paths"]]:
-    """The features, summed over each block of each path; and the residuals."""
-    features, residuals = scoring.features_along(weights, reader, series, schedule.features)
-    return moments.block_sums(features, features.shape[1] // schedule.blocks), residuals
+) -> tuple[Float[Array, "m blocks*parts paths"], Float[Array, "C time paths"]]:
+    """The features, summed over each part of each block of each path; and the residuals."""
+    most, parts = schedule.features, schedule.parts
+    features, residuals = scoring.features_along(weights, reader, series, most, parts)
+    return moments.block_sums(features, features.shape[1] // (schedule.blocks * parts)), residuals
+
+
+def own_scores(features: Array, d: int, schedule: Schedule) -> Float[Array, "d blocks paths"]:
+    """The predictor's own score, summed over each block."""
+    return moments.block_sums(features[:d], schedule.parts)
 
 
 def block_sizes(reader: Reader, schedule: Schedule) -> Float[Array, " blocks"]:
@@ -141,7 +151,7 @@ def absorb(
     schedule: Schedule,
     *,
     scored: Array | bool = False,
-) -> tuple[Fit, Float[Array, "m blocks paths"]]:
+) -> tuple[Fit, Float[Array, "m blocks*parts paths"]]:
     """Learn from round `index`, or measure it.
 
     Also returns its features from before that. In training they are zero unless it is `scored`.
@@ -169,8 +179,7 @@ def absorb(
 
     def examine(fit: Fit) -> Fit:
         earlier, _ = _features(fit.halfway, fit.reader, series, schedule)
-        scores = features[: len(fit.drift)], earlier[: len(fit.drift)]
-        drift, unheld = _examined(*scores, residuals, fit.reader, design.arms, schedule)
+        drift, unheld = _examined(features, earlier, residuals, fit.reader, design, schedule)
         return fit._replace(drift=drift, unheld=unheld)
 
     fit = when(index == (schedule.trained + 1) // 2, remember, fit)
@@ -193,7 +202,7 @@ _train = optimized_jit(static_argnums=6)(training.train)
 @optimized_jit(static_argnums=2, quick=True)
 def _blank(fit: Fit, series: Series, schedule: Schedule) -> tuple[Array, Array]:
     shapes = [
-        (fit.moments.centre.shape[1], schedule.blocks, schedule.paths),
+        (fit.moments.centre.shape[1], schedule.blocks * schedule.parts, schedule.paths),
         (len(series.classes), schedule.steps, schedule.paths),
     ]
     features, residuals = (jnp.full(shape, 0 * series.inputs[0, 0, 0]) for shape in shapes)
@@ -221,23 +230,37 @@ def _profiled(reader: Reader, series: Series, weights: Array, index: Array) -> R
 
 @light_jit(static_argnums=5, small=2**22)
 def _examined(
-    scores: Array, earlier: Array, residuals: Array, reader: Reader, arms: Array, schedule: Schedule
+    final: Array,
+    earlier: Array,
+    residuals: Array,
+    reader: Reader,
+    design: Design,
+    schedule: Schedule,
 ) -> tuple[Array, Array]:
     """Look for what is still unlearned, in the first round that is measured."""
-    both, d = jnp.concatenate([scores, earlier]), len(scores)
+    d = len(design.z)
+    both = jnp.concatenate([own_scores(features, d, schedule) for features in (final, earlier)])
     both -= both.mean(2, keepdims=True)
     joint = einsum("ktp,ltp->kl", both, both) / (
         block_sizes(reader, schedule).sum() * schedule.paths
     )
     explained = einsum("ik,il->kl", joint[d:, :d], moments.solve(joint[d:, d:], joint[d:, :d]))
-    unheld = 0 * joint[0, 0] if schedule.clocked else _unheld(residuals, arms, schedule.at_theta)
-    return joint[:d, :d] - explained, unheld
+    if schedule.clocked:
+        return joint[:d, :d] - explained, 0 * joint[0, 0]
+    return joint[:d, :d] - explained, _unheld(residuals, reader, design.arms, schedule.at_theta)
 
 
-def _unheld(residuals: Array, arms: Array, count: int) -> Array:
-    """The share of the residuals' variance at θ that their past explains."""
+def _unheld(residuals: Array, reader: Reader, arms: Array, count: int) -> Array:
+    """The share of the residuals' variance at θ that their distant past explains.
+
+    The predictor reads the recent past directly. A correlation there, or a mean, shows only that
+    its law fits the readings badly, which the last layer mends.
+    """
+    recent = lag_counts(len(reader.encoding.scales[0].mean))[0]
     residuals = residuals[:_RESIDUALS, :, jax.lax.top_k(as_float(arms == 0), count)[1]]
+    residuals -= residuals.mean((1, 2), keepdims=True)
     residuals *= jax.lax.rsqrt(jnp.mean(residuals**2, (1, 2), keepdims=True) + _LEAST_VARIANCE)
     flat = residuals.mT.reshape(len(residuals), -1)
     window = window_within(flat.shape[1])
-    return predictable_share(flat[:, flat.shape[1] % window :].reshape(len(flat), -1, window))
+    windows = flat[:, flat.shape[1] % window :].reshape(len(flat), -1, window)
+    return predictable_share(windows, recent)

@@ -21,15 +21,25 @@ from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned.moments import Moments, solve
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
-# Penalties on the extra features, over their variances. The first leaves the predictor's own score.
-_RIDGES = 1e6, 0.3, 0.02, 0.002
+# Penalties on the extra features, over their variances: on the errors' products, and on the waves.
+# The first pair leaves the predictor's own score. For a rate the waves come last. They are not
+# martingale differences, so they hide variance past a window's end, and the doubt that this earns
+# would otherwise fall on the products too: an AR(1) was 5.5% off, and not 3.8%.
+_OFF = 1e6
+_RIDGES = {
+    True: ((_OFF, _OFF), (0.3, 0.3), (0.02, 0.02), (0.002, 0.002)),
+    False: ((_OFF, _OFF), (0.3, _OFF), (0.01, _OFF), (0.1, 0.1), (0.005, 0.005)),
+}
 _OWN_RIDGE = 1e-5  # confounded parameters have equal scores
 _DAMPING = 1e-4  # without it, an idle parameter made the error of another ten times its value
 _RARE = 1.5  # a feature whose variance is this many times larger away from θ is not trusted at θ
 _CAUTION = 5  # times the expected bias of a step, which the safe matrix allows for
 _EVIDENCE = 2  # variances that are taken off a squared correction, before it is made
 _WINDOW_EVIDENCE = 3  # the same for a longer window; at 0.5, its noise added an eighth to the error
-# A window misses covariance in inverse proportion to its width, and each is three times the last.
+# The least share of each longer window's rise in the safe matrix. All of the last made intervals
+# 40% wider at a budget of 1e6, and took their coverage from 92% to 96%.
+_SAFE_SHARES = np.array([1, 1, 0.25], np.float32)
+# A window misses covariance in inverse proportion to its width, and each is about thrice the last.
 # So extra features have half of the last rise still to come. Without it, results were 3% high.
 _TO_THE_LIMIT = 1.5
 
@@ -53,7 +63,7 @@ class Layer(NamedTuple):
 
 
 def best_layer(
-    means: Moments, slopes: Float[Array, "2 d arms"], expected: Array
+    means: Moments, slopes: Float[Array, "2 d arms"], expected: Array, waves: Array, clocked: bool
 ) -> tuple[Layer, Array, Array]:
     """The solved score; what it adds to the predictor's own; and what more was seen, but doubted.
 
@@ -65,8 +75,14 @@ def best_layer(
         means: replicates of the moments.
         slopes: the arms' weights in the slopes: with the least noise, and with the least bias.
         expected: each slope's relative bias, as far as it can be told without extrapolating.
+        waves: which features are not errors of the predictor.
+        clocked: whether the paths are runs of an experiment.
     """
-    layers = jax.lax.map(lambda ridge: _solved(means, slopes, expected, ridge), as_float(_RIDGES))
+
+    def solved(ridges: Array) -> Layer:
+        return _solved(means, slopes, expected, jnp.where(waves, ridges[1], ridges[0]))
+
+    layers = jax.lax.map(solved, as_float(_RIDGES[clocked]))
     own = jax.tree.map(lambda x: x[0], layers)
     metric = own.matrices[0, 0]
 
@@ -140,7 +156,7 @@ def _solved(means: Moments, slopes: Array, expected: Array, penalty: Array) -> L
     plain, gap = (plain + plain.mT) / 2, gap - jackknife.bias(gap)[None]
     rises = einsum("rwkl,rlj->rwkj", jnp.diff(means.covariance, axis=1), weights)
     rises = einsum("rki,rwkj->rwij", weights, rises)
-    rises = rises.at[:, -1:].multiply(jnp.where(penalty < _RIDGES[0], _TO_THE_LIMIT, 1))
+    rises = rises.at[:, -1:].multiply(jnp.where(penalty.min() < _OFF, _TO_THE_LIMIT, 1))
     inflation = jackknife.bias(plain)
     matrices = _corrected(plain, gap, rises, expected) - inflation[None, None]
     return Layer(weights[0], plain[0] - inflation + gap[0], matrices, gap + gap.mT, rises.sum(1))
@@ -171,7 +187,8 @@ def _corrected(
 
     scatter = _WINDOW_EVIDENCE * squared(jackknife.deviations(rises))
     kept = jnp.maximum(1 - scatter / (squared(rises[:1]) + TINY), 0)
-    added = einsum("nw,rwij->rnij", jnp.stack([kept, jnp.ones_like(kept)]), rises)
+    safe = jnp.maximum(kept, _SAFE_SHARES[: len(kept)])
+    added = einsum("nw,rwij->rnij", jnp.stack([kept, safe]), rises)
 
     def godambe(slopes: Array, covariance: Array) -> Array:
         """`J S⁻¹ Jᵀ`, expanded about `J = S`, so that the ridge touches only the last term."""

@@ -46,23 +46,24 @@ class Moments(NamedTuple):
         return Moments(self.paths, *by_arm, *map(at_theta, self[3:]))
 
 
-def no_moments(arms: int, features: int, windows: int) -> Moments:
+def no_moments(arms: int, features: int, schedule: Schedule) -> Moments:
     """Before any path."""
-    m = features
+    m, windows = features, len(schedule.windows) + (schedule.parts > 1)
     shapes = [(arms,), (arms, m), (arms, m), (windows, m, m), (m,), (m,)]
     return Moments(*(as_float(jnp.zeros((GROUPS, *shape))) for shape in shapes))
 
 
 def moments_of(
-    features: Float[Array, "m blocks paths"],
+    features: Float[Array, "m blocks*parts paths"],
     sizes: Float[Array, " blocks"],
     member: Float[Array, "arms paths"],
     groups: Int[Array, " paths"],
     schedule: Schedule,
 ) -> Moments:
-    """Of one round, from sums over blocks of these `sizes`. The sums here are products, which
-    XLA's faulty fusions leave alone.
+    """Of one round, from sums over the parts of blocks of these `sizes`. The sums here are
+    products, which XLA's faulty fusions leave alone.
     """
+    parts, features = features, block_sums(features, schedule.parts)
     in_group, at_theta, total = members(groups, GROUPS), member[0], sizes.sum()
     count, each = jnp.maximum(at_theta.sum(), 2), jnp.ones_like(sizes) / total
     means = einsum("t,ktp->kp", each, features)
@@ -74,6 +75,10 @@ def moments_of(
 
     own = jax.lax.top_k(at_theta, schedule.at_theta)[1]
     own_groups, covariances = (in_group * at_theta[None])[:, own], []
+    if schedule.parts > 1:
+        parts = parts[:, :, own]
+        parts -= einsum("ktp,p->kt", parts, at_theta[own] / count)[:, :, None]
+        covariances.append(_squares_by_group(parts, own_groups) / (total - total / count))
     for width in schedule.windows:
         sums, steps = (block_sums(x, width) for x in (centred[:, :, own], sizes[None, :, None]))
         kept = total - jnp.sum(steps**2) / total / count  # some are lost to the round's mean

@@ -14,6 +14,7 @@ _MOST_TRAINED = 2**22  # readings; past this, training grows as the root of the 
 _LANES = 32, 256  # paths in one update: enough to vectorize, and few enough for a CPU's cache
 _MOST_EPOCHS = 3
 _WINDOWS = 1, 3, 9  # chunks, of Bartlett's estimates of the long-run covariance
+_PARTS = 4  # of a chunk; a window that short took the error on an AR(1) from 3.8% to 2.9%
 _MOST_FEATURES = {False: 128, True: 384}  # for a process, and for an experiment
 _BLOCKS_PER_FEATURE = 10  # at θ; with fewer, the jackknife cannot undo the bias of `S⁻¹`
 
@@ -48,8 +49,13 @@ class Schedule:
         return 1 if self.clocked else math.ceil(self.steps / chunk_length(self.steps))
 
     @property
+    def parts(self) -> int:
+        """Of a block. For a rate, one part is the shortest window of the long-run covariance."""
+        return 1 if self.clocked else _PARTS
+
+    @property
     def windows(self) -> tuple[int, ...]:
-        """In blocks."""
+        """The widths of the windows that are whole blocks."""
         return tuple(width for width in _WINDOWS if width == 1 or 2 * width <= self.blocks)
 
     @property

@@ -16,7 +16,7 @@ from jaxctw.learned import calibration as calibrating
 from jaxctw.learned import cloud, steering
 from jaxctw.learned.bound import Layout
 from jaxctw.learned.calibration import Calibration
-from jaxctw.learned.fit import Design, Fit, absorb, block_sizes, measured, start_fit
+from jaxctw.learned.fit import Design, Fit, absorb, block_sizes, measured, own_scores, start_fit
 from jaxctw.learned.moments import Moments
 from jaxctw.learned.plan import SEARCH_ROUNDS, Plan
 from jaxctw.learned.predictor.encoding import Encoded
@@ -264,7 +264,8 @@ def _steer(
     if not plan.schedule.clocked:
         is_last = index == plan.schedule.trained - 1
         status |= flag_if(is_last & _effects_agree(encoded, len(theta)), Status.NOT_STATIONARY)
-    scores, sizes = features[: len(theta)], block_sizes(progress.fit.reader, plan.schedule)
+    scores = own_scores(features, len(theta), plan.schedule)
+    sizes = block_sizes(progress.fit.reader, plan.schedule)
     state, change = steering.steer(
         progress.steering, scores, sizes, failed, smooth, theta, index, plan.schedule
     )

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.learned.predictor import network
+from jaxctw.learned.predictor.encoding import Encoding
 from jaxctw.learned.predictor.marginal import CLASSES
 from jaxctw.learned.predictor.network import Weights
 from jaxctw.learned.predictor.series import (
@@ -31,13 +32,14 @@ _ERRORS = 3  # of a channel, whose weights may depend on the past
 _NEVER = -10  # log odds against the likeliest class
 # It is a squared residual less 1. Unbounded, one extreme run hid a gain of 20% in the dose case.
 _LARGEST_SCALE_ERROR = 6
+_FIXED_SHARE = 3  # one feature in this many, at the most, has a weight that ignores the past
 _SHAPE_WAVES, _LEVEL_WAVES = 6, 40  # four levels 10 deviations apart need about this many
 
 
 def features_along(
-    weights: Weights, reader: Reader, series: Series, most: int
-) -> tuple[Float[Array, "features chunks paths"], Float[Array, "C time paths"]]:
-    """At most `most` features, summed over each chunk; and each channel's residual.
+    weights: Weights, reader: Reader, series: Series, most: int, parts: int
+) -> tuple[Float[Array, "features chunks*parts paths"], Float[Array, "C time paths"]]:
+    """At most `most` features, summed over each part of each chunk; and each channel's residual.
 
     No gradient is cut here. The units' derivatives in `z` are carried forward, one for each
     parameter. The read-out, which costs more, is differentiated once, in reverse.
@@ -66,8 +68,9 @@ def features_along(
             direct, by_units = backward(errors)
             scores = direct.reshape(d, length, lanes) + (tangents * by_units[None]).sum(2)
             known = jnp.concatenate([hidden, jax.lax.collapse(units.swapaxes(0, 1), 1)])
-            extra, residuals = _extra_features(chunk, outputs, errors, known, most - d)
-            return (state, slopes), (jnp.concatenate([_over_steps(scores), extra]), residuals)
+            extra, residuals = _extra_features(chunk, outputs, errors, known, most - d, parts)
+            features = jnp.concatenate([_over_steps(scores, parts), extra])
+            return (state, slopes), (features, residuals)
 
         state = network.first_state(weights, origin)
         first = carry_like((state, state[None].repeat(d, axis=0)), weights, series)
@@ -75,9 +78,18 @@ def features_along(
 
     features, residuals = jax.lax.map(one_block, in_blocks(series, lanes))
     return (
-        jax.lax.collapse(features.transpose(2, 1, 0, 3), 2),
+        features.transpose(2, 1, 3, 0, 4).reshape(features.shape[2], -1, paths),
         residuals.transpose(2, 1, 3, 0, 4).reshape(residuals.shape[2], -1, paths)[:, :steps],
     )
+
+
+def are_waves(encoding: Encoding, d: int, most: int, count: int) -> np.ndarray:
+    """Which of the `count` features are waves in a number."""
+    channels = len(encoding.useful)
+    room = max(most - d, 0) // channels
+    waves = np.arange(CLASSES - 1 + _SHAPE_WAVES + _level_waves(room)) >= CLASSES - 1
+    fixed = np.tile(waves[: 0 if encoding.alphabet_size else room // _FIXED_SHARE], channels)
+    return np.pad(fixed, (d, count - d - len(fixed)))
 
 
 def in_blocks(arrays: Any, lanes: int) -> Any:
@@ -86,8 +98,8 @@ def in_blocks(arrays: Any, lanes: int) -> Any:
 
 
 def _extra_features(
-    chunk: Chunk, outputs: Array, errors: Float[Array, "C O N"], known: Array, most: int
-) -> tuple[Float[Array, "features paths"], Float[Array, "C steps paths"]]:
+    chunk: Chunk, outputs: Array, errors: Float[Array, "C O N"], known: Array, most: int, parts: int
+) -> tuple[Float[Array, "features parts paths"], Float[Array, "C steps paths"]]:
     """Where there is not room for all, each channel keeps the first of each kind."""
     (length, _, paths), channels = chunk.inputs.shape, len(errors)
     room = max(most, 0) // channels
@@ -106,20 +118,25 @@ def _extra_features(
         shape = jnp.tanh((chunk.cells.middle - location) * jnp.exp(-log_scale.clip(-8, 8)) / 3)
         waves = [
             _chebyshev(shape, _SHAPE_WAVES),
-            _chebyshev(jnp.cos(np.pi * chunk.cells.place), min(_LEVEL_WAVES, room // 4)),
+            _chebyshev(jnp.cos(np.pi * chunk.cells.place), _level_waves(room)),
         ]
         counted = (chunk.counted * (chunk.cells.width > 0))[:, None]
         fixed = jnp.concatenate([errors[:, : CLASSES - 1], *(counted * x for x in waves)], axis=1)
         residuals = main[:, 0] + classes
-    fixed = fixed[:, : room // 3]
+    fixed = fixed[:, : room // _FIXED_SHARE]
     known = jnp.concatenate([jnp.ones_like(known[:1]), known, chunk.observed[::-1]])
     known = known[: (room - fixed.shape[1]) // main.shape[1]]
 
     def by_path(x: Array) -> Array:
         return x.reshape(-1, length, paths)
 
-    products = einsum("etp,ktp->ekp", by_path(main), by_path(known)).reshape(-1, paths)
-    return jnp.concatenate([_over_steps(by_path(fixed)), products]), by_path(residuals)
+    products = einsum("estp,kstp->eksp", *(_in_parts(by_path(x), parts) for x in (main, known)))
+    features = [_over_steps(by_path(fixed), parts), products.reshape(-1, parts, paths)]
+    return jnp.concatenate(features), by_path(residuals)
+
+
+def _level_waves(room: int) -> int:
+    return min(_LEVEL_WAVES, room // 4)
 
 
 def _chebyshev(x: Float[Array, "C N"], count: int) -> Float[Array, "C count N"]:
@@ -130,6 +147,12 @@ def _chebyshev(x: Float[Array, "C N"], count: int) -> Float[Array, "C count N"]:
     return jnp.stack(terms, axis=1)[:, 1 : count + 1]
 
 
-def _over_steps(terms: Float[Array, "k steps paths"]) -> Float[Array, "k paths"]:
+def _in_parts(terms: Float[Array, "k steps paths"], parts: int) -> Float[Array, "k parts t paths"]:
+    terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % parts), (0, 0)))
+    return terms.reshape(len(terms), parts, terms.shape[1] // parts, terms.shape[2])
+
+
+def _over_steps(terms: Float[Array, "k steps paths"], parts: int) -> Float[Array, "k parts paths"]:
     """A product, since inside a user's `jit` nothing guards a sum from XLA's faulty fusions."""
-    return einsum("ktp,t->kp", terms, as_float(np.ones(terms.shape[1])))
+    terms = _in_parts(terms, parts)
+    return einsum("kstp,t->ksp", terms, as_float(np.ones(terms.shape[2])))
