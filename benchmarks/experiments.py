@@ -7,6 +7,7 @@ python -m benchmarks.experiments [development] [held-out] [fewer] [more] [forced
 
 import functools
 import os
+import subprocess
 import sys
 import time
 import warnings
@@ -93,8 +94,9 @@ def more(targets: report.Targets) -> None:
         large = error_of(name, 1e6)
         ratio = targets.judge(f"{large / small:.2f}", large <= 0.6 * small)
         table.row(name, percent(small), percent(large), ratio)
-    peak = report.peak_host_bytes() / 2**30
-    print("\nPeak GiB:", targets.judge(f"{peak:.2f}", peak < 2))
+    command = [sys.executable, "-m", "benchmarks.experiment_cost", "outbreak", "1e6"]
+    peak = float(subprocess.check_output(command))
+    print("\nPeak GiB for outbreak, in a new process:", targets.judge(f"{peak:.2f}", peak < 2))
 
 
 def forced(targets: report.Targets) -> None:
