@@ -37,7 +37,7 @@ _CAUTION = 5  # times the expected bias of a step, which the safe matrix allows 
 _EVIDENCE = 2  # variances that are taken off a squared correction, before it is made
 _WINDOW_EVIDENCE = 3  # the same for a longer window; at 0.5, its noise added an eighth to the error
 # The least share of each longer window's rise in the safe matrix. All of the last made intervals
-# 40% wider at a budget of 1e6, and took their coverage from 92% to 96%.
+# half as wide again at a budget of 1e6, and took their coverage only from 93% to 95%.
 _SAFE_SHARES = np.array([1, 1, 0.25], np.float32)
 # A window misses covariance in inverse proportion to its width, and each is about thrice the last.
 # So extra features have half of the last rise still to come. Without it, results were 3% high.
