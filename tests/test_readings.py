@@ -115,6 +115,13 @@ def test_events_too_rare_to_coincide_show_no_memory(events):
     assert predictable_share(jnp.asarray(residuals).reshape(1, -1, 1024)) == 0
 
 
+def test_memory_at_lags_that_are_skipped_is_not_counted():
+    noise = np.random.default_rng(0).normal(size=2**16)
+    for lag, expected in ((3, 0), (40, 0.25)):
+        residuals = jnp.asarray(noise + np.roll(noise, lag)).reshape(1, -1, 1024) / 2**0.5
+        assert predictable_share(residuals, 16) == pytest.approx(expected, abs=0.03)
+
+
 @pytest.mark.slow
 def test_a_precision_on_rare_events():
     found = jaxctw.fisher_information(spikes, np.log(1e-4), KEY, precision=0.2)
