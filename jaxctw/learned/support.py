@@ -16,7 +16,8 @@ from jaxctw.learned.predictor.marginal import MISSING
 
 _TIMES_AS_MANY = 15  # as at θ; a normal law that moves by a third of its width gives 4
 _FEWEST = 30  # readings, which are never evidence
-_IN_A_LINE = 0.7  # of what half the step would give, if they went as the step
+# Of the excess that half the step would give, if it went as the step. GARCH returns gave 0.66.
+_IN_A_LINE = 0.8
 
 
 class Range(NamedTuple):
@@ -63,7 +64,8 @@ def edge_moves(
     squares = jnp.diag(products) + 1e-30
     fraction = products / squares[:, None]  # of the way to arm a, at which arm b lies
     on_the_way = (products**2 > 0.98 * jnp.outer(squares, squares)) & (abs(fraction - 0.5) < 0.4)
-    enough = rates[None] >= _IN_A_LINE * fraction[:, :, None] * rates[:, None]
+    excess = rates - rates[:1]
+    enough = excess[None] >= _IN_A_LINE * fraction[:, :, None] * excess[:, None]
     return jnp.any(many & on_the_way.any(1)[:, None] & (enough | ~on_the_way[:, :, None]).all(1))
 
 
