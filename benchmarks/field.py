@@ -23,7 +23,7 @@ from benchmarks.figure import draw
 from benchmarks.reading_cases import READINGS
 from benchmarks.report import Table, percent
 
-RUNS = {"learned": 3, "larger": 1, "no-settings": 1, "precision": 10}
+RUNS = {"learned": 3, "quick": 16, "larger": 1, "no-settings": 1, "precision": 10}
 CASES = FIELD | FURTHER | HELD_OUT
 
 
@@ -78,13 +78,21 @@ def at_budget(names: Any, budget: float, limits: tuple, targets: report.Targets)
     judge({name: learned(name, budget, RUNS["learned"]) for name in names}, *limits, targets)
 
 
+def development(targets: report.Targets) -> None:
+    """At 1e7. It also draws the README's picture."""
+    at_budget(FIELD, 1e7, (0.035, 0.1), targets)
+    first = {name: (learned(name, 1e7, RUNS["learned"])[0], FIELD[name].truth()) for name in FIELD}
+    draw(first, "Stationary processes: the information rate, from 10 million steps", "field")
+
+
 def awkward(targets: report.Targets) -> None:
     """An AR(1) at two budgets, and readings that no small mixture fits, with no settings."""
     table = Table("case", "budget", "error", "median half width", "coverage", "flagged")
     rows = [("wander", 1e6, 0.03), ("wander", 1e7, 0.015)]
     for name, budget, most in [*rows, *((x, 1e6, 0.1) for x in READINGS if x != "wander")]:
         case = READINGS[name]
-        runs, truth = estimates(case, RUNS["learned"], budget=budget), case.truth()
+        count = RUNS["quick" if (name, budget) == rows[0][:2] else "learned"]
+        runs, truth = estimates(case, count, budget=budget), case.truth()
         matrices = np.array([run.matrix for run in runs], float)
         lower, upper = np.array([run.interval() for run in runs]).swapaxes(0, 1)
         width = np.median(np.diagonal((upper - lower) / 2, axis1=1, axis2=2) / np.diag(truth))
@@ -112,8 +120,6 @@ def no_settings(targets: report.Targets) -> None:
     """Only the budget is given."""
     found = {name: estimates(case, RUNS["no-settings"], budget=1e7) for name, case in FIELD.items()}
     judge(found, 0.045, 0.12, targets)
-    first = {name: (runs[0], FIELD[name].truth()) for name, runs in found.items()}
-    draw(first, "Stationary processes: the information rate, from 10 million steps", "field")
 
 
 def quantized(_: report.Targets) -> None:
@@ -182,7 +188,7 @@ def cost(targets: report.Targets) -> None:
 
 SECTIONS = {
     "default": functools.partial(at_budget, FIELD, 1e6, (0.09, np.inf)),
-    "learned": functools.partial(at_budget, FIELD, 1e7, (0.035, 0.1)),
+    "learned": development,
     "readings": awkward,
     "larger": larger,
     "further": functools.partial(at_budget, FURTHER, 1e7, (0.045, 0.25)),

@@ -43,10 +43,8 @@ def draw(found: dict[str, tuple[jaxctw.Estimate, np.ndarray]], title: str, name:
         )
         x, (heading, parameters) = start + 1 + np.arange(len(truth)), CASES[case]
         ax.errorbar(x, value, [value - lower, upper - value], fmt="o", ms=4, color="C0")
-        shade = "0.95" if place % 2 else "w"
-        ax.axvspan(start, x[-1] + 1, color=shade, zorder=0)
-        box = {"color": shade, "pad": 0}
-        ax.text(x.mean(), 1.48, heading, ha="center", va="top", size=9, bbox=box)
+        ax.axvspan(start, x[-1] + 1, color="0.95" if place % 2 else "w", zorder=0)
+        ax.text(x.mean(), 1.48, heading, ha="center", va="top", size=9)
         ticks |= dict(zip(x, parameters.split(", "), strict=True))
         start = x[-1] + 1
     ax.set_xticks([*ticks], ticks.values(), rotation=50, ha="right", rotation_mode="anchor", size=8)
