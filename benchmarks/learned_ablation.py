@@ -10,37 +10,42 @@ import numpy as np
 import jaxctw
 from benchmarks import report
 from benchmarks.experiment_cases import DEVELOPMENT, worst_direction_error
+from benchmarks.field_cases import FIELD
 from benchmarks.reading_cases import READINGS
 from benchmarks.report import Table, percent
 from jaxctw.learned import last_layer, schedule, steering
 from jaxctw.learned.predictor import marginal
 
 RUNS = 6
+_TOGETHER = [(ridge, ridge) for ridge in (1e6, 0.3, 0.02, 0.002)]
 
 # Each row: the module, its changed constants, and a case on which the mechanism should matter.
 MECHANISMS = {
-    "the solved last layer": (last_layer, {"_RIDGES": {True: 2 * [(1e6, 1e6)]}}, "dropout"),
-    "repeated passes over a round": (schedule, {"_MOST_EPOCHS": 1}, "dropout"),
-    "turning the directions": (steering, {"_TURNING": 1e6}, "dose"),
-    "short steps where the simulator is smooth": (steering, {"_SMOOTH": 1.0}, "censored"),
+    "the solved last layer": (last_layer, {"_RIDGES": {False: 2 * [(1e6, 1e6)]}}, "levels"),
+    "solving for the waves last": (last_layer, {"_RIDGES": {False: _TOGETHER}}, "wander"),
+    "the shortest window": (schedule, {"_PARTS": 1}, "wander"),
+    "short steps where the simulator is smooth": (steering, {"_SMOOTH": 1.0}, "wander"),
+    "repeated passes over a round": (schedule, {"_MOST_EPOCHS": 1}, "regime"),
     "atoms": (marginal, {"_COMMON": 2.0}, "censored"),
+    "turning the directions": (steering, {"_TURNING": 1e6}, "dose"),
 }
 
 
 def measure(name: str) -> np.ndarray:
     """The error in the worst direction, the coverage and the flags, at the default budget."""
     jax.clear_caches()  # a constant is read in tracing
-    case: Any = (DEVELOPMENT | READINGS)[name]
+    case: Any = (DEVELOPMENT | FIELD | READINGS)[name]
     if name in DEVELOPMENT:
         entry = functools.partial(jaxctw.experiment_information, missing=case.missing)
     else:
         entry = functools.partial(jaxctw.fisher_information, method=jaxctw.LearnedScore())
-    estimate = functools.partial(entry, case.simulate, case.theta, bounds=case.bounds)
-    found = jaxctw.replicate(estimate, jax.random.key(2026), RUNS, batch_size=1, progress=False)
-    truth, (lower, upper) = case.truth(), found.interval()
-    error = np.mean([worst_direction_error(matrix, truth) for matrix in found.matrix])
-    covered = (lower <= truth) & (truth <= upper)
-    return np.array([error, covered.mean(), np.mean(found.status > 0)])
+    rows, truth = [], case.truth()
+    for key in jax.random.split(jax.random.key(2026), RUNS):
+        found = entry(case.simulate, case.theta, key, bounds=case.bounds, progress=False)
+        lower, upper = found.interval()
+        covered = np.mean((lower <= truth) & (truth <= upper))
+        rows.append([worst_direction_error(found.matrix, truth), covered, found.status > 0])
+    return np.mean(rows, 0)
 
 
 def compare(_: report.Targets) -> None:
