@@ -9,6 +9,8 @@ import hypothesis
 import jax
 import pytest
 
+from jaxctw.runtime.memory import is_short_of_maps
+
 os.environ["MPLBACKEND"] = "Agg"
 _cache = tempfile.TemporaryDirectory()  # the command must not write to the user's own
 atexit.register(_cache.cleanup)
@@ -31,6 +33,14 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """JAX keeps the tests' own programs for ever, and a long run would abort for want of maps."""
+    if is_short_of_maps():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

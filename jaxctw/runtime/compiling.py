@@ -25,8 +25,7 @@ _LIGHT = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": Fa
 _QUICK = _LIGHT | {"xla_backend_optimization_level": 1}
 _SMALL = 2**19  # elements in all arguments; past this, unoptimized code costs more than it saves
 
-# Every kernel of a CPU program maps pages of its own, and Linux allows a process 65,530 maps:
-# some 500 programs. An estimate has a few programs of each kind.
+# An estimate has a few programs of each kind.
 _statistics, _simulations = Programs(96), Programs(48, runs_code=True)
 
 

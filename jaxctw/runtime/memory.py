@@ -12,6 +12,7 @@ from jaxctw.base.tracing import inner_jaxprs
 from jaxctw.runtime.devices import default_device
 
 _ASSUMED_HOST_BYTES = 8 * 2**30
+_OF_MAPS = 0.6  # the rest is for one more estimate, and for programs that are not ours
 _IN_FLIGHT = 8  # one part in this of the memory; a block may be twice the size that is asked for
 
 
@@ -23,6 +24,17 @@ def device_bytes() -> int:
 def paths_at_once(bytes_per_path: int) -> int:
     """How many paths may be in flight together."""
     return max(device_bytes() // _IN_FLIGHT // max(bytes_per_path, 1), 1)
+
+
+def is_short_of_maps() -> bool:
+    """Whether the process has used most of the memory maps that Linux allows it.
+
+    Every kernel of a CPU program maps pages of its own, and XLA aborts the process if it cannot.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > _OF_MAPS * allowed
+    return False
 
 
 @functools.cache

@@ -17,8 +17,11 @@ import jax
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.runtime.disk_cache import keeps_traces, kept_trace
 from jaxctw.runtime.fingerprint import Fingerprint
+from jaxctw.runtime.memory import is_short_of_maps
 from jaxctw.runtime.rehearsal import AlreadyCompiled, is_rehearsal, rehearse
 from jaxctw.runtime.retracing import own_context
+
+_IN_USE = 32  # programs: more than one estimate has, or its rounds would each compile again
 
 _running: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("running")
 
@@ -66,7 +69,7 @@ class _Entry:
 
 
 class Programs:
-    """The `size` most recently used programs.
+    """The `size` most recently used programs, or fewer if the process is short of memory maps.
 
     With `runs_code`, each is taken to depend on its user code even if JAX traced none of it anew.
     """
@@ -145,7 +148,8 @@ class Programs:
             hashed = self._entries.pop(entry, None)
             if entry.reusable:
                 self._entries[entry] = hash(entry.signature) if hashed is None else hashed
-            if len(self._entries) > self._size:
+            is_crowded = hashed is None and len(self._entries) > _IN_USE and is_short_of_maps()
+            while len(self._entries) > (_IN_USE if is_crowded else self._size):
                 self._entries.popitem(last=False)
 
 

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
-from jaxctw.runtime import compiling, fusion
+from jaxctw.runtime import compiling, fusion, programs
 from jaxctw.runtime.compiling import light_jit, optimized_jit
 from jaxctw.runtime.fingerprint import fingerprint
 from jaxctw.runtime.memory import cgroup_limits
@@ -300,3 +300,18 @@ def test_the_limit_of_an_enclosing_control_group(tmp_path, line, file):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(limit)
     assert list(cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]
+
+
+@pytest.mark.parametrize("is_short", [False, True])
+def test_old_programs_make_way_when_the_process_is_short_of_maps(is_short, monkeypatch):
+    monkeypatch.setattr(programs, "_IN_USE", 2)
+    monkeypatch.setattr(programs, "is_short_of_maps", lambda: is_short)
+    store, traced = Programs(8), []
+
+    def double(x):
+        traced.append(len(x))
+        return 2 * x
+
+    for length in (1, 2, 3, 3, 2, 1):
+        store.call(double, [np.ones(length, "f4")], (), {}, None, False)
+    assert traced == [1, 2, 3] + is_short * [1]
