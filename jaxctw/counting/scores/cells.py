@@ -23,6 +23,9 @@ SMALL_TABLES = 2**19
 """Counts in all. Past this, unoptimized work on every context costs as much as the simulation."""
 _ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
+# A first call compiles ahead for the smallest size, and seconds are lost if that proves too small.
+# So a size is used only if it has at most one part in this of the leaves.
+_SAVING = 4
 
 
 def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
@@ -84,7 +87,8 @@ def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> 
     """
     if not is_traced(in_use):
         in_use = jax.device_get(in_use)
-        return analyse(min(size for size in (*tuning.COMPACT_CONTEXTS, leaves) if size >= in_use))
+        sizes = (size for size in tuning.COMPACT_CONTEXTS if in_use <= size <= leaves // _SAVING)
+        return analyse(min(sizes, default=leaves))
     small = max(tuning.COMPACT_CONTEXTS)
     if leaves <= small:
         return analyse(leaves)
