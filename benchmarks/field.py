@@ -88,10 +88,10 @@ def development(targets: report.Targets) -> None:
 def awkward(targets: report.Targets) -> None:
     """An AR(1) at two budgets, and readings that no small mixture fits, with no settings."""
     table = Table("case", "budget", "error", "median half width", "coverage", "flagged")
-    rows = [("wander", 1e6, 0.03), ("wander", 1e7, 0.015)]
-    for name, budget, most in [*rows, *((x, 1e6, 0.1) for x in READINGS if x != "wander")]:
+    rows = [("wander", 1e6, RUNS["quick"], 0.03), ("wander", 1e7, RUNS["learned"], 0.015)]
+    rows += [(name, 1e6, RUNS["learned"], 0.1) for name in READINGS if name != "wander"]
+    for name, budget, count, most in rows:
         case = READINGS[name]
-        count = RUNS["quick" if (name, budget) == rows[0][:2] else "learned"]
         runs, truth = estimates(case, count, budget=budget), case.truth()
         matrices = np.array([run.matrix for run in runs], float)
         lower, upper = np.array([run.interval() for run in runs]).swapaxes(0, 1)

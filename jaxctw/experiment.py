@@ -23,6 +23,7 @@ from jaxctw.learned import stored
 from jaxctw.learned.method import finish, learn_experiment
 from jaxctw.learned.score import Score
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.compiling import working_on
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.runtime.rehearsal import compiled_ahead
 from jaxctw.runtime.retracing import own_context
@@ -109,18 +110,18 @@ def learn_score(
     layout, scores = problem.simulator.layout, []
     with own_context(), raising_host_errors():
         simulator = Experiment(simulate, layout, 0, missing=missing)
-        is_bool = dataclasses.replace(problem, simulator=simulator).output(root).dtype == jnp.bool_
+        output = dataclasses.replace(problem, simulator=simulator).output(root)
         if simulator.tracers:  # so that all that follows is traced too
             data = carry_like(jax.random.key_data(root), simulator.tracers)
             root = jax.random.wrap_key_data(data, impl=jax.random.key_impl(root))
-        if is_bool:
+        if output.dtype == jnp.bool_:
             simulator = Experiment(simulate, layout, 2, simulator.context)
         problem = dataclasses.replace(problem, simulator=simulator)
         plain = is_plain_call((problem, root, precision))
 
         def estimate(key: Array, settings: Settings) -> Estimate:
             stage = dataclasses.replace(problem, budget=settings.budget)
-            scores.append(run_method(learn_experiment, stage, key))
+            scores.append(run_method(learn_experiment, stage, key, output.size))
             return checked(_with_noise(scores[-1].information), stage)
 
         given = Settings(budget, bounds, None, None, None, None, None, None)
@@ -192,7 +193,7 @@ def experiment_from_samples(
         fit, layout, status = stored.fit_stored(runs, counts, positions)
         return finish(fit, layout, status, as_float(steps), as_float(steps), True, labels)[0]
 
-    with own_context():
+    with own_context(), working_on(runs.size):
         found = _with_noise(compiled_ahead(estimate, runs))
     # No program computes this NaN, so jax.debug_nans does not stop at it.
     return dataclasses.replace(found, theta=np.full(len(names), np.nan, found.steps.dtype))  # type: ignore[arg-type]

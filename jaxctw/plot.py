@@ -235,7 +235,7 @@ def designs(
     flagged = np.array([bool(getattr(item, "status", 0)) for item in items])
     _error_bars(ax, x, np.array([values, lower, upper]), flagged, level)
     ax.set(xlabel="design", ylabel=f"{kind} criterion (larger is better)")
-    ax.legend()
+    _legend_above(ax)
     return ax
 
 
@@ -330,6 +330,11 @@ def _sweep(
     ax.set_ylabel(_label(estimates[0], entry))
     ax.legend()
     return ax
+
+
+def _legend_above(ax: Axes) -> None:
+    """Inside the axes, its marker could be taken for one more point."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
 
 
 def _error_bars(ax: Axes, x: Any, ends: np.ndarray, flagged: np.ndarray, level: float) -> None:

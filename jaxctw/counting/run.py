@@ -8,13 +8,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxctw.base.status import Status, flag_if
 from jaxctw.counting.flags import sampling_flags
-from jaxctw.counting.scores.cells import SMALL_TABLES, Groups, contexts_in_use
+from jaxctw.counting.scores.cells import Groups, contexts_in_use
 from jaxctw.counting.scores.survey import Survey, survey
 from jaxctw.counting.scores.unheld import window_cells
 from jaxctw.counting.tallies.histograms import Histograms
 from jaxctw.counting.tallies.schedule import Schedule
 from jaxctw.counting.tallies.tally import tally
-from jaxctw.runtime.compiling import light_jit, optimized_jit
+from jaxctw.runtime.compiling import READ_ONCE, light_jit, optimized_jit
 from jaxctw.simulate.simulator import Simulator
 from jaxctw.steps.problem import Problem
 
@@ -58,7 +58,7 @@ def _never_reads_key(simulator: Simulator, length: int, after: Array) -> Array:
     return jnp.asarray(simulator.never_reads_key(length, after))
 
 
-@light_jit(static_argnums=(5, 6), small=4 * SMALL_TABLES)
+@light_jit(static_argnums=(5, 6), small=READ_ONCE)
 def _survey(
     counts: Histograms,
     allowed: Array,

@@ -22,7 +22,7 @@ VISITS_PER_CELL = 12
 """A tree has a split for this many symbols per cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
-COMPACT_CONTEXTS = 32, 256
+COMPACT_CONTEXTS = 64, 256
 """A pruned tree is analysed in tables of the first of these sizes that holds its leaves."""
 
 # The pilot

@@ -5,6 +5,7 @@ clock gives every pair of them the same positive covariance. The test compares t
 covariances with their own scatter, so it needs no model of the memory.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -38,15 +39,22 @@ def paths_agree(sums: Sums) -> Bool[Array, ""] | bool:
     _, steps, _, groups = sums.shape
     if groups < _FEWEST_GROUPS or steps < 2:
         return False
-    curves = as_float(sums)
-    curves -= einsum("stpg,t->spg", curves, as_float(np.full(steps, 1 / steps)))[:, None]
+
+    def products(curves: Array) -> tuple[Array, Array]:
+        """Centring afterwards saves two passes, and its rounding is far under the floor."""
+        flat = as_float(curves).reshape(-1, groups)
+        totals = einsum("t,tn->n", as_float(np.ones(steps)), flat.reshape(steps, -1))
+        totals, raw = totals.reshape(-1, groups), einsum("ng,nh->gh", flat, flat)
+        return raw - einsum("pg,ph->gh", totals, totals) / steps, jnp.trace(raw)
+
+    centred, squares = jax.lax.map(products, sums)
     first, second = np.triu_indices(groups, 1)
-    covariances = einsum("stpg,stph->sgh", curves, curves)[:, first, second]
+    covariances = centred[:, first, second]
     # The worst case is a process so slow that each curve is one number times a common shape. The
     # share of their squares that their mean explains then has a beta law.
     share = scipy.special.betaincinv(0.5, (groups - 1) / 2, 1 - _FALSE_ALARMS)
     limit = float(groups * share - 1) / (groups - 1)
-    floor = _FAINT * einsum("stpg,stpg->s", as_float(sums), as_float(sums)) / groups
+    floor = _FAINT * squares / groups
     return jnp.any(covariances.mean(1) > limit * jnp.sqrt(jnp.mean(covariances**2, 1)) + floor)
 
 

@@ -16,6 +16,7 @@ from jaxctw.learned import moments, support
 from jaxctw.learned.calibration import WARM_UP_SHARE, Calibration
 from jaxctw.learned.moments import Moments
 from jaxctw.learned.predictor import network, scoring, training
+from jaxctw.learned.predictor.blocks import block_sums
 from jaxctw.learned.predictor.network import Weights
 from jaxctw.learned.predictor.series import (
     Reader,
@@ -28,7 +29,7 @@ from jaxctw.learned.predictor.series import (
 )
 from jaxctw.learned.predictor.training import Learner
 from jaxctw.learned.schedule import Schedule
-from jaxctw.runtime.compiling import light_jit, optimized_jit
+from jaxctw.runtime.compiling import READ_ONCE, light_jit, optimized_jit
 from jaxctw.runtime.loops import when
 
 _RESIDUALS = 3  # channels that are tested for memory: the cost grows as their square
@@ -104,7 +105,7 @@ def start_fit(
         reader,
         weights,
         moments.no_moments(arms, count, schedule),
-        jnp.asarray(scoring.are_waves(encoding, d, schedule.features, count)),
+        jnp.arange(count) >= count - scoring.wave_count(encoding, d, schedule.features),
         zeros(arms, 1 if calibration.range is None else 1 + len(calibration.range.low)),
         zeros(d, d),
         zeros(),
@@ -117,19 +118,19 @@ def features_of(
     """The features, summed over each part of each block of each path; and the residuals."""
     most, parts = schedule.features, schedule.parts
     features, residuals = scoring.features_along(weights, reader, series, most, parts)
-    return moments.block_sums(features, features.shape[1] // (schedule.blocks * parts)), residuals
+    return block_sums(features, features.shape[1] // (schedule.blocks * parts)), residuals
 
 
 def own_scores(features: Array, d: int, schedule: Schedule) -> Float[Array, "d blocks paths"]:
     """The predictor's own score, summed over each block."""
-    return moments.block_sums(features[:d], schedule.parts)
+    return block_sums(features[:d], schedule.parts)
 
 
 def block_sizes(reader: Reader, schedule: Schedule) -> Float[Array, " blocks"]:
     """The steps that count in each block. A run counts as one."""
     if schedule.clocked:
         return jnp.ones_like(reader.counted[:1])
-    return moments.block_sums(reader.counted[None, :, None], chunk_length(schedule.steps))[0, :, 0]
+    return block_sums(reader.counted[None, :, None], chunk_length(schedule.steps))[0, :, 0]
 
 
 @optimized_jit(quick=True)
@@ -228,7 +229,7 @@ def _profiled(reader: Reader, series: Series, weights: Array, index: Array) -> R
     )
 
 
-@light_jit(static_argnums=5, small=2**22)
+@light_jit(static_argnums=5, small=READ_ONCE)
 def _examined(
     final: Array,
     earlier: Array,

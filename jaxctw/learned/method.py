@@ -13,7 +13,7 @@ from jaxctw.learned.fit import Fit
 from jaxctw.learned.plan import plan_experiment, plan_rate
 from jaxctw.learned.score import Score
 from jaxctw.learned.simulating import fit_simulator, layout_of
-from jaxctw.runtime.compiling import light_jit
+from jaxctw.runtime.compiling import READ_ONCE, light_jit
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
 
@@ -64,7 +64,7 @@ def learn_experiment(problem: Problem, key: Array) -> Score:
     return Score(*arrays, simulator.layout, plan.schedule, missing)
 
 
-@light_jit(static_argnums=(5, 6))
+@light_jit(static_argnums=(5, 6), small=READ_ONCE)
 def finish(
     fit: Fit,
     layout: Layout,

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
+from jaxctw.learned.predictor.blocks import block_sums
 from jaxctw.learned.schedule import Schedule
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
@@ -75,7 +76,7 @@ def moments_of(
 
     own = jax.lax.top_k(at_theta, schedule.at_theta)[1]
     own_groups, covariances = (in_group * at_theta[None])[:, own], []
-    if schedule.parts > 1:
+    if schedule.parts > 1:  # the shortest window; it has no `sizes`, so each time is centred
         parts = parts[:, :, own]
         parts -= einsum("ktp,p->kt", parts, at_theta[own] / count)[:, :, None]
         covariances.append(_squares_by_group(parts, own_groups) / (total - total / count))
@@ -97,15 +98,6 @@ def moments_of(
 def members(numbers: Int[Array, " paths"], count: int) -> Float[Array, "count paths"]:
     """1 where a path has a number."""
     return as_float(numbers[None] == np.arange(count)[:, None])
-
-
-def block_sums(values: Float[Array, "k time paths"], width: int) -> Float[Array, "k blocks paths"]:
-    """Sums over blocks of steps."""
-    if width == 1:
-        return values
-    values = jnp.pad(values, ((0, 0), (0, -values.shape[1] % width), (0, 0)))
-    blocks = values.reshape(len(values), -1, width, values.shape[2])
-    return einsum("kbwp,w->kbp", blocks, jnp.ones(width, values.dtype))
 
 
 def solve(matrix: Float[Array, "d d"], right: Float[Array, "d m"]) -> Float[Array, "d m"]:

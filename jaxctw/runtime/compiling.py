@@ -4,8 +4,10 @@ The statistics of an estimate are hundreds of small kernels. On a CPU, optimizin
 seconds and saves milliseconds, so they are compiled apart from the simulation, and lightly.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,11 +21,16 @@ from jaxctw.runtime.programs import Programs
 F = TypeVar("F", bound=Callable[..., Any])
 Options = dict[str, Any]
 
-# How hard a CPU's compiler works. The second takes half of the default's time, and its code is up
-# to twice as slow. The first takes a quarter, and its code is ten times as slow.
+# How hard a CPU's compiler works. The second takes under half of the default's time, and its code
+# is mostly a tenth slower. The first takes a tenth of the time, and its code is five times as slow.
 _LIGHT = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_QUICK = _LIGHT | {"xla_backend_optimization_level": 1}
-_SMALL = 2**19  # elements in all arguments; past this, unoptimized code costs more than it saves
+_QUICK = _LIGHT | {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_SMALL = 2**20  # elements in all arguments; past this, unoptimized code takes over 0.1 s
+READ_ONCE = 2**22
+"""The same limit, for a program that makes only a pass or two over its arguments."""
+_BRIEF = 2**23  # readings; the default's seconds of compiling would save less than that in running
+
+_is_brief = contextvars.ContextVar("is_brief", default=False)
 
 # An estimate has a few programs of each kind.
 _statistics, _simulations = Programs(96), Programs(48, runs_code=True)
@@ -51,9 +58,19 @@ def optimized_jit(
     """
 
     def options(_: Sequence[Any]) -> Options | None:
-        return None if is_staged() else _QUICK if quick else {}
+        return None if is_staged() else _QUICK if quick or _is_brief.get() else {}
 
     return _decorator(_simulations, static_argnums, options, donate_first)
+
+
+@contextlib.contextmanager
+def working_on(readings: int) -> Iterator[None]:
+    """Declare how much will be simulated. For a brief run, every `optimized_jit` is `quick`."""
+    token = _is_brief.set(readings <= _BRIEF)
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
 
 
 @functools.cache

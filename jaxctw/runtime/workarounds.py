@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
@@ -23,6 +24,13 @@ def stored(values: Array) -> Array:
         return jax.lax.optimization_barrier(values)
     first = values.at[(np.zeros(2, np.int32),) * values.ndim]
     return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
+
+
+def column_maxima(values: Array) -> Array:
+    """`values.max(0)`. On a CPU, XLA's windowed reduction of bytes took an eighth of a study."""
+    if not on_cpu():
+        return values.max(0)
+    return jax.lax.scan(lambda most, row: (jnp.maximum(most, row), None), values[0], values)[0]
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:

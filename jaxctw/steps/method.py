@@ -12,6 +12,7 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.compiling import working_on
 from jaxctw.runtime.rehearsal import compiled_ahead
 from jaxctw.steps.problem import Problem
 
@@ -48,11 +49,16 @@ def check_method(method: object) -> None:
         raise TypeError(f"method={method!r} must be one of {choices}.")
 
 
-def run_method(method: Callable[[Problem, Array], T], problem: Problem, key: Array) -> T:
-    """`method(problem, key)`, with its programs compiled ahead and a host's errors raised."""
+def run_method(
+    method: Callable[[Problem, Array], T], problem: Problem, key: Array, readings: int = 1
+) -> T:
+    """`method(problem, key)`, with its programs compiled ahead and a host's errors raised.
+
+    `readings` is how many one unit of the budget gives.
+    """
     if is_traced(problem.theta):
         problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
-    with raising_host_errors():
+    with raising_host_errors(), working_on(problem.budget * readings):
         found = compiled_ahead(method, problem, key)
         return found if is_traced(found) else jax.block_until_ready(found)
 

@@ -26,5 +26,5 @@ def test_the_last_wave_of_each_channel_is_marked_and_sums_over_the_parts_of_a_ch
     degree = waves.sum() // 2 - 6  # each channel also has six waves in its residual
     terms = np.cos(degree * np.pi * cells.place) * (cells.width > 0) * counted[:, None]
     starts = (25 * np.arange(4)[:, None] + 7 * np.arange(4)).ravel()  # chunks of 25 steps
-    last = np.flatnonzero(waves[:-1] & ~waves[1:])
+    last = np.flatnonzero(waves).reshape(2, -1)[:, -1]
     assert_allclose(features[last], np.add.reduceat(terms, starts, axis=1), atol=1e-3)

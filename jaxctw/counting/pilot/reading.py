@@ -81,7 +81,7 @@ class Round(NamedTuple):
     unresolved: Float[Array, " d"]
 
 
-@light_jit(static_argnums=(1, 2), small=cells.SMALL_TABLES)
+@light_jit(static_argnums=(1, 2))
 def condense(counts: Histograms, schedule: Schedule, shallow: bool) -> Round:
     """Select each coordinate's tree. This is the only part of a round that grows with the depth.
 

@@ -22,7 +22,7 @@ from jaxctw.counting.scores.tables import information, reference_law
 from jaxctw.counting.spending import check_fits, divide_budget, labels_of
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
-from jaxctw.runtime.compiling import light_jit
+from jaxctw.runtime.compiling import READ_ONCE, light_jit
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
 from jaxctw.steps.stencil import POINTS, Stencil, stencil
@@ -105,7 +105,7 @@ class _Counts(NamedTuple):
     at_theta: Int[Array, "d G contexts A"]
 
 
-@light_jit(static_argnums=1, small=4 * cells.SMALL_TABLES)
+@light_jit(static_argnums=1, small=READ_ONCE)
 def _gather(run: Run, size: int) -> _Counts:
     """Leave the full tree behind, so that the rest costs the same at any depth."""
     groups, _, pools = cells.merged(run.groups, run.survey.stands, size)

@@ -19,13 +19,8 @@ Groups = Int[Array, "points G contexts A"]
 Stands = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
 
-SMALL_TABLES = 2**19
-"""Counts in all. Past this, unoptimized work on every context costs as much as the simulation."""
 _ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
-# A first call compiles ahead for the smallest size, and seconds are lost if that proves too small.
-# So a size is used only if it has at most one part in this of the leaves.
-_SAVING = 4
 
 
 def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
@@ -87,7 +82,7 @@ def at_fitting_size(analyse: Callable[[int], T], in_use: Array, leaves: int) -> 
     """
     if not is_traced(in_use):
         in_use = jax.device_get(in_use)
-        sizes = (size for size in tuning.COMPACT_CONTEXTS if in_use <= size <= leaves // _SAVING)
+        sizes = (size for size in tuning.COMPACT_CONTEXTS if in_use <= size <= leaves)
         return analyse(min(sizes, default=leaves))
     small = max(tuning.COMPACT_CONTEXTS)
     if leaves <= small:

@@ -16,7 +16,7 @@ from jaxctw.ctw.levels import shorten
 from jaxctw.ctw.limits import count_dtype
 from jaxctw.diagnostics import clock
 from jaxctw.diagnostics.memory import window_within
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import column_maxima, stored
 
 _EARLY_SHARE, _EARLY_LENGTH = 8, 256  # the start of a path: its first eighth, at most this long
 _PROFILE_LENGTH = 1024  # on 32 paths, this shows a clock that drives 1% of the variance
@@ -124,7 +124,7 @@ def add_block(
     if schedule.sampled:
         counts = counts._replace(profiles=_profiled(counts.profiles, paths, block * width))
     paths = paths[schedule.dropped :]
-    invalid = paths.max(0).reshape(points, width) == contexts.alphabet_size
+    invalid = column_maxima(paths).reshape(points, width) == contexts.alphabet_size
     counts = counts._replace(invalid=counts.invalid | invalid.any(1))
     paths = paths[: contexts.counted_depth + schedule.scored].clip(max=contexts.alphabet_size - 1)
     if schedule.sampled:

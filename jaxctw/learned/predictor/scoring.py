@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import as_float, carry_like, einsum
+from jaxctw.base.tracing import carry_like, einsum
 from jaxctw.learned.predictor import network
+from jaxctw.learned.predictor.blocks import block_sums, in_stretches
 from jaxctw.learned.predictor.encoding import Encoding
 from jaxctw.learned.predictor.marginal import CLASSES
 from jaxctw.learned.predictor.network import Weights
@@ -69,7 +70,7 @@ def features_along(
             scores = direct.reshape(d, length, lanes) + (tangents * by_units[None]).sum(2)
             known = jnp.concatenate([hidden, jax.lax.collapse(units.swapaxes(0, 1), 1)])
             extra, residuals = _extra_features(chunk, outputs, errors, known, most - d, parts)
-            features = jnp.concatenate([_over_steps(scores, parts), extra])
+            features = jnp.concatenate([block_sums(scores, -(-length // parts)), extra])
             return (state, slopes), (features, residuals)
 
         state = network.first_state(weights, origin)
@@ -83,13 +84,10 @@ def features_along(
     )
 
 
-def are_waves(encoding: Encoding, d: int, most: int, count: int) -> np.ndarray:
-    """Which of the `count` features are waves in a number."""
+def wave_count(encoding: Encoding, d: int, most: int) -> int:
+    """How many features are waves in a number. They come last."""
     channels = len(encoding.useful)
-    room = max(most - d, 0) // channels
-    waves = np.arange(CLASSES - 1 + _SHAPE_WAVES + _level_waves(room)) >= CLASSES - 1
-    fixed = np.tile(waves[: 0 if encoding.alphabet_size else room // _FIXED_SHARE], channels)
-    return np.pad(fixed, (d, count - d - len(fixed)))
+    return 0 if encoding.alphabet_size else channels * sum(_degrees(max(most - d, 0) // channels))
 
 
 def in_blocks(arrays: Any, lanes: int) -> Any:
@@ -107,7 +105,7 @@ def _extra_features(
     odds = chunk.log_odds
     errors *= (odds > odds.max(1, keepdims=True).clip(0) + _NEVER) | (odds == 0)
     if chunk.cells is None:
-        main, fixed = errors[:, :_ERRORS], errors[:, _ERRORS:]
+        main, fixed, waves = errors[:, :_ERRORS], errors[:, _ERRORS:], errors[:, :0]
         residuals = errors[:, 0]
     else:
         location, log_scale = outputs[:, CLASSES - 1], outputs[:, CLASSES]
@@ -116,27 +114,27 @@ def _extra_features(
         by_scale = _LARGEST_SCALE_ERROR * jnp.tanh(errors[:, CLASSES] / _LARGEST_SCALE_ERROR)
         main = jnp.stack([errors[:, CLASSES - 1], by_scale, classes], axis=1)
         shape = jnp.tanh((chunk.cells.middle - location) * jnp.exp(-log_scale.clip(-8, 8)) / 3)
-        waves = [
-            _chebyshev(shape, _SHAPE_WAVES),
-            _chebyshev(jnp.cos(np.pi * chunk.cells.place), _level_waves(room)),
-        ]
-        counted = (chunk.counted * (chunk.cells.width > 0))[:, None]
-        fixed = jnp.concatenate([errors[:, : CLASSES - 1], *(counted * x for x in waves)], axis=1)
-        residuals = main[:, 0] + classes
+        terms = map(_chebyshev, (shape, jnp.cos(np.pi * chunk.cells.place)), _degrees(room))
+        waves = jnp.concatenate([*terms], 1) * (chunk.counted * (chunk.cells.width > 0))[:, None]
+        fixed, residuals = errors[:, : CLASSES - 1], main[:, 0] + classes
     fixed = fixed[:, : room // _FIXED_SHARE]
     known = jnp.concatenate([jnp.ones_like(known[:1]), known, chunk.observed[::-1]])
-    known = known[: (room - fixed.shape[1]) // main.shape[1]]
+    known = known[: (room - fixed.shape[1] - waves.shape[1]) // main.shape[1]]
 
     def by_path(x: Array) -> Array:
         return x.reshape(-1, length, paths)
 
-    products = einsum("estp,kstp->eksp", *(_in_parts(by_path(x), parts) for x in (main, known)))
-    features = [_over_steps(by_path(fixed), parts), products.reshape(-1, parts, paths)]
-    return jnp.concatenate(features), by_path(residuals)
+    width = -(-length // parts)
+    products = einsum("estp,kstp->eksp", *(in_stretches(by_path(x), width) for x in (main, known)))
+    fixed, waves = (block_sums(by_path(x), width) for x in (fixed, waves))
+    return jnp.concatenate([fixed, products.reshape(-1, parts, paths), waves]), by_path(residuals)
 
 
-def _level_waves(room: int) -> int:
-    return min(_LEVEL_WAVES, room // 4)
+def _degrees(room: int) -> tuple[int, int]:
+    """Of a channel's waves, in its residual and in its level, if it has `room` features."""
+    left = max(room // _FIXED_SHARE - (CLASSES - 1), 0)
+    shape = min(_SHAPE_WAVES, left)
+    return shape, min(_LEVEL_WAVES, room // 4, left - shape)
 
 
 def _chebyshev(x: Float[Array, "C N"], count: int) -> Float[Array, "C count N"]:
@@ -145,14 +143,3 @@ def _chebyshev(x: Float[Array, "C N"], count: int) -> Float[Array, "C count N"]:
     while len(terms) <= count:
         terms.append(2 * x * terms[-1] - terms[-2])
     return jnp.stack(terms, axis=1)[:, 1 : count + 1]
-
-
-def _in_parts(terms: Float[Array, "k steps paths"], parts: int) -> Float[Array, "k parts t paths"]:
-    terms = jnp.pad(terms, ((0, 0), (0, -terms.shape[1] % parts), (0, 0)))
-    return terms.reshape(len(terms), parts, terms.shape[1] // parts, terms.shape[2])
-
-
-def _over_steps(terms: Float[Array, "k steps paths"], parts: int) -> Float[Array, "k parts paths"]:
-    """A product, since inside a user's `jit` nothing guards a sum from XLA's faulty fusions."""
-    terms = _in_parts(terms, parts)
-    return einsum("kstp,t->ksp", terms, as_float(np.ones(terms.shape[2])))
