@@ -30,7 +30,7 @@ from jaxctw.learned.predictor.series import (
 from jaxctw.learned.predictor.training import Learner
 from jaxctw.learned.schedule import Schedule
 from jaxctw.runtime.compiling import READ_ONCE, light_jit, optimized_jit
-from jaxctw.runtime.loops import when
+from jaxctw.runtime.loops import either, when
 
 _RESIDUALS = 3  # channels that are tested for memory: the cost grows as their square
 _LEAST_VARIANCE = 1e-3  # the residual of a class that never occurs is smooth, and harmless
@@ -159,10 +159,10 @@ def absorb(
     """
     trains = index < schedule.trained
     series, outside = _read(fit.reader, calibration, paths, design.arms, fit.outside)
-    features, residuals = when(
+    features, residuals = either(
         scored | ~trains,
-        lambda _: _features(fit.learner.averaged, fit.reader, series, schedule),
-        _blank(fit, series, schedule),
+        lambda: _features(fit.learner.averaged, fit.reader, series, schedule),
+        lambda: _blank(fit, series, schedule),
     )
 
     def learn(fit: Fit) -> Fit:

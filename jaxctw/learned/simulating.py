@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import Norm
 from jaxctw.base.status import FATAL, Status, flag_if
-from jaxctw.base.tracing import einsum, is_traced
+from jaxctw.base.tracing import carry_like, einsum, is_traced
 from jaxctw.diagnostics.clock import clock_flags, in_groups, paths_agree
 from jaxctw.diagnostics.paths import invalid_flag, variation_flags
 from jaxctw.learned import calibration as calibrating
@@ -75,8 +75,9 @@ def fit_simulator(problem: Problem, plan: Plan, given: Array | None, key: Array)
         paths, valid = simulate(problem, key, streams, offsets, plan.main)
         design, status = _checked(design, progress.status, valid, index, plan, size)
         steers = ((index < STEERED) | (index == schedule.trained - 1)) & (not fixed)
+        scored = steers & (index > 0)  # an untrained score shows nothing
         fit, features = absorb(
-            progress.fit, calibration, paths, design, index, schedule, scored=steers
+            progress.fit, calibration, paths, design, index, schedule, scored=scored
         )
 
         def steered(progress: Progress) -> Progress:
@@ -257,13 +258,19 @@ def _steer(
     plan: Plan,
 ) -> Progress:
     failed = jnp.any(~cloud.pair_ends(valid[None, None], len(theta)), (0, 1, 3, 4))
-    encoding, smooth, status = progress.fit.reader.encoding, jnp.zeros_like(failed), progress.status
-    encoded = encoding(paths)
-    if encoding.marginals is not None:
-        smooth = steering.is_smooth(encoded, encoding.marginals.resolution > 0, len(theta))
-    if not plan.schedule.clocked:
-        is_last = index == plan.schedule.trained - 1
-        status |= flag_if(is_last & _effects_agree(encoded, len(theta)), Status.NOT_STATIONARY)
+    encoding = progress.fit.reader.encoding
+    unknown = carry_like(jnp.zeros_like(failed), paths)
+
+    def inspect() -> tuple[Array, Array]:
+        """Along which directions the simulator is smooth, and whether it has a clock."""
+        encoded, smooth, d = encoding(paths), unknown, len(theta)
+        if encoding.marginals is not None:
+            smooth |= steering.is_smooth(encoded, encoding.marginals.resolution > 0, d)
+        return smooth, unknown[0] | (not plan.schedule.clocked and _effects_agree(encoded, d))
+
+    is_last = index == plan.schedule.trained - 1
+    smooth, has_clock = jax.lax.cond(is_last, inspect, lambda: (unknown, unknown[0]))
+    status = progress.status | flag_if(has_clock, Status.NOT_STATIONARY)
     scores = own_scores(features, len(theta), plan.schedule)
     sizes = block_sizes(progress.fit.reader, plan.schedule)
     state, change = steering.steer(

@@ -110,7 +110,10 @@ def steer(
     index: Array,
     schedule: Schedule,
 ) -> tuple[Steering, Float[Array, "d d"]]:
-    """The next round's cloud, and the map from its `z` to this round's."""
+    """The next round's cloud, and the map from its `z` to this round's.
+
+    `smooth` is set only in the last round of training.
+    """
     cloud, last = steering.cloud, index == schedule.trained - 1
     reading, limits = _read(scores, sizes, cloud, schedule), limits_of(schedule.clocked)
     gain = (index > 0) * steering.variance / (steering.variance + reading.variance)
@@ -129,7 +132,7 @@ def steer(
         jnp.where(last, jnp.clip(noise / _AMPLY_PRECISE, 0.5, 1), _GROWTH + 0 * noise),
     ]
     factors = jnp.maximum(jnp.nan_to_num(jnp.stack(each).min(0), nan=1), _SHRINKAGE)
-    factors *= jnp.where(last & smooth, _SMOOTH, 1)
+    factors *= jnp.where(smooth, _SMOOTH, 1)
     allowed = jnp.where(failed, _RETREAT, steering.allowed)
     factors = jnp.minimum(jnp.where(failed.any() | (index == 0), 1, factors), allowed)
 

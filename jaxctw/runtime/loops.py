@@ -44,9 +44,16 @@ def repeat(step: Callable[[Any, T], T], carry: T, count: int, *, reads: Any, wor
 
 def when(condition: Any, action: Callable[[T], T], carry: T) -> T:
     """`action(carry)` if `condition` holds. It should depend on a loop's index alone."""
+    return either(condition, lambda: action(carry), lambda: carry)
+
+
+def either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`. A rehearsal takes both branches, since it makes only a loop's first step."""
     if is_traced(condition):
-        return jax.lax.cond(condition, action, lambda same: same, carry)
-    return action(carry) if condition else carry
+        return jax.lax.cond(condition, if_true, if_false)
+    if is_rehearsal():
+        if_false()
+    return if_true() if condition or is_rehearsal() else if_false()
 
 
 def advance(work: float) -> None:

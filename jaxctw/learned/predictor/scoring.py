@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import carry_like, einsum
+from jaxctw.base.tracing import carry_like
 from jaxctw.learned.predictor import network
-from jaxctw.learned.predictor.blocks import block_sums, in_stretches
+from jaxctw.learned.predictor.blocks import block_products, block_sums
 from jaxctw.learned.predictor.encoding import Encoding
 from jaxctw.learned.predictor.marginal import CLASSES
 from jaxctw.learned.predictor.network import Weights
@@ -27,6 +27,7 @@ from jaxctw.learned.predictor.series import (
     chunk_starts,
 )
 from jaxctw.runtime.devices import on_cpu
+from jaxctw.runtime.workarounds import stored
 
 _CPU_STEPS = 4096  # of all the paths in one chunk, so that they stay in a CPU's cache
 _ERRORS = 3  # of a channel, whose weights may depend on the past
@@ -70,7 +71,7 @@ def features_along(
             scores = direct.reshape(d, length, lanes) + (tangents * by_units[None]).sum(2)
             known = jnp.concatenate([hidden, jax.lax.collapse(units.swapaxes(0, 1), 1)])
             extra, residuals = _extra_features(chunk, outputs, errors, known, most - d, parts)
-            features = jnp.concatenate([block_sums(scores, -(-length // parts)), extra])
+            features = jnp.concatenate([block_sums(stored(scores), -(-length // parts)), extra])
             return (state, slopes), (features, residuals)
 
         state = network.first_state(weights, origin)
@@ -125,9 +126,9 @@ def _extra_features(
         return x.reshape(-1, length, paths)
 
     width = -(-length // parts)
-    products = einsum("estp,kstp->eksp", *(in_stretches(by_path(x), width) for x in (main, known)))
-    fixed, waves = (block_sums(by_path(x), width) for x in (fixed, waves))
-    return jnp.concatenate([fixed, products.reshape(-1, parts, paths), waves]), by_path(residuals)
+    products = block_products(by_path(main), by_path(known), width)
+    fixed, waves = (block_sums(stored(by_path(x)), width) for x in (fixed, waves))
+    return jnp.concatenate([fixed, products, waves]), by_path(residuals)
 
 
 def _degrees(room: int) -> tuple[int, int]:
