@@ -18,8 +18,10 @@ import jaxctw
 from jaxctw.runtime import compiling, fusion, programs
 from jaxctw.runtime.compiling import light_jit, optimized_jit
 from jaxctw.runtime.fingerprint import fingerprint
+from jaxctw.runtime.loops import either
 from jaxctw.runtime.memory import cgroup_limits
 from jaxctw.runtime.programs import Programs
+from jaxctw.runtime.rehearsal import compiled_ahead, is_rehearsal
 from jaxctw.simulate.parameters import flatten
 from jaxctw.simulate.simulator import Simulator
 from tests.oracles import assert_within_errors
@@ -315,3 +317,14 @@ def test_old_programs_make_way_when_the_process_is_short_of_maps(is_short, monke
     for length in (1, 2, 3, 3, 2, 1):
         store.call(double, [np.ones(length, "f4")], (), {}, None, False)
     assert traced == [1, 2, 3] + is_short * [1]
+
+
+@pytest.mark.parametrize("condition", [False, True])
+def test_a_rehearsal_takes_both_branches_and_the_call_only_one(condition):
+    taken = []
+
+    def branch(name):
+        return lambda: taken.append((is_rehearsal(), name)) or name
+
+    assert compiled_ahead(lambda: either(condition, branch(True), branch(False))) is condition
+    assert sorted(taken) == [(False, condition), (True, False), (True, True)]
