@@ -54,7 +54,7 @@ def run_method(
 ) -> T:
     """`method(problem, key)`, with its programs compiled ahead and a host's errors raised.
 
-    `readings` is how many one unit of the budget gives.
+    `readings` is the size of a run, if the budget counts runs.
     """
     if is_traced(problem.theta):
         problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
