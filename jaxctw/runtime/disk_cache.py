@@ -20,6 +20,7 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxctw.runtime.files import write_atomically
+from jaxctw.runtime.workarounds import load_lapack
 
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _MOST_BYTES = 2**28  # some hundreds of estimates
@@ -77,6 +78,7 @@ def kept_trace(function: Callable[..., Any], leaves: Sequence[Any], identity: An
         exported = jax.export.deserialize(data)  # so that this process and the next compile alike
         with contextlib.suppress(OSError):
             write_atomically(path, pickle.dumps((data, structure)))
+    load_lapack()
     return jax.tree.unflatten(structure, exported.call(*leaves))
 
 

@@ -1,5 +1,6 @@
 """Ways around what XLA does badly on a CPU."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -40,3 +41,13 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     thread of that pool. When every thread does so at once, as with one device per core, they hang.
     """
     return sequential_vmap(function) if on_cpu() else function
+
+
+@functools.cache
+def load_lapack() -> None:
+    """JAX 0.7 loads LAPACK only when it lowers a call to it.
+
+    A trace that another process exported is lowered already, and crashes if nothing has done so.
+    """
+    if on_cpu():
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
