@@ -19,6 +19,7 @@ import jaxlib.version
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.files import write_atomically
 from jaxctw.runtime.workarounds import load_lapack
 
@@ -78,7 +79,8 @@ def kept_trace(function: Callable[..., Any], leaves: Sequence[Any], identity: An
         exported = jax.export.deserialize(data)  # so that this process and the next compile alike
         with contextlib.suppress(OSError):
             write_atomically(path, pickle.dumps((data, structure)))
-    load_lapack()
+    if on_cpu():
+        load_lapack()
     return jax.tree.unflatten(structure, exported.call(*leaves))
 
 

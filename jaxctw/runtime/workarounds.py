@@ -49,5 +49,4 @@ def load_lapack() -> None:
 
     A trace that another process exported is lowered already, and crashes if nothing has done so.
     """
-    if on_cpu():
-        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
