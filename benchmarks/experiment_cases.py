@@ -17,6 +17,8 @@ import numpy as np
 import scipy.linalg
 
 from benchmarks import experiment_models as models
+from benchmarks import further_experiments as further
+from benchmarks import hard_experiments as hard
 from benchmarks import held_out_experiments as held_out
 
 _TRUTH = Path(__file__).with_name("experiment_truth.json")
@@ -80,25 +82,52 @@ DEVELOPMENT = {
 }
 """The experiments that the method was developed on. `docs/accuracy.md` describes each."""
 
+HARD = {
+    case.name: case
+    for case in [
+        ExperimentCase("warfarin", hard.Warfarin(), hard.WARFARIN, bounds=(0, None)),
+        ExperimentCase("snapshot", hard.Snapshot(), np.log([0.8, 1.5, 30]).tolist()),
+        ExperimentCase("bleaching", hard.Bleaching(), [3.0, 40.0, 2.9]),
+        ExperimentCase("chaos", hard.Chaos(), [2.8, 1.0, -2.3]),
+        ExperimentCase("panel", hard.Panel(), [1.0, -0.7, 0.0]),
+        ExperimentCase("means", hard.Means(), 30 * [1.0]),
+    ]
+}
+"""Harder ones, on which it was developed too."""
+
+FURTHER = {
+    case.name: case
+    for case in [
+        ExperimentCase("recapture", further.Recapture(), [1.0, -0.5, 0.4]),
+        ExperimentCase("survey", further.Survey(), np.linspace(-1.5, 1.5, 10).tolist()),
+        ExperimentCase("drift", further.Drift(), [0.1, 0.3], bounds=([-0.5, 0], [0.9, 1])),
+        ExperimentCase("tracking", further.Tracking(), [0.9, 2e-3, 40.0, 3e3]),
+        ExperimentCase("decay", further.Decay(), [40.0, 0.15, 2.0], bounds=(0, None)),
+    ]
+}
+"""Experiments from other fields, which were consulted in setting its rules."""
+
 HELD_OUT = {
     case.name: case
     for case in [
-        ExperimentCase("recapture", held_out.Recapture(), [1.0, -0.5, 0.4]),
-        ExperimentCase("survey", held_out.Survey(), np.linspace(-1.5, 1.5, 10).tolist()),
-        ExperimentCase("drift", held_out.Drift(), [0.1, 0.3], bounds=([-0.5, 0], [0.9, 1])),
-        ExperimentCase("tracking", held_out.Tracking(), [0.9, 2e-3, 40.0, 3e3]),
-        ExperimentCase("decay", held_out.Decay(), [40.0, 0.15, 2.0], bounds=(0, None)),
+        ExperimentCase("assay", held_out.Assay(), [0.3, 1.5, -2.0]),
+        ExperimentCase("fatigue", held_out.Fatigue(), [7.5, 1.5, 1.8]),
+        ExperimentCase("ringdown", held_out.Ringdown(), [0.7, 0.08, -1.6, -1.2]),
+        ExperimentCase("occupancy", held_out.Occupancy(), [-1.0, 1.2, -0.3]),
+        ExperimentCase("relapse", held_out.Relapse(), [1.5, 4.0, -2.6], bounds=([0, 0, -9], None)),
+        ExperimentCase("staircase", held_out.Staircase(), [30.0, 2.5]),
     ]
 }
-"""Experiments that played no part in that."""
+"""Experiments that played no part in any of that. Tuning on them would end their use."""
 
 FORCED = ExperimentCase("forced", models.Forced(), [0.5, 0.5])
 """A long run under one fixed input."""
 
+CASES = DEVELOPMENT | HARD | FURTHER | HELD_OUT | {"forced": FORCED}
+
 if __name__ == "__main__":
     stored = json.loads(_TRUTH.read_text()) if _TRUTH.exists() else {}
-    cases = DEVELOPMENT | HELD_OUT | {"forced": FORCED}
-    for name in sys.argv[1:] or cases:
-        stored[name] = [[float(f"{x:.9g}") for x in row] for row in exact_information(cases[name])]
+    for name in sys.argv[1:] or CASES:
+        stored[name] = [[float(f"{x:.9g}") for x in row] for row in exact_information(CASES[name])]
     rows = (f"  {json.dumps(name)}: {json.dumps(matrix)}" for name, matrix in stored.items())
     _TRUTH.write_text("{\n" + ",\n".join(rows) + "\n}\n")

@@ -1,11 +1,12 @@
 """Simulators from real fields, with long memory, counts or real values.
 
-`python -m benchmarks.field_cases` rewrites `field_truth.json` from their exact likelihoods. Its
-Monte Carlo error is about 0.3% of a diagonal entry.
+`python -m benchmarks.field_cases [name ...]` rewrites their rows of `field_truth.json`, from their
+exact likelihoods. Its Monte Carlo error is about 0.3% of a diagonal entry.
 """
 
 import dataclasses
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -164,20 +165,6 @@ _fret = Hidden(
     lambda t: _switch(t[0], t[1]),
     lambda t: jnp.array([[0.35, t[3]], [t[2], t[3]]]),
 )
-
-FURTHER = {
-    case.name: case
-    for case in [
-        FieldCase("rainfall", _rainfall, [-1.8, 2.5, 6.0], bounds=([-np.inf, -np.inf, 0], None)),
-        FieldCase("trades", _trades, [0.002, 0.1, 0.8], bounds=(0, 1)),
-        FieldCase("sensor", _sensor, [300.0, 1.2, 5.0]),
-        FieldCase("blowflies", _blowflies, [0.3, 2.0, 5.0], bounds=(0, None)),
-        FieldCase("contagion", _contagion, [0.1, 0.4, 0.25, 10.0], bounds=([0, 0, 0, 1], None)),
-        FieldCase("fret", _fret, [0.02, 0.05, 0.6, 0.12], bounds=(0, 1)),
-    ]
-}
-"""Cases from other fields, which exposed faults in `LearnedScore` and helped to mend them."""
-
 _lynx = Driven(
     NORMAL,
     np.zeros(2),
@@ -210,9 +197,15 @@ _habit = Driven(
     lambda t, shares, choice: shares + t[2] * (jax.nn.one_hot(choice, 3) - shares),
 )
 
-HELD_OUT = {
+FURTHER = {
     case.name: case
     for case in [
+        FieldCase("rainfall", _rainfall, [-1.8, 2.5, 6.0], bounds=([-np.inf, -np.inf, 0], None)),
+        FieldCase("trades", _trades, [0.002, 0.1, 0.8], bounds=(0, 1)),
+        FieldCase("sensor", _sensor, [300.0, 1.2, 5.0]),
+        FieldCase("blowflies", _blowflies, [0.3, 2.0, 5.0], bounds=(0, None)),
+        FieldCase("contagion", _contagion, [0.1, 0.4, 0.25, 10.0], bounds=([0, 0, 0, 1], None)),
+        FieldCase("fret", _fret, [0.02, 0.05, 0.6, 0.12], bounds=(0, 1)),
         FieldCase("lynx", _lynx, [1.1, 0.7, 0.3, 0.2]),
         FieldCase("quakes", _quakes, [0.1, 3.0, 7.0, 14.0], bounds=(0, [1, 20, 20, 20])),
         FieldCase("sleep", _sleep, [0.05, 0.03, 0.08, 0.3], 3, bounds=(0, 1)),
@@ -221,12 +214,48 @@ HELD_OUT = {
         FieldCase("habit", _habit, [2.0, 0.15, 0.12], 3, bounds=([-9, -9, 0], [9, 9, 1])),
     ]
 }
-"""Cases that were written after `LearnedScore` was tuned. Do not tune on them."""
+"""Cases from other fields, which have each influenced `LearnedScore` or its interval."""
+
+_turbulence = Hidden(
+    NORMAL, lambda t: _switch(t[0], t[1]), lambda t: jnp.array([[0, 1.0], [0, t[2]]])
+)
+_aphids = Driven(
+    POISSON,
+    np.full(2, 5),
+    lambda t, last: jnp.exp(t[0] + t[1] * jnp.log1p(last[0]) - t[2] * last[1]),
+    lambda _, last, x: _shift_in(last, x * 1.0),
+)
+_buoys = Driven(
+    _STUDENT,
+    np.zeros(3),
+    lambda t, last: (t[0] * last + t[1] * jnp.roll(last, 1), t[2]),
+    lambda _, __, x: x,
+    shape=(3,),
+)
+_foraging = Driven(
+    CATEGORICAL,
+    np.zeros(4),
+    lambda t, used: jax.nn.softmax(t[0] * jnp.array([1, 0, 0, -1]) - t[1] * used),
+    lambda t, used, patch: sigmoid(t[2]) * used + jax.nn.one_hot(patch, 4),
+)
+
+HELD_OUT = {
+    case.name: case
+    for case in [
+        FieldCase("turbulence", _turbulence, [0.03, 0.08, 2.5], bounds=(0, [1, 1, 9])),
+        FieldCase("aphids", _aphids, [1.2, 0.6, 0.08]),
+        FieldCase("buoys", _buoys, [0.5, 0.3, 0.2]),
+        FieldCase("foraging", _foraging, [0.5, 0.6, 1.2], 4),
+    ]
+}
+"""Cases that played no part in that. Tuning on them would end their use."""
+
+CASES = FIELD | FURTHER | HELD_OUT
 
 if __name__ == "__main__":
-    lines = []
-    for case in (FIELD | FURTHER | HELD_OUT).values():
-        matrix = field_models.information(case.simulate, case.theta)
-        rows = [[float(f"{value:.5g}") for value in row] for row in matrix]
-        lines.append(f"  {json.dumps(case.name)}: {json.dumps(rows)}")
+    stored = json.loads(_TRUTH.read_text())
+    for name in sys.argv[1:] or CASES:
+        matrix = field_models.information(CASES[name].simulate, CASES[name].theta)
+        stored[name] = [[float(f"{value:.5g}") for value in row] for row in matrix]
+    lines = (f"  {json.dumps(name)}: {json.dumps(rows)}" for name, rows in stored.items())
     _TRUTH.write_text("{\n" + ",\n".join(lines) + "\n}\n")

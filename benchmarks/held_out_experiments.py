@@ -1,4 +1,4 @@
-"""Experiments from other fields, which played no part in tuning the method."""
+"""Experiments that were written before the learned score was, and run only once it was final."""
 
 import dataclasses
 from typing import Any
@@ -10,116 +10,131 @@ from jax.nn import sigmoid
 from jax.scipy import stats
 from jax.scipy.special import logsumexp
 
-from benchmarks.experiment_models import binomial_chance, log_bernoulli, log_evidence
+from benchmarks.experiment_models import draw_binomial, log_bernoulli, log_evidence
 
 
 @dataclasses.dataclass(frozen=True)
-class Recapture:
-    """Sightings of one marked bird. θ is the logits of survival and of being seen, and the effect
-    of each year's weather on survival.
+class Assay:
+    """Deaths among 20 larvae at each of eight log doses. θ is the log dose that kills half, the
+    curve's steepness, and the logit of dying anyway.
     """
 
-    years: int = 12
+    larvae: int = 20
 
-    def _survival(self, theta: Any) -> Any:
-        return sigmoid(theta[0] + theta[2] * np.sin(2.4 * np.arange(self.years)))
+    def _risks(self, theta: Any) -> Any:
+        return 1 - sigmoid(-theta[2]) * sigmoid(theta[1] * (theta[0] - np.linspace(-4, 3, 8)))
 
     def simulate(self, key: Any, theta: Any) -> Any:
-        lives, shows = jax.random.uniform(key, (2, self.years))
-        return (jnp.cumsum(lives > self._survival(theta)) == 0) & (shows < sigmoid(theta[1]))
+        return draw_binomial(key, self.larvae, self._risks(theta))
 
-    def log_prob(self, theta: Any, seen: Any) -> Any:
-        def step(belief: Any, year: Any) -> Any:
-            alive = belief[1] * year[1]
-            chance = jnp.exp(log_bernoulli(year[0], theta[1]))
-            return jnp.stack([(1 - alive) * ~year[0], alive * chance])
-
-        return log_evidence(step, jnp.array([0.0, 1]), (seen, self._survival(theta)))
+    def log_prob(self, theta: Any, deaths: Any) -> Any:
+        return stats.binom.logpmf(deaths * 1.0, self.larvae, self._risks(theta)).sum()
 
 
 @dataclasses.dataclass(frozen=True)
-class Survey:
-    """One person's answers to ten questions, in Rasch's model. θ is each question's difficulty."""
+class Fatigue:
+    """The Weibull lives of twelve parts under rising loads, in a test that stops at 1,500 hours.
+    θ is the log life at no load, the load's effect, and the shape.
+    """
+
+    hours: float = 1500.0
+
+    def _scales(self, theta: Any) -> Any:
+        return jnp.exp(theta[0] - theta[1] * np.linspace(0, 1, 12))
+
+    def simulate(self, key: Any, theta: Any) -> Any:
+        lives = self._scales(theta) * jax.random.exponential(key, (12,)) ** (1 / theta[2])
+        return jnp.minimum(lives, self.hours)
+
+    def log_prob(self, theta: Any, lives: Any) -> Any:
+        wear = (lives / self._scales(theta)) ** theta[2]
+        return jnp.sum((lives < self.hours) * jnp.log(theta[2] * wear) - wear)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ringdown:
+    """A plucked oscillator that is buffeted, and read under noise. θ is its frequency, its damping,
+    and the logarithms of the buffeting and of the noise.
+    """
+
+    steps: int = 50
+
+    def _response(self, theta: Any) -> Any:
+        """Of each reading to a push at each time."""
+        ages = np.subtract.outer(*2 * [np.arange(self.steps)])
+        return (ages >= 0) * jnp.exp(-theta[1] * abs(ages)) * jnp.cos(theta[0] * ages)
+
+    def simulate(self, key: Any, theta: Any) -> Any:
+        pushes, noise = jax.random.normal(key, (2, self.steps)) * jnp.exp(theta[2:])[:, None]
+        return self._response(theta) @ pushes.at[0].add(3) + noise
+
+    def log_prob(self, theta: Any, run: Any) -> Any:
+        response, (pushes, noise) = self._response(theta), jnp.exp(2 * theta[2:])
+        covariance = pushes * response @ response.T + noise * np.eye(self.steps)
+        return stats.multivariate_normal.logpdf(run, 3 * response[:, 0], covariance)
+
+
+@dataclasses.dataclass(frozen=True)
+class Occupancy:
+    """Whether a species is seen at a site, on three visits in each of 15 seasons. θ is the logits
+    of colonization, of persistence and of detection. The site starts occupied.
+    """
+
+    seasons: int = 15
+
+    def simulate(self, key: Any, theta: Any) -> Any:
+        def season(there: Any, draws: Any) -> tuple[Any, Any]:
+            there = draws[0] < sigmoid(jnp.where(there, theta[1], theta[0]))
+            return there, there & (draws[1:] < sigmoid(theta[2]))
+
+        return jax.lax.scan(season, True, jax.random.uniform(key, (self.seasons, 4)))[1]
+
+    def log_prob(self, theta: Any, seen: Any) -> Any:
+        def step(belief: Any, visits: Any) -> Any:
+            there, chance = belief @ sigmoid(theta[:2]), log_bernoulli(visits, theta[2]).sum()
+            return jnp.stack([(1 - there) * ~visits.any(), there * jnp.exp(chance)])
+
+        return log_evidence(step, jnp.array([0.0, 1]), seen)
+
+
+@dataclasses.dataclass(frozen=True)
+class Relapse:
+    """Weekly counts of seizures, whose rate jumps at a random week. θ is the rates before and
+    after, and the logit of the weekly chance of the jump.
+    """
+
+    weeks: int = 26
 
     def simulate(self, key: Any, theta: Any) -> Any:
         first, second = jax.random.split(key)
-        return jax.random.bernoulli(second, sigmoid(jax.random.normal(first) - theta))
-
-    def log_prob(self, theta: Any, answers: Any) -> Any:
-        abilities = np.linspace(-6, 6, 61)
-        given = log_bernoulli(answers[None, :], abilities[:, None] - theta[None, :]).sum(1)
-        return logsumexp(given - abilities**2 / 2)
-
-
-@dataclasses.dataclass(frozen=True)
-class Drift:
-    """An allele among 60 genes, counted in samples of 12 for 15 generations. The hidden state has
-    61 levels. θ is its selective advantage, and its first frequency.
-    """
-
-    genes: int = 60
-    sample: int = 12
-    generations: int = 15
-
-    def _selected(self, theta: Any, share: Any) -> Any:
-        return 0.005 + 0.99 * share * (1 + theta[0]) / (1 + theta[0] * share)
-
-    def simulate(self, key: Any, theta: Any) -> Any:
-        def generation(chance: Any, draws: Any) -> tuple[Any, Any]:
-            share = jnp.sum(draws[: self.genes] < chance) / self.genes
-            return self._selected(theta, share), jnp.sum(draws[self.genes :] < 0.01 + 0.98 * share)
-
-        draws = jax.random.uniform(key, (self.generations, self.genes + self.sample))
-        return jax.lax.scan(generation, theta[1], draws)[1]
+        late = jnp.cumsum(jax.random.bernoulli(first, sigmoid(theta[2]), (self.weeks,))) > 0
+        return jax.random.poisson(second, jnp.where(late, theta[1], theta[0]))
 
     def log_prob(self, theta: Any, counts: Any) -> Any:
-        levels = jnp.arange(self.genes + 1)
-        shares = levels / self.genes
-        moves = binomial_chance(levels[None, :], self.genes, self._selected(theta, shares)[:, None])
-
-        def step(belief: Any, count: Any) -> Any:
-            return (belief * binomial_chance(count, self.sample, 0.01 + 0.98 * shares)) @ moves
-
-        return log_evidence(step, binomial_chance(levels, self.genes, theta[1]), counts)
+        calm = np.arange(self.weeks + 1)
+        prior = calm * jax.nn.log_sigmoid(-theta[2])
+        prior += (calm < self.weeks) * jax.nn.log_sigmoid(theta[2])
+        rates = jnp.where(np.arange(self.weeks)[None] < calm[:, None], theta[0], theta[1])
+        return logsumexp(prior + stats.poisson.logpmf(counts[None], rates).sum(1))
 
 
 @dataclasses.dataclass(frozen=True)
-class Tracking:
-    """A probe's position in metres, its speed in km/s, and the time. θ is the speed's persistence,
-    its shocks, the position's noise, and the first position. Their scales differ by 10⁶.
+class Staircase:
+    """The levels and answers of a hearing test that gets harder after each right answer. θ is the
+    threshold in decibels, and the width of the listener's curve.
     """
 
-    steps: int = 20
+    trials: int = 40
 
-    def _means(self, theta: Any, shocks: Any) -> Any:
-        speeds = jax.lax.scan(lambda v, e: (theta[0] * v + theta[1] * e,) * 2, 0.01, shocks)[1]
-        return jnp.column_stack([theta[3] + 1e4 * jnp.cumsum(speeds), speeds])
+    def _chance(self, theta: Any, level: Any) -> Any:
+        return 0.5 + 0.48 * sigmoid((level - theta[0]) / theta[1])
 
     def simulate(self, key: Any, theta: Any) -> Any:
-        draws = jax.random.normal(key, (self.steps, 3))
-        readings = self._means(theta, draws[:, 0]) + draws[:, 1:] * jnp.array([[theta[2], 3e-3]])
-        return jnp.column_stack([readings, 10.0 * np.arange(self.steps)])
+        def trial(level: Any, draw: Any) -> tuple[Any, Any]:
+            right = draw < self._chance(theta, level)
+            return level + jnp.where(right, -1, 3), jnp.stack([level, right])
+
+        return jax.lax.scan(trial, 40.0, jax.random.uniform(key, (self.trials,)))[1]
 
     def log_prob(self, theta: Any, run: Any) -> Any:
-        calm = jnp.zeros(self.steps)
-        effects = jax.jacfwd(self._means, 1)(theta, calm).reshape(-1, self.steps)
-        noise = jnp.tile(jnp.array([theta[2], 3e-3]), self.steps)
-        covariance = effects @ effects.T + jnp.diag(noise**2)
-        mean = self._means(theta, calm).ravel()
-        return stats.multivariate_normal.logpdf(run[:, :2].ravel(), mean, covariance)
-
-
-@dataclasses.dataclass(frozen=True)
-class Decay:
-    """Counts from a radioactive source. θ is its first rate, its decay and the background."""
-
-    bins: int = 40
-
-    def _rates(self, theta: Any) -> Any:
-        return theta[0] * jnp.exp(-theta[1] * np.arange(self.bins)) + theta[2]
-
-    def simulate(self, key: Any, theta: Any) -> Any:
-        return jax.random.poisson(key, self._rates(theta))
-
-    def log_prob(self, theta: Any, counts: Any) -> Any:
-        return stats.poisson.logpmf(counts, self._rates(theta)).sum()
+        return stats.bernoulli.logpmf(run[:, 1], self._chance(theta, run[:, 0])).sum()
