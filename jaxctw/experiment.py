@@ -19,24 +19,19 @@ from jaxctw.data.missing import check_missing
 from jaxctw.data.runs import as_runs
 from jaxctw.estimate.assembly import Labels
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned import stored
-from jaxctw.learned.method import finish, learn_experiment
+from jaxctw.learned.method import learn_experiment
 from jaxctw.learned.score import Score
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.compiling import working_on
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.runtime.rehearsal import compiled_ahead
 from jaxctw.runtime.retracing import own_context
-from jaxctw.settings.choice import Choice
-from jaxctw.settings.given import Settings
-from jaxctw.settings.precision import estimate_to_precision
 from jaxctw.simulate.experiment import Experiment
 from jaxctw.steps.method import checked, run_method
 from jaxctw.steps.offsets import checked_offsets
 from jaxctw.steps.problem import pose
 
 _RUNS, _CAP = 100_000, 10_000_000
-_FIRST_RUNS = 2**13  # per parameter, in the first stage toward a precision
 
 _NO_NOISE = (
     "Every run at theta is the same, so there is no noise, and the information is infinite or "
@@ -107,7 +102,7 @@ def learn_score(
     """
     root, problem, missing = as_key(key), pose(simulate, theta, bounds), check_missing(missing)
     budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)
-    layout, scores = problem.simulator.layout, []
+    layout = problem.simulator.layout
     with own_context(), raising_host_errors():
         simulator = Experiment(simulate, layout, 0, missing=missing)
         output = dataclasses.replace(problem, simulator=simulator).output(root)
@@ -116,33 +111,19 @@ def learn_score(
             root = jax.random.wrap_key_data(data, impl=jax.random.key_impl(root))
         if output.dtype == jnp.bool_:
             simulator = Experiment(simulate, layout, 2, simulator.context)
-        problem = dataclasses.replace(problem, simulator=simulator)
+        problem = dataclasses.replace(problem, simulator=simulator, budget=budget)
         plain = is_plain_call((problem, root, precision))
-
-        def estimate(key: Array, settings: Settings) -> Estimate:
-            stage = dataclasses.replace(problem, budget=settings.budget)
-            scores.append(run_method(learn_experiment, stage, key, output.size))
-            return checked(_with_noise(scores[-1].information), stage)
-
-        given = Settings(budget, bounds, None, None, None, None, None, None)
-        with showing_progress(None if precision else budget, progress and plain, "run"):
-            if precision is None:
-                information = estimate(root, given)
-            elif plain:
-                check_fraction(precision, "precision", 0.05)
-                stages = (
-                    lambda _, same: Choice(same, (), 0),
-                    estimate,
-                    lambda _: _FIRST_RUNS * problem.d,
-                )
-                information = estimate_to_precision(*stages, given, root, precision)
-            else:
+        if precision is not None:
+            if not plain:
                 raise TypeError(
-                    "precision sets array sizes as it goes, so it cannot run under jit, vmap or "
+                    "precision reads the intervals as it goes, so it cannot run under jit, vmap or "
                     "replicate. Run it once outside, and pass that estimate's symbols as runs."
                 )
-    largest = max(scores, key=lambda score: score.information.symbols)
-    return dataclasses.replace(largest, information=information)
+            check_fraction(precision, "precision", 0.05)
+        with showing_progress(None if precision else budget, progress and plain, "run"):
+            learn = functools.partial(learn_experiment, precision=precision)
+            score = run_method(learn, problem, root)
+    return dataclasses.replace(score, information=checked(_with_noise(score.information), problem))
 
 
 def experiment_from_samples(

@@ -1,4 +1,4 @@
-"""Memory that a predictor has missed, be it a context tree or a network.
+"""Memory that a predictor has missed, be it a context tree or a learned score.
 
 If the predictor holds the memory, its residuals are martingale differences: they are uncorrelated
 with all the past. So their correlations, at every lag and summed over runs of lags, are tested
@@ -7,9 +7,10 @@ against zero. One FFT gives them all.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
@@ -46,6 +47,23 @@ def predictable_share(
     values = jnp.where((sums.starts >= skipped)[None], sums.values, 0)
     sums = sums._replace(values=values, variances=jnp.maximum(sums.variances, least))
     return explained(sums).sum() / len(residuals)
+
+
+def distant_lags(
+    residuals: Float[Array, "channels time paths"], skipped: int, longest: int, count: int
+) -> Int[Array, " count"]:
+    """The lags past the `skipped` whose correlations stand out most from their neighbours'.
+
+    Where too few stand out, those just past the `skipped` make up the number.
+    """
+    longest, length = max(longest, skipped + count), residuals.shape[1]
+    spectra = jnp.fft.rfft(jnp.tanh(residuals / 2), length + longest + 4, axis=1)
+    products = jnp.fft.irfft(jnp.mean(jnp.abs(spectra) ** 2, 2), length + longest + 4)
+    scores = products[:, : longest + 4] / (products[:, :1] + TINY) * residuals[0].size ** 0.5
+    lags = np.arange(skipped + 1, longest + 1)
+    spikes = scores[:, lags] - (scores[:, np.maximum(lags - 3, 1)] + scores[:, lags + 3]) / 2
+    strength = jnp.minimum(spikes**2, scores[:, lags] ** 2).max(0)
+    return jax.lax.top_k(jnp.where(strength > _SIGNIFICANT**2, strength, 0), count)[1] + lags[0]
 
 
 def lag_sums(

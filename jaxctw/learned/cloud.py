@@ -1,28 +1,31 @@
-"""The offsets from θ at which the main rounds are simulated.
+"""The offsets from θ at which a round is simulated, and what its paths then show.
 
-Paths come in pairs that share their random numbers, at opposite offsets along one direction, of
-half a step or a whole one. Next to a bound, a pair is θ and an offset on the open side.
+Paths come in pairs that share their random numbers, at opposite offsets along one direction. Most
+are half a step from θ, and the rest a whole step. Next to a bound, a pair is θ and an offset on the
+open side. A round's paths are ordered by end, then by direction, then by pair.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxctw.base.tracing import einsum
-from jaxctw.learned.fit import Design
-from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.schedule import Schedule
-from jaxctw.runtime.workarounds import unbatched_on_cpu
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.tracing import as_float, einsum
+from jaxctw.learned.moments import Sample
+from jaxctw.steps.problem import Region
 
 RADII = np.array([0.5, 1], np.float32)  # in steps
-_OUTER = 3  # one set in this many is at the whole step, since extrapolation needs most at the half
-_BY_RADIUS = np.array([1 - 1 / _OUTER, 1 / _OUTER], np.float32)
+_TO_ZERO = np.array([4 / 3, -1 / 3])  # their weights, to remove a bias that goes as the square
+_OUTER = 3  # one pair in this many is at the whole step, since extrapolation needs most at the half
+_PLENTY = 8  # pairs in an arm, from which the covariance reads only one end of each
+_LOPSIDED = 3  # a step is cut by up to this factor before all its points go to one side
 
 
 class Cloud(NamedTuple):
-    """Arm 0 is θ. Arm `1 + 4k + 2r + e` is the end `e` of a pair along direction `k` at radius `r`.
+    """Where the pairs lie.
 
     Attributes:
         units: of the parameters: the steps that the search found.
@@ -35,83 +38,130 @@ class Cloud(NamedTuple):
     sides: Float[Array, " d"]
 
     @property
-    def positions(self) -> Float[Array, "arms d"]:
-        """Of the arms, in steps along the directions."""
-        d, sides = len(self.sides), self.sides[:, None, None]
-        ends = (np.array([[[1, -1]]], np.float32) + sides) / (1 + jnp.abs(sides))
-        axes = np.eye(d, dtype=np.float32)[:, None]
-        along = (RADII[None, :, None] * ends).reshape(d, 4, 1) * axes
-        return jnp.pad(along.reshape(4 * d, d), ((1, 0), (0, 0)))
+    def ends(self) -> Float[Array, "2 d"]:
+        """Of a pair at the whole step along each direction, in steps."""
+        sides = self.sides[None]
+        return (np.array([[1], [-1]], np.float32) + sides) / (1 + jnp.abs(sides))
 
     @property
-    def spans(self) -> Float[Array, "d 2"]:
-        """The distance between a pair's ends, at each radius."""
-        return 2 / (1 + jnp.abs(self.sides))[:, None] * RADII[None, :]
+    def spans(self) -> Float[Array, " d"]:
+        """The distance between those ends."""
+        return 2 / (1 + jnp.abs(self.sides))
 
-    @property
-    def inverse(self) -> Float[Array, "d d"]:
-        """From offsets in the units to steps along the directions."""
-        return unbatched_on_cpu(jnp.linalg.inv)(self.directions)
-
-    def slopes(self) -> Float[Array, "2 d arms"]:
-        """Weights of the arms in the slopes: with the least noise, and extrapolated to radius 0.
-
-        A difference's bias goes as the radius squared, or as the radius if it is one-sided.
-        """
-        precise = _BY_RADIUS * RADII / np.sum(_BY_RADIUS * RADII)  # best if the simulator jumps
-        beyond = jnp.where(self.sides == 0, 1 / 3, 1)[:, None] * np.array([[1, -1]], np.float32)
-        by_radius = jnp.stack([precise[None] + 0 * beyond, np.array([[1, 0]], np.float32) + beyond])
-        ends = (by_radius / self.spans[None])[..., None] * np.array([[[[1, -1]]]], np.float32)
+    def positions(self, pairs: int) -> Float[Array, "paths d"]:
+        """Of a round's paths, in steps along the directions."""
         d = len(self.sides)
-        rows = ends.reshape(2, d, 1, 4) * np.eye(d, dtype=np.float32)[None, :, :, None]
-        return jnp.pad(rows.reshape(2, d, 4 * d), ((0, 0), (0, 0), (1, 0)))
+        along = self.ends[..., None] * RADII.repeat(pair_counts(pairs))[None, None]
+        return (along[..., None] * np.eye(d, dtype=np.float32)[None, :, None]).reshape(-1, d)
+
+    def offsets(self, pairs: int) -> Float[Array, "paths d"]:
+        """The same, in the parameters' own units."""
+        return einsum("ik,pk->pi", self.units[:, None] * self.directions, self.positions(pairs))
 
 
-def set_size(d: int) -> int:
-    """A set has a pair along each direction, and a quarter of its paths are at θ."""
-    return 2 * d + max(round(2 * d / 3), 1)
+def along_axes(region: Region, steps: Array) -> tuple[Cloud, Float[Array, " d"]]:
+    """A cloud with these steps, cut to the bounds; and how far those let each parameter move."""
+    below, above = region.room()
+    near, far = jnp.minimum(below, above), jnp.maximum(below, above)
+    both = _LOPSIDED * near >= jnp.minimum(steps, far)
+    sides = jnp.where(both, 0, jnp.where(above > below, 1, -1)).astype(steps.dtype)
+    reach = jnp.where(both, near, far)
+    return Cloud(jnp.minimum(steps, reach), jnp.eye(region.d, dtype=steps.dtype), sides), reach
 
 
-def set_arms(d: int, paths: int) -> np.ndarray:
-    """The arms of a round, with one set in each row."""
-    outer = np.arange(paths // set_size(d)) % _OUTER == 1
-    pairs = 1 + (4 * np.arange(d)[:, None] + np.arange(2)).ravel() + 2 * outer[:, None]
-    return np.pad(pairs, ((0, 0), (0, set_size(d) - 2 * d))).astype(np.int32)
+def pair_counts(pairs: int) -> tuple[int, int]:
+    """At the half step, and at the whole one."""
+    outer = max(pairs // _OUTER, 1)
+    return pairs - outer, outer
 
 
-def radius_sets(d: int, paths: int) -> Float[np.ndarray, "2 sets"]:
-    """1 where a set is at a radius."""
-    return np.equal.outer([1, 3], set_arms(d, paths)[:, 0]).astype(np.float32)
+def arm_numbers(d: int, pairs: int) -> np.ndarray:
+    """Of a round's paths, counted from 1 in the order of `positions(2)`."""
+    return 1 + np.arange(4 * d).reshape(2 * d, 2).repeat(pair_counts(pairs), 1).ravel()
 
 
-def pair_ends(values: Float[Array, "k time paths"], d: int) -> Float[Array, "2 k d time sets"]:
-    """A round's values at each end of the pairs along each direction."""
-    by_set = values.reshape(*values.shape[:2], -1, set_size(d))[..., : 2 * d]
-    return by_set.reshape(*by_set.shape[:3], d, 2).transpose(4, 0, 3, 1, 2)
+class Arms(NamedTuple):
+    """The features at one radius. An arm is one end of the pairs along one direction.
 
-
-def design(
-    cloud: Cloud, index: Array, schedule: Schedule
-) -> tuple[Design, Float[Array, "paths d"], Int[Array, " paths"]]:
-    """Round `index`, with its offsets from θ and its streams of random numbers.
-
-    When a rate is measured, all the pairs of a set share them, and so does one path at θ. Their
-    noise then cancels along a weak direction, which is a small difference of large slopes, and
-    partly between `J` and `S`. An experiment turns its directions instead, and in training the
-    predictor would have less to learn from.
+    Attributes:
+        means: of each arm.
+        centred: each block of each path, less its arm's mean. A block that does not count is 0.
+        count: the blocks that count, in each arm.
     """
-    d, paths = len(cloud.sides), schedule.paths
-    shared = (index >= schedule.trained) & (not schedule.clocked)
-    arms = set_arms(d, paths)
-    numbers = index * paths + np.arange(paths, dtype=np.int32).reshape(arms.shape)
-    firsts = np.arange(arms.shape[1]) // 2 * 2
-    streams = jnp.where(arms > 0, numbers[:, firsts], numbers)
-    streams = jnp.where(shared & (np.arange(arms.shape[1]) <= 2 * d)[None], numbers[:, :1], streams)
-    streams = streams.ravel()
-    positions = cloud.positions[arms.ravel()]
-    changes = positions - cloud.positions[np.where(arms > 0, (arms - 1 ^ 1) + 1, 0).ravel()]
-    weights = 2 * changes / jnp.mean(changes**2, 0, keepdims=True)
-    offsets = einsum("ik,pk->pi", cloud.units[:, None] * cloud.directions, positions)
-    sets = streams // arms.shape[1]
-    groups = (sets + sets // GROUPS) % GROUPS
-    return Design(jnp.asarray(arms.ravel()), groups, positions.T, weights.T), offsets, streams
+
+    means: Float[Array, "m 2 d"]
+    centred: Float[Array, "m blocks 2 d pairs"]
+    count: Float[Array, ""]
+
+
+def arms_of(features: Float[Array, "m blocks paths"], counted: Array, d: int) -> list[Arms]:
+    """At each radius."""
+    by_pair, found = features.reshape(*features.shape[:2], 2, d, -1), []
+    for part in jnp.split(by_pair, pair_counts(by_pair.shape[4])[:1], axis=4):
+        count = counted.sum() * part.shape[4]
+        totals = einsum("mbekp,p->mbek", part, jnp.ones(part.shape[4], part.dtype))
+        means = einsum("mbek,b->mek", totals, counted / count)
+        centred = (part - means[:, None, :, :, None]) * counted[None, :, None, None, None]
+        found.append(Arms(means, centred, count))
+    return found
+
+
+def mixture(pairs: int, blocks: int) -> np.ndarray:
+    """The weights of a sample's covariances in the plain one, and in its correction.
+
+    The first two are at each radius. For a rate, the third is what neighbouring blocks add.
+    """
+    shares = np.divide(pair_counts(pairs), pairs)
+    return np.array([[*shares, 0], [*(_TO_ZERO - shares), 1]])[:, : 2 + (blocks > 1)]
+
+
+def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
+    """A round's moments. The plain slopes pool the radii, and their correction extrapolates to 0.
+
+    A bias goes as the radius squared, or as the radius for a slope that is one-sided. There the
+    covariance comes from the ends that are at θ.
+    """
+    counts, d = np.array([arm.centred.shape[4] for arm in arms]), len(cloud.sides)
+    precise = as_float(counts * RADII / (counts @ RADII))  # best if the simulator jumps
+    trusted = jnp.where(cloud.sides[None] == 0, 1, 2 * (cloud.ends == 0)) / (2 * d)
+
+    def slopes(values: Float[Array, "2 m 2 d"]) -> Float[Array, "2 m d"]:
+        return (values[:, :, 0] - values[:, :, 1]) / (RADII[:, None, None] * cloud.spans[None, None])
+
+    means = jnp.stack([arm.means for arm in arms])
+    inner, outer = both = slopes(means)
+    plain = einsum("r,rmk->mk", precise, both)
+    safe = inner + jnp.where(cloud.sides == 0, 1 / 3, 1)[None] * (inner - outer)
+
+    # A feature that is rare in one direction's arms is judged by its variance in all of them.
+    variances = jnp.stack([_squares(arm.centred) / (arm.count - 1) for arm in arms])
+    usual = variances.mean((0, 2)) + variances.mean((0, 2, 3))[:, None] / 10
+    stretch = einsum("r,rmk->mk", precise, slopes(variances)) / (usual + TINY)
+
+    rows = [_rows(arm, trusted) for arm in arms]
+    covariances = [einsum("ibn,jbn->ij", x, x) for x in rows]
+    if len(counted) > 1:
+        later, earlier = (jnp.concatenate([x[:, part] * n**0.5 for x, n in zip(rows, as_float(counts / counts.sum()), strict=True)], 2) for part in (np.s_[1:], np.s_[:-1]))
+        leak = einsum("ibn,jbn->ij", later, earlier) / (1 - 1 / counted.sum())
+        for covariance, arm, count in zip(covariances, arms, counts, strict=True):
+            leak += covariance * float(count / counts.sum()) / (arm.count - 1)  # centring took that
+        covariances.append(2 * leak)  # only its symmetric part is read
+    centre = einsum("r,rmek,ek->m", as_float(_TO_ZERO), means, trusted)
+    return Sample(jnp.stack([plain, safe - plain, stretch]), tuple(covariances), centre)
+
+
+def _squares(centred: Array) -> Float[Array, "m 2 d"]:
+    return einsum("mbekp,p->mbek", centred**2, jnp.ones(centred.shape[4], centred.dtype)).sum(1)
+
+
+def _rows(arms: Arms, weights: Float[Array, "2 d"]) -> Float[Array, "m blocks paths"]:
+    """Whose products sum to the covariance within the arms, each of which has this weight.
+
+    The ends of a pair are much alike, so where pairs are plenty, half of the work is saved.
+    """
+    centred, pairs = arms.centred, arms.centred.shape[4]
+    if pairs >= _PLENTY and centred.shape[1] == 1:
+        half = pairs // 2
+        centred = jnp.stack([centred[:, :, 0, :, :half], centred[:, :, 1, :, -half:]], 2)
+    scale = jnp.sqrt(weights * pairs / (centred.shape[4] * (arms.count - 1)))
+    return jax.lax.collapse(centred * scale[None, None, :, :, None], 2, 5)

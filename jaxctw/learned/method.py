@@ -1,31 +1,34 @@
 """The learned score from start to end: for the rate of a process, and for an experiment."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxctw.base.types import Step
-from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.bound import Estimator, Layout, bound
-from jaxctw.learned.fit import Fit
 from jaxctw.learned.plan import plan_experiment, plan_rate
 from jaxctw.learned.score import Score
-from jaxctw.learned.simulating import fit_simulator, layout_of
-from jaxctw.runtime.compiling import READ_ONCE, light_jit
+from jaxctw.steps.driver import Outcome, Rounds, drive, drive_to_precision
 from jaxctw.steps.method import Method
 from jaxctw.steps.problem import Problem, check_step
+
+# Toward a precision, the rounds are first sized for what an easy problem needs: this many runs, or
+# time steps, for each parameter over the precision's square. Fewer than the least mislead.
+_FIRST_NEED, _LEAST_FIRST = {True: 60, False: 500}, {True: 2e4, False: 1e6}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LearnedScore(Method):
-    """Learn the score with a small recurrent predictor, and measure it on fresh paths.
+    """Solve for the score among fixed features of a path and its past.
 
     It needs no depth, and reads symbols, counts and real values, on one channel or several. With
-    `s` the learned score, `J` the slope of its mean in θ and `S` its long-run covariance, the
-    result is `Jᵀ S⁻¹ J`. That is at most the information whatever `s` is, so a poor predictor
-    errs toward too little. For short memory on symbols, `ScoreRegression` is faster and sharper.
+    `J` the slope in θ of the features' mean and `S` their long-run covariance, the result is
+    `Jᵀ S⁻¹ J`. That is at most the information whatever the features are, so poor ones err toward
+    too little. For short memory on symbols, `ScoreRegression` is faster and sharper.
 
     Attributes:
         step: how far each parameter is moved: one number, one per parameter, or a function of the
@@ -41,39 +44,35 @@ class LearnedScore(Method):
     def __post_init__(self) -> None:
         check_step(self.step)
 
-    def _estimate(self, problem: Problem, key: Array) -> Estimate:
-        plan, given = plan_rate(problem, problem.output(key).shape[1], self.step is None), None
+    def _estimate(self, problem: Problem, key: Array, precision: float | None = None) -> Estimate:
+        plan = functools.partial(plan_rate, problem, problem.output(key).shape[1], self.step is None)
+        given = None
         if self.step is not None:
             given = jnp.asarray(problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1)))
-        fit, steering, status = fit_simulator(problem, plan, given, key)
-        layout, steps, _ = layout_of(steering.cloud)
-        labels = Labels(problem.simulator.layout.names, plan.total, None, type(self).__name__)
-        return finish(fit, layout, status, problem.theta, steps, False, labels)[0]
+        return _driven(plan, problem, key, given, precision, clocked=False).estimate
 
 
-def learn_experiment(problem: Problem, key: Array) -> Score:
+def learn_experiment(problem: Problem, key: Array, precision: float | None) -> Score:
     """Spend at most `problem.budget` runs."""
-    plan, simulator = plan_experiment(problem, *problem.output(key).shape), problem.simulator
-    fit, steering, status = fit_simulator(problem, plan, None, key)
-    layout, steps, directions = layout_of(steering.cloud)
-    labels = Labels(simulator.layout.names, plan.total, None, "experiment_information")
-    estimate, estimator = finish(fit, layout, status, problem.theta, steps, True, labels)
-    predictor, bounds = (fit.learner.averaged, fit.reader), (problem.lower, problem.upper)
+    plan = functools.partial(plan_experiment, problem, *problem.output(key).shape)
+    estimate, estimator, method = _driven(plan, problem, key, None, precision, clocked=True)
+    simulator, channels = problem.simulator, problem.output(key).shape[1]
     missing = "" if simulator.missing is None else repr(simulator.missing)
-    arrays = (estimate, predictor, *estimator, directions, bounds)
-    return Score(*arrays, simulator.layout, plan.schedule, missing)
+    bounds = problem.lower, problem.upper
+    return Score(estimate, estimator, bounds, simulator.layout, method.shape, channels, missing)
 
 
-@light_jit(static_argnums=(5, 6), small=READ_ONCE)
-def finish(
-    fit: Fit,
-    layout: Layout,
-    status: Array,
-    theta: Array,
-    steps: Array,
+def _driven(
+    plan: Callable[[int], Rounds],
+    problem: Problem,
+    key: Array,
+    given: Any,
+    precision: float | None,
     clocked: bool,
-    labels: Labels,
-) -> tuple[Estimate, Estimator]:
-    """The estimate; and how the features estimate an offset."""
-    result, estimator = bound(fit, layout, clocked)
-    return labelled(result, status, theta, steps, labels), estimator
+) -> Outcome:
+    if precision is None:
+        return drive(plan(problem.budget), problem, key, given)
+    cap = plan(problem.budget)  # so that a cap which is too small is refused by its own name
+    first = max(_FIRST_NEED[clocked] * problem.d / precision**2, _LEAST_FIRST[clocked])
+    first = max(first, (cap.first + cap.fewest) * 4 * problem.d * (problem.path_length or 3))
+    return drive_to_precision(plan, int(first), problem, key, given, precision)

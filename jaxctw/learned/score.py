@@ -1,7 +1,7 @@
 """The learned score of an experiment, as its user keeps it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,25 @@ from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers
 from jaxctw.data.runs import as_runs
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.fit import features_of
-from jaxctw.learned.moments import solve
-from jaxctw.learned.plan import ROUND_READINGS
-from jaxctw.learned.predictor.network import Weights
-from jaxctw.learned.predictor.series import Reader, arrange
-from jaxctw.learned.schedule import Schedule
+from jaxctw.learned.features import Reader, Shape, features_of
 from jaxctw.runtime.compiling import optimized_jit
 from jaxctw.simulate.parameters import ParameterLayout
 
-_LANES = 64  # runs are scored in multiples of this, so that most counts share a program
+_BATCH = 64  # runs that are scored together; all counts of them then share a few programs
 # The steps, and the standard errors, past which a fit has left the learned region.
 _FURTHEST, _ERRORS = 2, 3
+
+
+class Estimator(NamedTuple):
+    """`(features - centre) @ to_steps` estimates a run's offset from θ, in steps along directions.
+
+    `directions` has a step in each column, in the parameters' own units.
+    """
+
+    reader: Reader
+    centre: Float[Array, " m"]
+    to_steps: Float[Array, "m d"]
+    directions: Float[Array, "d d"]
 
 
 @jax.tree_util.register_dataclass
@@ -40,13 +47,11 @@ class Score:
     """
 
     information: Estimate
-    _predictor: tuple[Weights, Reader]
-    _centre: Float[Array, " m"]
-    _to_steps: Float[Array, "m d"]
-    _directions: Float[Array, "d d"]
+    _estimator: Estimator
     _bounds: tuple[Array, Array]
     _layout: ParameterLayout = static_field()
-    _schedule: Schedule = static_field()
+    _shape: Shape = static_field()
+    _channels: int = static_field()
     _missing: str = static_field()
 
     def __call__(self, runs: Numbers) -> Float[Array, "n d"]:
@@ -58,7 +63,7 @@ class Score:
         Args:
             runs: `(n, steps)` or `(n, steps, channels)`, as the simulator returns them.
         """
-        offsets = einsum("ik,nk->ni", self._directions, self._steps(runs))
+        offsets = einsum("ik,nk->ni", self._estimator.directions, self._steps(runs))
         return einsum("ij,nj->ni", self.information.matrix, offsets)
 
     def fit(self, runs: Numbers) -> Any:
@@ -69,12 +74,12 @@ class Score:
         """
         steps = self._steps(runs)
         mean = steps.mean(0)
-        theta = self.information.theta + einsum("ik,k->i", self._directions, mean)
+        theta = self.information.theta + einsum("ik,k->i", self._estimator.directions, mean)
         if not is_traced(mean):
-            directions = self._directions
+            directions = self._estimator.directions
             matrix = einsum("ik,ij,jl->kl", directions, self.information.matrix, directions)
-            variances = jnp.diag(solve(matrix, jnp.eye(len(mean), dtype=mean.dtype))) / len(steps)
-            if (jnp.abs(mean) > _FURTHEST + _ERRORS * jnp.sqrt(variances)).any():
+            variances = np.diag(np.linalg.pinv(np.nan_to_num(matrix), hermitian=True)) / len(steps)
+            if (np.abs(mean) > _FURTHEST + _ERRORS * np.sqrt(variances.clip(0))).any():
                 warn(
                     "These runs point far from the theta at which the score was learned, so the "
                     "fit is only a rough one. Call learn_score again at the fitted parameters."
@@ -86,22 +91,19 @@ class Score:
 
     def _steps(self, runs: Numbers) -> Float[Array, "n d"]:
         """How far from θ each run points, in steps along the directions."""
-        shape = self._schedule.steps, len(self._predictor[1].encoding.useful)
+        shape = self._shape.block, self._channels
         values = as_runs(runs, "runs", float(self._missing) if self._missing else None, shape)
-        most = max(ROUND_READINGS // (shape[0] * shape[1] * _LANES), 1) * _LANES
-        width = min(most, -(-len(values) // _LANES) * _LANES)
-        rows = np.arange(-(-len(values) // width) * width).reshape(-1, width) % len(values)
-        found = _features(self._predictor, values[rows], self._schedule)[: len(values)]
-        return einsum("nm,mk->nk", found - self._centre[None], self._to_steps)
+        rows = np.arange(-(-len(values) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(values)
+        return _steps_of(self._estimator, values[rows], self._shape)[: len(values)]
 
 
 @optimized_jit(static_argnums=2)
-def _features(predictor: tuple[Weights, Reader], batches: Array, schedule: Schedule) -> Array:
-    weights, reader = predictor
+def _steps_of(estimator: Estimator, batches: Array, shape: Shape) -> Float[Array, "n d"]:
+    reader, centre, to_steps, _ = estimator
 
     def of_batch(runs: Array) -> Array:
-        series = arrange(reader.encoding(runs.T), reader)
-        features = features_of(weights, reader, series, schedule)[0][:, 0].T
-        return nan_unless(~jnp.isinf(runs).any((1, 2))[:, None], features)
+        features = features_of(reader, reader.encoded(runs.T, shape), shape)[:, 0]
+        steps = einsum("mn,mk->nk", features - centre[:, None], to_steps)
+        return nan_unless(~jnp.isinf(runs).any((1, 2))[:, None], steps)
 
     return jax.lax.collapse(jax.lax.map(of_batch, batches), 0, 2)

@@ -25,6 +25,8 @@ Options = dict[str, Any]
 # is mostly a tenth slower. The first takes a tenth of the time, and its code is five times as slow.
 _LIGHT = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _QUICK = _LIGHT | {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+# The same with XLA's own emitters, which take twice as long but vectorize sums that are kept in place.
+_VECTORIZED = _QUICK | {"xla_cpu_use_fusion_emitters": True}
 _SMALL = 2**20  # elements in all arguments; past this, unoptimized code takes over 0.1 s
 READ_ONCE = 2**22
 """The same limit, for a program that makes only a pass or two over its arguments."""
@@ -49,23 +51,27 @@ def light_jit(static_argnums: int | Sequence[int] = (), small: int = _SMALL) -> 
 
 
 def optimized_jit(
-    static_argnums: int | Sequence[int] = (), *, quick: bool = False, donate_first: bool = False
+    static_argnums: int | Sequence[int] = (),
+    *,
+    quick: bool | None = None,
+    donate_first: bool = False,
 ) -> Callable[[F], F]:
     """`jax.jit` for work on paths. The arguments, all positional, may hold a user's simulator.
 
-    `quick` is for a small share of the work, where compiling costs more than running. With
-    `donate_first`, the first argument's memory is reused for the result.
+    `quick` is for a small share of the work, where compiling costs more than running. By default
+    `working_on` decides. With `donate_first`, the first argument's memory is reused for the result.
     """
 
     def options(_: Sequence[Any]) -> Options | None:
-        return None if is_staged() else _QUICK if quick or _is_brief.get() else {}
+        is_quick = _is_brief.get() if quick is None else quick
+        return None if is_staged() else _QUICK if is_quick else {} if quick is None else _VECTORIZED
 
     return _decorator(_simulations, static_argnums, options, donate_first)
 
 
 @contextlib.contextmanager
 def working_on(readings: int) -> Iterator[None]:
-    """Declare how much will be simulated. For a brief run, every `optimized_jit` is `quick`."""
+    """Declare how much will be simulated. For a brief run, `optimized_jit` is `quick`."""
     token = _is_brief.set(readings <= _BRIEF)
     try:
         yield

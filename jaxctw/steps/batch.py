@@ -34,14 +34,20 @@ class Batch:
         return self.paths * self.length
 
 
-@optimized_jit(static_argnums=4, quick=True)
 def simulate(
     problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
 ) -> tuple[Array, Bool[Array, " paths"]]:
     """Paths `(channels, time, paths)` at `θ + offsets`, and which are valid. The rest are zeroed.
 
-    Paths of one stream share their random numbers.
+    Paths of one stream share their random numbers. One program serves every budget.
     """
+    return _simulate(dataclasses.replace(problem, budget=0), key, streams, offsets, batch)
+
+
+@optimized_jit(static_argnums=4, quick=True)
+def _simulate(
+    problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
+) -> tuple[Array, Bool[Array, " paths"]]:
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.asarray(streams).astype(jnp.uint32))
     simulator, points = problem.simulator, problem.move(jnp.asarray(offsets))
 

@@ -4,23 +4,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxctw.steps.problem import Problem
+from jaxctw.steps.problem import Region
 
 _RESOLVED = 512  # units of θ's last place in the shortest step, so rounding moves a point by 0.2%
 
 
-def feasible_steps(problem: Problem, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
+def feasible_steps(region: Region, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
     """Shorten steps to the bounds. Keep both sides if that costs less than half the step."""
-    below, above = problem.room()
+    below, above = region.room()
     near, far = jnp.minimum(below, above), jnp.maximum(below, above)
     steps = jnp.minimum(wanted, far)
     return jnp.where(near >= steps / 2, jnp.minimum(steps, near), steps)
 
 
-def usable_steps(problem: Problem, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
+def usable_steps(region: Region, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
     """Feasible steps near those `wanted`, and long enough for θ's precision."""
-    resolved = _RESOLVED * jnp.finfo(wanted.dtype).eps * jnp.abs(problem.theta)
-    return feasible_steps(problem, rounded(jnp.maximum(wanted, resolved)))
+    resolved = _RESOLVED * jnp.finfo(wanted.dtype).eps * jnp.abs(region.theta)
+    return feasible_steps(region, rounded(jnp.maximum(wanted, resolved)))
 
 
 def rounded(steps: Array) -> Array:

@@ -18,6 +18,16 @@ def pilot_size(budget: int, d: int = 1) -> int:
     return int(PILOT_SHARE * min(budget, math.sqrt(_FULL_SHARE_UP_TO * d * budget)))
 
 
+def size_class(budget: int) -> int:
+    """The largest of 7, 17, 70, 170, 700 and so on that fits in the budget.
+
+    Arrays are sized by this, so that the budgets of one class share their programs. Round budgets,
+    and what a sample leaves of them, lie in the lower part of a class.
+    """
+    sizes = (start * 10**power for power in range(len(str(budget))) for start in (7, 17))
+    return max((size for size in sizes if size <= budget), default=budget)
+
+
 def divided(attempt: Callable[[int], T | None], budget: int, refusal: Callable[[int], str]) -> T:
     """`attempt(budget)`, which gives None if the budget is too small.
 

@@ -49,16 +49,11 @@ def check_method(method: object) -> None:
         raise TypeError(f"method={method!r} must be one of {choices}.")
 
 
-def run_method(
-    method: Callable[[Problem, Array], T], problem: Problem, key: Array, readings: int = 1
-) -> T:
-    """`method(problem, key)`, with its programs compiled ahead and a host's errors raised.
-
-    `readings` is the size of a run, if the budget counts runs.
-    """
+def run_method(method: Callable[[Problem, Array], T], problem: Problem, key: Array) -> T:
+    """`method(problem, key)`, with its programs compiled ahead and a host's errors raised."""
     if is_traced(problem.theta):
         problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
-    with raising_host_errors(), working_on(problem.budget * readings):
+    with raising_host_errors(), working_on(problem.budget):
         found = compiled_ahead(method, problem, key)
         return found if is_traced(found) else jax.block_until_ready(found)
 

@@ -22,27 +22,17 @@ _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may b
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
-    """What to estimate, and with how much. The three vectors may be traced."""
+class Region:
+    """A value of θ, and the bounds around it. The vectors may be traced."""
 
     theta: Float[Array, " d"]
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    simulator: Simulator = static_field()
-    depth: int = static_field(0)
-    budget: int = static_field(0)
-    path_length: int | None = static_field(None)
-    burn_in: int = static_field(0)
 
     @property
     def d(self) -> int:
         """The number of parameters."""
         return len(self.theta)
-
-    def output(self, key: Array) -> jax.ShapeDtypeStruct:
-        """The type of one path, as `(length, channels)`."""
-        path = self.simulator.output(key, self.theta, self.path_length or _TRACED_LENGTH)
-        return jax.ShapeDtypeStruct((*path.shape, 1)[:2], path.dtype)
 
     def room(self) -> tuple[Array, Array]:
         """How far automatic steps may go below and above `theta`."""
@@ -66,6 +56,28 @@ class Problem:
             & (steps > 64 * precision * abs(self.theta))
             & (steps < np.inf)
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem(Region):
+    """What to estimate, and with how much."""
+
+    simulator: Simulator = static_field()
+    depth: int = static_field(0)
+    budget: int = static_field(0)
+    path_length: int | None = static_field(None)
+    burn_in: int = static_field(0)
+
+    @property
+    def region(self) -> Region:
+        """Without the simulator and the sizes, so that a program which takes it serves any."""
+        return Region(self.theta, self.lower, self.upper)
+
+    def output(self, key: Array) -> jax.ShapeDtypeStruct:
+        """The type of one path, as `(length, channels)`."""
+        path = self.simulator.output(key, self.theta, self.path_length or _TRACED_LENGTH)
+        return jax.ShapeDtypeStruct((*path.shape, 1)[:2], path.dtype)
 
     def fixed_steps(self, step: Any, symbols_per_point: int, reach: tuple[Any, Any]) -> Any:
         """A user's step as a vector. `reach` is how many steps the points go down and up."""

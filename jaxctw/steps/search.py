@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import Norm
 from jaxctw.steps.bounds import usable_steps
-from jaxctw.steps.problem import Problem
+from jaxctw.steps.problem import Region
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
 _POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
@@ -71,26 +71,26 @@ class Response(NamedTuple):
     room: Float[Array, " d"]
 
 
-def start_search(problem: Problem) -> Search:
+def start_search(region: Region) -> Search:
     """Before the first round."""
-    steps = usable_steps(problem, _first_guess(problem.theta))
-    return Search(steps, jnp.full_like(steps, jnp.inf), jax.vmap(_prior)(problem.theta), steps < 0)
+    steps = usable_steps(region, _first_guess(region.theta))
+    return Search(steps, jnp.full_like(steps, jnp.inf), jax.vmap(_prior)(region.theta), steps < 0)
 
 
 def next_search(
-    problem: Problem, search: Search, response: Response, floor: Any, settled: Any, factors: Array
+    region: Region, search: Search, response: Response, floor: Any, settled: Any, factors: Array
 ) -> Search:
     """Learn from a round, and choose the next one's steps.
 
     Args:
-        problem: for θ and its bounds.
+        region: θ and its bounds.
         search: the state before the round.
         response: to its steps.
         floor: the smallest effect that the round could show.
         settled: whether the search ends here.
         factors: by which the method then wants to change the steps that had a clear effect.
     """
-    theta, steps, seen = problem.theta, search.steps, response.seen & response.valid
+    theta, steps, seen = region.theta, search.steps, response.seen & response.valid
     belief = jax.vmap(_updated, (0, 0, 0, None))(search.belief, response, steps, floor)
     wanted = jnp.where(settled & seen, steps * factors, jax.vmap(_propose)(belief))
 
@@ -106,7 +106,7 @@ def next_search(
     informed = search.informed | seen
     wanted = jnp.where(settled & ~informed, _FAINT_LEAP * _first_guess(theta), wanted)
     ceiling = jnp.where(response.valid, search.ceiling, steps / 2)
-    return Search(usable_steps(problem, jnp.minimum(wanted, ceiling)), ceiling, belief, informed)
+    return Search(usable_steps(region, jnp.minimum(wanted, ceiling)), ceiling, belief, informed)
 
 
 def _updated(belief: Belief, response: Response, step: Array, floor: Any) -> Belief:
@@ -181,7 +181,7 @@ def _own_size(theta: Array) -> Array:
     return jnp.where(_is_zero(theta), 1, jnp.abs(theta))
 
 
-def cautious_steps(problem: Problem, search: Search) -> Float[Array, " d"]:
+def cautious_steps(region: Region, search: Search) -> Float[Array, " d"]:
     """Steps well short of the knee, for a method that can still lengthen them."""
     knees = jnp.where(search.informed, jax.vmap(_propose)(search.belief), search.steps)
-    return usable_steps(problem, jnp.minimum(search.steps, knees / _SHORT_OF_KNEE))
+    return usable_steps(region, jnp.minimum(search.steps, knees / _SHORT_OF_KNEE))

@@ -1,28 +1,28 @@
-"""The law of one channel of counts or real values, over all steps: its atoms, lattice and warp."""
+"""The law of one channel of counts or real values, over all steps: its atoms and its warp."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float
+from jaxctw.learned.fitting import mean_over
 
 ORDINARY, MISSING, CLASSES = 0, 4, 5
 """A reading is ordinary, one of three atoms, or missing."""
 
-_COMMON = 0.001  # the share of the readings that a value needs to be an atom, or an open end
+_COMMON = 0.001  # the share of the readings that a value needs to be an atom
 _SPIKE = 5  # an atom is this many times as common as its neighbours, or as far from them
 _DISTINCT = 0.2  # the share of distinct values past which they lie on no lattice
 _SPREADS = np.geomspace(3, 3e-4, 9, dtype=np.float32)  # of a warp, over the values' usual size
 # What a warp must gain, in nats per reading, since it bends any linear dynamics. One about the
-# median only shortens the tails, which the mixture bears unless they are as heavy as Cauchy's.
+# median only shortens the tails, which the features bear unless they are as heavy as Cauchy's.
 _GAINS = 0.02, 0.02, 0.4
-_EDGE = (
-    0.06  # of the outer quarter, that its outermost 0.4% spans: 0.014 if exponential, 0.4 if normal
-)
+# Of the outer quarter, the span of its outermost 0.4%: 0.014 if exponential, and 0.4 if normal.
+_EDGE = 0.06
 _LEVELS = np.array([0, 0.004, 0.25, 0.5, 0.75, 0.996, 1], np.float32)
 
 
@@ -31,17 +31,15 @@ class Marginal(NamedTuple):
 
     Attributes:
         atoms: its least, greatest and commonest values, or NaN for one that is not an atom.
-        resolution: the usual gap between distinct values: 1 for counts, and 0 for a continuum.
         ends: its least and greatest ordinary values.
-        closed: whether nothing is to be expected past each of those, as below a count of 0.
+        bulk: the values between which nearly all of those lie.
         centre: of the warp `asinh((x - centre) / spread)`, a logarithm for values far from there.
         spread: of the warp. A very wide one makes it linear.
     """
 
     atoms: Float[Array, " 3"]
-    resolution: Float[Array, ""]
     ends: Float[Array, " 2"]
-    closed: Bool[Array, " 2"]
+    bulk: Float[Array, " 2"]
     centre: Float[Array, ""]
     spread: Float[Array, ""]
 
@@ -75,16 +73,9 @@ def fit_marginal(sample: Float[Array, "steps values"]) -> Marginal:
     places = jnp.searchsorted(jnp.cumsum(ordinary), as_float(_LEVELS) * (ordinary.sum() - 1) + 0.5)
     quantiles = jnp.nan_to_num(ordered[jnp.where(ordinary.any(), places, 0)])
     ends = quantiles[:: len(_LEVELS) - 1]
-    closed = jnp.sum(ordered[None] == ends[:, None], 1) > jnp.maximum(_SPIKE * _COMMON * present, 2)
     counted = _classes(sample, atoms) == ORDINARY
     warp = _best_warp(sample, counted, quantiles, spacing, resolution)
-    return Marginal(atoms, resolution, ends, closed & (resolution > 0), *warp)
-
-
-def mean_over(values: Array, counted: Bool[Array, "..."], axis: int | tuple[int, ...]) -> Array:
-    """The mean of the `counted` values, or 0 if there are none. The axes are kept."""
-    total = jnp.where(counted, values, 0).sum(axis, keepdims=True)
-    return total / jnp.maximum(counted.sum(axis, keepdims=True), 1).astype(values.dtype)
+    return Marginal(atoms, ends, quantiles[1::4], *warp)
 
 
 def _classes(values: Array, atoms: Array) -> Array:
@@ -114,8 +105,7 @@ def _best_warp(
 ) -> Array:
     """As for Box and Cox's family, the one under which the rows are most likely to be normal.
 
-    At a hard edge, which no smooth mixture resolves, it is a logarithm. Without that, a Weibull
-    law's shape lost a third of its information.
+    At a hard edge it is a logarithm, since the score of a shape parameter diverges there.
     """
     low, lowest, lower, median, upper, highest, high = quantiles
     size = jnp.maximum(upper - lower, spacing)
