@@ -13,16 +13,15 @@ from jaxtyping import Array
 from jaxctw.base.checks import check_fraction, whole_number
 from jaxctw.base.keys import as_key
 from jaxctw.base.status import Status
-from jaxctw.base.tracing import as_float, carry_like, is_plain_call, is_traced
+from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size
 from jaxctw.data.missing import check_missing
 from jaxctw.data.runs import as_runs
-from jaxctw.estimate.assembly import Labels
 from jaxctw.estimate.result import Estimate
+from jaxctw.learned import stored
 from jaxctw.learned.method import learn_experiment
 from jaxctw.learned.score import Score
 from jaxctw.runtime.callbacks import raising_host_errors
-from jaxctw.runtime.compiling import working_on
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.runtime.rehearsal import compiled_ahead
 from jaxctw.runtime.retracing import own_context
@@ -166,18 +165,13 @@ def experiment_from_samples(
             f"{stored.FEWEST_REFERENCE} and {stored.FEWEST_PERTURBED} are needed, and a useful "
             "estimate takes 1e4 or more in all."
         )
-    steps, runs = np.abs(offsets).max(0), jnp.concatenate(arms)
-    positions = np.pad(offsets / steps, ((1, 0), (0, 0)))
-    labels = Labels(names, sum(counts), None, "experiment_from_samples")
-
-    def estimate(runs: Array) -> Estimate:
-        fit, layout, status = stored.fit_stored(runs, counts, positions)
-        return finish(fit, layout, status, as_float(steps), as_float(steps), True, labels)[0]
-
-    with own_context(), working_on(runs.size):
-        found = _with_noise(compiled_ahead(estimate, runs))
+    arms_at = np.pad(offsets, ((1, 0), (0, 0)))
+    with own_context():
+        estimate = functools.partial(stored.stored_information, counts=counts, offsets=arms_at)
+        found = _with_noise(compiled_ahead(estimate, jnp.concatenate(arms)))
     # No program computes this NaN, so jax.debug_nans does not stop at it.
-    return dataclasses.replace(found, theta=np.full(len(names), np.nan, found.steps.dtype))  # type: ignore[arg-type]
+    theta: Any = np.full(len(names), np.nan, found.steps.dtype)
+    return dataclasses.replace(found, theta=theta, names=names, symbols=sum(counts))
 
 
 def _with_noise(estimate: Estimate) -> Estimate:

@@ -13,6 +13,7 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Parameters, Size
 from jaxctw.estimate.result import Estimate
+from jaxctw.learned.method import LearnedScore
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.runtime.retracing import own_context
@@ -151,11 +152,15 @@ def suggest_settings(
         return choose(problem, key, given, cap=given.budget).settings.keywords()
 
 
-def _estimate(problem: Problem, key: Array, settings: Settings) -> Estimate:
+def _estimate(
+    problem: Problem, key: Array, settings: Settings, precision: float | None = None
+) -> Estimate:
     """Run the method. Where the result is known, bad input raises."""
     assert settings.method is not None
-    problem = settings.applied_to(problem)
-    estimate = run_method(settings.method._estimate, problem, key)
+    problem, run = settings.applied_to(problem), settings.method._estimate
+    if isinstance(settings.method, LearnedScore):
+        run = functools.partial(settings.method._estimate, precision=precision)
+    estimate = run_method(run, problem, key)
     if not is_traced(estimate) and int(estimate.status) & Status.INVALID_SYMBOLS:
         name = "alphabet" if settings.alphabet else "alphabet_size"
         raise ValueError(

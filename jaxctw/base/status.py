@@ -117,9 +117,10 @@ _EXPLANATIONS = {
         "capacity, or update it outside jit, where it grows as needed."
     ),
     Status.UNLEARNED: (
-        "The learned score is not to be trusted yet: it misses part of the memory, its training "
-        "failed, or some direction of theta could be 25% off. The information may be larger than "
-        "this. Raise budget, or runs for an experiment."
+        "The learned score is not to be trusted yet: the information in some direction of theta "
+        "could be 25% off. Either noise is that large, and the error may go either way, or its "
+        "features miss part of what the output says, and the information is larger than this. "
+        "Raise budget, or runs for an experiment: that lowers the noise and adds features."
     ),
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "

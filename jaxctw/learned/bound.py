@@ -12,31 +12,40 @@ from jaxctw.estimate.assembly import Result
 from jaxctw.learned.fitting import eigh
 from jaxctw.learned.moments import GROUPS
 from jaxctw.learned.solving import Solution
-from jaxctw.learned.steering import bias_of
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _DAMPING = 1e-4  # of a matrix with a unit diagonal, since confounded parameters have equal scores
 _CURVED = 0.35  # a relative correction past which the extrapolation is not trusted
 _UNSURE = 0.25  # the relative error in some direction at which an estimate is flagged
-K = dict(prior=0.6, floor=0.02, ev=2, hid=2, last=0.3, doubt=0.8, noise=1.4)
+K = dict(prior=0.6, sprior=0.3, floor=0.02, ev=2, hid=2, last=0.3, doubt=0.8, noise=1.4)
 
 
-def bound(solution: Solution, one_sided: Bool[Array, " d"], corrected: Bool[Array, " d"]) -> Result:
-    """The information per step along the directions. Not every slope could be `corrected`."""
+def bound(
+    solution: Solution, expected: Float[Array, " d"], one_sided: Bool[Array, " d"], corrected: Bool[Array, " d"]
+) -> Result:
+    """The information per step along the directions.
+
+    Each step has a relative bias that is `expected`. Not every slope could be `corrected` for it.
+    """
     terms, rows = solution.terms, solution.deviations
     white, root = _whitening(terms.plain)
-    clip = unbatched_on_cpu(clip_eigenvalues)
-    expected = bias_of(solution.stretch, one_sided) + K['floor']
+    clip, expected = unbatched_on_cpu(clip_eigenvalues), expected + K['floor']
+    usual = (expected[:, None] + expected[None]) / 4 * (1 + jnp.eye(len(expected)))
 
-    # Each entry of the correction is made as far as it stands out from its noise, or is expected to.
+    def shrunk(gap: Array, deviations: Array, prior: Array) -> tuple[Array, Array, Array]:
+        """A correction, as far as each entry is expected or stands out; its noise; and its doubt."""
+        seen, scatter = _in_terms_of(white, gap), _in_terms_of(white, deviations)
+        noise = jnp.sum(scatter**2, 0)
+        signal = jnp.maximum(prior**2, seen**2 - K['ev'] * noise)
+        share = signal / (signal + noise + TINY)
+        parts = share * seen, share[None] * scatter, jnp.sqrt(share)[None] * scatter
+        return tuple(_in_terms_of(root, x) for x in parts)
+
+    of_slope = shrunk(terms.slope, rows.slope, K['prior'] * usual)
+    of_covariance = shrunk(terms.covariance, rows.covariance, K['sprior'] * usual)
+    made, noise, doubt = (x - y for x, y in zip(of_slope, of_covariance, strict=True))
+    unclipped, sampling = terms.plain + made, rows.plain + noise
     gap, gap_rows = terms.slope - terms.covariance, rows.slope - rows.covariance
-    seen, scatter = _in_terms_of(white, gap), _in_terms_of(white, gap_rows)
-    noise = jnp.sum(scatter**2, 0)
-    prior = K['prior'] * (expected[:, None] + expected[None]) / 4 * (1 + jnp.eye(len(gap)))
-    signal = jnp.maximum(prior**2, seen**2 - K['ev'] * noise)
-    share = signal / (signal + noise + TINY)
-    unclipped = terms.plain + _in_terms_of(root, share * seen)
-    sampling = rows.plain + _in_terms_of(root, share[None] * scatter)
     matrix = clip(unclipped)
 
     shortfall = _in_terms_of(white, K['hid'] * terms.hidden + K['last'] * terms.last)
@@ -50,8 +59,8 @@ def bound(solution: Solution, one_sided: Bool[Array, " d"], corrected: Bool[Arra
     bent += bent.mT
     errors = Errors(
         jnp.concatenate([sampling, bent, shortfall[None]]),
-        terms.plain + gap - matrix + shortfall,
-        jnp.concatenate([rows.plain + gap_rows, bent, K['doubt'] * shortfall[None]]),
+        unclipped - matrix + shortfall,
+        jnp.concatenate([rows.plain + doubt, bent, K['doubt'] * shortfall[None]]),
         GROUPS,
     )
     trusted = _worst_error(matrix, sampling, errors.correction) < _UNSURE

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned.moments import Sample
+from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.steps.problem import Region
 
 RADII = np.array([0.5, 1], np.float32)  # in steps
@@ -47,6 +48,11 @@ class Cloud(NamedTuple):
     def spans(self) -> Float[Array, " d"]:
         """The distance between those ends."""
         return 2 / (1 + jnp.abs(self.sides))
+
+    @property
+    def inverse(self) -> Float[Array, "d d"]:
+        """From offsets in the units to steps along the directions."""
+        return unbatched_on_cpu(lambda x: jnp.linalg.inv(x))(self.directions)
 
     def positions(self, pairs: int) -> Float[Array, "paths d"]:
         """Of a round's paths, in steps along the directions."""

@@ -120,6 +120,10 @@ class Reader:
         """Of paths `(channels, time, paths)`."""
         return encode(paths, Fitted(self.encoding), shape.alphabet_size, shape.clocked)
 
+    def with_profile(self, profile: Array) -> "Reader":
+        """The same in all else."""
+        return dataclasses.replace(self, profile=profile)
+
     def profiled(self, encoded: Encoded, shape: Shape, offsets: Float[Array, "paths d"]) -> Array:
         """The profile, with what these paths show. Their `offsets` must sum to zero."""
         rows = _step_terms(encoded, shape)[: len(self.profile)]

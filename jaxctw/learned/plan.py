@@ -35,6 +35,12 @@ def paths_in_a_round(readings: int, blocks: int) -> int:
     return paths_at_once(_BYTES_PER_READING * readings + _BYTES_PER_BLOCK * blocks)
 
 
+def calibrated_runs(budget: int, readings: int) -> int:
+    """The runs at θ that the features' constants are fitted to."""
+    most = min(2 * ROUND_READINGS // readings, _MOST_BLOCKS)
+    return max(min(int(_CALIBRATED * budget), most), _FEWEST_RUNS)
+
+
 def plan_experiment(problem: Problem, steps: int, channels: int, runs: int) -> LearnedRounds:
     """For a budget of `runs`. One that is too small is refused, and one that would do is named."""
 
@@ -43,7 +49,7 @@ def plan_experiment(problem: Problem, steps: int, channels: int, runs: int) -> L
         paths = min(size // _ROUNDS, paths_in_a_round(steps * channels, 1))
         pairs = max(paths // (2 * problem.d), 6)  # so that each arm has a variance
         shape = Shape(problem.simulator.alphabet_size, steps, 0, richness_for(size, True))
-        wanted = max(min(_CALIBRATED * size, 2 * ROUND_READINGS / (steps * channels), _MOST_BLOCKS), _FEWEST_RUNS)
+        wanted = calibrated_runs(size, steps * channels)
         return _rounds(Batch(2 * problem.d * pairs, steps, 0), shape, pairs, wanted, True, runs)
 
     def refusal(enough: int) -> str:

@@ -38,8 +38,8 @@ BOLD = 4
 _GENTLE = 16  # measured rounds that steer, at the most
 # The most that a step moves the output, in standard deviations: of a run, and of a time step. Past
 # that the noise of the slope no longer matters.
-_EFFECT = {True: 1.2, False: 0.4}
-_FIRST_EFFECT = 0.4  # of that, for the search, since one feature shows only part of an effect
+_EFFECT = {True: 1.2, False: 0.25}
+_FIRST_EFFECT = 0.5  # of that, for the search, since one feature shows only part of an effect
 _UNHELD = 0.005  # of the errors' variance, which their own distant past may explain
 
 
@@ -123,11 +123,11 @@ class LearnedRounds(Rounds[State]):
             timing = evidence.no_timing(encoded, d, self.batch.length, GROUPS)
 
         found = scales.start_scales(region, reader.size)
-        cloud, reach = along_axes(region, found.search.steps)
+        cloud = along_axes(region, found.search.steps)[0]
         if not self.steers:
             cloud = Cloud(given, cloud.directions, 0 * cloud.sides)
             status |= flag_if(~region.allows(given, given, given).all(), Status.INVALID_ARGUMENT)
-        guide = steering.start_steering(cloud, reach, reach < 0, reader.size)
+        guide = steering.start_steering(cloud, reader.size)
         sums = no_moments(reader.size, d, self._mixture.shape[1]), outside, timing
         return State(region, reader, usual, found, guide, *sums, rounds - self.unmeasured, status)
 
@@ -166,7 +166,7 @@ class LearnedRounds(Rounds[State]):
         profile = jnp.where(is_past_search, reading.profile, state.reader.profile)
         group = index % GROUPS
         state = state._replace(
-            reader=dataclasses.replace(state.reader, profile=profile),
+            reader=state.reader.with_profile(profile),
             moments=state.moments.added(sample, cloud.directions, index, weight),
             outside=state.outside + outside,
             timing=jax.tree.map(lambda x, y: x.at[group].add(weight * y), state.timing, reading.timing),
@@ -189,10 +189,11 @@ class LearnedRounds(Rounds[State]):
         aim = _FIRST_EFFECT * _EFFECT[clocked] * self._unit**0.5
         looks = state.steering.cloud, features, state.reader.counted, ~failed
         found = scales.searched(state.scales, region, *looks, is_last, aim, self.shape.block)
-        final, reach, free = scales.found_cloud(found, region, clocked)
-        next_one = along_axes(region, found.search.steps)[0]
-        cloud = jax.tree.map(lambda x, y: jnp.where(is_last, x, y), final, next_one)
-        return found, state.steering._replace(cloud=cloud, reach=reach / cloud.units, free=free)
+        steps, scale, furthest = scales.found_scales(found, region)
+        cloud, reach = along_axes(region, jnp.where(is_last, steps, found.search.steps))
+        reach, free = jnp.minimum(reach, furthest), jnp.minimum(*region.room()) > 2 * steps
+        limits = {"scale": scale / cloud.units, "reach": reach / cloud.units, "free": free}
+        return found, state.steering._replace(cloud=cloud, **limits)
 
     def _steered(
         self, state: State, arms: list[Arms], sample: Sample, failed: Bool[Array, " d"], index: Array, end: Array
@@ -210,7 +211,9 @@ class LearnedRounds(Rounds[State]):
         cloud, reader, moments = state.steering.cloud, state.reader, state.moments
         samples = self.batch.paths * reader.counted.sum()
         solution = solve(moments, self._mixture, cloud.directions, samples, reader.last)
-        result = bound(solution, cloud.sides != 0, cloud.sides == cloud.sides)
+        one_sided = cloud.sides != 0
+        expected = steering.bias_of(solution.stretch, state.steering.extent, one_sided)
+        result = bound(solution, expected, one_sided, jnp.ones_like(one_sided))
 
         arms, d = jnp.pad(cloud.positions(2), ((1, 0), (0, 0))), state.region.d
         status = state.status | evidence.support_flag(state.outside, arms)
@@ -218,8 +221,7 @@ class LearnedRounds(Rounds[State]):
             status |= evidence.timing_flags(state.timing, moments.rounds, d, self._dropped)
 
         reach = jnp.abs(cloud.directions).max(1)
-        inverse = unbatched_on_cpu(lambda x: jnp.linalg.inv(x))(cloud.directions / reach[:, None])
-        result = in_units(result, inverse / self._unit**0.5)
+        result = in_units(result, cloud.inverse * reach[None] / self._unit**0.5)
         labels = Labels((), 0, None, "experiment_information" if self.shape.clocked else "LearnedScore")
         estimate = labelled(result, status, state.region.theta, reach * cloud.units, labels)
         centre = moments.sums.centre.sum(0) / moments.rounds.sum()

@@ -7,14 +7,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import Norm
 from jaxctw.base.tracing import einsum
-from jaxctw.learned.cloud import Cloud, along_axes, arms_of
+from jaxctw.learned.cloud import Cloud, arms_of
+from jaxctw.steps.bounds import usable_steps
 from jaxctw.steps.problem import Region
-from jaxctw.steps.search import Response, Search, cautious_steps, next_search, start_search
+from jaxctw.steps.search import Response, Search, knees, next_search, start_search
 
 ROUNDS = 6
 _SEEN = 5  # standard errors, for one of a thousand features
 _LEAST_VARIANCE = 0.03  # of a feature, per time step: one that never varies at θ is not exact
-_PAST_SEARCH = 1.2  # times a step that was found, to which it may always grow
+_LOPSIDED = 0.3  # a response's even part over its odd one; an exponential reaches it at 0.6
+_PAST_SCALE, _SHORT_OF_ZERO = 1.4, 0.9  # of each, the furthest that a noisy parameter is moved
+_SATURATED = 0.7  # of a response, that half the step gives; a straight one gives 0.5
 
 
 class Scales(NamedTuple):
@@ -23,12 +26,16 @@ class Scales(NamedTuple):
     Attributes:
         search: for the steps.
         harmless: the longest radius whose effect was not too large.
+        symmetric: the longest whose effect was clear, and about the same on both sides.
+        straight: the longest whose effect was also in proportion.
         mean: of each feature at θ.
         deviation: of each feature at θ.
     """
 
     search: Search
     harmless: Float[Array, " d"]
+    symmetric: Float[Array, " d"]
+    straight: Float[Array, " d"]
     mean: Float[Array, " m"]
     deviation: Float[Array, " m"]
 
@@ -36,7 +43,7 @@ class Scales(NamedTuple):
 def start_scales(region: Region, m: int) -> Scales:
     """Before any round, for `m` features."""
     search, zeros = start_search(region), jnp.zeros(m, region.theta.dtype)
-    return Scales(search, jnp.zeros_like(search.steps), zeros, zeros + 1)
+    return Scales(search, *3 * [jnp.zeros_like(search.steps)], zeros, zeros + 1)
 
 
 def with_reference(state: Scales, features: Array, counted: Array, steps: int) -> Scales:
@@ -64,11 +71,12 @@ def searched(
     arms = arms_of(limit * jnp.arcsinh(normal / limit), counted, region.d)[::-1]
     means = jnp.stack([x.means for x in arms], 3)
     noise = jnp.stack([(2 * x.count) ** -0.5 for x in arms])[None]
-    odd = jnp.abs(means[:, 0] - means[:, 1]) / 2
-    effects = jnp.take_along_axis(odd, (odd / noise[None]).max(2, keepdims=True).argmax(0)[None], 0)
+    parts = jnp.abs(jnp.stack([means[:, 0] - means[:, 1], means[:, 0] + means[:, 1]])) / 2
+    best = (parts[0] / noise[None]).max(2, keepdims=True).argmax(0)
+    odd, even = jnp.take_along_axis(parts, best[None, None], 1)[:, 0]
+    is_symmetric = valid & (odd[:, 0] > _SEEN * noise[:, 0]) & (even[:, 0] < _LOPSIDED * odd[:, 0])
     # A step that is far too long may change a feature in the same way on both sides.
-    even = jnp.abs(means.mean(1)).max(0) - 2 * _SEEN * noise
-    effects = jnp.maximum(effects[0], even)
+    effects = jnp.maximum(odd, parts[1].max(0) - 2 * _SEEN * noise)
     seen, largest = jnp.any(effects > _SEEN * noise, 1), effects.max(1) + 1e-6
 
     radius = cloud.units * cloud.spans / 2
@@ -80,16 +88,20 @@ def searched(
     response = Response(radius, valid, seen, Norm(effects**2 / steps, noise**2 / steps * ones, ones), room)
     floor, factors = noise.min() / steps**0.5, jnp.minimum(aim / largest, 1)
     search = next_search(region, state.search, response, floor, is_last, factors)
-    return state._replace(search=search, harmless=harmless)
+    symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
+    straight = jnp.maximum(state.straight, is_symmetric * radius * (odd[:, 1] < _SATURATED * odd[:, 0]))
+    return Scales(search, harmless, symmetric, straight, state.mean, state.deviation)
 
 
-def found_cloud(state: Scales, region: Region, clocked: bool) -> tuple[Cloud, Array, Array]:
-    """The cloud to steer from; how far each parameter may be moved; and whether it may be turned."""
-    steps, size = cautious_steps(region, state.search), jnp.abs(region.theta)
-    # A step stays short of zero, where a scale or a rate ends, unless the search has passed it.
-    furthest = 0.9 * jnp.where(size > 0, size, 1)
-    if clocked:  # a large parameter is often a logarithm, and its effect compounds in time
-        furthest = jnp.minimum(furthest, jnp.maximum(size / 4, 0.9))
-    furthest = jnp.minimum(jnp.maximum(furthest, _PAST_SEARCH * steps), state.search.ceiling)
-    cloud, reach = along_axes(region, jnp.minimum(steps, furthest))
-    return cloud, jnp.minimum(reach, furthest), jnp.minimum(*region.room()) > 2 * steps
+def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
+    """For each parameter: a step to steer from, the scale over which its response may curve, and
+    the furthest that it may be moved.
+
+    Unless it was seen to be straight, a parameter may be a rate, which ends at zero, or a logarithm.
+    """
+    size, search = jnp.abs(region.theta), state.search
+    to_zero = jnp.where((size == 0) | (state.symmetric > size), jnp.inf, size)
+    usual = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
+    scale = jnp.maximum(jnp.minimum(usual, knees(search)), 2 * state.straight)
+    reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
+    return usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))), scale, reach

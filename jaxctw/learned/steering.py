@@ -8,35 +8,20 @@ parameters is otherwise hardly moved along.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import einsum
 from jaxctw.learned.cloud import RADII, Arms, Cloud
 from jaxctw.learned.fitting import eigh, solved
-from jaxctw.learned.moments import Sample, relevance, unit_scale
 from jaxctw.learned.memory import P
+from jaxctw.learned.moments import Sample, relevance, unit_scale
 
 _RIDGE = 0.05  # the least for a rough score, since its slopes rest on a few rounds
-_BALANCE = P.get('bal', 3.5)  # the bias at the whole step, over the noise: near the least squared error
-_MOST_BIAS = P.get('most', 0.25)  # at the whole step; extrapolation leaves about its square
-_BOLD, _GENTLE = 3, 1.3  # the most that a step changes in a round, before and while it is measured
+_BALANCE = P.get('bal', 1.8)  # the bias at the whole step, over the noise: near the least squared error
+_MOST_BIAS = P.get('most', 0.5)  # at the whole step; extrapolation leaves about its square
+_BOLD, _GENTLE = 2.5, 1.2  # the most that a step changes in a round, before and while it is measured
 _RETREAT = 0.5  # of a step at which the simulator fails
-
-
-class Signs(NamedTuple):
-    """Running means for each direction. All go as the square of its step.
-
-    Attributes:
-        effect: the information in a step.
-        stretch: the square of the change in the logarithm of the features' variance.
-        curvature: the change in the mean score's slope from the half step to the whole one.
-    """
-
-    effect: Float[Array, " d"]
-    stretch: Float[Array, " d"]
-    curvature: Float[Array, " d"]
 
 
 class Steering(NamedTuple):
@@ -44,18 +29,20 @@ class Steering(NamedTuple):
 
     Attributes:
         cloud: for the next round.
-        reach: how far each parameter may be moved, in the cloud's units.
-        free: whether a parameter is far enough from its bounds to be turned.
+        scale: over which the response to each parameter may curve, in the cloud's units.
+        reach: how far each may be moved, in the same units.
+        free: whether it is far enough from its bounds to be turned.
         allowed: the factor by which a step may still grow, since the simulator failed there.
         worth: how many rounds each direction's means are worth, after its step has changed.
         slopes: of the features' means and log variances.
         covariance: of the features.
         information: in the steps.
-        signs: of the steps' effect and bias.
-        doubts: their variances.
+        doubt: the standard error of its diagonal.
+        stretch: the square of the change that a step makes in the log variance of the features.
     """
 
     cloud: Cloud
+    scale: Float[Array, " d"]
     reach: Float[Array, " d"]
     free: Bool[Array, " d"]
     allowed: Float[Array, " d"]
@@ -63,42 +50,46 @@ class Steering(NamedTuple):
     slopes: Float[Array, "2 m d"]
     covariance: Float[Array, "m m"]
     information: Float[Array, "d d"]
-    signs: Signs
-    doubts: Signs
+    doubt: Float[Array, " d"]
+    stretch: Float[Array, " d"]
+
+    @property
+    def extent(self) -> Float[Array, " d"]:
+        """The square of each step, over the scale of the parameters that it moves."""
+        return jnp.max((self.cloud.directions / self.scale[:, None]) ** 2, 0)
 
 
-def start_steering(cloud: Cloud, reach: Array, free: Array, m: int) -> Steering:
-    """Before any round, for `m` features. `reach` is in the parameters' own units."""
-    d, zero = len(reach), jnp.zeros_like(reach)
+def start_steering(cloud: Cloud, m: int) -> Steering:
+    """Before any round, for `m` features, and with no limit yet."""
+    d, zero = len(cloud.sides), jnp.zeros_like(cloud.sides)
     sums = (jnp.zeros(shape, zero.dtype) for shape in [(2, m, d), (m, m), (d, d)])
-    signs = Signs(zero, zero, zero)
-    return Steering(cloud, reach / cloud.units, free, zero + jnp.inf, zero, *sums, signs, signs)
+    unlimited = zero + jnp.inf
+    return Steering(cloud, unlimited, unlimited, zero < 0, unlimited, zero, *sums, zero, zero)
 
 
-def bias_of(stretch: Array, one_sided: Array) -> Array:
-    """The relative bias of the information at a whole step, if the response is exponential."""
-    return jnp.where(one_sided, jnp.sqrt(stretch) / 2, P.get('kap', 0.6) * stretch)
+def bias_of(stretch: Array, extent: ArrayLike, one_sided: Array) -> Array:
+    """The relative bias to expect in the information, at a whole step.
+
+    One round measures curvature far too roughly to steer by. So the response is taken to be
+    exponential: at the rate that the variances show, or at the parameter's own scale.
+    """
+    square = jnp.maximum(P.get('kap', 0.6) * stretch, P.get('ext', 0.35) * extent)
+    return jnp.where(one_sided, jnp.sqrt(square), square)
 
 
 def observed(state: Steering, arms: list[Arms], sample: Sample, rounds: Array) -> Steering:
     """Add a round to the running means. `rounds` have been added before it."""
     covariance = state.covariance + (sample.covariances[0] - state.covariance) / (rounds + 1)
-    scale, cloud = unit_scale(jnp.diag(covariance))[:, None], state.cloud
-    ridge = _RIDGE + len(scale) / (len(cloud.sides) * arms[0].count * (rounds + 1))
+    scale = unit_scale(jnp.diag(covariance))[:, None]
+    ridge = _RIDGE + len(scale) / (len(state.worth) * arms[0].count * (rounds + 1))
     unit = covariance * scale * scale.T + ridge * jnp.eye(len(scale), dtype=scale.dtype)
     weights = scale * solved(unit, scale * state.slopes[0])
 
     # Products of the earlier rounds with this one are free of the square of either's noise.
     information = einsum("mk,ml->kl", weights, sample.slopes[0])
-    terms = relevance(scale * state.slopes[0]) * state.slopes[1] * sample.slopes[2]
-    slopes, noises = [], []
-    for radius, (means, centred, count) in zip(RADII, arms, strict=True):
-        changes = einsum("mk,mbkp->bkp", weights, centred[:, :, 0] - centred[:, :, 1])
-        span = radius * cloud.spans
-        slopes.append(jnp.sum(weights * (means[:, 0] - means[:, 1]), 0) / span)
-        noises.append(jnp.sum(changes**2, (0, 2)) / (count * (count - 1) * span**2))
-    signs = Signs(jnp.diag(information), terms.sum(0), slopes[1] - slopes[0])
-    doubts = Signs(sum(noises) / 4, jnp.sum(terms**2, 0), sum(noises))
+    stretch = jnp.sum(relevance(scale * state.slopes[0]) * state.slopes[1] * sample.slopes[2], 0)
+    changes = [einsum("mk,mbkp->bkp", weights, _differences(x)) for x in arms]
+    noise = _slope_variance([jnp.sum(x**2, (0, 2)) for x in changes], arms, state.cloud)
 
     gain, late = 1 / (state.worth + 1), 1 / jnp.maximum(state.worth, 1)
     information = (information + information.T) / 2 - state.information
@@ -107,10 +98,8 @@ def observed(state: Steering, arms: list[Arms], sample: Sample, rounds: Array) -
         slopes=state.slopes + gain[None, None] * (sample.slopes[::2] - state.slopes),
         covariance=covariance,
         information=state.information + jnp.sqrt(jnp.outer(late, late)) * information,
-        signs=Signs(*(x + late * (y - x) for x, y in zip(state.signs, signs, strict=True))),
-        doubts=Signs(
-            *((1 - late) ** 2 * x + late**2 * y for x, y in zip(state.doubts, doubts, strict=True))
-        ),
+        doubt=jnp.sqrt(((1 - late) * state.doubt) ** 2 + late**2 * noise),
+        stretch=state.stretch + late * (stretch - state.stretch),
     )
 
 
@@ -121,39 +110,40 @@ def wanted_change(
 
     `rounds` will be measured in all. `most_effect` limits the information in a step.
     """
-    signs, doubts, cloud = state.signs, Signs(*map(jnp.sqrt, state.doubts)), state.cloud
-    effect = jnp.maximum(signs.effect, 0) + doubts.effect + TINY
-    curvature = jnp.maximum(jnp.abs(signs.curvature) - 2 * doubts.curvature, 0) / effect
-    bias = jnp.maximum(bias_of(signs.stretch.clip(0), cloud.sides != 0), 3 * curvature)
+    variances, cloud = jnp.diag(state.covariance), state.cloud
+    effect = jnp.diag(state.information).clip(0) + state.doubt + TINY
+    # How far apart the features of a pair end up sets the noise of a slope.
+    shares = unit_scale(variances) ** 2
+    shares /= jnp.sum(shares * variances) + TINY
+    apart = [einsum("m,mbkp->k", shares, _differences(x) ** 2) for x in arms]
+    noise = 2 * jnp.sqrt(_slope_variance(apart, arms, cloud) / (effect * rounds))
 
-    # How far apart the paths of a pair end up sets the noise. Where that goes as the step's square
-    # the simulator is smooth, and a shorter step costs nothing.
-    scale = unit_scale(jnp.diag(state.covariance)) ** 2
-    apart = [
-        einsum("m,mbkp->k", scale, (x.centred[:, :, 0] - x.centred[:, :, 1]) ** 2) / (x.count - 1)
-        for x in arms
-    ]
-    jumpy = jnp.clip(1 - jnp.log2((apart[1] + TINY) / (apart[0] + TINY)) / 2, P.get('jmin', 0.1), 1)
-    scatter = sum(x.count * y for x, y in zip(arms, apart, strict=True))
-    scatter /= jnp.sum(scale * jnp.diag(state.covariance)) + TINY
-    spans = cloud.spans * sum(x.count * radius for x, radius in zip(arms, RADII, strict=True))
-    noise = 2 * jnp.sqrt(scatter / (effect * rounds)) / spans
-
-    aim = jnp.minimum(_BALANCE * noise * jnp.sqrt(jumpy), _MOST_BIAS)
+    aim = jnp.minimum(_BALANCE * noise, _MOST_BIAS)
+    bias = bias_of(state.stretch, state.extent, cloud.sides != 0)
     factors = jnp.minimum(jnp.cbrt(aim / (bias + TINY)), jnp.sqrt(most_effect / effect))
     limit = jnp.where(is_bold, _BOLD, _GENTLE)
-    factors = jnp.clip(factors, 1 / limit, jnp.sqrt(limit) * jnp.where(is_bold, 1.3, 1))
-    return _turning(state, effect + 2 * doubts.effect, limit) * factors[None]
+    turning = _turning(state, effect + 2 * state.doubt, limit)
+    return turning * jnp.clip(factors, 1 / limit, limit)[None]
+
+
+def _differences(arms: Arms) -> Float[Array, "m blocks d pairs"]:
+    return arms.centred[:, :, 0] - arms.centred[:, :, 1]
+
+
+def _slope_variance(squares: list[Array], arms: list[Arms], cloud: Cloud) -> Float[Array, " d"]:
+    """In one round, from the sums of the squared differences within the pairs at each radius."""
+    scatter = sum(x * arm.count / (arm.count - 1) for x, arm in zip(squares, arms, strict=True))
+    return scatter / (cloud.spans * (arms[0].count * RADII[0] + arms[1].count * RADII[1])) ** 2
 
 
 def _turning(state: Steering, effect: Array, limit: Array) -> Float[Array, "d d"]:
     """The combinations nearest to the free directions that are uncorrelated, with their effects."""
-    free, identity = state.free & jnp.isinf(state.allowed).all(), jnp.eye(len(effect))
-    turned = jnp.outer(free, free) & (identity == 0)
-    root = jnp.sqrt(effect)
-    values, vectors = eigh(jnp.where(turned, state.information / jnp.outer(root, root), identity))
+    free = state.free & jnp.isinf(state.allowed).all()
+    both, identity, root = jnp.outer(free, free), jnp.eye(len(effect)), jnp.sqrt(effect)
+    correlation = state.information / jnp.outer(root, root)
+    values, vectors = eigh(jnp.where(both & (identity == 0), correlation, identity))
     whitening = einsum("ik,k,jk->ij", vectors, values.clip(limit**-2, limit**2) ** -0.5, vectors)
-    return jnp.where(jnp.outer(free, free), whitening * root[None] / root[:, None], identity)
+    return jnp.where(both, whitening * root[None] / root[:, None], identity)
 
 
 def changed(state: Steering, change: Array, failed: Bool[Array, " d"], theta: Array) -> Steering:
@@ -162,20 +152,16 @@ def changed(state: Steering, change: Array, failed: Bool[Array, " d"], theta: Ar
     change = jnp.where(failed.any() | ~jnp.isfinite(change).all(), jnp.eye(len(old)), change)
     change *= jnp.minimum(1, allowed / jnp.diag(change))[None]
     directions = _feasible(einsum("ik,kl->il", old, change), state, theta)
-    change = solved(einsum("ik,il->kl", old, old), einsum("ik,il->kl", old, directions))
-
+    change = einsum("ki,il->kl", state.cloud.inverse, directions)
     squares = change**2
-    information = einsum("ki,kl,lj->ij", change, state.information, change)
-    signs = Signs(jnp.diag(information), *(x * jnp.diag(squares) for x in state.signs[1:]))
-    doubts = Signs(*(einsum("k,kl->l", jnp.sqrt(x), squares) ** 2 for x in state.doubts))
     return state._replace(
         cloud=state.cloud._replace(directions=directions),
         allowed=allowed / jnp.diag(change),
         worth=state.worth * jnp.minimum(jnp.diag(squares), 1 / squares.sum(0)),
         slopes=einsum("cmk,kl->cml", state.slopes, change),
-        information=information,
-        signs=signs,
-        doubts=doubts,
+        information=einsum("ki,kl,lj->ij", change, state.information, change),
+        doubt=einsum("k,kl->l", state.doubt, squares),
+        stretch=state.stretch * jnp.diag(squares),
     )
 
 

@@ -1,85 +1,102 @@
-"""Where the rounds come from when the runs are already stored."""
+"""The learned score when the runs are already stored. They are read in rounds, as if simulated."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxctw.base.jackknife import TINY
 from jaxctw.base.status import Status, flag_if
-from jaxctw.base.tracing import as_float
+from jaxctw.base.tracing import as_float, einsum
 from jaxctw.diagnostics.paths import variation_flags
-from jaxctw.learned.bound import Layout
-from jaxctw.learned.calibration import Calibration, calibrate
-from jaxctw.learned.fit import Design, Fit, absorb, start_fit
-from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.plan import ROUND_READINGS
-from jaxctw.learned.schedule import ROUNDS, Schedule, make_schedule
-from jaxctw.runtime.compiling import light_jit, optimized_jit
+from jaxctw.estimate.assembly import Labels, labelled
+from jaxctw.estimate.result import Estimate
+from jaxctw.learned import evidence
+from jaxctw.learned.bound import bound
+from jaxctw.learned.evidence import Range
+from jaxctw.learned.features import Reader, Shape, features_of, fit_reader
+from jaxctw.learned.moments import GROUPS, Moments, Sample, no_moments
+from jaxctw.learned.plan import calibrated_runs, paths_in_a_round, richness_for
+from jaxctw.learned.solving import solve
+from jaxctw.learned.steering import bias_of
+from jaxctw.runtime.compiling import optimized_jit
 from jaxctw.runtime.loops import repeat
 
-FEWEST_REFERENCE, FEWEST_PERTURBED = 200, ROUNDS * 16
+FEWEST_REFERENCE, FEWEST_PERTURBED = 200, 256
 """Runs at θ, and runs in all the other arms, that fill the rounds."""
 
-_CALIBRATION_SHARE = 5  # one part in this of the runs at θ fixes the encoding, and is not measured
-_MULTIPLE = 32  # of the paths in a round, so that they divide into blocks
+_SPARED = 5  # at most one in this many of the runs at θ fits the features, and is not measured
 _INFLATION = 100  # of a slope's variance, past which a term is taken to be confounded with it
+# The plain covariance is half that at θ, and half that of the other runs, which have seen more of
+# what is rare. The correction leaves the first alone.
+_MIXTURE = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
-def fit_stored(
+class _Table(NamedTuple):
+    """The runs of each round: those at θ, and then the others. A row may end in padding.
+
+    Attributes:
+        rows: of the stored runs.
+        arms: of each. Arm 0 is θ, and padding has -1.
+        slopes: each run's weight in the plain slopes, and in their correction.
+        basis: orthonormal rows that span the mean at θ, and a line through the other arms.
+        scale: under which what those leave of a run adds to a covariance.
+    """
+
+    rows: Int[Array, "rounds paths"]
+    arms: Int[Array, "rounds paths"]
+    slopes: Float[Array, "rounds 2 paths d"]
+    basis: Float[Array, "rounds terms paths"]
+    scale: Float[Array, "rounds paths"]
+
+
+class _State(NamedTuple):
+    reader: Reader
+    usual: Range
+    moments: Moments
+    outside: Float[Array, "1+V arms"]
+    status: Int[Array, ""]
+
+
+def stored_information(
     runs: Array, counts: list[int], offsets: Float[np.ndarray, "arms d"]
-) -> tuple[Fit, Layout, Array]:
-    """The fit, its arms and its flags.
+) -> Estimate:
+    """The estimate, without its names or its θ.
 
     Args:
         runs: `(runs, steps, channels)`, arm after arm. Arm 0 is θ.
         counts: of the runs in each arm.
-        offsets: of the arms, in units in which each parameter's longest is 1.
+        offsets: of the arms from θ.
     """
-    shape, d = (runs.shape[1], runs.shape[2]), offsets.shape[1]
-    spared = min(counts[0] // _CALIBRATION_SHARE, 8 * ROUND_READINGS // math.prod(shape))
-    sizes = np.array([counts[0] - spared, *counts[1:]])
-    table, arms = _rounds(sizes, math.prod(shape))
-    at_theta = int((arms == 0).sum(1).max())
-    schedule = make_schedule(shape, True, table.shape[1], at_theta, len(table))
-    layout = _layout(offsets, sizes)
+    (total, length, channels), steps = runs.shape, np.abs(offsets).max(0)
+    shape, positions = Shape(0, length, 0, richness_for(total, True)), offsets / steps
+    spared = min(counts[0] // _SPARED, calibrated_runs(total, length * channels))
+    fitted_to = np.arange(spared) * counts[0] // spared
+    first = _start(runs, fitted_to, shape, *offsets.shape)
 
-    # Runs of equal index may have shared a seed, so they are put in one group.
-    index = table + spared * (arms == 0)
-    rows = np.cumsum([0, *counts[:-1]])[arms.clip(0)] + index
-    weights = layout.slopes[0] * as_float(sizes.sum() / sizes)[None]
-    tables = jax.device_put((rows, arms, index % GROUPS, as_float(offsets.T), as_float(weights)))
-    calibration, first, status = _start(runs[:spared], len(counts), d, schedule)
+    # A long run needs a profile, and one more round is spent on its first value.
+    unmeasured, most = int(len(first.reader.profile) > 0), paths_in_a_round(length * channels, 1)
+    rounds = GROUPS * max(min(math.ceil(total / most / GROUPS), counts[0] // 100), 1) + unmeasured
+    line, safe = _slope_weights(positions, np.array(counts))
+    table, at_theta = _table(counts, fitted_to, rounds, positions, np.stack([line, safe - line]))
 
-    def one_round(index: Array, fit: Fit) -> Fit:
-        return absorb(fit, calibration, *_take(runs, tables, index), index, schedule)[0]
+    def one_round(index: Array, state: _State) -> _State:
+        reading = _read(state, runs, table, index, shape)
+        return _step(state, reading, table, index, index >= unmeasured, at_theta)
 
-    fit = repeat(one_round, first, schedule.rounds, reads=(runs, calibration), work=schedule.paths)
-    is_finite = _is_finite(runs)
-    return fit, layout, jnp.where(is_finite, status, flag_if(True, Status.NOT_FINITE))
+    last = repeat(one_round, first, rounds, reads=runs)
+    one_sided, corrected = np.abs(np.diag(line @ positions**2)) > 0.1, (safe != line).any(1)
+    sizes = map(as_float, (positions, steps, (total - spared) / rounds))
+    return _finish(last, one_sided, corrected, *sizes)
 
 
-def _rounds(sizes: np.ndarray, readings: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each round's runs, by their index in their arm; and their arms, with -1 for padding.
-
-    Every round has its share of every arm.
+def _slope_weights(offsets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The arms' weights in least squares: of a line, and with each square and cube that the offsets
+    can tell from it.
     """
-    total = int(sizes.sum())
-    rounds = max(min(total * readings // ROUND_READINGS, sizes[0] // 4), ROUNDS)
-    arms = np.arange(len(sizes)).repeat(sizes)
-    index = np.concatenate([np.arange(size) for size in sizes])
-    shifts = np.where(sizes < rounds, np.arange(len(sizes)) * (5**0.5 - 1) / 2 % 1, 0.5)
-    order = np.argsort((index + shifts[arms]) / sizes[arms], kind="stable")
-    paths = math.ceil(total / rounds / _MULTIPLE) * _MULTIPLE
-    table, kinds = np.zeros((rounds, paths), np.int32), np.full((rounds, paths), -1, np.int32)
-    for number, chosen in enumerate(np.array_split(order, rounds)):
-        table[number, : len(chosen)], kinds[number, : len(chosen)] = index[chosen], arms[chosen]
-    return table, kinds
-
-
-def _layout(offsets: np.ndarray, sizes: np.ndarray) -> Layout:
-    """Least squares: of a line, and with each square and cube that the offsets can tell from it."""
     root, d = np.sqrt(sizes / sizes.sum()), offsets.shape[1]
 
     def fitted(basis: np.ndarray) -> np.ndarray:
@@ -96,27 +113,86 @@ def _layout(offsets: np.ndarray, sizes: np.ndarray) -> Layout:
         if is_new and (variances(fitted(longer)) < _INFLATION * variances(line)).all():
             basis = longer
     safe = fitted(basis)
-    safe = np.where(np.isclose(safe, line).all(1, keepdims=True), line, safe)
-    one_sided = np.abs(np.diag(line @ offsets**2)) > 0.1
-    slopes = as_float([line, safe])
-    return Layout(as_float(offsets), slopes, jnp.asarray(one_sided), as_float(np.eye(d)))
+    return line, np.where(np.isclose(safe, line).all(1, keepdims=True), line, safe)
 
 
-@light_jit(static_argnums=(1, 2, 3))
-def _start(runs: Array, arms: int, d: int, schedule: Schedule) -> tuple[Calibration, Fit, Array]:
-    """The predictor's first weights are drawn from a fixed key, so that a call repeats."""
-    calibration = calibrate(runs.T, 0, clocked=True)
-    fit = start_fit(calibration, jnp.zeros(0, jnp.int32), arms, d, jax.random.key(0), schedule)
-    return calibration, fit, variation_flags(runs.T, clocked=True)
+def _table(
+    counts: list[int], spared: np.ndarray, rounds: int, offsets: np.ndarray, weights: np.ndarray
+) -> tuple[_Table, int]:
+    """Every round has its share of every arm. Also returns the columns that are at θ.
+
+    Runs of equal index may have shared a seed, so they are dealt to one round. An arm with too few
+    for every round starts at a round of its own.
+    """
+    sizes = np.array(counts)
+    arms, starts = np.arange(len(sizes)).repeat(sizes), np.cumsum(sizes) - sizes
+    index = np.arange(len(arms)) - starts[arms]
+    dealt = np.where(sizes[arms] < rounds, np.arange(len(arms)), index + index // rounds) % rounds
+    dealt[spared] = -1
+    sides = [[np.flatnonzero((dealt == r) & side) for r in range(rounds)] for side in (arms == 0, arms > 0)]
+    at_theta, others = (max(map(len, side)) for side in sides)
+
+    def one_round(*parts: np.ndarray) -> _Table:
+        pads = (0, at_theta - len(parts[0])), (0, others - len(parts[1]))
+        rows = np.concatenate([np.pad(x, pad, constant_values=-1) for x, pad in zip(parts, pads, strict=True)])
+        own = np.where(rows < 0, -1, arms[rows])
+        present = np.where(sizes < rounds, sizes / rounds, np.bincount(own[own >= 0], minlength=len(sizes)))
+        slopes = (weights[:, :, own] / np.maximum(present[own], TINY) * (own > 0)).swapaxes(1, 2)
+        slopes -= slopes.sum(1, keepdims=True) * (own == 0)[:, None] / present[0]
+        terms = np.column_stack([own == 0, own > 0, offsets[own] * (own > 0)[:, None]])
+        basis, values, _ = np.linalg.svd(terms, full_matrices=False)
+        basis *= values > 1e-6 * values[0]
+        left = [np.sum(1 - np.sum(basis[side] ** 2, 1)) for side in (own == 0, own > 0)]
+        scale = (own >= 0) / np.sqrt(np.maximum(np.where(own == 0, *left), 1))
+        return _Table(rows.clip(0), own, slopes, basis.T, scale)
+
+    return jax.device_put(_Table(*map(np.stack, zip(*map(one_round, *sides), strict=True)))), at_theta
+
+
+@optimized_jit(static_argnums=(2, 3, 4), quick=True)
+def _start(runs: Array, rows: Array, shape: Shape, arms: int, d: int) -> _State:
+    paths = runs[rows].T
+    reader, encoded, _ = fit_reader(paths, shape, d)
+    usual = evidence.range_of(encoded, clocked=True)
+    failed = flag_if(True, Status.NOT_FINITE)
+    status = jnp.where(jnp.isinf(runs).any(), failed, variation_flags(paths, clocked=True))
+    outside = jnp.zeros((1 + len(usual.low), arms), runs.dtype)
+    return _State(reader, usual, no_moments(reader.size, d, _MIXTURE.shape[1]), outside, status)
+
+
+@optimized_jit(static_argnums=4, quick=False)
+def _read(state: _State, runs: Array, table: _Table, index: Array, shape: Shape) -> tuple[Array, ...]:
+    encoded = state.reader.encoded(runs[table.rows[index]].T, shape)
+    profile = state.reader.profiled(encoded, shape, table.slopes[index, 0])
+    features = features_of(state.reader, encoded, shape)[:, 0]
+    return features, profile, evidence.count_outside(state.usual, encoded)
+
+
+@optimized_jit(static_argnums=5, quick=True, donate_first=True)
+def _step(
+    state: _State, reading: tuple[Array, ...], table: _Table, index: Array, counts: Array, at_theta: int
+) -> _State:
+    (features, profile, outside), own = reading, jax.tree.map(lambda x: x[index], table)
+    centred = features - einsum("mt,tn->mn", einsum("mn,tn->mt", features, own.basis), own.basis)
+    parts = jnp.split(centred * own.scale[None], [at_theta], 1)
+    covariances = tuple(einsum("in,jn->ij", x, x) for x in parts)
+    variances = sum(map(jnp.diag, covariances))[:, None] / 2 + TINY
+    stretch = einsum("mn,nk->mk", centred**2, own.slopes[0]) / variances
+    slopes = jnp.concatenate([einsum("mn,cnk->cmk", features, own.slopes), stretch[None]])
+    sample, axes = Sample(slopes, covariances, 0 * features[:, 0]), jnp.eye(stretch.shape[1])
+    member = as_float(own.arms[:, None] == np.arange(state.outside.shape[1])[None])
+    return state._replace(
+        reader=state.reader.with_profile(profile),
+        moments=state.moments.added(sample, axes, index, as_float(counts)),
+        outside=state.outside + einsum("vn,na->va", outside, member),
+    )
 
 
 @optimized_jit(quick=True)
-def _take(runs: Array, tables: tuple[Array, ...], index: Int[Array, ""]) -> tuple[Array, Design]:
-    rows, arms, groups = (table[index] for table in tables[:3])
-    z, weights = (table[:, arms.clip(0)] * (arms >= 0)[None] for table in tables[3:])
-    return runs[rows].T, Design(arms, groups, z, weights)
-
-
-@optimized_jit(quick=True)
-def _is_finite(runs: Array) -> Array:
-    return ~jnp.isinf(runs).any()
+def _finish(
+    state: _State, one_sided: Array, corrected: Array, offsets: Array, steps: Array, samples: Array
+) -> Estimate:
+    solution = solve(state.moments, _MIXTURE, jnp.eye(len(steps)), samples, state.reader.last)
+    status = state.status | evidence.support_flag(state.outside, offsets)
+    labels = Labels((), 0, None, "experiment_from_samples")
+    return labelled(bound(solution, bias_of(solution.stretch, 0, one_sided), one_sided, corrected), status, steps, steps, labels)

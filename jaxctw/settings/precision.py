@@ -9,23 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.status import FATAL, Status
+from jaxctw.base.status import FATAL
 from jaxctw.estimate.pooling import ABOUT_THE_MATRIX, pooled
+from jaxctw.estimate.precision import further_need, out_of_budget, relative_width
 from jaxctw.estimate.result import Estimate
+from jaxctw.learned.method import LearnedScore
 from jaxctw.settings.choice import Choice
 from jaxctw.settings.given import Settings
 from jaxctw.steps.budget import PILOT_SHARE
 
-# A first stage's steps for each parameter, and its paths if their length is set: by whether the
-# method counts contexts. With less, the intervals' widths are too rough to plan from.
-_FIRST_STEPS, _FIRST_PATHS = {True: 2**16, False: 2**19}, {True: 100, False: 700}
-_MARGIN = 1.15  # on the predicted total: a stage that falls just short costs another compilation
-# Of a stage, over all before it. Only a larger stage learns more, so a learned one grows faster.
-_LEAST_GROWTH, _MOST_GROWTH = {False: 0.35, True: 2}, 24
+# A first stage's steps for each parameter, and its paths if their length is set. With less, the
+# intervals' widths are too rough to plan from.
+_FIRST_STEPS, _FIRST_PATHS = 2**16, 100
+_LEARNED_CHOICE = 2**20  # steps; a sample for less is too short to show a long memory's burn-in
+_LEAST_GROWTH, _MOST_GROWTH = 0.35, 24  # of a stage, over all before it
 _TRUSTED_GROWTH = 3  # a small stage can overstate the need threefold, so a leap goes a third of it
-# A learned score takes minutes to spend a large cap. It stops once its intervals are tight enough
-# to plan from, if they show that this many times the cap would be needed.
-_TELLING, _HOPELESS = 0.5, 10
 
 
 class _Stage(NamedTuple):
@@ -35,7 +33,7 @@ class _Stage(NamedTuple):
 
 def estimate_to_precision(
     choose: Callable[[Array, Settings], Choice],
-    estimate: Callable[[Array, Settings], Estimate],
+    estimate: Callable[..., Estimate],
     least_budget: Callable[[Settings], int],
     given: Settings,
     key: Array,
@@ -44,7 +42,8 @@ def estimate_to_precision(
     """Pool independent stages, each sized by the widths so far. `given.budget` caps their total.
 
     Settings are chosen afresh for each stage that is larger than all before it, since a larger
-    sample shows weaker memory.
+    sample shows weaker memory. The learned score has no need of stages: once it is chosen,
+    `estimate(key, settings, precision)` gets all that is left.
     """
     stages: list[_Stage] = []
     spent, wanted, choice = 0, least_budget(given), None
@@ -56,6 +55,14 @@ def estimate_to_precision(
             spent += choice.spent
             if choice.spent > PILOT_SHARE * budget:  # events were rare
                 budget = _rounded(choice.spent / PILOT_SHARE)
+        if isinstance(choice.settings.method, LearnedScore):
+            if choice.spent and budget < min(_LEARNED_CHOICE, given.budget - spent):
+                wanted, choice = _LEARNED_CHOICE, None
+                continue
+            rest = dataclasses.replace(choice.settings, budget=given.budget - spent)
+            found = estimate(keys[1], rest, precision)
+            notes = (*choice.reasons, *found.notes)
+            return dataclasses.replace(found, symbols=spent + found.symbols, notes=notes)
         least = least_budget(choice.settings)
         budget = min(max(budget, least), given.budget - spent)
         stage = estimate(keys[1], dataclasses.replace(choice.settings, budget=budget))
@@ -64,16 +71,15 @@ def estimate_to_precision(
             return dataclasses.replace(stage, symbols=spent, notes=choice.reasons)
         stages.append(_Stage(stage, choice.settings.burn_in or 0))
         result = dataclasses.replace(pooled(_still_sound(stages)), notes=choice.reasons)
-        width, useful = _relative_width(result), result.symbols
+        width, useful = relative_width(result), result.symbols
         result = dataclasses.replace(result, symbols=spent)
         if width <= precision:
             return result
-        more, is_learned = useful * (_MARGIN * (width / precision) ** 2 - 1), stage.depth is None
-        hopeless = is_learned and width < _TELLING and more > _HOPELESS * given.budget
-        if hopeless or given.budget - spent < max(least, useful // 20):
-            return _out_of_budget(result, width, precision, spent + more)
+        more = further_need(useful, width, precision)
+        if given.budget - spent < max(least, useful // 20):
+            return out_of_budget(result, width, precision, spent + more)
         more = min(more, max(_TRUSTED_GROWTH * useful, more / _TRUSTED_GROWTH))
-        wanted = _rounded(np.clip(more, _LEAST_GROWTH[is_learned] * useful, _MOST_GROWTH * useful))
+        wanted = _rounded(np.clip(more, _LEAST_GROWTH * useful, _MOST_GROWTH * useful))
 
 
 def _still_sound(stages: list[_Stage]) -> list[Estimate]:
@@ -91,9 +97,8 @@ def _still_sound(stages: list[_Stage]) -> list[Estimate]:
 
 def first_budget(settings: Settings, d: int) -> int:
     """The least that a stage of a rate's estimate is given."""
-    counts = settings.method is None or settings.method._counts_contexts
     length = settings.path_length or 8 * ((settings.burn_in or 0) + (settings.depth or 0))
-    return d * max(_FIRST_STEPS[counts], _FIRST_PATHS[counts] * length)
+    return d * max(_FIRST_STEPS, _FIRST_PATHS * length)
 
 
 def _rounded(budget: float) -> int:
@@ -101,22 +106,3 @@ def _rounded(budget: float) -> int:
     return round(2 ** (round(2 * math.log2(budget)) / 2))
 
 
-def _relative_width(estimate: Estimate) -> float:
-    """The furthest that a diagonal entry's 95% interval reaches, over the entry."""
-    value, lower, upper = (np.diag(x) for x in (estimate.matrix, *estimate.interval()))
-    if not np.all(value > 0):
-        return math.inf
-    return float(np.max(np.maximum(upper - value, value - lower) / value))
-
-
-def _out_of_budget(result: Estimate, width: float, precision: float, needed: float) -> Estimate:
-    note = f"precision={precision:g} was not reached: "
-    if width < 1:
-        note += f"the widest interval is ±{width:.1%}. A budget of about {needed:.1e} would do."
-    else:
-        note += (
-            "a diagonal entry cannot be told from zero. If its parameter has any effect, that "
-            f"needs a budget of {min(needed, result.symbols / precision**2):.0e} or more."
-        )
-    status = result.status | int(Status.BUDGET_EXHAUSTED)
-    return dataclasses.replace(result, status=status, notes=(*result.notes, note))

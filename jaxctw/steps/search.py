@@ -26,7 +26,6 @@ _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
 _MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
 _LEAP = 8  # the most that a step grows in a round, near the parameter's own size
 _FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
-_SHORT_OF_KNEE = 3  # a response is still about straight this far below its knee
 _FAINT_LEAP = 4  # the growth of a step whose effect is that faint
 
 
@@ -181,7 +180,6 @@ def _own_size(theta: Array) -> Array:
     return jnp.where(_is_zero(theta), 1, jnp.abs(theta))
 
 
-def cautious_steps(region: Region, search: Search) -> Float[Array, " d"]:
-    """Steps well short of the knee, for a method that can still lengthen them."""
-    knees = jnp.where(search.informed, jax.vmap(_propose)(search.belief), search.steps)
-    return usable_steps(region, jnp.minimum(search.steps, knees / _SHORT_OF_KNEE))
+def knees(search: Search) -> Float[Array, " d"]:
+    """The steps past which a longer one is of no use. They are infinite where nothing was seen."""
+    return jnp.where(search.informed, jax.vmap(_propose)(search.belief), jnp.inf)
