@@ -36,6 +36,11 @@ def censored(key: Any, theta: Any, length: int) -> Any:
     return jnp.minimum(jnp.exp(theta[0] + theta[1] * jax.random.normal(key, (length,))), 1)
 
 
+def cut_off(key: Any, theta: Any, length: int) -> Any:
+    """The same law, cut off at `exp(0.5)`, where it is wide enough for its skew to matter."""
+    return jnp.exp(jnp.minimum(theta[0] + theta[1] * jax.random.normal(key, (length,)), 0.5))
+
+
 def _censored_information(limit: float, deviation: float) -> np.ndarray:
     """Of a normal law that is censored `limit` deviations above its mean."""
     below, density = scipy.stats.norm.cdf(limit), scipy.stats.norm.pdf(limit)
@@ -86,6 +91,7 @@ def _autocovariances(weights: np.ndarray) -> np.ndarray:
 READINGS = {
     "wander": ReadingCase(wander, [0.8, 2.0], np.diag([1 / 0.36, 2 / 4])),
     "censored": ReadingCase(censored, [-0.5, 0.5], _censored_information(1, 0.5)),
+    "cut off": ReadingCase(cut_off, [0.0, 1.0], _censored_information(0.5, 1)),
     "levels": ReadingCase(levels, [0.4, 1.0], np.diag([0.75**2 / (0.3 * 0.7), 2])),
     "mostly zero": ReadingCase(mostly_zero, [0.1, 40.0], np.diag([1 / 0.09, 0.1 / 40])),
     "sentinels": ReadingCase(sentinels, [0.0, 1.0], 0.997 * np.diag([1, 2])),

@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxctw
-from jaxctw.learned import plan
+from jaxctw.learned import features
 from jaxctw.runtime import devices, memory
 from tests.learned.test_learned_score import autoregression, learned
 from tests.simulators import KEY, SIZES
@@ -57,19 +56,16 @@ def test_a_cpu_that_is_made_the_default_device_is_known_as_one(monkeypatch):
 
 
 @pytest.mark.slow
-def test_rounds_side_by_side_give_the_numbers_of_rounds_in_turn(monkeypatch):
-    in_turn, waves, original = learned(autoregression, [12.0, 0.8]), [], plan.Plan.waves
-    monkeypatch.setattr(plan, "on_cpu", lambda: False)
-    monkeypatch.setattr(plan.Plan, "waves", lambda *x: waves.append(original(*x)) or waves[-1])
-    together = learned(autoregression, [12.0, 0.8])
-    assert waves[-1][1] >= 8
-    scale = np.outer(*2 * [np.diag(in_turn.matrix) ** -0.5])
-    assert_allclose(together.matrix * scale, in_turn.matrix * scale, atol=2e-3)
+def test_lanes_side_by_side_give_the_numbers_of_lanes_in_turn(monkeypatch):
+    in_turn = learned(autoregression, [12.0, 0.8], budget=2e6)
+    monkeypatch.setattr(features, "on_cpu", lambda: False)
+    together = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=2e6))(KEY)
+    assert np.all(np.abs(together.matrix - in_turn.matrix) < 0.1 * in_turn.stderr)
 
 
 @pytest.mark.slow
-def test_a_wave_fits_the_device(monkeypatch):
-    monkeypatch.setattr(plan, "on_cpu", lambda: False)
+def test_a_round_of_the_learned_score_fits_the_device(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(memory, "device_bytes", lambda: 16 * GIB)
     call = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=1e9))
     assert GIB / 4 < call.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 4 * GIB

@@ -54,9 +54,3 @@ def test_a_fault_of_the_largest_stage_is_reported():
 def test_pooling_shrinks_noise_and_not_bias():
     found = pooled(4 * [stage(10_000, bias=0.04)])
     assert_allclose(found.stderr, np.hypot(0.03 / 2, 0.04), rtol=1e-5)
-
-
-def test_a_learned_score_says_early_that_a_precision_is_out_of_reach():
-    found = run(lambda _, settings: stage(settings.budget, bias=0.02), 0.001)
-    assert found.status == Status.BUDGET_EXHAUSTED
-    assert found.symbols < 10**7

@@ -132,7 +132,9 @@ def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
     trusted = jnp.where(cloud.sides[None] == 0, 1, 2 * (cloud.ends == 0)) / (2 * d)
 
     def slopes(values: Float[Array, "2 m 2 d"]) -> Float[Array, "2 m d"]:
-        return (values[:, :, 0] - values[:, :, 1]) / (RADII[:, None, None] * cloud.spans[None, None])
+        return (values[:, :, 0] - values[:, :, 1]) / (
+            RADII[:, None, None] * cloud.spans[None, None]
+        )
 
     means = jnp.stack([arm.means for arm in arms])
     inner, outer = both = slopes(means)
@@ -147,7 +149,16 @@ def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
     rows = [_rows(arm, trusted) for arm in arms]
     covariances = [einsum("ibn,jbn->ij", x, x) for x in rows]
     if len(counted) > 1:
-        later, earlier = (jnp.concatenate([x[:, part] * n**0.5 for x, n in zip(rows, as_float(counts / counts.sum()), strict=True)], 2) for part in (np.s_[1:], np.s_[:-1]))
+        later, earlier = (
+            jnp.concatenate(
+                [
+                    x[:, part] * n**0.5
+                    for x, n in zip(rows, as_float(counts / counts.sum()), strict=True)
+                ],
+                2,
+            )
+            for part in (np.s_[1:], np.s_[:-1])
+        )
         leak = einsum("ibn,jbn->ij", later, earlier) / (1 - 1 / counted.sum())
         for covariance, arm, count in zip(covariances, arms, counts, strict=True):
             leak += covariance * float(count / counts.sum()) / (arm.count - 1)  # centring took that

@@ -94,7 +94,9 @@ def regression(regressors: Array, targets: Array) -> Float[Array, "k l"]:
     """
     mean, means = regressors.mean((1, 2)), targets.mean((1, 2))
     values, vectors = eigh(mean_products(regressors, regressors) - jnp.outer(mean, mean))
-    cross = einsum("ki,kl->il", vectors, mean_products(regressors, targets) - jnp.outer(mean, means))
+    cross = einsum(
+        "ki,kl->il", vectors, mean_products(regressors, targets) - jnp.outer(mean, means)
+    )
     values, noise = values.clip(0)[:, None] + _RIDGE, len(regressors) / targets[0].size
     explained = jnp.sum(cross**2 / values, 0) / (targets.var((1, 2)) + TINY)
     ridge = noise * (1 - explained).clip(0) / (explained - noise).clip(noise / 4)

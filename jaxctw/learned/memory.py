@@ -26,8 +26,6 @@ from jaxctw.learned.fitting import (
 )
 from jaxctw.learned.recursions import UNITS, Wiring
 
-import os
-P=eval("dict(%s)"%os.environ.get("P",""))
 _LEADS = 3  # functions of a reading that are predicted: those that the past tells most about
 _LEAST_SPREAD = 0.3  # one regression shrinks a predicted spread no further, lest it reach zero
 

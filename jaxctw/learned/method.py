@@ -45,7 +45,9 @@ class LearnedScore(Method):
         check_step(self.step)
 
     def _estimate(self, problem: Problem, key: Array, precision: float | None = None) -> Estimate:
-        plan = functools.partial(plan_rate, problem, problem.output(key).shape[1], self.step is None)
+        plan = functools.partial(
+            plan_rate, problem, problem.output(key).shape[1], self.step is None
+        )
         given = None
         if self.step is not None:
             given = jnp.asarray(problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1)))

@@ -2,9 +2,9 @@
 
 import math
 
-from jaxctw.learned.features import RICHNESS, Richness, Shape
 from jaxctw.learned.moments import GROUPS
 from jaxctw.learned.rounds import LearnedRounds, unmeasured_rounds
+from jaxctw.learned.terms import Richness, Shape
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.memory import paths_at_once
 from jaxctw.steps.batch import Batch
@@ -20,6 +20,7 @@ _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
 _BLOCKS = 128, 256  # steps, for the features up to the usual richness and for the richest
+RICHNESS = Richness(1, 2, 6, 16, 64), Richness(2, 2, 8, 28, 200), Richness(3, 3, 8, 40, 400)
 _RICHER = {True: (1.7e4, 7e5), False: (1.7e5, 7e6)}  # budgets: in runs, and in steps
 
 
@@ -76,7 +77,12 @@ def plan_rate(problem: Problem, channels: int, steers: bool, budget: int) -> Lea
         longest = max(_LONGEST_PATH, 8 * burn_in)
         length = given or max(min(each // (4 * d), longest), 2 * burn_in + SHORTEST_PATH)
         blocks = max((length - burn_in) // _BLOCKS[richness == RICHNESS[-1]], 4)
-        shape = Shape(problem.simulator.alphabet_size, (length - burn_in) // (2 * blocks + 1) * 2, blocks, richness)
+        shape = Shape(
+            problem.simulator.alphabet_size,
+            (length - burn_in) // (2 * blocks + 1) * 2,
+            blocks,
+            richness,
+        )
         length = given or burn_in + shape.length
         paths = min(each // length, paths_in_a_round(length * channels, blocks))
         pairs = max(paths // (2 * d), 2)

@@ -92,7 +92,9 @@ def run(
 
     def step(state: Array, now: list[Array]) -> tuple[Array, Array]:
         means, sums, gated, belief = jnp.split(state, ends)
-        to_means, to_sums, to_gated, gates = jnp.split(einsum("kl,kn->ln", wires.inputs, now[0]), ends)
+        to_means, to_sums, to_gated, gates = jnp.split(
+            einsum("kl,kn->ln", wires.inputs, now[0]), ends
+        )
         belief = (belief + wires.jump / LEVELS) * (now[1] + _OUTLIER)
         parts = [
             means + wires.rates * (to_means - means),

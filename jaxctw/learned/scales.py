@@ -8,16 +8,19 @@ from jaxtyping import Array, Bool, Float
 from jaxctw.base.jackknife import Norm
 from jaxctw.base.tracing import einsum
 from jaxctw.learned.cloud import Cloud, arms_of
+from jaxctw.learned.terms import Shape
 from jaxctw.steps.bounds import usable_steps
 from jaxctw.steps.problem import Region
 from jaxctw.steps.search import Response, Search, knees, next_search, start_search
 
 ROUNDS = 6
+# The effect of a step on one feature, in standard deviations of a run and of a time step.
+_AIM = {True: 0.6, False: 0.125}
 _SEEN = 5  # standard errors, for one of a thousand features
 _LEAST_VARIANCE = 0.03  # of a feature, per time step: one that never varies at θ is not exact
 _LOPSIDED = 0.3  # a response's even part over its odd one; an exponential reaches it at 0.6
 _PAST_SCALE, _SHORT_OF_ZERO = 1.4, 0.9  # of each, the furthest that a noisy parameter is moved
-_SATURATED = 0.7  # of a response, that half the step gives; a straight one gives 0.5
+_SATURATED = 0.75  # of a response, that half the step gives; a straight one gives 0.5
 
 
 class Scales(NamedTuple):
@@ -46,12 +49,12 @@ def start_scales(region: Region, m: int) -> Scales:
     return Scales(search, *3 * [jnp.zeros_like(search.steps)], zeros, zeros + 1)
 
 
-def with_reference(state: Scales, features: Array, counted: Array, steps: int) -> Scales:
-    """From a round at θ. Each block of features is a sum over so many `steps`."""
+def with_reference(state: Scales, features: Array, counted: Array, shape: Shape) -> Scales:
+    """From a round at θ."""
     weights = counted / (counted.sum() * features.shape[2])
     mean = einsum("mbn,b->m", features, weights)
     variance = einsum("mbn,b->m", (features - mean[:, None, None]) ** 2, weights)
-    return state._replace(mean=mean, deviation=jnp.sqrt(variance + _LEAST_VARIANCE * steps))
+    return state._replace(mean=mean, deviation=jnp.sqrt(variance + _LEAST_VARIANCE * shape.block))
 
 
 def searched(
@@ -62,10 +65,10 @@ def searched(
     counted: Array,
     valid: Bool[Array, " d"],
     is_last: Array,
-    aim: float,
-    steps: int,
+    shape: Shape,
 ) -> Scales:
-    """Learn from a round. `aim` is the effect wanted, in deviations of a block of `steps`."""
+    """Learn from a round. Effects are in standard deviations of a block, or of a whole run."""
+    aim, steps = _AIM[shape.clocked] * shape.unit**0.5, shape.block
     limit = 4 * max(aim, 0.5)  # beyond it the scale is logarithmic, so that no outlier is an effect
     normal = (features - state.mean[:, None, None]) / state.deviation[:, None, None]
     arms = arms_of(limit * jnp.arcsinh(normal / limit), counted, region.d)[::-1]
@@ -79,17 +82,22 @@ def searched(
     effects = jnp.maximum(odd, parts[1].max(0) - 2 * _SEEN * noise)
     seen, largest = jnp.any(effects > _SEEN * noise, 1), effects.max(1) + 1e-6
 
+    is_straight = odd[:, 1] + 2 * noise[:, 1] < _SATURATED * odd[:, 0]
     radius = cloud.units * cloud.spans / 2
     # A response can explode, so it is no sign that a step which was tried before is too long.
     least = jnp.where(state.harmless < radius, state.harmless / radius, 0)
     room = jnp.maximum(jnp.maximum(aim, 1.5 * _SEEN * noise.max()) / largest, least)
     harmless = jnp.maximum(state.harmless, jnp.where(valid & (room >= 1), radius, 0))
     ones = jnp.ones_like(effects)
-    response = Response(radius, valid, seen, Norm(effects**2 / steps, noise**2 / steps * ones, ones), room)
+    response = Response(
+        radius, valid, seen, Norm(effects**2 / steps, noise**2 / steps * ones, ones), room
+    )
     floor, factors = noise.min() / steps**0.5, jnp.minimum(aim / largest, 1)
     search = next_search(region, state.search, response, floor, is_last, factors)
     symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
-    straight = jnp.maximum(state.straight, is_symmetric * radius * (odd[:, 1] < _SATURATED * odd[:, 0]))
+    straight = jnp.maximum(
+        state.straight, is_symmetric * radius * is_straight
+    )
     return Scales(search, harmless, symmetric, straight, state.mean, state.deviation)
 
 
@@ -104,4 +112,8 @@ def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     usual = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
     scale = jnp.maximum(jnp.minimum(usual, knees(search)), 2 * state.straight)
     reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
-    return usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))), scale, reach
+    return (
+        usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))),
+        scale,
+        reach,
+    )

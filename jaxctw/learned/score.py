@@ -14,7 +14,8 @@ from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers
 from jaxctw.data.runs import as_runs
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.features import Reader, Shape, features_of
+from jaxctw.learned.features import Reader, features_of
+from jaxctw.learned.terms import Shape
 from jaxctw.runtime.compiling import optimized_jit
 from jaxctw.simulate.parameters import ParameterLayout
 

@@ -49,15 +49,13 @@ class Solution(NamedTuple):
         terms: without their bias of order 1/n.
         deviations: rows whose outer products sum to the covariance of those.
         stretch: the square of the change that a step makes in the log variance of the features.
-        weights: of the features in a score.
-        slope: of that score's mean, with a row for each of its entries.
+        to_steps: from the features, less their mean at θ, to an estimate of the offset from θ.
     """
 
     terms: Terms
     deviations: Terms
     stretch: Float[Array, " d"]
-    weights: Float[Array, "m d"]
-    slope: Float[Array, "d d"]
+    to_steps: Float[Array, "m d"]
 
 
 def solve(
@@ -118,14 +116,16 @@ def solve(
 
     omitted = np.append(np.arange(GROUPS), [GROUPS, GROUPS]).astype(np.int32)
     ridges = least * as_float(np.append(np.ones(GROUPS + 1), _KEPT_RIDGE))
-    found, weights, slope = jax.lax.map(lambda x: unbatched_on_cpu(replicate)(*x), (omitted, ridges))
+    found, weights, slope = jax.lax.map(
+        lambda x: unbatched_on_cpu(replicate)(*x), (omitted, ridges)
+    )
     terms, deviations = _jackknifed(jnp.stack(found, 1)[:-1], rounds / rounds.sum())
 
     squares = stretches.sum(1) ** 2 - jnp.sum(stretches**2, 1)
     squares /= rounds.sum() ** 2 - jnp.sum(rounds**2)
     stretch = jnp.sum(relevance(slopes.sum(1)) * squares, 0).clip(0)
-    kept = scale[:, None] * weights[-1], slope[-1]
-    return Solution(Terms(*terms), Terms(*deviations.swapaxes(0, 1)), stretch, *kept)
+    to_steps = unbatched_on_cpu(jnp.linalg.solve)(slope[-1], weights[-1].T).T * scale[:, None]
+    return Solution(Terms(*terms), Terms(*deviations.swapaxes(0, 1)), stretch, to_steps)
 
 
 def _jackknifed(replicates: Array, shares: Float[Array, " G"]) -> tuple[Array, Array]:

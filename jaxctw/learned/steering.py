@@ -8,19 +8,24 @@ parameters is otherwise hardly moved along.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import einsum
-from jaxctw.learned.cloud import RADII, Arms, Cloud
+from jaxctw.learned.bound import OF_SCALE, expected_bias
+from jaxctw.learned.cloud import RADII, Arms, Cloud, along_axes
 from jaxctw.learned.fitting import eigh, solved
-from jaxctw.learned.memory import P
 from jaxctw.learned.moments import Sample, relevance, unit_scale
+from jaxctw.learned.terms import Shape
+from jaxctw.steps.problem import Region
 
 _RIDGE = 0.05  # the least for a rough score, since its slopes rest on a few rounds
-_BALANCE = P.get('bal', 1.8)  # the bias at the whole step, over the noise: near the least squared error
-_MOST_BIAS = P.get('most', 0.5)  # at the whole step; extrapolation leaves about its square
-_BOLD, _GENTLE = 2.5, 1.2  # the most that a step changes in a round, before and while it is measured
+_BALANCE = 1.8  # the bias to expect at the whole step, over the noise: near the least squared error
+_MOST_BIAS = 0.5  # to aim at, however large the noise
+_BOLD, _GENTLE = (
+    2.5,
+    1.2,
+)  # the most that a step changes in a round, before and while it is measured
 _RETREAT = 0.5  # of a step at which the simulator fails
 
 
@@ -54,9 +59,10 @@ class Steering(NamedTuple):
     stretch: Float[Array, " d"]
 
     @property
-    def extent(self) -> Float[Array, " d"]:
-        """The square of each step, over the scale of the parameters that it moves."""
-        return jnp.max((self.cloud.directions / self.scale[:, None]) ** 2, 0)
+    def extent(self) -> Float[Array, "d d"]:
+        """The products of the steps with one another, each over the parameters' scales."""
+        relative = self.cloud.directions / self.scale[:, None]
+        return einsum("ik,il->kl", relative, relative)
 
 
 def start_steering(cloud: Cloud, m: int) -> Steering:
@@ -67,14 +73,11 @@ def start_steering(cloud: Cloud, m: int) -> Steering:
     return Steering(cloud, unlimited, unlimited, zero < 0, unlimited, zero, *sums, zero, zero)
 
 
-def bias_of(stretch: Array, extent: ArrayLike, one_sided: Array) -> Array:
-    """The relative bias to expect in the information, at a whole step.
-
-    One round measures curvature far too roughly to steer by. So the response is taken to be
-    exponential: at the rate that the variances show, or at the parameter's own scale.
-    """
-    square = jnp.maximum(P.get('kap', 0.6) * stretch, P.get('ext', 0.35) * extent)
-    return jnp.where(one_sided, jnp.sqrt(square), square)
+def placed(state: Steering, region: Region, steps: Array, scale: Array, reach: Array) -> Steering:
+    """With these steps along the axes, and these limits in the parameters' own units."""
+    cloud, room = along_axes(region, steps)
+    reach, free = jnp.minimum(reach, room) / cloud.units, jnp.minimum(*region.room()) > 2 * steps
+    return state._replace(cloud=cloud, scale=scale / cloud.units, reach=reach, free=free)
 
 
 def observed(state: Steering, arms: list[Arms], sample: Sample, rounds: Array) -> Steering:
@@ -104,11 +107,11 @@ def observed(state: Steering, arms: list[Arms], sample: Sample, rounds: Array) -
 
 
 def wanted_change(
-    state: Steering, arms: list[Arms], rounds: Array, most_effect: float, is_bold: Array
+    state: Steering, arms: list[Arms], rounds: Array, shape: Shape, is_bold: Array
 ) -> Float[Array, "d d"]:
     """The next directions, as combinations of the present ones.
 
-    `rounds` will be measured in all. `most_effect` limits the information in a step.
+    `rounds` will be measured in all.
     """
     variances, cloud = jnp.diag(state.covariance), state.cloud
     effect = jnp.diag(state.information).clip(0) + state.doubt + TINY
@@ -119,10 +122,10 @@ def wanted_change(
     noise = 2 * jnp.sqrt(_slope_variance(apart, arms, cloud) / (effect * rounds))
 
     aim = jnp.minimum(_BALANCE * noise, _MOST_BIAS)
-    bias = bias_of(state.stretch, state.extent, cloud.sides != 0)
-    factors = jnp.minimum(jnp.cbrt(aim / (bias + TINY)), jnp.sqrt(most_effect / effect))
+    bias = expected_bias(state.stretch, jnp.diag(state.extent), effect, cloud.sides != 0, shape)
+    factors = jnp.cbrt(aim / bias)  # as if the noise went as the inverse of the step
     limit = jnp.where(is_bold, _BOLD, _GENTLE)
-    turning = _turning(state, effect + 2 * state.doubt, limit)
+    turning = _turning(state, effect + 2 * state.doubt, shape, limit)
     return turning * jnp.clip(factors, 1 / limit, limit)[None]
 
 
@@ -136,12 +139,18 @@ def _slope_variance(squares: list[Array], arms: list[Arms], cloud: Cloud) -> Flo
     return scatter / (cloud.spans * (arms[0].count * RADII[0] + arms[1].count * RADII[1])) ** 2
 
 
-def _turning(state: Steering, effect: Array, limit: Array) -> Float[Array, "d d"]:
-    """The combinations nearest to the free directions that are uncorrelated, with their effects."""
-    free = state.free & jnp.isinf(state.allowed).all()
-    both, identity, root = jnp.outer(free, free), jnp.eye(len(effect)), jnp.sqrt(effect)
-    correlation = state.information / jnp.outer(root, root)
-    values, vectors = eigh(jnp.where(both & (identity == 0), correlation, identity))
+def _turning(state: Steering, effect: Array, shape: Shape, limit: Array) -> Float[Array, "d d"]:
+    """The combinations nearest to the free directions that are orthogonal in a metric of their bias.
+
+    Where the effects set the bias, their scores become uncorrelated. Where the parameters' scales
+    do, they stay near the axes, or the limit on a weak combination would hold back a strong one.
+    """
+    free, identity = state.free & jnp.isinf(state.allowed).all(), jnp.eye(len(effect))
+    own = jnp.sqrt(expected_bias(state.stretch, 0, effect, False, shape) / effect)
+    metric = jnp.where(identity, effect[None], state.information) * jnp.outer(own, own)
+    metric += OF_SCALE * state.extent
+    both, root = jnp.outer(free, free), jnp.sqrt(jnp.diag(metric))
+    values, vectors = eigh(jnp.where(both, metric / jnp.outer(root, root), identity))
     whitening = einsum("ik,k,jk->ij", vectors, values.clip(limit**-2, limit**2) ** -0.5, vectors)
     return jnp.where(both, whitening * root[None] / root[:, None], identity)
 

@@ -15,19 +15,19 @@ from jaxctw.diagnostics.paths import variation_flags
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import evidence
-from jaxctw.learned.bound import bound
-from jaxctw.learned.evidence import Range
-from jaxctw.learned.features import Reader, Shape, features_of, fit_reader
+from jaxctw.learned.bound import bound, expected_bias
+from jaxctw.learned.features import Reader, features_of, fit_reader
 from jaxctw.learned.moments import GROUPS, Moments, Sample, no_moments
 from jaxctw.learned.plan import calibrated_runs, paths_in_a_round, richness_for
 from jaxctw.learned.solving import solve
-from jaxctw.learned.steering import bias_of
+from jaxctw.learned.terms import Shape
 from jaxctw.runtime.compiling import optimized_jit
 from jaxctw.runtime.loops import repeat
 
 FEWEST_REFERENCE, FEWEST_PERTURBED = 200, 256
 """Runs at θ, and runs in all the other arms, that fill the rounds."""
 
+_NAME = "experiment_from_samples"
 _SPARED = 5  # at most one in this many of the runs at θ fits the features, and is not measured
 _INFLATION = 100  # of a slope's variance, past which a term is taken to be confounded with it
 # The plain covariance is half that at θ, and half that of the other runs, which have seen more of
@@ -55,9 +55,8 @@ class _Table(NamedTuple):
 
 class _State(NamedTuple):
     reader: Reader
-    usual: Range
+    edges: evidence.Edges
     moments: Moments
-    outside: Float[Array, "1+V arms"]
     status: Int[Array, ""]
 
 
@@ -90,7 +89,7 @@ def stored_information(
     last = repeat(one_round, first, rounds, reads=runs)
     one_sided, corrected = np.abs(np.diag(line @ positions**2)) > 0.1, (safe != line).any(1)
     sizes = map(as_float, (positions, steps, (total - spared) / rounds))
-    return _finish(last, one_sided, corrected, *sizes)
+    return _finish(last, shape, one_sided, corrected, *sizes)
 
 
 def _slope_weights(offsets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -129,14 +128,21 @@ def _table(
     index = np.arange(len(arms)) - starts[arms]
     dealt = np.where(sizes[arms] < rounds, np.arange(len(arms)), index + index // rounds) % rounds
     dealt[spared] = -1
-    sides = [[np.flatnonzero((dealt == r) & side) for r in range(rounds)] for side in (arms == 0, arms > 0)]
+    sides = [
+        [np.flatnonzero((dealt == r) & side) for r in range(rounds)]
+        for side in (arms == 0, arms > 0)
+    ]
     at_theta, others = (max(map(len, side)) for side in sides)
 
     def one_round(*parts: np.ndarray) -> _Table:
         pads = (0, at_theta - len(parts[0])), (0, others - len(parts[1]))
-        rows = np.concatenate([np.pad(x, pad, constant_values=-1) for x, pad in zip(parts, pads, strict=True)])
+        rows = np.concatenate(
+            [np.pad(x, pad, constant_values=-1) for x, pad in zip(parts, pads, strict=True)]
+        )
         own = np.where(rows < 0, -1, arms[rows])
-        present = np.where(sizes < rounds, sizes / rounds, np.bincount(own[own >= 0], minlength=len(sizes)))
+        present = np.where(
+            sizes < rounds, sizes / rounds, np.bincount(own[own >= 0], minlength=len(sizes))
+        )
         slopes = (weights[:, :, own] / np.maximum(present[own], TINY) * (own > 0)).swapaxes(1, 2)
         slopes -= slopes.sum(1, keepdims=True) * (own == 0)[:, None] / present[0]
         terms = np.column_stack([own == 0, own > 0, offsets[own] * (own > 0)[:, None]])
@@ -146,31 +152,39 @@ def _table(
         scale = (own >= 0) / np.sqrt(np.maximum(np.where(own == 0, *left), 1))
         return _Table(rows.clip(0), own, slopes, basis.T, scale)
 
-    return jax.device_put(_Table(*map(np.stack, zip(*map(one_round, *sides), strict=True)))), at_theta
+    return jax.device_put(
+        _Table(*map(np.stack, zip(*map(one_round, *sides), strict=True)))
+    ), at_theta
 
 
 @optimized_jit(static_argnums=(2, 3, 4), quick=True)
 def _start(runs: Array, rows: Array, shape: Shape, arms: int, d: int) -> _State:
     paths = runs[rows].T
     reader, encoded, _ = fit_reader(paths, shape, d)
-    usual = evidence.range_of(encoded, clocked=True)
     failed = flag_if(True, Status.NOT_FINITE)
     status = jnp.where(jnp.isinf(runs).any(), failed, variation_flags(paths, clocked=True))
-    outside = jnp.zeros((1 + len(usual.low), arms), runs.dtype)
-    return _State(reader, usual, no_moments(reader.size, d, _MIXTURE.shape[1]), outside, status)
+    moments = no_moments(reader.size, d, _MIXTURE.shape[1])
+    return _State(reader, evidence.edges_of(encoded, True, arms), moments, status)
 
 
 @optimized_jit(static_argnums=4, quick=False)
-def _read(state: _State, runs: Array, table: _Table, index: Array, shape: Shape) -> tuple[Array, ...]:
+def _read(
+    state: _State, runs: Array, table: _Table, index: Array, shape: Shape
+) -> tuple[Array, ...]:
     encoded = state.reader.encoded(runs[table.rows[index]].T, shape)
     profile = state.reader.profiled(encoded, shape, table.slopes[index, 0])
     features = features_of(state.reader, encoded, shape)[:, 0]
-    return features, profile, evidence.count_outside(state.usual, encoded)
+    return features, profile, state.edges.outside(encoded)
 
 
 @optimized_jit(static_argnums=5, quick=True, donate_first=True)
 def _step(
-    state: _State, reading: tuple[Array, ...], table: _Table, index: Array, counts: Array, at_theta: int
+    state: _State,
+    reading: tuple[Array, ...],
+    table: _Table,
+    index: Array,
+    counts: Array,
+    at_theta: int,
 ) -> _State:
     (features, profile, outside), own = reading, jax.tree.map(lambda x: x[index], table)
     centred = features - einsum("mt,tn->mn", einsum("mn,tn->mt", features, own.basis), own.basis)
@@ -180,19 +194,24 @@ def _step(
     stretch = einsum("mn,nk->mk", centred**2, own.slopes[0]) / variances
     slopes = jnp.concatenate([einsum("mn,cnk->cmk", features, own.slopes), stretch[None]])
     sample, axes = Sample(slopes, covariances, 0 * features[:, 0]), jnp.eye(stretch.shape[1])
-    member = as_float(own.arms[:, None] == np.arange(state.outside.shape[1])[None])
     return state._replace(
         reader=state.reader.with_profile(profile),
         moments=state.moments.added(sample, axes, index, as_float(counts)),
-        outside=state.outside + einsum("vn,na->va", outside, member),
+        edges=state.edges.added(outside, own.arms),
     )
 
 
-@optimized_jit(quick=True)
+@optimized_jit(static_argnums=1, quick=True)
 def _finish(
-    state: _State, one_sided: Array, corrected: Array, offsets: Array, steps: Array, samples: Array
+    state: _State,
+    shape: Shape,
+    one_sided: Array,
+    corrected: Array,
+    offsets: Array,
+    steps: Array,
+    samples: Array,
 ) -> Estimate:
     solution = solve(state.moments, _MIXTURE, jnp.eye(len(steps)), samples, state.reader.last)
-    status = state.status | evidence.support_flag(state.outside, offsets)
-    labels = Labels((), 0, None, "experiment_from_samples")
-    return labelled(bound(solution, bias_of(solution.stretch, 0, one_sided), one_sided, corrected), status, steps, steps, labels)
+    expected = expected_bias(solution.stretch, 0, jnp.diag(solution.terms.plain), one_sided, shape)
+    status, labels = state.status | state.edges.flag(offsets), Labels((), 0, None, _NAME)
+    return labelled(bound(solution, expected, corrected), status, steps, steps, labels)

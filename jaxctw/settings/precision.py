@@ -104,5 +104,3 @@ def first_budget(settings: Settings, d: int) -> int:
 def _rounded(budget: float) -> int:
     """To a power of √2, so that repeated calls share compiled programs."""
     return round(2 ** (round(2 * math.log2(budget)) / 2))
-
-

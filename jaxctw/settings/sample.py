@@ -7,12 +7,13 @@ from jaxtyping import Array
 from jaxctw.base.status import Status
 from jaxctw.runtime.loops import advance
 from jaxctw.steps.batch import Batch, simulate
-from jaxctw.steps.budget import pilot_size
+from jaxctw.steps.budget import pilot_size, size_class
 from jaxctw.steps.problem import Problem
 
 _LARGEST = 2**20  # steps
 _FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
 _SHORTEST_PATH = 64
+_CLASSES = 10, 15, 20, 30, 50, 70  # of budgets; so fine that a round one loses none of its sample
 _PATIENCE = 2**22  # steps with no event, after which the output is taken to be constant
 _STREAM = np.uint32(2**31)  # no path of an estimate has this index
 
@@ -22,7 +23,7 @@ class Sampler:
 
     def __init__(self, problem: Problem, key: Array) -> None:
         budget = problem.budget
-        half = min(pilot_size(budget), _LARGEST) // 2
+        half = min(pilot_size(size_class(budget, _CLASSES)), _LARGEST) // 2
         length = problem.path_length or problem.burn_in + min(half // _FEWEST_PATHS, _LONGEST_PATH)
         self._batch = Batch(2 * max(half // length // 2, 1), length, problem.burn_in)
         if length - problem.burn_in < _SHORTEST_PATH or 4 * self._batch.steps > budget:

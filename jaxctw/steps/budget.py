@@ -18,13 +18,13 @@ def pilot_size(budget: int, d: int = 1) -> int:
     return int(PILOT_SHARE * min(budget, math.sqrt(_FULL_SHARE_UP_TO * d * budget)))
 
 
-def size_class(budget: int) -> int:
-    """The largest of 7, 17, 70, 170, 700 and so on that fits in the budget.
+def size_class(budget: int, starts: tuple[int, ...] = (17, 70)) -> int:
+    """The largest of the `starts`, times a power of ten, that fits in the budget.
 
-    Arrays are sized by this, so that the budgets of one class share their programs. Round budgets,
-    and what a sample leaves of them, lie in the lower part of a class.
+    Arrays are sized by this, so that the budgets of one class share their programs. By default,
+    round budgets and what a sample leaves of them lie in the lower part of a class.
     """
-    sizes = (start * 10**power for power in range(len(str(budget))) for start in (7, 17))
+    sizes = (start * 10**power for power in range(len(str(budget))) for start in starts)
     return max((size for size in sizes if size <= budget), default=budget)
 
 

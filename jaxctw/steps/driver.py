@@ -55,7 +55,9 @@ class Rounds(abc.ABC, Generic[State]):
         """From paths at θ. `rounds` more are planned, and `given` holds the user's options."""
 
     @abc.abstractmethod
-    def ask(self, state: State, index: Array) -> tuple[Float[Array, "paths d"], Int[Array, " paths"]]:
+    def ask(
+        self, state: State, index: Array
+    ) -> tuple[Float[Array, "paths d"], Int[Array, " paths"]]:
         """Round `index`'s offsets from θ, and its streams, which are below its number of paths."""
 
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxctw
+from benchmarks.experiment_cases import CASES, worst_direction_error
 from jaxctw import Status, plot
 from jaxctw.cli import main
 from jaxctw.learned.plan import plan_experiment
-from jaxctw.steps.problem import Problem
 from tests.oracles import largest_array
 from tests.simulators import KEY
 
@@ -34,11 +35,12 @@ def estimate(simulate, theta=THETA, **options):
     return jaxctw.experiment_information(simulate, theta, KEY, **{"runs": RUNS} | options)
 
 
-def assert_right(found, truth):
-    """Within the 99.99% interval, and the errors are informative."""
-    lower, upper = found.interval(0.9999)
+def assert_right(found, truth, error=0.05):
+    """Within the 99.9% interval and 3.5 standard errors, each of which is under `error`."""
+    lower, upper = found.interval(0.999)
     assert np.all((lower <= truth) & (truth <= upper)), (found, truth)
-    assert np.all(np.diag(found.stderr) < 0.15 * np.diag(truth)), found
+    assert np.all(np.diag(abs(found.matrix - truth) < 3.5 * found.stderr)), (found, truth)
+    assert np.all(np.diag(found.stderr) < error * np.diag(truth)), found
     assert not found.status, found
 
 
@@ -61,6 +63,36 @@ def test_a_line_has_its_information_per_run(score):
     assert found.to_dict()["per"] == "run"
     assert "per run" in plot.matrix(found).get_title()
     plot.plt.close("all")
+
+
+def test_a_larger_budget_compiles_nothing(score, compilations):
+    assert estimate(line, runs=1.3 * RUNS).symbols > 1.25 * score.information.symbols
+    assert not compilations
+
+
+def test_double_precision_resolves_what_single_precision_rounds_away(x64):
+    def clock(key, theta):
+        return 6e9 + theta + 150 * jax.random.normal(key, (1,))
+
+    score = jaxctw.learn_score(clock, 0.0, KEY, 1e4)
+    assert score.information.matrix.dtype == np.float64
+    assert_right(score.information, np.array([[150.0**-2]]))
+
+
+@pytest.mark.slow
+def test_a_long_run_finds_the_effect_of_an_input_whose_gain_is_zero():
+    inputs = np.random.default_rng(0).normal(size=(300, 2)).astype("f4")
+    found = estimate(lambda k, t: inputs @ t + jax.random.normal(k, (300,)), np.zeros(2), runs=1e4)
+    assert_right(found, inputs.T @ inputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bleaching", "panel"])
+def test_a_hard_experiment_is_within_a_quarter_or_is_flagged(name):
+    case = CASES[name]
+    found = estimate(case.simulate, case.theta)
+    error = worst_direction_error(found, case.truth())
+    assert error < (0.5 if found.status & Status.UNLEARNED else 0.25), found
 
 
 def test_the_score_is_the_gradient_of_the_log_likelihood(score):
@@ -213,13 +245,14 @@ def test_a_precision_that_the_runs_cannot_reach_says_how_many_would():
 @given(st.floats(2, 9), st.integers(1, 20), st.integers(1, 2000), st.integers(1, 16))
 def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
     def plan_for(runs):
-        return plan_experiment(Problem(*3 * [np.zeros(d)], None, budget=runs), steps, channels)
+        problem = types.SimpleNamespace(d=d, simulator=types.SimpleNamespace(alphabet_size=0))
+        return plan_experiment(problem, steps, channels, runs)
 
     runs = int(10**exponent)
     try:
         plan = plan_for(runs)
     except ValueError as error:
         runs = int(str(error).split("at least ")[1].split(";")[0])
+        assert runs < 600 + 320 * d
         plan = plan_for(runs)
-    assert 0.9 * runs < plan.total <= runs
-    assert plan.schedule.trained < plan.schedule.rounds
+    assert max(plan.first + plan.fewest, 10) * plan.cost <= runs

@@ -1,6 +1,5 @@
 """`LearnedScore` against closed forms. Cases of one kind and size share their compiled programs."""
 
-import dataclasses
 import types
 
 import jax
@@ -9,19 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jaxctw
 from benchmarks.reading_cases import READINGS
 from jaxctw import LearnedScore, Status
 from jaxctw.learned.plan import plan_rate
-from jaxctw.learned.predictor.encoding import Cells, fit_encoding
-from jaxctw.learned.predictor.likelihood import log_likelihood, output_count
 from tests.oracles import largest_array
 from tests.simulators import KEY
 
-BUDGET = 500_000
+BUDGET = 700_000
 
 
 def learned(simulate, theta, key=KEY, **options):
@@ -29,11 +25,12 @@ def learned(simulate, theta, key=KEY, **options):
     return jaxctw.fisher_information(simulate, theta, key, **options)
 
 
-def assert_right(estimate, truth):
-    """Within the 99.99% interval, and the errors are informative."""
-    lower, upper = estimate.interval(0.9999)
+def assert_right(estimate, truth, error=0.08):
+    """Within the 99.9% interval and 3.5 standard errors, each of which is under `error`."""
+    lower, upper = estimate.interval(0.999)
     assert np.all((lower <= truth) & (truth <= upper)), (estimate, truth)
-    assert np.all(np.diag(estimate.stderr) < 0.25 * np.diag(truth)), estimate
+    assert np.all(np.diag(abs(estimate.matrix - truth) < 3.5 * estimate.stderr)), (estimate, truth)
+    assert np.all(np.diag(estimate.stderr) < error * np.diag(truth)), estimate
     assert not estimate.status & ~Status.UNLEARNED, estimate
 
 
@@ -73,14 +70,39 @@ def test_real_values(simulate, theta, truth):
 @pytest.mark.parametrize(
     "name",
     [
-        *["censored", "levels", "sentinels"],
+        *["censored", "cut off", "levels", "sentinels"],
         *(pytest.param(name, marks=pytest.mark.slow) for name in ("mostly zero", "twelve lags")),
     ],
 )
-def test_readings_that_no_small_mixture_fits(name):
+def test_awkward_readings(name):
     case = READINGS[name]
     budget = BUDGET if len(case.theta) == 2 else 2e6
     assert_right(learned(case.simulate, case.theta, budget=budget), case.truth())
+
+
+def test_a_larger_budget_compiles_nothing(compilations):
+    def estimate(budget):
+        return jaxctw.fisher_information(cauchy, [0.0, 1.0], KEY, budget=budget)
+
+    smaller = estimate(1e6)
+    compilations.clear()
+    assert estimate(1.3e6).symbols > 1.25 * smaller.symbols
+    assert not compilations
+
+
+@pytest.mark.slow
+def test_steps_that_are_given_are_kept():
+    estimate = learned(autoregression, [12, 0.8], method=LearnedScore([0.75, 0.03125]))
+    assert estimate.steps.tolist() == [0.75, 0.03125]
+    assert_right(estimate, AUTOREGRESSION)
+
+
+def test_a_precision_is_reached():
+    estimate = learned(autoregression, [12, 0.8], budget=1e7, precision=0.12)
+    lower, upper = (np.diag(x) / np.diag(estimate.matrix) for x in estimate.interval())
+    assert np.all((lower >= 0.88) & (upper <= 1.12))
+    assert estimate.symbols < 4e6
+    assert_right(estimate, AUTOREGRESSION)
 
 
 def test_a_host_simulator_is_called_inside_bounds_and_within_the_budget():
@@ -169,7 +191,7 @@ def test_what_has_no_information_rate_is_flagged(simulate, flag):
     assert learned(simulate, [1, 2]).status & flag
 
 
-def test_memory_that_the_predictor_cannot_reach_is_flagged_as_unlearned():
+def test_memory_that_the_features_cannot_reach_is_flagged_as_unlearned():
     def distant(key, theta, length):  # an autoregression on the value 450 steps back
         shocks = theta[0] * jax.random.normal(key, (length // 450 + 12, 450))
         rows = jax.lax.scan(lambda x, e: (theta[1] * x + e,) * 2, shocks[0], shocks[1:])[1]
@@ -186,27 +208,6 @@ def test_nan_in_a_few_runs_is_an_error():
         learned(failing, [1, 2])
 
 
-def test_the_likelihood_of_counts_sums_to_one():
-    counts = np.arange(-60, 1001, dtype="f4")[None]
-    ordinary, ends = np.zeros(counts.shape, int), -1 * (counts == -60)
-    cells = Cells(0.3 * counts, np.full_like(counts, 0.3), ends, 0 * counts)
-    outputs = np.random.default_rng(0).normal(size=(1, output_count(0), 1)).repeat(1061, axis=2)
-    of_cells = log_likelihood(jnp.asarray(outputs), ordinary, cells)
-    others = Cells(*(0 * part[:, :4] for part in cells))
-    of_classes = log_likelihood(jnp.asarray(outputs[..., :4]), np.arange(1, 5)[None], others)
-    assert_allclose(np.exp(of_cells).sum() + np.exp(of_classes).sum(), 1, atol=1e-4)
-
-
-@pytest.mark.parametrize("spread", [1.0, 3.0, 50.0])
-def test_the_cells_of_warped_counts_neither_overlap_nor_leave_gaps(spread):
-    sample = jax.random.poisson(KEY, 0.8, (1, 1, 4000))
-    encoding = jax.jit(fit_encoding, static_argnums=(1, 2))(sample, 0, True)
-    law = encoding.marginals._replace(centre=jnp.ones(1), spread=jnp.full(1, spread))
-    cells = dataclasses.replace(encoding, marginals=law)(np.arange(200)[None, None]).cells
-    middle, width = np.ravel(cells.middle), np.ravel(cells.width)
-    assert_allclose(np.diff(middle), (width[1:] + width[:-1]) / 2, rtol=1e-3)
-
-
 @settings(max_examples=300)
 @given(
     exponent=st.floats(3, 10),
@@ -216,13 +217,14 @@ def test_the_cells_of_warped_counts_neither_overlap_nor_leave_gaps(spread):
     with_search=st.booleans(),
 )
 def test_a_plan_keeps_to_the_budget(exponent, d, path_length, burn_in, with_search):
-    sizes = {"d": d, "path_length": path_length, "burn_in": burn_in}
+    simulator = types.SimpleNamespace(alphabet_size=0)
+    sizes = types.SimpleNamespace(d=d, path_length=path_length, burn_in=burn_in, simulator=simulator)
     budget = int(10**exponent)
     try:
-        plan = plan_rate(types.SimpleNamespace(budget=budget, **sizes), 1, with_search)
+        plan = plan_rate(sizes, 1, with_search, budget)
     except ValueError as error:
         budget = int(str(error).split("at least ")[1].replace(";", ",").split(",")[0])
-        plan = plan_rate(types.SimpleNamespace(budget=budget, **sizes), 1, with_search)
-    assert 0.9 * budget < plan.total <= budget
-    assert path_length in (None, plan.main.length)
-    assert plan.main.paths >= 16 * d - 6
+        plan = plan_rate(sizes, 1, with_search, budget)
+    assert max(plan.first + plan.fewest, 10) * plan.cost <= budget
+    assert path_length in (None, plan.batch.length)
+    assert plan.shape.length <= plan.batch.length - burn_in < 1.1 * plan.shape.length
