@@ -1,10 +1,34 @@
-"""Print the peak GiB of one estimate of an experiment. `benchmarks.experiments` runs it."""
+"""Print the seconds, peak GiB, error and status of an estimate from the largest runs allowed.
 
-import sys
+`benchmarks.experiments` runs it.
+"""
 
+import json
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxctw
 from benchmarks import report
-from benchmarks.experiments import learned
+from benchmarks.experiment_cases import worst_direction_error
+
+STEPS, CHANNELS = 2000, 16
+
+
+def sensors(key: Any, theta: Any) -> Any:
+    """Independent AR(1) channels. θ is their coefficient, and the log deviation of their shocks."""
+    shocks = jnp.exp(theta[1]) * jax.random.normal(key, (STEPS, CHANNELS))
+    return jax.lax.scan(lambda x, e: (theta[0] * x + e,) * 2, jnp.zeros(CHANNELS), shocks)[1]
+
 
 if __name__ == "__main__":
-    learned(sys.argv[1], float(sys.argv[2]))[0].information.matrix.block_until_ready()
-    print(report.peak_host_bytes() / 2**30)
+    start = time.perf_counter()
+    found = jaxctw.experiment_information(
+        sensors, [0.5, 0], jax.random.key(0), 1000, progress=False
+    )
+    seconds, peak = time.perf_counter() - start, report.peak_host_bytes() / 2**30
+    truth = CHANNELS * np.diag([np.sum(1 - 0.25 ** np.arange(STEPS)) / 0.75, 2 * STEPS])
+    print(json.dumps([seconds, peak, worst_direction_error(found, truth), int(found.status)]))

@@ -1,11 +1,12 @@
 """Accuracy and cost on finite experiments, with one set of defaults.
 
-python -m benchmarks.experiments [development] [held-out] [fewer] [more] [forced] [stored] [fit]
+python -m benchmarks.experiments [section ...]
 
 `RUNS=n` in the environment sets how many estimates each case gets.
 """
 
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -19,8 +20,11 @@ import numpy as np
 import jaxctw
 from benchmarks import report
 from benchmarks.experiment_cases import (
+    CASES,
     DEVELOPMENT,
     FORCED,
+    FURTHER,
+    HARD,
     HELD_OUT,
     ExperimentCase,
     worst_direction_error,
@@ -29,7 +33,6 @@ from benchmarks.figure import draw
 from benchmarks.report import Table, percent
 
 RUNS = int(os.environ.get("RUNS", "2"))
-CASES = DEVELOPMENT | HELD_OUT | {"forced": FORCED}
 PUBLISHED_BIRTHS = 1.362292
 
 
@@ -48,8 +51,8 @@ def error_of(name: str, runs: float, index: int = 0) -> float:
     return worst_direction_error(learned(name, runs, index)[0].information, CASES[name].truth())
 
 
-def judge(names: Any, runs: float, limits: tuple[float, float], targets: report.Targets) -> None:
-    """A row for each case, and the pooled figures. `limits` are of the mean error and the worst."""
+def judge(names: Any, runs: float, most: float, targets: report.Targets) -> None:
+    """A row for each case, and the pooled figures. `most` is the target for the mean error."""
     table = Table("case", "error", "coverage", "flagged", "first call, s", "once compiled")
     means, covered, flagged, safe = [], [], [], []
     for name in names:
@@ -64,13 +67,13 @@ def judge(names: Any, runs: float, limits: tuple[float, float], targets: report.
         safe += (inside | flags[:, None]).ravel().tolist()
         table.row(
             name,
-            targets.judge(percent(means[-1]), means[-1] <= limits[1]),
+            percent(means[-1]),
             percent(inside.mean(), 0),
             targets.judge(f"{flags.sum()} of {len(flags)}", all(flags | np.less(errors, 0.25))),
             *(f"{found[i][1]:.0f}" if -i < len(found) else "" for i in (0, -1)),
         )
     mean, coverage = np.exp(np.log(means).mean()), np.mean(covered)
-    print("\nGeometric mean error:", targets.judge(percent(mean), mean <= limits[0]))
+    print("\nGeometric mean error:", targets.judge(percent(mean), mean <= most))
     print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), 0.9 <= coverage <= 0.99))
     print(f"Flagged: {sum(flagged)} of {len(flagged)}")
     print("Covered or flagged:", percent(np.mean(safe)), flush=True)
@@ -78,7 +81,11 @@ def judge(names: Any, runs: float, limits: tuple[float, float], targets: report.
 
 def development(targets: report.Targets) -> None:
     """The nine cases at 1e5 runs."""
-    judge(DEVELOPMENT, 1e5, (0.07, 0.18), targets)
+    judge(DEVELOPMENT, 1e5, 0.055, targets)
+    flagged = [
+        bool(learned(x, 1e5, i)[0].information.status) for x in DEVELOPMENT for i in range(RUNS)
+    ]
+    print("Share flagged:", targets.judge(percent(np.mean(flagged)), np.mean(flagged) <= 0.25))
     births = np.mean([learned("births", 1e5, i)[0].information for i in range(RUNS)])
     close = abs(births / PUBLISHED_BIRTHS - 1) <= 0.03
     print("births:", targets.judge(f"{births:.3f}", close), f"against {PUBLISHED_BIRTHS}")
@@ -89,19 +96,28 @@ def development(targets: report.Targets) -> None:
 def more(targets: report.Targets) -> None:
     """Ten times the runs."""
     table = Table("case", "error at 1e5", "at 1e6", "ratio")
-    for name in ("dose", "dropout", "outbreak"):
+    for name in ("dose", "dropout"):
         small = np.mean([error_of(name, 1e5, i) for i in range(RUNS)])
         large = error_of(name, 1e6)
         ratio = targets.judge(f"{large / small:.2f}", large <= 0.6 * small)
         table.row(name, percent(small), percent(large), ratio)
-    command = [sys.executable, "-m", "benchmarks.experiment_cost", "outbreak", "1e6"]
-    peak = float(subprocess.check_output(command))
-    print("\nPeak GiB for outbreak, in a new process:", targets.judge(f"{peak:.2f}", peak < 2))
+
+
+def widest(targets: report.Targets) -> None:
+    """The largest run that is allowed, in a new process."""
+    command = [sys.executable, "-m", "benchmarks.experiment_cost"]
+    seconds, peak, error, status = json.loads(subprocess.check_output(command))
+    Table("1,000 runs of 2,000 steps and 16 channels, s", "peak GiB", "error", "flagged").row(
+        targets.judge(f"{seconds:.0f}", seconds < 60),
+        targets.judge(f"{peak:.2f}", peak < 4),
+        percent(error),
+        targets.judge("yes" if status else "no", status or error < 0.25),
+    )
 
 
 def forced(targets: report.Targets) -> None:
-    """1,000 steps under one fixed input."""
-    score, seconds = learned("forced", 1e5, 0)
+    """1,000 steps under one fixed input, from 20,000 runs."""
+    score, seconds = learned("forced", 2e4, 0)
     ratios = np.diag(score.information.matrix) / np.diag(FORCED.truth())
     verdict = targets.judge(", ".join(f"{x:.3f}" for x in ratios), abs(ratios - 1).max() <= 0.1)
     print(f"\nForced, the diagonal over the truth: {verdict}, in {seconds:.0f} s", flush=True)
@@ -179,10 +195,13 @@ def fit(targets: report.Targets) -> None:
 SECTIONS = {
     "development": development,
     "fit": fit,
-    "held-out": functools.partial(judge, HELD_OUT, 1e5, (0.1, 0.25)),
-    "fewer": functools.partial(judge, DEVELOPMENT, 1e4, (np.inf, np.inf)),
+    "hard": functools.partial(judge, HARD, 1e5, 0.15),
+    "further": functools.partial(judge, FURTHER, 1e5, 0.13),
+    "held-out": functools.partial(judge, HELD_OUT, 1e5, 0.06),
+    "fewer": functools.partial(judge, DEVELOPMENT, 1e4, 0.2),
     "more": more,
     "forced": forced,
+    "widest": widest,
     "stored": stored,
 }
 

@@ -1,62 +1,76 @@
-"""The learned score's rows of `benchmarks.ablation`."""
+"""The learned score's rows of `benchmarks.ablation`: what each kind of feature earns.
 
-import functools
+The exact score of runs at θ is regressed on the features. What is left, in the worst direction, is
+what they miss. No step is taken, so the figure has none of the noise of an estimate.
+"""
+
+import contextlib
 from typing import Any
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-import jaxctw
 from benchmarks import report
-from benchmarks.experiment_cases import DEVELOPMENT, worst_direction_error
-from benchmarks.field_cases import FIELD
-from benchmarks.reading_cases import READINGS
+from benchmarks.experiment_cases import CASES
 from benchmarks.report import Table, percent
-from jaxctw.learned import last_layer, schedule, steering
-from jaxctw.learned.predictor import marginal
+from jaxctw.learned import encoding, recursions
+from jaxctw.learned.features import features_of, fit_reader
+from jaxctw.learned.plan import RICHNESS
+from jaxctw.learned.terms import Richness, Shape
 
-RUNS = {"rate": 12, "experiment": 4}
-_TOGETHER = [(ridge, ridge) for ridge in (1e6, 0.3, 0.02, 0.002)]
+RUNS, FITTED, RIDGE = 8000, 2000, 3e-3
+USUAL = RICHNESS[1]
 
-# Each row: the module, its changed constants, and a case on which the mechanism should matter.
-MECHANISMS = {
-    "the solved last layer": (last_layer, {"_RIDGES": {False: 2 * [(1e6, 1e6)]}}, "levels"),
-    "solving for the waves last": (last_layer, {"_RIDGES": {False: _TOGETHER}}, "wander"),
-    "the shortest window": (schedule, {"_PARTS": 1}, "wander"),
-    "short steps where the simulator is smooth": (steering, {"_SMOOTH": 1.0}, "wander"),
-    "repeated passes over a round": (schedule, {"_MOST_EPOCHS": 1}, "regime"),
-    "atoms": (marginal, {"_COMMON": 2.0}, "censored"),
-    "turning the directions": (steering, {"_TURNING": 1e6}, "growth"),
+# Each row: a case on which the features should matter, the richness, and what is patched.
+VARIANTS: dict[str, tuple[str, Richness, tuple[Any, ...]]] = {
+    "the fewest features": ("bleaching", RICHNESS[0], ()),
+    "the most features": ("bleaching", RICHNESS[2], ()),
+    "no filter over levels": ("bleaching", USUAL, (recursions, "LEVELS", 1)),
+    "no conditional means": ("bandit", USUAL, (recursions, "_CONDITIONAL", 0)),
+    "no changes of counts": ("induction", USUAL, (encoding, "_are_whole", lambda _: False)),
 }
 
 
-def measure(name: str) -> np.ndarray:
-    """The error in the worst direction, the half width, the coverage and the flags."""
-    jax.clear_caches()  # a constant is read in tracing
-    case: Any = (DEVELOPMENT | FIELD | READINGS)[name]
-    if name in DEVELOPMENT:
-        entry = functools.partial(jaxctw.experiment_information, missing=case.missing)
-        runs = RUNS["experiment"]
-    else:
-        entry = functools.partial(jaxctw.fisher_information, method=jaxctw.LearnedScore())
-        runs = RUNS["rate"]
-    rows, truth = [], case.truth()
-    for key in jax.random.split(jax.random.key(2026), runs):
-        found = entry(case.simulate, case.theta, key, bounds=case.bounds, progress=False)
-        lower, upper = found.interval()
-        covered = np.mean((lower <= truth) & (truth <= upper))
-        width = np.median(np.diag(upper - lower) / 2 / np.diag(truth))
-        rows.append([worst_direction_error(found.matrix, truth), width, covered, found.status > 0])
-    return np.mean(rows, 0)
+def runs_and_scores(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Paths `(channels, time, runs)`, and their exact scores."""
+    case = CASES[name]
+    theta = jnp.array(case.theta)
+
+    def one(key: Any) -> tuple[Any, Any]:
+        run = case.simulate(key, theta)
+        return run.reshape(len(run), -1), jax.jacfwd(case.model.log_prob)(theta, run)
+
+    runs, scores = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(2026), FITTED + RUNS))
+    return np.asarray(runs).T, np.asarray(scores[FITTED:], float)
+
+
+def missed(paths: np.ndarray, scores: np.ndarray, richness: Richness) -> float:
+    """The share of the information, with the regression's degrees of freedom allowed for."""
+    shape = Shape(0, paths.shape[1], 0, richness)
+
+    def features(paths: Any) -> Any:
+        reader = fit_reader(paths[..., :FITTED], shape, scores.shape[1])[0]
+        return features_of(reader, reader.encoded(paths[..., FITTED:], shape), shape)[:, 0]
+
+    found = np.asarray(jax.jit(features)(paths), float)
+    found = (found - found.mean(1, keepdims=True)) / (found.std(1, keepdims=True) + 1e-2)
+    values, vectors = np.linalg.eigh(found @ found.T / RUNS)
+    fitted = found.T @ vectors @ (vectors.T @ found @ scores / RUNS / (values + RIDGE)[:, None])
+    shares = values / (values + RIDGE)
+    left = (scores - fitted).T @ (scores - fitted) / (RUNS - np.sum(2 * shares - shares**2))
+    return scipy.linalg.eigvalsh(left, scores.T @ scores / RUNS)[-1]
 
 
 def compare(_: report.Targets) -> None:
-    """One row for each mechanism, at the default budget."""
-    table = Table("without", "case", "error", "interval", "coverage", "flagged")
-    usual = functools.cache(measure)
-    for mechanism, (module, changes, name) in MECHANISMS.items():
-        before = usual(name)
-        with mock.patch.multiple(module, **changes):
-            pairs = zip(before, measure(name), (1, 0, 0, 0), strict=True)
-        table.row(mechanism, name, *(f"{percent(a, n)} → {percent(b, n)}" for a, b, n in pairs))
+    """Each variant beside the features of the default budget."""
+    table, usual = Table("variant", "case", "missed as a rule", "in the variant"), {}
+    for variant, (name, richness, patch) in VARIANTS.items():
+        if name not in usual:
+            data = runs_and_scores(name)
+            usual[name] = data, missed(*data, USUAL)
+        with mock.patch.object(*patch) if patch else contextlib.nullcontext():
+            changed = missed(*usual[name][0], richness)
+        table.row(variant, name, percent(usual[name][1]), percent(changed))

@@ -1,11 +1,10 @@
 """Print the seconds of one task, with whichever jaxctw is first on the path.
 
-`benchmarks.releases` runs it. It uses only what release 0.2 has, apart from the cache.
+`benchmarks.releases` runs it. It uses only public names.
 """
 
 import functools
 import json
-import os
 import sys
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases
-from benchmarks.field_cases import FIELD
+from benchmarks.experiment_cases import DEVELOPMENT
 from benchmarks.report import seconds
 
 FOUR = cases.STANDARD["four-state"]
@@ -33,12 +32,8 @@ def chain() -> list[float]:
 
 
 def cached() -> list[float]:
-    """Release 0.2 has JAX's cache set by hand."""
-    if hasattr(jaxctw, "cache_compilations"):
-        jaxctw.cache_compilations()
-    else:
-        jax.config.update("jax_compilation_cache_dir", os.environ["XDG_CACHE_HOME"] + "/by-hand")
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    """The first call alone."""
+    jaxctw.cache_compilations()
     return chain()[:1]
 
 
@@ -65,11 +60,19 @@ def learned() -> list[float]:
         shocks = theta["shock"] * jax.random.normal(key, (length,))
         return 300 + jax.lax.scan(lambda x, e: (theta["memory"] * x + e, x), 0.0, shocks)[1]
 
-    times, case = first_and_second(wander, {"memory": 0.8, "shock": 2.0}), FIELD["garch"]
-    options = {"budget": 1e7, "method": jaxctw.LearnedScore()}
-    call = functools.partial(estimate, case.simulate, case.theta, jax.random.key(0), **options)
-    return [*times, min(seconds(call) for _ in range(2))]
+    return first_and_second(wander, {"memory": 0.8, "shock": 2.0})
+
+
+def growth() -> list[float]:
+    """An experiment, at the default budget."""
+    case, key = DEVELOPMENT["growth"], jax.random.key(0)
+    call = functools.partial(
+        jaxctw.experiment_information, case.simulate, case.theta, key, progress=False
+    )
+    return [seconds(call), seconds(call)]
 
 
 if __name__ == "__main__":
-    print(json.dumps({f.__name__: f for f in (chain, cached, study, learned)}[sys.argv[1]]()))
+    print(
+        json.dumps({f.__name__: f for f in (chain, cached, study, learned, growth)}[sys.argv[1]]())
+    )

@@ -1,6 +1,6 @@
-"""Time this checkout and release 0.2 in turns, each in new processes. It needs the git history.
+"""Time this checkout and release 0.3 in turns, each in new processes. It needs the git history.
 
-python -m benchmarks.releases [chain] [cached] [study] [learned]
+python -m benchmarks.releases [chain] [cached] [study] [learned] [growth]
 """
 
 import functools
@@ -16,24 +16,21 @@ import numpy as np
 from benchmarks import report
 from benchmarks.report import Table
 
-RELEASE, ROOT, TURNS = "014a3e7", Path(__file__).parents[1], 3
+RELEASE, ROOT, TURNS = "56c7ea4", Path(__file__).parents[1], int(os.environ.get("RUNS", "3"))
 
 # For each task of `benchmarks.release_tasks`: what it times, and the most that the ratio should be.
 TASKS = {
-    "chain": {"first call with no settings, on a four-state scan": 0.5, "second call": 0.6},
-    "cached": {"the same first call, with the cache on disk": 0.6},
-    "study": {"first `replicate`": 0.6, "200 replications, over the Numba loop's time": None},
-    "learned": {
-        "first call with no settings, on an AR(1)": 0.6,
-        "second call": 0.6,
-        "GARCH at 1e7, once compiled": 1,
-    },
+    "chain": {"first call with no settings, on a four-state scan": 0.8, "second call": 1.1},
+    "cached": {"the same first call, with the cache on disk": 1.1},
+    "study": {"first `replicate`": 1.1, "200 replications, over the Numba loop's time": None},
+    "learned": {"first call with no settings, on an AR(1)": 0.6, "second call": 1},
+    "growth": {"first call on the growth experiment": 0.5, "second call": 0.8},
 }
 AGAINST_NUMBA = 1.8
 
 
 def compare(task: str, targets: report.Targets) -> None:
-    """Medians of three turns. A task that keeps a cache first runs once to fill it."""
+    """Medians of the turns. A task that keeps a cache first runs once to fill it."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxctw"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
@@ -44,7 +41,7 @@ def compare(task: str, targets: report.Targets) -> None:
             return json.loads(subprocess.check_output(command, env=os.environ | settings))
 
         turns = [[run(folder), run(ROOT)] for _ in range(TURNS + (task == "cached"))]
-    table = Table("seconds", "release 0.2", "this code", "ratio")
+    table = Table("seconds", "release 0.3", "this code", "ratio")
     rows = zip(TASKS[task].items(), *np.median(turns[-TURNS:], 0), strict=True)
     for (name, most), then, now in rows:
         met = now <= (most * then if most else 1 / AGAINST_NUMBA)

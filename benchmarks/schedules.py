@@ -18,7 +18,7 @@ from benchmarks.experiment_cases import DEVELOPMENT
 from benchmarks.field_cases import FIELD
 from benchmarks.report import Table
 from jaxctw.counting.tallies import tally
-from jaxctw.learned.plan import SEARCH_ROUNDS, Plan
+from jaxctw.learned import method
 from jaxctw.runtime import memory
 
 
@@ -34,8 +34,8 @@ def watching(owner: Any, name: str) -> Iterator[mock.Mock]:
 
 
 def learned(_: report.Targets) -> None:
-    """The simulator's steps. The predictor takes as many, and more while it trains."""
-    table = Table("estimate", "length", "paths per round", "rounds in turn", "waves", "steps")
+    """The simulator's steps, and those of the features, which take a path's blocks side by side."""
+    table = Table("estimate", "length", "paths per round", "rounds", "simulator", "features")
     garch, outbreak = FIELD["garch"], DEVELOPMENT["outbreak"]
     rate = functools.partial(
         jaxctw.fisher_information, garch.simulate, garch.theta, method=jaxctw.LearnedScore()
@@ -44,15 +44,15 @@ def learned(_: report.Targets) -> None:
     calls = {f"GARCH, budget {n:.0e}": functools.partial(rate, budget=n) for n in (1e6, 1e7, 1e8)}
     calls |= {f"Outbreak, {n:.0e} runs": functools.partial(experiment, runs=n) for n in (1e5, 1e6)}
     for name, call in calls.items():
-        with watching(Plan, "waves") as spy:
+        with watching(method, "drive") as spy:
             jax.eval_shape(call, jax.random.key(0))
-            plan, (waves, width) = spy.call_args.args[0], spy(*spy.call_args.args)
-        single = plan.schedule.rounds - waves * width
-        steps = (single + waves) * plan.main.length + (1 + SEARCH_ROUNDS) * plan.calibration.length
-        together = f"{waves} of {width * plan.main.paths:,} paths"
-        table.row(
-            name, f"{plan.main.length:,}", f"{plan.main.paths:,}", single, together, f"{steps:,}"
+        plan, problem = spy.call_args.args[:2]
+        rounds, batch = problem.budget // plan.cost, plan.batch
+        steps = (
+            rounds * batch.length,
+            (rounds - plan.first) * (plan.shape.warm_up + plan.shape.block),
         )
+        table.row(name, *(f"{x:,}" for x in (batch.length, batch.paths, rounds, *steps)))
 
 
 def counting(_: report.Targets) -> None:

@@ -15,23 +15,34 @@ from jaxctw.learned.solving import Solution
 from jaxctw.learned.terms import Shape
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
+# The relative bias at a whole step: over the square of the change in a log variance, over that of
+# the step on its parameter's scale, and over the information in the step, per run or time step.
+_OF_STRETCH, OF_SCALE, _OF_EFFECT = 0.6, 0.35, {True: 0.08, False: 3}
+_LEAST_BIAS = 0.03  # that is expected, however short the step: blocks of a process leak about this
+_POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
+_EVIDENCE = (
+    3  # variances that are taken off a squared correction, before it overrules what is expected
+)
+# What the features miss is taken to be this share of what the finest of them add, and to have this
+# relative error. The true share is near 1 where hidden states matter, and near 0 elsewhere.
+_MISSED, _MISSED_DOUBT = 0.6, 0.6
 _DAMPING = 1e-4  # of a matrix with a unit diagonal, since confounded parameters have equal scores
 _CURVED = 0.35  # a relative correction past which the extrapolation is not trusted
 _UNSURE = 0.25  # the relative error in some direction at which an estimate is flagged
-OF_SCALE = 0.35
-_OF_EFFECT = {True: 0.08, False: 3}
-K = dict(eff=1, kap=0.6, ext=0.35, made=0, prior=0.6, sprior=0.3, floor=0.02, ev=2, hid=2, last=0.3, doubt=0.8, noise=1.4)
+_WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root of its mean square
 
 
-def expected_bias(stretch: Array, extent: ArrayLike, effect: Array, one_sided: Array, shape: Shape) -> Array:
+def expected_bias(
+    stretch: Array, extent: ArrayLike, effect: Array, one_sided: ArrayLike, shape: Shape
+) -> Float[Array, " d"]:
     """Of the information, relative to it, at a whole step.
 
     The data measure curvature only roughly. So the response is taken to be exponential, at the rate
-    that the variances show by their `stretch`, or at the parameter's own scale, of which the step
-    is the root of `extent`. A large `effect` has a bias of its own.
+    that the variances show by their `stretch`, or at the parameters' own scale, against which the
+    step's square is `extent`. A large `effect` has a bias of its own.
     """
-    of_effect = K['eff'] * _OF_EFFECT[shape.clocked] * effect / shape.unit
-    square = jnp.maximum(jnp.maximum(K['kap'] * stretch, K['ext'] * extent), of_effect) + TINY
+    of_effect = _OF_EFFECT[shape.clocked] * effect / shape.unit
+    square = jnp.maximum(jnp.maximum(_OF_STRETCH * stretch, OF_SCALE * extent), of_effect) + TINY
     return jnp.where(one_sided, jnp.sqrt(square), square)
 
 
@@ -40,47 +51,38 @@ def bound(solution: Solution, expected: Float[Array, " d"], corrected: Bool[Arra
 
     Each step has a relative bias that is `expected`. Not every slope could be `corrected` for it.
     """
-    terms, rows = solution.terms, solution.deviations
+    terms, rows, clip = solution.terms, solution.deviations, unbatched_on_cpu(clip_eigenvalues)
     white, root = _whitening(terms.plain)
-    clip, expected = unbatched_on_cpu(clip_eigenvalues), expected + K["floor"]
-    usual = (expected[:, None] + expected[None]) / 4 * (1 + jnp.eye(len(expected)))
+    pooled = _POOLED * (expected + _LEAST_BIAS)
+    prior = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
 
-    def shrunk(gap: Array, deviations: Array, prior: Array) -> tuple[Array, Array, Array]:
-        """A correction, as far as each entry is expected or stands out; its noise; and its doubt."""
-        seen, scatter = _in_terms_of(white, gap), _in_terms_of(white, deviations)
-        noise = jnp.sum(scatter**2, 0)
-        signal = jnp.maximum(prior**2, seen**2 - K["ev"] * noise)
-        share = signal / (signal + noise + TINY)
-        parts = share * seen, share[None] * scatter, jnp.sqrt(share)[None] * scatter
-        return tuple(_in_terms_of(root, x) for x in parts)
-
-    of_slope = shrunk(terms.slope, rows.slope, K["prior"] * usual)
-    of_covariance = shrunk(terms.covariance, rows.covariance, K["sprior"] * usual)
-    made, noise, doubt = (x - y for x, y in zip(of_slope, of_covariance, strict=True))
-    unclipped, sampling = terms.plain + made, rows.plain + noise
-    gap, gap_rows = terms.slope - terms.covariance, rows.slope - rows.covariance
-    matrix = clip(unclipped)
-
-    shortfall = _in_terms_of(white, K["hid"] * terms.hidden + K["last"] * terms.last)
-    shortfall = _in_terms_of(root, clip(shortfall))
+    # Each entry of a correction is made as far as it is expected, or stands out from its noise.
+    seen = _in_terms_of(white, jnp.stack([terms.slope, -terms.covariance]))
+    scatter = _in_terms_of(white, jnp.stack([rows.slope, -rows.covariance], 1))
+    noise = jnp.sum(scatter**2, 0)
+    signal = jnp.maximum(prior[None] ** 2, seen**2 - _EVIDENCE * noise)
+    share = signal / (signal + noise + TINY)
+    made = _in_terms_of(root, jnp.sum(share * seen, 0))
+    # The first is the estimate's own noise. The second also has the doubt about what was not made.
+    sampling, posterior = (
+        rows.plain + _in_terms_of(root, jnp.sum(x[None] * scatter, 1)) for x in (share, share**0.5)
+    )
+    matrix = clip(terms.plain + made)
+    missed = _in_terms_of(white, terms.hidden + _MISSED * terms.finest)
+    missed = _in_terms_of(root, clip(missed))
 
     # A step leaves about the square of the bias that was corrected, or all of it if none could be.
-    clear = jnp.abs(jnp.diag(gap)) - 2 * jnp.diag(standard_error(gap_rows))
-    bias = jnp.where(corrected, clear.clip(0) / (jnp.diag(matrix) + TINY), expected).clip(0, 1)
+    clear = jnp.diag(jnp.abs(terms.slope) - 2 * standard_error(rows.slope)).clip(0)
+    bias = jnp.where(corrected, clear / (jnp.diag(matrix) + TINY), expected).clip(0, 1)
     left = jnp.where(corrected, jnp.maximum(bias, expected) ** 2, expected)
     bent = jnp.diag(left / 4)[:, :, None] * matrix[None]
-    bent += bent.mT
-    errors = Errors(
-        jnp.concatenate([sampling, bent, shortfall[None]]),
-        unclipped - matrix + shortfall,
-        jnp.concatenate([rows.plain + doubt, bent, K["doubt"] * shortfall[None]]),
-        GROUPS,
-    )
-    trusted = _worst_error(matrix, jnp.concatenate([sampling, K["made"] * made[None]]), errors.correction) < _UNSURE
-    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(
-        ~trusted, Status.UNLEARNED
-    )
-    return Result(matrix, unclipped, errors, status)
+    doubts = jnp.concatenate([bent + bent.mT, _MISSED_DOUBT * missed[None]])
+    deviations, safe = (jnp.concatenate([x, doubts]) for x in (sampling, posterior))
+    errors = Errors(deviations, missed, safe, GROUPS)
+
+    unsure = ~(_worst_error(matrix, posterior, missed) < _UNSURE)  # so that NaN is unsure too
+    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(unsure, Status.UNLEARNED)
+    return Result(matrix, terms.plain + made, errors, status)
 
 
 def in_units(result: Result, inverse: Float[Array, "d d"]) -> Result:
@@ -103,9 +105,9 @@ def _whitening(matrix: Array) -> tuple[Array, Array]:
     return scale * inverse, direct / scale.T
 
 
-def _worst_error(matrix: Array, sampling: Array, correction: Array) -> Array:
-    """About the largest relative error in any direction. NaN does not pass for a small one."""
+def _worst_error(matrix: Array, deviations: Array, missed: Array) -> Array:
+    """About the largest relative error in any direction, which grows with the parameters."""
     white = _whitening(matrix)[0]
-    noise, bias = (_in_terms_of(white, x) for x in (sampling, correction))
+    noise = _in_terms_of(white, deviations)
     variance = eigh(einsum("rij,rjk->ik", noise, noise))[0][-1]
-    return K["noise"] * jnp.sqrt(variance) + jnp.abs(eigh(bias)[0]).max()
+    return _WORST_NOISE * jnp.sqrt(variance) + eigh(_in_terms_of(white, missed))[0][-1]

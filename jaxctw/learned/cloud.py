@@ -21,7 +21,6 @@ from jaxctw.steps.problem import Region
 RADII = np.array([0.5, 1], np.float32)  # in steps
 _TO_ZERO = np.array([4 / 3, -1 / 3])  # their weights, to remove a bias that goes as the square
 _OUTER = 3  # one pair in this many is at the whole step, since extrapolation needs most at the half
-_PLENTY = 8  # pairs in an arm, from which the covariance reads only one end of each
 _LOPSIDED = 3  # a step is cut by up to this factor before all its points go to one side
 
 
@@ -146,23 +145,13 @@ def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
     usual = variances.mean((0, 2)) + variances.mean((0, 2, 3))[:, None] / 10
     stretch = einsum("r,rmk->mk", precise, slopes(variances)) / (usual + TINY)
 
-    rows = [_rows(arm, trusted) for arm in arms]
+    # Both ends of a pair count. Were one left out, its noise could lie where no variance was seen.
+    scales = [jnp.sqrt(trusted / (arm.count - 1))[None, None, :, :, None] for arm in arms]
+    rows = [jax.lax.collapse(arm.centred * x, 2, 5) for arm, x in zip(arms, scales, strict=True)]
     covariances = [einsum("ibn,jbn->ij", x, x) for x in rows]
     if len(counted) > 1:
-        later, earlier = (
-            jnp.concatenate(
-                [
-                    x[:, part] * n**0.5
-                    for x, n in zip(rows, as_float(counts / counts.sum()), strict=True)
-                ],
-                2,
-            )
-            for part in (np.s_[1:], np.s_[:-1])
-        )
-        leak = einsum("ibn,jbn->ij", later, earlier) / (1 - 1 / counted.sum())
-        for covariance, arm, count in zip(covariances, arms, counts, strict=True):
-            leak += covariance * float(count / counts.sum()) / (arm.count - 1)  # centring took that
-        covariances.append(2 * leak)  # only its symmetric part is read
+        leaks = map(_leak, rows, covariances, arms, 2 * [counted])
+        covariances.append(sum(map(jnp.multiply, (counts / counts.sum()).tolist(), leaks)))
     centre = einsum("r,rmek,ek->m", as_float(_TO_ZERO), means, trusted)
     return Sample(jnp.stack([plain, safe - plain, stretch]), tuple(covariances), centre)
 
@@ -171,14 +160,7 @@ def _squares(centred: Array) -> Float[Array, "m 2 d"]:
     return einsum("mbekp,p->mbek", centred**2, jnp.ones(centred.shape[4], centred.dtype)).sum(1)
 
 
-def _rows(arms: Arms, weights: Float[Array, "2 d"]) -> Float[Array, "m blocks paths"]:
-    """Whose products sum to the covariance within the arms, each of which has this weight.
-
-    The ends of a pair are much alike, so where pairs are plenty, half of the work is saved.
-    """
-    centred, pairs = arms.centred, arms.centred.shape[4]
-    if pairs >= _PLENTY and centred.shape[1] == 1:
-        half = pairs // 2
-        centred = jnp.stack([centred[:, :, 0, :, :half], centred[:, :, 1, :, -half:]], 2)
-    scale = jnp.sqrt(weights * pairs / (centred.shape[4] * (arms.count - 1)))
-    return jax.lax.collapse(centred * scale[None, None, :, :, None], 2, 5)
+def _leak(rows: Array, covariance: Array, arms: Arms, counted: Array) -> Float[Array, "m m"]:
+    """What neighbouring blocks add to the long-run covariance, once it is made symmetric."""
+    products = einsum("ibn,jbn->ij", rows[:, 1:], rows[:, :-1]) / (1 - 1 / counted.sum())
+    return 2 * (products + covariance / (arms.count - 1))  # centring took the last term from it

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned import marginal
-from jaxctw.learned.fitting import LIMIT, Fitted, mean_over
+from jaxctw.learned.fitting import LIMIT, Fitted, mean_over, standardized
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _CODES = 16  # variables for the symbols of one step; a larger alphabet shares random signs
@@ -33,6 +33,8 @@ class Encoded(NamedTuple):
             For symbols, the symbols themselves.
         values: the warped readings, standardized at each step.
         innovations: what a linear autoregression leaves of those, standardized again.
+        changes: of a run's first two channels since the step before, standardized. Unless the readings
+            are counts, whose laws are often sharp in these, they are put past the reach of any bump.
         classes: which kind of reading each is, as `marginal` numbers them.
     """
 
@@ -40,6 +42,7 @@ class Encoded(NamedTuple):
     places: Float[Array, "channels time paths"]
     values: Float[Array, "V time paths"]
     innovations: Float[Array, "V time paths"]
+    changes: Float[Array, "2 time paths"]
     classes: Array
 
 
@@ -61,8 +64,13 @@ def encode(paths: Array, fitted: Fitted, alphabet_size: int, clocked: bool) -> E
     levels = _standardized(linear, present, (1, 2), fitted)
     values = _standardized(warped, present, (2,) if clocked else (1, 2), fitted)
     innovations = jnp.where(present, _innovations(values, clocked, fitted), 0)
+    changes = levels[:0]
+    if clocked and not alphabet_size:  # in a rate, they add more variance between blocks than score
+        steps = levels[:2] - jnp.pad(levels[:2], ((0, 0), (1, 0), (0, 0)), "edge")[:, :-1]
+        are_counts = fitted(lambda: _are_whole(paths[:2]))
+        changes = jnp.where(are_counts, standardized(steps, fitted), 2 * LIMIT)
     levels, values, innovations = (x.clip(-LIMIT, LIMIT) for x in (levels, values, innovations))
-    return Encoded(levels, places, values, innovations, classes)
+    return Encoded(levels, places, values, innovations, changes, classes)
 
 
 def lagged(values: Array, count: int) -> Array:
@@ -88,6 +96,13 @@ def _numbers(paths: Array, fitted: Fitted) -> Array:
         return rough
     exact = paths.astype(jnp.int32) - origin.astype(jnp.int32)  # whatever wraps around cancels
     return jnp.where(jnp.abs(rough) < _EXACT, as_float(exact), rough)
+
+
+def _are_whole(paths: Array) -> Array:
+    """For each channel: whether it holds whole numbers, and more than two."""
+    values = jnp.nan_to_num(as_float(paths))
+    spans = values.max((1, 2), keepdims=True) - values.min((1, 2), keepdims=True)
+    return jnp.all(values % 1 == 0, (1, 2), keepdims=True) & (spans > 1)
 
 
 def _sample(paths: Array, clocked: bool) -> Float[Array, "channels laws values"]:

@@ -42,7 +42,7 @@ class Reader:
         counted: 0 for a block that starts too early to have those, and 1 for the rest.
         profile: for a long run, the effect of each direction on each step.
         size: the number of features.
-        last: how many of them, at the end, come from the last layer.
+        finest: how many of them, at the end, are the last of their kind.
     """
 
     encoding: list[Any]
@@ -52,7 +52,7 @@ class Reader:
     counted: Float[Array, " blocks"]
     profile: Float[Array, "rows time d"]
     size: int = static_field()
-    last: int = static_field()
+    finest: int = static_field()
 
     def encoded(self, paths: Array, shape: Shape) -> Encoded:
         """Of paths `(channels, time, paths)`."""
@@ -81,14 +81,14 @@ def fit_reader(paths: Array, shape: Shape, d: int) -> tuple[Reader, Encoded, Arr
 
     some = jax.tree.map(lambda x: x[..., : max(_FITTED_STEPS // steps, 1)], encoded)
     inputs, states = terms.inputs_of(some, lags, shape), _first_states(some, shape)
-    pairs, _, errors = terms.terms_of(inputs, clock, states, shape, fitted)
+    (first, finest, errors), _ = terms.terms_of(inputs, clock, states, shape, fitted)
 
-    sizes, rows = [len(a) * len(b) for a, b in pairs], len(_step_terms(encoded, shape))
+    sizes, rows = [len(a) * len(b) for a, b in first + finest], len(_step_terms(encoded, shape))
     is_long = rows * steps > shape.richness.single
     profile = jnp.zeros((rows * is_long, steps, d), clock.dtype)
     size = sum(sizes) + (d * rows // variables if is_long else rows * steps)
     constants = encoding.values, fitted.values, clock, lags, counted, profile
-    return Reader(*constants, size, sizes[-1]), encoded, errors
+    return Reader(*constants, size, sum(sizes[len(first) :])), encoded, errors
 
 
 def features_of(reader: Reader, encoded: Encoded, shape: Shape) -> Float[Array, "m blocks paths"]:
@@ -140,7 +140,8 @@ def _summed(reader: Reader, inputs: Inputs, shape: Shape) -> Float[Array, "sums 
 
     @jax.jit  # so that the shapes and the loop share one trace
     def terms_at(states: Array, now: Inputs, time: Array) -> tuple[Pairs, Array]:
-        return terms.terms_of(now, time, states, shape, Fitted(reader.terms))[:2]
+        found, states = terms.terms_of(now, time, states, shape, Fitted(reader.terms))
+        return found.first + found.finest, states
 
     def step(carry: tuple[Array, list[Array]], now: tuple[Any, ...]) -> tuple[Any, None]:
         (pairs, states), counts = terms_at(carry[0], *now[:2]), now[2]

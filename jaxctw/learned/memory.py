@@ -62,6 +62,7 @@ def functions_of(encoded: Encoded, innovations: Array, symbols: bool) -> Array:
         bounded**2 / 2,
         bounded[1:-1] * bounded[:-2],
         bumps(bounded[:4] / 5 + 0.5, 5),
+        2 * bumps(encoded.changes / 5 + 0.5, 12),
     ]
     return jnp.concatenate(parts)
 

@@ -20,7 +20,7 @@ _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
 _BLOCKS = 128, 256  # steps, for the features up to the usual richness and for the richest
-RICHNESS = Richness(1, 2, 6, 16, 64), Richness(2, 2, 8, 28, 200), Richness(3, 3, 8, 40, 400)
+RICHNESS = Richness(1, 2, 6, 16, 64), Richness(2, 2, 9, 28, 200), Richness(3, 3, 11, 40, 400)
 _RICHER = {True: (1.7e4, 7e5), False: (1.7e5, 7e6)}  # budgets: in runs, and in steps
 
 

@@ -94,7 +94,9 @@ class LearnedRounds(Rounds[State]):
         reader, encoded, errors = fit_reader(paths, shape, d)
         status = variation_flags(paths, shape.clocked)
         status = jnp.where(valid.all(), status, invalid_flag(valid, shape.alphabet_size))
-        edges = None if shape.alphabet_size else evidence.edges_of(encoded, shape.clocked, 1 + 4 * d)
+        edges = (
+            None if shape.alphabet_size else evidence.edges_of(encoded, shape.clocked, 1 + 4 * d)
+        )
         timing = None
         if not shape.clocked:
             status |= evidence.memory_flag(errors)
@@ -144,7 +146,9 @@ class LearnedRounds(Rounds[State]):
             reader=reader.with_profile(jnp.where(is_sound, reading.profile, reader.profile)),
             moments=state.moments.added(sample, points.directions, index, weight),
             edges=None if state.edges is None else state.edges.added(reading.outside, members),
-            timing=jax.tree.map(lambda x, y: x.at[group].add(weight * y), state.timing, reading.timing),
+            timing=jax.tree.map(
+                lambda x, y: x.at[group].add(weight * y), state.timing, reading.timing
+            ),
             status=state.status | invalid_flag(valid | can_retreat, self.shape.alphabet_size),
         )
         if not self.steers:
@@ -152,7 +156,9 @@ class LearnedRounds(Rounds[State]):
         search, guide, region = state.search, state.guide, state.region
 
         def reference() -> tuple[scales.Scales, steering.Steering]:
-            return scales.with_reference(search, reading.features, reader.counted, self.shape), guide
+            return scales.with_reference(
+                search, reading.features, reader.counted, self.shape
+            ), guide
 
         def searching() -> tuple[scales.Scales, steering.Steering]:
             is_last, looks = index == scales.ROUNDS, (points, reading.features, reader.counted)
@@ -164,19 +170,26 @@ class LearnedRounds(Rounds[State]):
         def steer() -> tuple[scales.Scales, steering.Steering]:
             seen = steering.observed(guide, arms, sample, index - searched)
             seen = jax.tree.map(lambda x, y: jnp.where(failed.any(), x, y), guide, seen)
-            change = steering.wanted_change(seen, arms, state.planned, self.shape, index < unmeasured)
+            change = steering.wanted_change(
+                seen, arms, state.planned, self.shape, index < unmeasured
+            )
             # The first round has no score to judge by, and the last two try the final steps.
             change = jnp.where((index > searched) & (index < steered - 2), change, jnp.eye(d))
             return search, steering.changed(seen, change, failed, region.theta)
 
         stage = jnp.sum(index >= jnp.stack([1, searched, steered]))
-        search, guide = jax.lax.switch(stage, [reference, searching, steer, lambda: (search, guide)])
+        search, guide = jax.lax.switch(
+            stage, [reference, searching, steer, lambda: (search, guide)]
+        )
         return state._replace(search=search, guide=guide)
 
     def finish(self, state: State) -> tuple[Estimate, Estimator]:
         shape, points, reader, moments = self.shape, state.guide.cloud, state.reader, state.moments
-        mixture, samples = cloud.mixture(self.pairs, shape.blocks), self.batch.paths * reader.counted.sum()
-        solution = solve(moments, mixture, points.directions, samples, reader.last)
+        mixture, samples = (
+            cloud.mixture(self.pairs, shape.blocks),
+            self.batch.paths * reader.counted.sum(),
+        )
+        solution = solve(moments, mixture, points.directions, samples, reader.finest)
         signs = solution.stretch, jnp.diag(state.guide.extent), jnp.diag(solution.terms.plain)
         one_sided = points.sides != 0
         result = bound(solution, expected_bias(*signs, one_sided, shape), jnp.ones_like(one_sided))

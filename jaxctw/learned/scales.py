@@ -95,9 +95,7 @@ def searched(
     floor, factors = noise.min() / steps**0.5, jnp.minimum(aim / largest, 1)
     search = next_search(region, state.search, response, floor, is_last, factors)
     symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
-    straight = jnp.maximum(
-        state.straight, is_symmetric * radius * is_straight
-    )
+    straight = jnp.maximum(state.straight, is_symmetric * radius * is_straight)
     return Scales(search, harmless, symmetric, straight, state.mean, state.deviation)
 
 
@@ -110,7 +108,7 @@ def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     size, search = jnp.abs(region.theta), state.search
     to_zero = jnp.where((size == 0) | (state.symmetric > size), jnp.inf, size)
     usual = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
-    scale = jnp.maximum(jnp.minimum(usual, knees(search)), 2 * state.straight)
+    scale = jnp.maximum(jnp.minimum(usual, knees(search)), state.straight)
     reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
     return (
         usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))),

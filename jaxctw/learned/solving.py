@@ -31,15 +31,15 @@ class Terms(NamedTuple):
         plain: the bound from the plain moments.
         slope: what the correction of the slopes adds to it.
         covariance: what the correction of the covariance takes from it.
-        hidden: what the ridge hides, to first order.
-        last: what the last layer's features add to the others.
+        hidden: what the ridge hides: twice the first term of a series.
+        finest: what the finest features add to the others.
     """
 
     plain: Float[Array, "... d d"]
     slope: Float[Array, "... d d"]
     covariance: Float[Array, "... d d"]
     hidden: Float[Array, "... d d"]
-    last: Float[Array, "... d d"]
+    finest: Float[Array, "... d d"]
 
 
 class Solution(NamedTuple):
@@ -59,7 +59,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    moments: Moments, mixture: np.ndarray, directions: Array, samples: Array, last: int, factor=1
+    moments: Moments, mixture: np.ndarray, directions: Array, samples: Array, finest: int
 ) -> Solution:
     """The bound for steps along `directions`.
 
@@ -68,7 +68,7 @@ def solve(
         mixture: the weights of their covariances in the plain one, and in its correction.
         directions: in the units of `moments`.
         samples: the runs or blocks in a round.
-        last: how many features, at the end, come from the last layer.
+        finest: how many features, at the end, are the last of their kind.
     """
     rounds, covariances = moments.rounds, moments.sums.covariances
     totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in covariances]
@@ -79,7 +79,7 @@ def solve(
     scale = unit_scale(mixed(mixture[0], list(map(jnp.diag, totals))) / rounds.sum())
     slopes, corrections, stretches = moments.slopes_along(directions)
     slopes, corrections = (scale[:, None, None] * x for x in (slopes, corrections))
-    least = jnp.maximum(factor * _RIDGE * len(scale) / (samples * rounds.sum()), _LEAST_RIDGE)
+    least = jnp.maximum(_RIDGE * len(scale) / (samples * rounds.sum()), _LEAST_RIDGE)
 
     def replicate(omitted: Array, ridge: Array) -> tuple[Terms, Array, Array]:
         used, group = as_float(np.arange(GROUPS) != omitted), jnp.minimum(omitted, GROUPS - 1)
@@ -109,8 +109,8 @@ def solve(
             fitted + ridge * paired(weights, weights),
             bent + bent.T,
             (spread + spread.T) / 2,
-            ridge**2 * paired(again, again),
-            paired(white[-last:], white[-last:]),
+            2 * ridge**2 * paired(again, again),
+            paired(white[-finest:], white[-finest:]),
         )
         return terms, einsum("mgk,g->mk", weights, used) / rounds.sum(), fitted + bent
 

@@ -211,7 +211,7 @@ def _finish(
     steps: Array,
     samples: Array,
 ) -> Estimate:
-    solution = solve(state.moments, _MIXTURE, jnp.eye(len(steps)), samples, state.reader.last)
+    solution = solve(state.moments, _MIXTURE, jnp.eye(len(steps)), samples, state.reader.finest)
     expected = expected_bias(solution.stretch, 0, jnp.diag(solution.terms.plain), one_sided, shape)
     status, labels = state.status | state.edges.flag(offsets), Labels((), 0, None, _NAME)
     return labelled(bound(solution, expected, corrected), status, steps, steps, labels)

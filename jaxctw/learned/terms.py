@@ -103,6 +103,20 @@ Pairs = list[tuple[Array, Array]]
 """Each row of a pair's first array is multiplied by each row of its second."""
 
 
+class Terms(NamedTuple):
+    """The terms of the features.
+
+    Attributes:
+        first: the coarser ones.
+        finest: the last of each kind. What they add is the sign of what further ones would add.
+        errors: of the readings.
+    """
+
+    first: Pairs
+    finest: Pairs
+    errors: Array
+
+
 def recent_lags(encoded: Encoded, shape: Shape) -> int:
     """How many steps back every variable is read."""
     variables, steps, _ = encoded.values.shape
@@ -142,8 +156,8 @@ def inputs_of(encoded: Encoded, distant: Array, shape: Shape) -> Inputs:
 
 def terms_of(
     inputs: Inputs, clock: Array, states: Array, shape: Shape, fitted: Fitted
-) -> tuple[Pairs, Array, Array]:
-    """The terms, which end with the last layer's; the layers' states afterward; and the errors."""
+) -> tuple[Terms, Array]:
+    """The terms of some steps, and the layers' states after them."""
     encoded, richness, symbols = inputs.encoded, shape.richness, bool(shape.alphabet_size)
     ones = jnp.ones_like(encoded.values[:1])
     recent = [ones, inputs.lags, clock * ones]
@@ -162,17 +176,21 @@ def terms_of(
     # Functions of the past alone are correlated across blocks, so only a run may use them.
     alone = ones[: int(shape.clocked)]
     wide = jnp.concatenate([errors[: richness.wide], alone])
-    pairs, fine = [(errors[richness.wide :], core)], _fine(inputs, known.innovations, shape)
-    if not symbols:
-        level = bumps(known.expected[-1:] / 5 + 0.5, richness.bumps)
-        pairs.append((jnp.concatenate([errors[:1], alone]), level))
+    narrow = jnp.array_split(errors[richness.wide :], 2)
+    first, finest = [(wide, lower), (narrow[0], core)], [(wide, last), (narrow[1], core)]
     if _has_many(encoded, shape):
-        pairs += _each_variable(
-            inputs, known.innovations, jnp.concatenate([ones, recent[2][:2]]), shape
-        )
+        times = jnp.concatenate([ones, recent[2][:2]])
+        first += _each_variable(inputs, known.innovations, times, shape)
+    fine = _fine(inputs, known.innovations, shape)
     if not shape.clocked and len(fine):
         fine -= combined(fitted(lambda: regression(core, fine)), core)
-    return [*pairs, (ones, fine), (wide, lower), (wide, last)], known.states, errors
+    if symbols:
+        return Terms([*first, (ones, fine)], finest, errors), known.states
+    level = (
+        jnp.concatenate([errors[:1], alone]),
+        bumps(known.expected[-1:] / 5 + 0.5, richness.bumps),
+    )
+    return Terms(first, [*finest, (ones, fine), level], errors), known.states
 
 
 def _errors(functions: Array, summaries: Array, count: int, fitted: Fitted) -> Array:

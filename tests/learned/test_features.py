@@ -25,8 +25,8 @@ def test_each_block_sums_its_terms_after_a_warm_up_of_its_own():
         reader, encoded, _ = fit_reader(paths, shape, 1)
         last = jax.tree.map(lambda x: x[:, 32:], terms.inputs_of(encoded, reader.lags, shape))
         states, clock = no_states(encoded, True, 2), reader.clock[:, 32:]
-        pairs = terms.terms_of(last, clock, states, shape, Fitted(reader.terms))[0]
-        return features_of(reader, encoded, shape), pairs, reader.size
+        first, finest, _ = terms.terms_of(last, clock, states, shape, Fitted(reader.terms))[0]
+        return features_of(reader, encoded, shape), first + finest, reader.size
 
     features, pairs, size = jax.device_get(found(paths))
     sums = [np.einsum("ktn,ptn->kpn", a[:, 8:], b[:, 8:]).reshape(-1, 50) for a, b in pairs]

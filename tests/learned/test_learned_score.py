@@ -218,7 +218,9 @@ def test_nan_in_a_few_runs_is_an_error():
 )
 def test_a_plan_keeps_to_the_budget(exponent, d, path_length, burn_in, with_search):
     simulator = types.SimpleNamespace(alphabet_size=0)
-    sizes = types.SimpleNamespace(d=d, path_length=path_length, burn_in=burn_in, simulator=simulator)
+    sizes = types.SimpleNamespace(
+        d=d, path_length=path_length, burn_in=burn_in, simulator=simulator
+    )
     budget = int(10**exponent)
     try:
         plan = plan_rate(sizes, 1, with_search, budget)

@@ -54,7 +54,7 @@ def solved(slopes, covariances, directions):
 
     rounds = jnp.arange(len(slopes)), slopes, covariances, directions
     moments = jax.lax.scan(add, no_moments(*slopes.shape[1:], 1), rounds)[0]
-    return solve(moments, np.array([[1], [0]]), jnp.eye(2), 1e9, last=2)
+    return solve(moments, np.array([[1], [0]]), jnp.eye(2), 1e9, finest=2)
 
 
 def test_the_bound_is_the_mean_product_of_different_groups_whatever_their_directions():
@@ -69,7 +69,7 @@ def test_the_bound_is_the_mean_product_of_different_groups_whatever_their_direct
         return np.mean([first.T @ inverse @ second for first, second in pairs], 0)
 
     assert_allclose(found.terms.plain, bound(5), atol=2e-3)
-    assert_allclose(found.terms.last, bound(5) - bound(3), atol=5e-3)
+    assert_allclose(found.terms.finest, bound(5) - bound(3), atol=5e-3)
 
 
 def test_noise_in_many_features_inflates_nothing_and_the_errors_are_right():
