@@ -22,12 +22,12 @@ from jaxctw.learned.plan import RICHNESS
 from jaxctw.learned.terms import Richness, Shape
 
 RUNS, FITTED, RIDGE = 8000, 2000, 3e-3
-USUAL = RICHNESS[1]
+FEWEST, USUAL, MOST = RICHNESS[True].values()
 
 # Each row: a case on which the features should matter, the richness, and what is patched.
 VARIANTS: dict[str, tuple[str, Richness, tuple[Any, ...]]] = {
-    "the fewest features": ("bleaching", RICHNESS[0], ()),
-    "the most features": ("bleaching", RICHNESS[2], ()),
+    "the fewest features": ("bleaching", FEWEST, ()),
+    "the most features": ("bleaching", MOST, ()),
     "no filter over levels": ("bleaching", USUAL, (recursions, "LEVELS", 1)),
     "no conditional means": ("bandit", USUAL, (recursions, "_CONDITIONAL", 0)),
     "no changes of counts": ("induction", USUAL, (encoding, "_are_whole", lambda _: False)),

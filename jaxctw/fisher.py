@@ -93,7 +93,7 @@ def fisher_information(
     plain = is_plain_call((problem, key, precision))
     if precision is not None and not plain:
         raise TypeError(
-            "precision sets array sizes as it goes, so it cannot run under jit, vmap or replicate. "
+            "precision reads the intervals as it goes, so it cannot run under jit, vmap or replicate. "
             "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
             "the budget."
         )

@@ -97,7 +97,7 @@ def _in_terms_of(columns: Array, matrices: Array) -> Array:
 
 
 def _whitening(matrix: Array) -> tuple[Array, Array]:
-    """The columns nearest to the axes in whose terms `matrix` is the identity; and their inverse."""
+    """The columns nearest to the axes in whose terms `matrix` is the identity, and the inverse."""
     scale = unit_diagonal_scale(matrix)[:, None]
     values, vectors = eigh(matrix * scale * scale.T)
     root = jnp.sqrt(jnp.abs(values) + _DAMPING)

@@ -33,8 +33,8 @@ class Encoded(NamedTuple):
             For symbols, the symbols themselves.
         values: the warped readings, standardized at each step.
         innovations: what a linear autoregression leaves of those, standardized again.
-        changes: of a run's first two channels since the step before, standardized. Unless the readings
-            are counts, whose laws are often sharp in these, they are put past the reach of any bump.
+        changes: of a run's first two channels since the step before, standardized. The law of
+            counts is often sharp in these. For other readings they are out of every bump's reach.
         classes: which kind of reading each is, as `marginal` numbers them.
     """
 

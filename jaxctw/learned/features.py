@@ -128,7 +128,8 @@ def _first_states(encoded: Encoded, shape: Shape) -> Array:
 
 def _windows(values: Array, shape: Shape) -> Array:
     """Each block, after its warm-up, as a path of its own."""
-    halves = values[:, -shape.length :].reshape(len(values), -1, shape.warm_up, values.shape[2])
+    sizes = len(values), 2 * shape.blocks + 1, shape.warm_up, values.shape[2]
+    halves = values[:, -shape.length :].reshape(sizes)
     windows = jnp.concatenate([halves[:, :-1:2], halves[:, 1::2], halves[:, 2::2]], 2)
     return jax.lax.collapse(windows.swapaxes(1, 2), 2, 4)
 

@@ -118,6 +118,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def bumps(places: Array, count: int) -> Array:
     """For each variable, smooth local functions whose centres span 0 to 1."""
-    centres = jnp.arange(count, dtype=places.dtype)[:, None, None, None]
-    distances = (places[None] * (count - 1) - centres) / 2
+    centres = jnp.arange(count, dtype=places.dtype)[None, :, None, None]
+    distances = (places[:, None] * (count - 1) - centres) / 2
     return jax.lax.collapse(jnp.maximum(1 - distances**2, 0) ** 3, 0, 2)

@@ -19,14 +19,27 @@ _ROUNDS = 56  # at the start of a class of budgets, so that the 11 unmeasured ar
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
-_BLOCKS = 128, 256  # steps, for the features up to the usual richness and for the richest
-RICHNESS = Richness(1, 2, 6, 16, 64), Richness(2, 2, 9, 28, 200), Richness(3, 3, 11, 40, 400)
-_RICHER = {True: (1.7e4, 7e5), False: (1.7e5, 7e6)}  # budgets: in runs, and in steps
+_BLOCKS = 128, 256  # steps, before and after the budget allows a third wide error
+
+RICHNESS = {
+    True: {
+        0: Richness(1, 2, 6, 16, 64),
+        17e3: Richness(2, 2, 9, 28, 200),
+        7e5: Richness(3, 3, 11, 40, 400),
+    },
+    False: {
+        0: Richness(1, 2, 4, 16, 0),
+        7e5: Richness(2, 2, 5, 28, 0),
+        7e6: Richness(2, 3, 8, 40, 0),
+        7e7: Richness(3, 3, 9, 40, 0),
+    },
+}
+"""From each budget up: of runs, and of time steps. There must be far more samples than features."""
 
 
 def richness_for(budget: int, clocked: bool) -> Richness:
-    """More features need more samples, or their noise outweighs what they add."""
-    return RICHNESS[sum(budget >= start for start in _RICHER[clocked])]
+    """Of the features."""
+    return max(richness for start, richness in RICHNESS[clocked].items() if start <= budget)
 
 
 def paths_in_a_round(readings: int, blocks: int) -> int:
@@ -76,7 +89,7 @@ def plan_rate(problem: Problem, channels: int, steers: bool, budget: int) -> Lea
         richness, each = richness_for(size, False), size // _ROUNDS
         longest = max(_LONGEST_PATH, 8 * burn_in)
         length = given or max(min(each // (4 * d), longest), 2 * burn_in + SHORTEST_PATH)
-        blocks = max((length - burn_in) // _BLOCKS[richness == RICHNESS[-1]], 4)
+        blocks = max((length - burn_in) // _BLOCKS[richness.wide > 2], 4)
         shape = Shape(
             problem.simulator.alphabet_size,
             (length - burn_in) // (2 * blocks + 1) * 2,

@@ -27,6 +27,7 @@ from jaxctw.learned.terms import Shape
 from jaxctw.steps.driver import Rounds
 from jaxctw.steps.problem import Region
 
+_BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
 _BOLD, _GENTLE = 4, 16  # rounds of steering; there are fewer gentle ones if few are measured
 
 
@@ -185,10 +186,8 @@ class LearnedRounds(Rounds[State]):
 
     def finish(self, state: State) -> tuple[Estimate, Estimator]:
         shape, points, reader, moments = self.shape, state.guide.cloud, state.reader, state.moments
-        mixture, samples = (
-            cloud.mixture(self.pairs, shape.blocks),
-            self.batch.paths * reader.counted.sum(),
-        )
+        mixture = cloud.mixture(self.pairs, shape.blocks)
+        samples = self.batch.paths * (1 if shape.clocked else _BLOCK_WORTH * reader.counted.sum())
         solution = solve(moments, mixture, points.directions, samples, reader.finest)
         signs = solution.stretch, jnp.diag(state.guide.extent), jnp.diag(solution.terms.plain)
         one_sided = points.sides != 0

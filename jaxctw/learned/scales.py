@@ -11,11 +11,13 @@ from jaxctw.learned.cloud import Cloud, arms_of
 from jaxctw.learned.terms import Shape
 from jaxctw.steps.bounds import usable_steps
 from jaxctw.steps.problem import Region
-from jaxctw.steps.search import Response, Search, knees, next_search, start_search
+from jaxctw.steps.search import FAINT_EFFECT, Response, Search, knees, next_search, start_search
 
 ROUNDS = 6
 # The effect of a step on one feature, in standard deviations of a run and of a time step.
 _AIM = {True: 0.6, False: 0.125}
+_STRONG = 1.2  # times that, which a parameter of a hidden state seldom reaches at any step
+_SHORT_OF_KNEE = 3  # a response is still about straight this far below its knee
 _SEEN = 5  # standard errors, for one of a thousand features
 _LEAST_VARIANCE = 0.03  # of a feature, per time step: one that never varies at θ is not exact
 _LOPSIDED = 0.3  # a response's even part over its odd one; an exponential reaches it at 0.6
@@ -31,6 +33,7 @@ class Scales(NamedTuple):
         harmless: the longest radius whose effect was not too large.
         symmetric: the longest whose effect was clear, and about the same on both sides.
         straight: the longest whose effect was also in proportion.
+        strong: whether some effect was larger than was wanted, so that its knee is well known.
         mean: of each feature at θ.
         deviation: of each feature at θ.
     """
@@ -39,6 +42,7 @@ class Scales(NamedTuple):
     harmless: Float[Array, " d"]
     symmetric: Float[Array, " d"]
     straight: Float[Array, " d"]
+    strong: Bool[Array, " d"]
     mean: Float[Array, " m"]
     deviation: Float[Array, " m"]
 
@@ -46,7 +50,7 @@ class Scales(NamedTuple):
 def start_scales(region: Region, m: int) -> Scales:
     """Before any round, for `m` features."""
     search, zeros = start_search(region), jnp.zeros(m, region.theta.dtype)
-    return Scales(search, *3 * [jnp.zeros_like(search.steps)], zeros, zeros + 1)
+    return Scales(search, *3 * [jnp.zeros_like(search.steps)], search.informed, zeros, zeros + 1)
 
 
 def with_reference(state: Scales, features: Array, counted: Array, shape: Shape) -> Scales:
@@ -68,7 +72,7 @@ def searched(
     shape: Shape,
 ) -> Scales:
     """Learn from a round. Effects are in standard deviations of a block, or of a whole run."""
-    aim, steps = _AIM[shape.clocked] * shape.unit**0.5, shape.block
+    aim = _AIM[shape.clocked] * shape.unit**0.5
     limit = 4 * max(aim, 0.5)  # beyond it the scale is logarithmic, so that no outlier is an effect
     normal = (features - state.mean[:, None, None]) / state.deviation[:, None, None]
     arms = arms_of(limit * jnp.arcsinh(normal / limit), counted, region.d)[::-1]
@@ -88,7 +92,11 @@ def searched(
     least = jnp.where(state.harmless < radius, state.harmless / radius, 0)
     room = jnp.maximum(jnp.maximum(aim, 1.5 * _SEEN * noise.max()) / largest, least)
     harmless = jnp.maximum(state.harmless, jnp.where(valid & (room >= 1), radius, 0))
-    ones = jnp.ones_like(effects)
+    # The search wants effects per time step, in units in which one that cannot be seen is faint.
+    ones, steps = (
+        jnp.ones_like(effects),
+        jnp.maximum(shape.block, (_SEEN * noise.max() / FAINT_EFFECT) ** 2),
+    )
     response = Response(
         radius, valid, seen, Norm(effects**2 / steps, noise**2 / steps * ones, ones), room
     )
@@ -96,19 +104,22 @@ def searched(
     search = next_search(region, state.search, response, floor, is_last, factors)
     symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
     straight = jnp.maximum(state.straight, is_symmetric * radius * is_straight)
-    return Scales(search, harmless, symmetric, straight, state.mean, state.deviation)
+    strong = state.strong | (valid & seen & (largest > _STRONG * aim))
+    return Scales(search, harmless, symmetric, straight, strong, state.mean, state.deviation)
 
 
 def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     """For each parameter: a step to steer from, the scale over which its response may curve, and
     the furthest that it may be moved.
 
-    Unless it was seen to be straight, a parameter may be a rate, which ends at zero, or a logarithm.
+    Unless the search shows more, a parameter may be a rate, which ends at zero, or a logarithm.
     """
     size, search = jnp.abs(region.theta), state.search
     to_zero = jnp.where((size == 0) | (state.symmetric > size), jnp.inf, size)
     usual = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
-    scale = jnp.maximum(jnp.minimum(usual, knees(search)), state.straight)
+    knee = knees(search)
+    seen = jnp.maximum(state.straight, jnp.where(state.strong, knee / _SHORT_OF_KNEE, 0))
+    scale = jnp.maximum(jnp.minimum(usual, knee), seen)
     reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
     return (
         usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))),

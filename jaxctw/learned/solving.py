@@ -1,9 +1,9 @@
 """Solve for the best linear combination of the features, and judge it without its own noise.
 
 With `J` the slopes of the features' means and `S` their covariance, any weights `w` give the lower
-bound `2 wᵀJ - wᵀS w` on the information (Godambe), and `w = S⁻¹J` gives the best. Noise in `J` would
-inflate it, so no group's slope is ever multiplied by itself. The jackknife then removes the bias of
-inverting `S`.
+bound `2 wᵀJ - wᵀS w` on the information (Godambe), and `w = S⁻¹J` gives the best. Noise in `J`
+would inflate it, so no group's slope is ever multiplied by itself. The jackknife then removes the
+bias of inverting `S`.
 """
 
 from typing import NamedTuple
@@ -129,7 +129,7 @@ def solve(
 
 
 def _jackknifed(replicates: Array, shares: Float[Array, " G"]) -> tuple[Array, Array]:
-    """For groups of unequal size, after Busing and others (1999). The last replicate omits none."""
+    """For groups of unequal size. The last replicate omits none."""
     gaps, shares = replicates[-1:] - replicates[:-1], shares[:, None, None, None]
     bias = -jnp.sum((1 - shares) * gaps, 0, keepdims=True)
     deviations = ((1 - shares) * gaps + shares * bias) * jax.lax.rsqrt(shares * (1 - shares) + TINY)

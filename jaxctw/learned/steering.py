@@ -140,7 +140,7 @@ def _slope_variance(squares: list[Array], arms: list[Arms], cloud: Cloud) -> Flo
 
 
 def _turning(state: Steering, effect: Array, shape: Shape, limit: Array) -> Float[Array, "d d"]:
-    """The combinations nearest to the free directions that are orthogonal in a metric of their bias.
+    """The combinations nearest to the free directions that are orthogonal in a metric of bias.
 
     Where the effects set the bias, their scores become uncorrelated. Where the parameters' scales
     do, they stay near the axes, or the limit on a weak combination would hold back a strong one.

@@ -1,4 +1,4 @@
-"""The terms that the features sum over time: an error in a reading, times a function of its past."""
+"""The terms that features sum over time: an error in a reading, times a function of its past."""
 
 import dataclasses
 from typing import NamedTuple
@@ -171,7 +171,8 @@ def terms_of(
     core = jnp.concatenate([*recent, known.expected, predictions])
     lower = jnp.concatenate([core, *known.units[:-1]])
     functions = memory.functions_of(encoded, known.innovations, symbols)
-    errors = _errors(functions, jnp.concatenate([lower, last]), richness.errors, fitted)
+    summaries = jnp.concatenate([lower, last])
+    errors = _errors(functions, summaries, richness.errors, fitted)
 
     # Functions of the past alone are correlated across blocks, so only a run may use them.
     alone = ones[: int(shape.clocked)]
@@ -183,14 +184,14 @@ def terms_of(
         first += _each_variable(inputs, known.innovations, times, shape)
     fine = _fine(inputs, known.innovations, shape)
     if not shape.clocked and len(fine):
-        fine -= combined(fitted(lambda: regression(core, fine)), core)
+        fine -= combined(fitted(lambda: regression(summaries, fine)), summaries)
     if symbols:
         return Terms([*first, (ones, fine)], finest, errors), known.states
-    level = (
-        jnp.concatenate([errors[:1], alone]),
-        bumps(known.expected[-1:] / 5 + 0.5, richness.bumps),
-    )
-    return Terms(first, [*finest, (ones, fine), level], errors), known.states
+    level = bumps(known.expected[-1:] / 5 + 0.5, richness.bumps)
+    for factors, resolved in (ones, fine), (jnp.concatenate([errors[:1], alone]), level):
+        first.append((factors, resolved[::2]))  # every other bump gives half the resolution
+        finest.append((factors, resolved[1::2]))
+    return Terms(first, finest, errors), known.states
 
 
 def _errors(functions: Array, summaries: Array, count: int, fitted: Fitted) -> Array:
@@ -221,7 +222,7 @@ def _fine(inputs: Inputs, innovations: Array, shape: Shape) -> Array:
 
 
 def _each_variable(inputs: Inputs, innovations: Array, times: Array, shape: Shape) -> Pairs:
-    """Each variable's innovation, times its own past and the others' innovations and last values."""
+    """Each variable's innovation, times its own past, and the others' innovations and past."""
     count = len(inputs.encoded.values)
     own, last = innovations[:count], inputs.lags[:count]
     itself = [own, *(own * x for x in (own, last, *jnp.split(inputs.local, 2)))]

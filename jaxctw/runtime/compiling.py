@@ -25,7 +25,7 @@ Options = dict[str, Any]
 # is mostly a tenth slower. The first takes a tenth of the time, and its code is five times as slow.
 _LIGHT = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _QUICK = _LIGHT | {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-# The same with XLA's own emitters, which take twice as long but vectorize sums that are kept in place.
+# The same with XLA's newer emitters, which take twice as long but vectorize sums kept in place.
 _VECTORIZED = _QUICK | {"xla_cpu_use_fusion_emitters": True}
 _SMALL = 2**20  # elements in all arguments; past this, unoptimized code takes over 0.1 s
 READ_ONCE = 2**22

@@ -25,7 +25,7 @@ _DECADES = 8  # that the grid reaches past both hints
 _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
 _MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
 _LEAP = 8  # the most that a step grows in a round, near the parameter's own size
-_FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
+FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
 _FAINT_LEAP = 4  # the growth of a step whose effect is that faint
 
 
@@ -96,7 +96,7 @@ def next_search(
     # A small effect that is barely measured cannot be told from a plateau, so keep going up,
     # unless it is small only because it is rare.
     outer = Norm(*(part[:, 0] for part in response.effects))
-    faint = (outer.observed < _FAINT_EFFECT**2) & (outer.significance() < _FAINT_SCORE)
+    faint = (outer.observed < FAINT_EFFECT**2) & (outer.significance() < _FAINT_SCORE)
     further = steps * jnp.minimum(response.room, _FAINT_LEAP)
     wanted = jnp.where(faint & response.valid, jnp.maximum(wanted, further), wanted)
     wanted = jnp.minimum(wanted, _furthest(theta, steps, seen))

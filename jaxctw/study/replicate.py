@@ -148,7 +148,7 @@ def _take_up(
     for width in np.unique(results.widths[checked]).tolist():
         for span in spans(checked & (results.widths == width), batch):
             task = difference(fresh := compute(*span))
-            if task >= 0 and width not in (0, fresh.width):  # training magnifies rounding
+            if task >= 0 and width not in (0, fresh.width):  # rounding depends on the width
                 task = difference(compute(*span, width))
             if task >= 0:
                 raise resume.rerun_refusal(folder, stored, manifest, task)

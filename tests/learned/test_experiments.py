@@ -107,7 +107,8 @@ def test_a_fit_is_unbiased_and_attains_the_bound(score):
     truth = {"level": 3e3 + deviations[0], "slope": 2e-3 - deviations[1]}
     fits = jax.jit(jax.vmap(score.fit))(runs_at(truth, 200 * 20, 2).reshape(200, 20, 6, 2))
     errors = np.column_stack([fits[k] - truth[k] for k in ("level", "slope")]) / deviations
-    assert np.all(np.abs(errors.mean(0)) < 4 / 200**0.5)
+    # The score's mean at θ is extrapolated from pairs, which are worth a sixth of the runs.
+    assert np.all(np.abs(errors.mean(0)) < 3.5 * (1 / 200 + 20 * 6 / RUNS) ** 0.5)
     assert_allclose(errors.std(0), 1, atol=4 / 400**0.5)
 
 

@@ -11,14 +11,14 @@ from jaxctw.learned.encoding import encode
 from jaxctw.learned.features import features_of, fit_reader
 from jaxctw.learned.fitting import Fitted, regression
 from jaxctw.learned.memory import no_states
-from jaxctw.learned.plan import RICHNESS
+from jaxctw.learned.plan import richness_for
 
 RNG = np.random.default_rng(0)
 
 
 def test_each_block_sums_its_terms_after_a_warm_up_of_its_own():
     """There are 150 blocks, so that they fill more than one batch of lanes, and leave padding."""
-    shape, paths = terms.Shape(2, 16, 3, RICHNESS[1]), RNG.random((1, 56, 50)) < 0.4
+    shape, paths = terms.Shape(2, 16, 3, richness_for(10**6, False)), RNG.random((1, 56, 50)) < 0.4
 
     @jax.jit
     def found(paths):

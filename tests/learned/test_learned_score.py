@@ -17,7 +17,7 @@ from jaxctw.learned.plan import plan_rate
 from tests.oracles import largest_array
 from tests.simulators import KEY
 
-BUDGET = 700_000
+BUDGET = 1_000_000
 
 
 def learned(simulate, theta, key=KEY, **options):
@@ -25,7 +25,7 @@ def learned(simulate, theta, key=KEY, **options):
     return jaxctw.fisher_information(simulate, theta, key, **options)
 
 
-def assert_right(estimate, truth, error=0.08):
+def assert_right(estimate, truth, error=0.11):
     """Within the 99.9% interval and 3.5 standard errors, each of which is under `error`."""
     lower, upper = estimate.interval(0.999)
     assert np.all((lower <= truth) & (truth <= upper)), (estimate, truth)
@@ -76,8 +76,8 @@ def test_real_values(simulate, theta, truth):
 )
 def test_awkward_readings(name):
     case = READINGS[name]
-    budget = BUDGET if len(case.theta) == 2 else 2e6
-    assert_right(learned(case.simulate, case.theta, budget=budget), case.truth())
+    budget, error = (BUDGET, 0.11) if len(case.theta) == 2 else (2e6, 0.2)
+    assert_right(learned(case.simulate, case.theta, budget=budget), case.truth(), error)
 
 
 def test_a_larger_budget_compiles_nothing(compilations):

@@ -98,7 +98,7 @@ def test_jit_gives_the_plain_numbers():
 def test_another_budget_compiles_nothing(compilations):
     drive(SMALL, problem(1000), KEY)
     compilations.clear()
-    assert drive(SMALL, problem(7000), KEY).kept == 6800
+    assert int(drive(SMALL, problem(7000), KEY).kept) == 6800
     assert not compilations
 
 
