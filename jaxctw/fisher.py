@@ -93,9 +93,9 @@ def fisher_information(
     plain = is_plain_call((problem, key, precision))
     if precision is not None and not plain:
         raise TypeError(
-            "precision reads the intervals as it goes, so it cannot run under jit, vmap or replicate. "
-            "Run it once outside, and pass that estimate's symbols to jaxctw.suggest_settings as "
-            "the budget."
+            "precision reads the intervals as it goes, so it cannot run under jit, vmap or "
+            "replicate. Run it once outside, and pass that estimate's symbols to "
+            "jaxctw.suggest_settings as the budget."
         )
     estimator = functools.partial(_estimate, problem)
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)

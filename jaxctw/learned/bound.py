@@ -20,9 +20,7 @@ from jaxctw.runtime.workarounds import unbatched_on_cpu
 _OF_STRETCH, OF_SCALE, _OF_EFFECT = 0.6, 0.35, {True: 0.08, False: 3}
 _LEAST_BIAS = 0.03  # that is expected, however short the step: blocks of a process leak about this
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
-_EVIDENCE = (
-    3  # variances that are taken off a squared correction, before it overrules what is expected
-)
+_EVIDENCE = 3  # variances that are taken off a squared correction, before it stands out
 # What the features miss is taken to be this share of what the finest of them add, and to have this
 # relative error. The true share is near 1 where hidden states matter, and near 0 elsewhere.
 _MISSED, _MISSED_DOUBT = 0.6, 0.6

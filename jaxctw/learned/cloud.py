@@ -41,7 +41,7 @@ class Cloud(NamedTuple):
     def ends(self) -> Float[Array, "2 d"]:
         """Of a pair at the whole step along each direction, in steps."""
         sides = self.sides[None]
-        return (np.array([[1], [-1]], np.float32) + sides) / (1 + jnp.abs(sides))
+        return (sides + np.array([[1], [-1]], np.float32)) / (1 + jnp.abs(sides))
 
     @property
     def spans(self) -> Float[Array, " d"]:
@@ -91,12 +91,12 @@ class Arms(NamedTuple):
     Attributes:
         means: of each arm.
         centred: each block of each path, less its arm's mean. A block that does not count is 0.
-        count: the blocks that count, in each arm.
+        size: the blocks that count, in each arm.
     """
 
     means: Float[Array, "m 2 d"]
     centred: Float[Array, "m blocks 2 d pairs"]
-    count: Float[Array, ""]
+    size: Float[Array, ""]
 
 
 def arms_of(features: Float[Array, "m blocks paths"], counted: Array, d: int) -> list[Arms]:
@@ -141,17 +141,17 @@ def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
     safe = inner + jnp.where(cloud.sides == 0, 1 / 3, 1)[None] * (inner - outer)
 
     # A feature that is rare in one direction's arms is judged by its variance in all of them.
-    variances = jnp.stack([_squares(arm.centred) / (arm.count - 1) for arm in arms])
+    variances = jnp.stack([_squares(arm.centred) / (arm.size - 1) for arm in arms])
     usual = variances.mean((0, 2)) + variances.mean((0, 2, 3))[:, None] / 10
     stretch = einsum("r,rmk->mk", precise, slopes(variances)) / (usual + TINY)
 
     # Both ends of a pair count. Were one left out, its noise could lie where no variance was seen.
-    scales = [jnp.sqrt(trusted / (arm.count - 1))[None, None, :, :, None] for arm in arms]
+    scales = [jnp.sqrt(trusted / (arm.size - 1))[None, None, :, :, None] for arm in arms]
     rows = [jax.lax.collapse(arm.centred * x, 2, 5) for arm, x in zip(arms, scales, strict=True)]
     covariances = [einsum("ibn,jbn->ij", x, x) for x in rows]
     if len(counted) > 1:
         leaks = map(_leak, rows, covariances, arms, 2 * [counted])
-        covariances.append(sum(map(jnp.multiply, (counts / counts.sum()).tolist(), leaks)))
+        covariances.append(jnp.add(*map(jnp.multiply, (counts / counts.sum()).tolist(), leaks)))
     centre = einsum("r,rmek,ek->m", as_float(_TO_ZERO), means, trusted)
     return Sample(jnp.stack([plain, safe - plain, stretch]), tuple(covariances), centre)
 
@@ -163,4 +163,4 @@ def _squares(centred: Array) -> Float[Array, "m 2 d"]:
 def _leak(rows: Array, covariance: Array, arms: Arms, counted: Array) -> Float[Array, "m m"]:
     """What neighbouring blocks add to the long-run covariance, once it is made symmetric."""
     products = einsum("ibn,jbn->ij", rows[:, 1:], rows[:, :-1]) / (1 - 1 / counted.sum())
-    return 2 * (products + covariance / (arms.count - 1))  # centring took the last term from it
+    return 2 * (products + covariance / (arms.size - 1))  # centring took the last term from it

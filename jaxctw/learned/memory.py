@@ -98,7 +98,7 @@ def remembered(
     nothing = carry_like(jnp.zeros((width, *recent.shape[1:]), recent.dtype), recent)
     # One more error starts from the level itself, for dynamics that no warp makes linear.
     errors = jnp.concatenate([encoded.innovations, encoded.levels[:1]])
-    given = None if fitted.is_fitting else fitted(list)
+    given: Any = None if fitted.is_fitting else fitted(list)
     (_, innovations), (units, expected, states, values) = jax.lax.scan(
         layer, (nothing, errors), (wiring, states, given), unroll=not fitted.is_fitting
     )
@@ -132,7 +132,7 @@ def _predicted(
         told = combined(indirect, summaries)
         told -= told.mean((1, 2), keepdims=True)
         best = principal(mean_products(told, told), leads)
-        ahead = sum(jnp.roll(combined(white, centred), -lead, 1) for lead in (1, 2, 3))
+        ahead: Any = sum(jnp.roll(combined(white, centred), -lead, 1) for lead in (1, 2, 3))
         tells = mean_products(whitened, ahead)
         telling = principal(einsum("ik,jk->ij", tells, tells), leads - 1)
         slopes = jnp.hstack([einsum("pk,kl->pl", indirect, best), direct])

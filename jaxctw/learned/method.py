@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxctw.base.types import Step
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.plan import plan_experiment, plan_rate
+from jaxctw.learned.plan import SHORTEST_PATH, plan_experiment, plan_rate
 from jaxctw.learned.score import Score
 from jaxctw.steps.driver import Outcome, Rounds, drive, drive_to_precision
 from jaxctw.steps.method import Method
@@ -19,6 +19,7 @@ from jaxctw.steps.problem import Problem, check_step
 # Toward a precision, the rounds are first sized for what an easy problem needs: this many runs, or
 # time steps, for each parameter over the precision's square. Fewer than the least mislead.
 _FIRST_NEED, _LEAST_FIRST = {True: 60, False: 500}, {True: 2e4, False: 1e6}
+_FEWEST_PATHS = 350  # for each parameter, that are sure to fill the rounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,10 +46,8 @@ class LearnedScore(Method):
         check_step(self.step)
 
     def _estimate(self, problem: Problem, key: Array, precision: float | None = None) -> Estimate:
-        plan = functools.partial(
-            plan_rate, problem, problem.output(key).shape[1], self.step is None
-        )
-        given = None
+        channels, given = problem.output(key).shape[1], None
+        plan = functools.partial(plan_rate, problem, channels, self.step is None)
         if self.step is not None:
             given = jnp.asarray(problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1)))
         return _driven(plan, problem, key, given, precision, clocked=False).estimate
@@ -56,9 +55,9 @@ class LearnedScore(Method):
 
 def learn_experiment(problem: Problem, key: Array, precision: float | None) -> Score:
     """Spend at most `problem.budget` runs."""
-    plan = functools.partial(plan_experiment, problem, *problem.output(key).shape)
+    simulator, (steps, channels) = problem.simulator, problem.output(key).shape
+    plan = functools.partial(plan_experiment, problem, steps, channels)
     estimate, estimator, method = _driven(plan, problem, key, None, precision, clocked=True)
-    simulator, channels = problem.simulator, problem.output(key).shape[1]
     missing = "" if simulator.missing is None else repr(simulator.missing)
     bounds = problem.lower, problem.upper
     return Score(estimate, estimator, bounds, simulator.layout, method.shape, channels, missing)
@@ -74,7 +73,7 @@ def _driven(
 ) -> Outcome:
     if precision is None:
         return drive(plan(problem.budget), problem, key, given)
-    cap = plan(problem.budget)  # so that a cap which is too small is refused by its own name
-    first = max(_FIRST_NEED[clocked] * problem.d / precision**2, _LEAST_FIRST[clocked])
-    first = max(first, (cap.first + cap.fewest) * 4 * problem.d * (problem.path_length or 3))
+    length = 1 if clocked else problem.path_length or 2 * problem.burn_in + SHORTEST_PATH
+    need = problem.d * max(_FIRST_NEED[clocked] / precision**2, _FEWEST_PATHS * length)
+    first = max(need, _LEAST_FIRST[clocked])
     return drive_to_precision(plan, int(first), problem, key, given, precision)

@@ -1,6 +1,6 @@
 """Sums of the features' moments over rounds, in groups for the jackknife."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned.fitting import solved
+
+T = TypeVar("T")
 
 GROUPS = 12  # each keeps two matrices as wide as the features, and costs a factorization
 _FLOOR = 1e-4  # of the mean variance, below which a feature is not magnified
@@ -41,18 +43,23 @@ class Moments(NamedTuple):
     design: Float[Array, "G d d"]
     sums: Sample
 
-    def added(self, sample: Sample, directions: Array, index: Array, weight: Array) -> "Moments":
-        """With round `index`, unless its `weight` is 0."""
-        slopes = einsum("cmk,ik->cmi", sample.slopes, directions)
-        design = einsum("ik,jk->ij", directions, directions)
-        fresh = Moments(jnp.ones_like(weight), design, sample._replace(slopes=slopes))
-        return jax.tree.map(lambda x, y: x.at[index % GROUPS].add(weight * y), self, fresh)
-
     def slopes_along(self, directions: Array) -> Float[Array, "3 m G d"]:
         """Each group's slopes per step along these directions, times its rounds."""
         empty = (self.rounds == 0)[:, None, None] * jnp.eye(len(directions))[None]
         turned = jax.lax.map(lambda design: solved(design, directions), self.design + empty)
         return einsum("gcmi,gik->cmgk", self.sums.slopes, turned * self.rounds[:, None, None])
+
+
+def of_round(sample: Sample, directions: Float[Array, "d d"]) -> Moments:
+    """What one round adds to its group."""
+    slopes = einsum("cmk,ik->cmi", sample.slopes, directions)
+    design = einsum("ik,jk->ij", directions, directions)
+    return Moments(as_float(1), design, sample._replace(slopes=slopes))
+
+
+def added(groups: T, fresh: T, index: Array, counts: Array) -> T:
+    """Sums by group, with round `index` added to its own if it `counts`."""
+    return jax.tree.map(lambda x, y: x.at[index % GROUPS].add(as_float(counts) * y), groups, fresh)
 
 
 def no_moments(m: int, d: int, sources: int) -> Moments:

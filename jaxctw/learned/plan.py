@@ -19,7 +19,7 @@ _ROUNDS = 56  # at the start of a class of budgets, so that the 11 unmeasured ar
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
-_BLOCKS = 128, 256  # steps, before and after the budget allows a third wide error
+_BLOCK, _DOUBLED_FROM = 128, 7e6  # steps; a longer block holds more memory, but gives fewer samples
 
 RICHNESS = {
     True: {
@@ -89,13 +89,9 @@ def plan_rate(problem: Problem, channels: int, steers: bool, budget: int) -> Lea
         richness, each = richness_for(size, False), size // _ROUNDS
         longest = max(_LONGEST_PATH, 8 * burn_in)
         length = given or max(min(each // (4 * d), longest), 2 * burn_in + SHORTEST_PATH)
-        blocks = max((length - burn_in) // _BLOCKS[richness.wide > 2], 4)
-        shape = Shape(
-            problem.simulator.alphabet_size,
-            (length - burn_in) // (2 * blocks + 1) * 2,
-            blocks,
-            richness,
-        )
+        blocks = max((length - burn_in) // (_BLOCK if size < _DOUBLED_FROM else 2 * _BLOCK), 4)
+        warm_up = (length - burn_in) // (2 * blocks + 1)
+        shape = Shape(problem.simulator.alphabet_size, 2 * warm_up, blocks, richness)
         length = given or burn_in + shape.length
         paths = min(each // length, paths_in_a_round(length * channels, blocks))
         pairs = max(paths // (2 * d), 2)

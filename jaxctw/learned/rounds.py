@@ -13,14 +13,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.status import Status, flag_if
-from jaxctw.base.tracing import as_float
 from jaxctw.diagnostics.paths import invalid_flag, variation_flags
 from jaxctw.estimate.assembly import Labels, labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import cloud, evidence, scales, steering
 from jaxctw.learned.bound import bound, expected_bias, in_units
 from jaxctw.learned.features import Reader, features_of, fit_reader
-from jaxctw.learned.moments import GROUPS, Moments, no_moments
+from jaxctw.learned.moments import GROUPS, Moments, Sample, added, no_moments, of_round
 from jaxctw.learned.score import Estimator
 from jaxctw.learned.solving import solve
 from jaxctw.learned.terms import Shape
@@ -29,6 +28,8 @@ from jaxctw.steps.problem import Region
 
 _BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
 _BOLD, _GENTLE = 4, 16  # rounds of steering; there are fewer gentle ones if few are measured
+
+_Steps = tuple[scales.Scales, steering.Steering]
 
 
 class State(NamedTuple):
@@ -95,10 +96,9 @@ class LearnedRounds(Rounds[State]):
         reader, encoded, errors = fit_reader(paths, shape, d)
         status = variation_flags(paths, shape.clocked)
         status = jnp.where(valid.all(), status, invalid_flag(valid, shape.alphabet_size))
-        edges = (
-            None if shape.alphabet_size else evidence.edges_of(encoded, shape.clocked, 1 + 4 * d)
-        )
-        timing = None
+        edges, timing = None, None
+        if not shape.alphabet_size:
+            edges = evidence.edges_of(encoded, shape.clocked, arms=1 + 4 * d)
         if not shape.clocked:
             status |= evidence.memory_flag(errors)
             timing = evidence.no_timing(encoded, d, self.batch.length, GROUPS)
@@ -134,55 +134,58 @@ class LearnedRounds(Rounds[State]):
         points, reader, d = state.guide.cloud, state.reader, state.region.d
         arms = cloud.arms_of(reading.features, reader.counted, d)
         sample = cloud.sample_of(arms, reader.counted, points)
-        failed = ~valid.reshape(2, d, -1).all((0, 2))
 
         # While the steps can still retreat, a round in which the simulator fails is left out.
-        searched, unmeasured = 1 + self.steers * scales.ROUNDS, unmeasured_rounds(self.steers)
-        steered = self.steers * (unmeasured + jnp.minimum(state.planned // 3, _GENTLE))
+        searched, unmeasured, steered = self._stages(state)
         can_retreat = (index > 0) & (index < steered)
-        is_sound, weight = ((index >= x) & valid.all() for x in (searched, unmeasured))
-        weight, group = as_float(weight), index % GROUPS
+        is_sound, weight = (index >= searched) & valid.all(), (index >= unmeasured) & valid.all()
         members = jnp.where(is_sound, cloud.arm_numbers(d, self.pairs), -jnp.sign(index))
         state = state._replace(
             reader=reader.with_profile(jnp.where(is_sound, reading.profile, reader.profile)),
-            moments=state.moments.added(sample, points.directions, index, weight),
+            moments=added(state.moments, of_round(sample, points.directions), index, weight),
             edges=None if state.edges is None else state.edges.added(reading.outside, members),
-            timing=jax.tree.map(
-                lambda x, y: x.at[group].add(weight * y), state.timing, reading.timing
-            ),
+            timing=added(state.timing, reading.timing, index, weight),
             status=state.status | invalid_flag(valid | can_retreat, self.shape.alphabet_size),
         )
         if not self.steers:
             return state
-        search, guide, region = state.search, state.guide, state.region
+        failed = ~valid.reshape(2, d, -1).all((0, 2))
+        search, guide = self._adapted(state, reading.features, arms, sample, failed, index)
+        return state._replace(search=search, guide=guide)
 
-        def reference() -> tuple[scales.Scales, steering.Steering]:
-            return scales.with_reference(
-                search, reading.features, reader.counted, self.shape
-            ), guide
+    def _stages(self, state: State) -> tuple[int, int, Array]:
+        """The first round after the search, after the bold steering, and after all steering."""
+        unmeasured = unmeasured_rounds(self.steers)
+        steered = self.steers * (unmeasured + jnp.minimum(state.planned // 3, _GENTLE))
+        return 1 + self.steers * scales.ROUNDS, unmeasured, steered
 
-        def searching() -> tuple[scales.Scales, steering.Steering]:
-            is_last, looks = index == scales.ROUNDS, (points, reading.features, reader.counted)
-            found = scales.searched(search, region, *looks, ~failed, is_last, self.shape)
+    def _adapted(
+        self, state: State, features: Array, arms: Any, sample: Sample, failed: Array, index: Array
+    ) -> _Steps:
+        search, guide, region, shape = state.search, state.guide, state.region, self.shape
+        (searched, unmeasured, steered), counted = self._stages(state), state.reader.counted
+
+        def at_theta() -> _Steps:
+            return scales.with_reference(search, features, counted, shape), guide
+
+        def searching() -> _Steps:
+            is_last, looks = index == scales.ROUNDS, (guide.cloud, features, counted)
+            found = scales.searched(search, region, *looks, ~failed, is_last, shape)
             steps, scale, reach = scales.found_scales(found, region)
             steps = jnp.where(is_last, steps, found.search.steps)
             return found, steering.placed(guide, region, steps, scale, reach)
 
-        def steer() -> tuple[scales.Scales, steering.Steering]:
+        def steer() -> _Steps:
             seen = steering.observed(guide, arms, sample, index - searched)
             seen = jax.tree.map(lambda x, y: jnp.where(failed.any(), x, y), guide, seen)
-            change = steering.wanted_change(
-                seen, arms, state.planned, self.shape, index < unmeasured
-            )
+            change = steering.wanted_change(seen, arms, state.planned, shape, index < unmeasured)
             # The first round has no score to judge by, and the last two try the final steps.
-            change = jnp.where((index > searched) & (index < steered - 2), change, jnp.eye(d))
+            moves = (index > searched) & (index < steered - 2)
+            change = jnp.where(moves, change, jnp.eye(region.d))
             return search, steering.changed(seen, change, failed, region.theta)
 
         stage = jnp.sum(index >= jnp.stack([1, searched, steered]))
-        search, guide = jax.lax.switch(
-            stage, [reference, searching, steer, lambda: (search, guide)]
-        )
-        return state._replace(search=search, guide=guide)
+        return jax.lax.switch(stage, [at_theta, searching, steer, lambda: (search, guide)])
 
     def finish(self, state: State) -> tuple[Estimate, Estimator]:
         shape, points, reader, moments = self.shape, state.guide.cloud, state.reader, state.moments

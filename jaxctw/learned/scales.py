@@ -50,7 +50,8 @@ class Scales(NamedTuple):
 def start_scales(region: Region, m: int) -> Scales:
     """Before any round, for `m` features."""
     search, zeros = start_search(region), jnp.zeros(m, region.theta.dtype)
-    return Scales(search, *3 * [jnp.zeros_like(search.steps)], search.informed, zeros, zeros + 1)
+    none = jnp.zeros_like(search.steps)
+    return Scales(search, none, none, none, search.informed, zeros, zeros + 1)
 
 
 def with_reference(state: Scales, features: Array, counted: Array, shape: Shape) -> Scales:
@@ -77,7 +78,7 @@ def searched(
     normal = (features - state.mean[:, None, None]) / state.deviation[:, None, None]
     arms = arms_of(limit * jnp.arcsinh(normal / limit), counted, region.d)[::-1]
     means = jnp.stack([x.means for x in arms], 3)
-    noise = jnp.stack([(2 * x.count) ** -0.5 for x in arms])[None]
+    noise = jnp.stack([(2 * x.size) ** -0.5 for x in arms])[None]
     parts = jnp.abs(jnp.stack([means[:, 0] - means[:, 1], means[:, 0] + means[:, 1]])) / 2
     best = (parts[0] / noise[None]).max(2, keepdims=True).argmax(0)
     odd, even = jnp.take_along_axis(parts, best[None, None], 1)[:, 0]
@@ -103,7 +104,10 @@ def searched(
     floor, factors = noise.min() / steps**0.5, jnp.minimum(aim / largest, 1)
     search = next_search(region, state.search, response, floor, is_last, factors)
     symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
-    straight = jnp.maximum(state.straight, is_symmetric * radius * is_straight)
+    # An effect far past the one that is wanted is compressed, and so can seem straight.
+    straight = jnp.maximum(
+        state.straight, is_symmetric * is_straight * radius * jnp.minimum(4 * room, 1)
+    )
     strong = state.strong | (valid & seen & (largest > _STRONG * aim))
     return Scales(search, harmless, symmetric, straight, strong, state.mean, state.deviation)
 

@@ -6,12 +6,13 @@ would inflate it, so no group's slope is ever multiplied by itself. The jackknif
 bias of inverting `S`.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
@@ -59,7 +60,7 @@ class Solution(NamedTuple):
 
 
 def solve(
-    moments: Moments, mixture: np.ndarray, directions: Array, samples: Array, finest: int
+    moments: Moments, mixture: np.ndarray, directions: Array, samples: ArrayLike, finest: int
 ) -> Solution:
     """The bound for steps along `directions`.
 
@@ -74,7 +75,7 @@ def solve(
     totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in covariances]
 
     def mixed(weights: np.ndarray, parts: list[Array]) -> Array:
-        return sum(float(weight) * x for weight, x in zip(weights, parts, strict=True) if weight)
+        return functools.reduce(jnp.add, map(jnp.multiply, weights.tolist(), parts))
 
     scale = unit_scale(mixed(mixture[0], list(map(jnp.diag, totals))) / rounds.sum())
     slopes, corrections, stretches = moments.slopes_along(directions)
@@ -92,12 +93,14 @@ def solve(
         def paired(first: Array, second: Array) -> Array:
             return einsum("mgk,mgl->kl", first, einsum("gh,mhl->mgl", others, second))
 
-        factor = cholesky(plain + ridge * jnp.eye(len(scale), dtype=scale.dtype))
+        factor = unbatched_on_cpu(cholesky)(plain + ridge * jnp.eye(len(scale), dtype=scale.dtype))
 
         def divided(values: Array, transposed: bool) -> Array:
+            def divide(lower: Array, right: Array) -> Array:
+                return jax.scipy.linalg.solve_triangular(lower, right, int(transposed), lower=True)
+
             flat = values.reshape(len(values), -1)
-            found = jax.scipy.linalg.solve_triangular(factor, flat, int(transposed), lower=True)
-            return found.reshape(values.shape)
+            return unbatched_on_cpu(divide)(factor, flat).reshape(values.shape)
 
         # The leading rows of a Cholesky factor are those of the leading features alone.
         white = divided(slopes, False)
@@ -116,9 +119,7 @@ def solve(
 
     omitted = np.append(np.arange(GROUPS), [GROUPS, GROUPS]).astype(np.int32)
     ridges = least * as_float(np.append(np.ones(GROUPS + 1), _KEPT_RIDGE))
-    found, weights, slope = jax.lax.map(
-        lambda x: unbatched_on_cpu(replicate)(*x), (omitted, ridges)
-    )
+    found, weights, slope = jax.lax.map(lambda x: replicate(*x), (omitted, ridges))
     terms, deviations = _jackknifed(jnp.stack(found, 1)[:-1], rounds / rounds.sum())
 
     squares = stretches.sum(1) ** 2 - jnp.sum(stretches**2, 1)

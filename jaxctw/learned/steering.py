@@ -1,8 +1,8 @@
 """Adjust the cloud, by what a rough score shows on each round that it has not yet seen.
 
 A long step has little noise, and a short one little bias, so each is scaled until the two balance.
-The directions also turn until their scores are uncorrelated, since a weak combination of the
-parameters is otherwise hardly moved along.
+An experiment's directions also turn until their scores are uncorrelated, since a weak combination
+of the parameters is otherwise hardly moved along.
 """
 
 from typing import NamedTuple
@@ -26,6 +26,8 @@ _BOLD, _GENTLE = (
     2.5,
     1.2,
 )  # the most that a step changes in a round, before and while it is measured
+# Variances, in a round. A step so short that no pair differs must not pass for one with no noise.
+_LEAST_APART = 0.25
 _RETREAT = 0.5  # of a step at which the simulator fails
 
 
@@ -68,9 +70,13 @@ class Steering(NamedTuple):
 def start_steering(cloud: Cloud, m: int) -> Steering:
     """Before any round, for `m` features, and with no limit yet."""
     d, zero = len(cloud.sides), jnp.zeros_like(cloud.sides)
-    sums = (jnp.zeros(shape, zero.dtype) for shape in [(2, m, d), (m, m), (d, d)])
-    unlimited = zero + jnp.inf
-    return Steering(cloud, unlimited, unlimited, zero < 0, unlimited, zero, *sums, zero, zero)
+    slopes, covariance, information = (
+        jnp.zeros(x, zero.dtype) for x in [(2, m, d), (m, m), (d, d)]
+    )
+    far = zero + jnp.inf
+    return Steering(
+        cloud, far, far, zero < 0, far, zero, slopes, covariance, information, zero, zero
+    )
 
 
 def placed(state: Steering, region: Region, steps: Array, scale: Array, reach: Array) -> Steering:
@@ -84,7 +90,7 @@ def observed(state: Steering, arms: list[Arms], sample: Sample, rounds: Array) -
     """Add a round to the running means. `rounds` have been added before it."""
     covariance = state.covariance + (sample.covariances[0] - state.covariance) / (rounds + 1)
     scale = unit_scale(jnp.diag(covariance))[:, None]
-    ridge = _RIDGE + len(scale) / (len(state.worth) * arms[0].count * (rounds + 1))
+    ridge = _RIDGE + len(scale) / (len(state.worth) * arms[0].size * (rounds + 1))
     unit = covariance * scale * scale.T + ridge * jnp.eye(len(scale), dtype=scale.dtype)
     weights = scale * solved(unit, scale * state.slopes[0])
 
@@ -118,14 +124,17 @@ def wanted_change(
     # How far apart the features of a pair end up sets the noise of a slope.
     shares = unit_scale(variances) ** 2
     shares /= jnp.sum(shares * variances) + TINY
-    apart = [einsum("m,mbkp->k", shares, _differences(x) ** 2) for x in arms]
+    apart = [einsum("m,mbkp->k", shares, _differences(x) ** 2) + _LEAST_APART for x in arms]
     noise = 2 * jnp.sqrt(_slope_variance(apart, arms, cloud) / (effect * rounds))
 
     aim = jnp.minimum(_BALANCE * noise, _MOST_BIAS)
     bias = expected_bias(state.stretch, jnp.diag(state.extent), effect, cloud.sides != 0, shape)
     factors = jnp.cbrt(aim / bias)  # as if the noise went as the inverse of the step
     limit = jnp.where(is_bold, _BOLD, _GENTLE)
-    turning = _turning(state, effect + 2 * state.doubt, shape, limit)
+    # A round of a process has too few blocks to turn by: that doubled the error in some entries.
+    turning = jnp.eye(len(effect))
+    if shape.clocked:
+        turning = _turning(state, effect + 2 * state.doubt, shape, limit)
     return turning * jnp.clip(factors, 1 / limit, limit)[None]
 
 
@@ -135,8 +144,8 @@ def _differences(arms: Arms) -> Float[Array, "m blocks d pairs"]:
 
 def _slope_variance(squares: list[Array], arms: list[Arms], cloud: Cloud) -> Float[Array, " d"]:
     """In one round, from the sums of the squared differences within the pairs at each radius."""
-    scatter = sum(x * arm.count / (arm.count - 1) for x, arm in zip(squares, arms, strict=True))
-    return scatter / (cloud.spans * (arms[0].count * RADII[0] + arms[1].count * RADII[1])) ** 2
+    scatter = sum(x * arm.size / (arm.size - 1) for x, arm in zip(squares, arms, strict=True))
+    return scatter / (cloud.spans * (arms[0].size * RADII[0] + arms[1].size * RADII[1])) ** 2
 
 
 def _turning(state: Steering, effect: Array, shape: Shape, limit: Array) -> Float[Array, "d d"]:

@@ -17,7 +17,7 @@ from jaxctw.estimate.result import Estimate
 from jaxctw.learned import evidence
 from jaxctw.learned.bound import bound, expected_bias
 from jaxctw.learned.features import Reader, features_of, fit_reader
-from jaxctw.learned.moments import GROUPS, Moments, Sample, no_moments
+from jaxctw.learned.moments import GROUPS, Moments, Sample, added, no_moments, of_round
 from jaxctw.learned.plan import calibrated_runs, paths_in_a_round, richness_for
 from jaxctw.learned.solving import solve
 from jaxctw.learned.terms import Shape
@@ -129,36 +129,31 @@ def _table(
     dealt = np.where(sizes[arms] < rounds, np.arange(len(arms)), index + index // rounds) % rounds
     dealt[spared] = -1
     sides = [
-        [np.flatnonzero((dealt == r) & side) for r in range(rounds)]
-        for side in (arms == 0, arms > 0)
+        [np.flatnonzero((dealt == r) & x) for r in range(rounds)] for x in (arms == 0, arms > 0)
     ]
     at_theta, others = (max(map(len, side)) for side in sides)
 
-    def one_round(*parts: np.ndarray) -> _Table:
-        pads = (0, at_theta - len(parts[0])), (0, others - len(parts[1]))
-        rows = np.concatenate(
-            [np.pad(x, pad, constant_values=-1) for x, pad in zip(parts, pads, strict=True)]
-        )
+    def one_round(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+        rows = np.full(at_theta + others, -1)
+        rows[: len(first)], rows[at_theta : at_theta + len(second)] = first, second
         own = np.where(rows < 0, -1, arms[rows])
-        present = np.where(
-            sizes < rounds, sizes / rounds, np.bincount(own[own >= 0], minlength=len(sizes))
-        )
-        slopes = (weights[:, :, own] / np.maximum(present[own], TINY) * (own > 0)).swapaxes(1, 2)
+        present = np.bincount(own[own >= 0], minlength=len(sizes))
+        present = np.where(sizes < rounds, sizes / rounds, present)
+        slopes = (weights[:, :, own] / present[own] * (own > 0)).swapaxes(1, 2)
         slopes -= slopes.sum(1, keepdims=True) * (own == 0)[:, None] / present[0]
         terms = np.column_stack([own == 0, own > 0, offsets[own] * (own > 0)[:, None]])
         basis, values, _ = np.linalg.svd(terms, full_matrices=False)
         basis *= values > 1e-6 * values[0]
         left = [np.sum(1 - np.sum(basis[side] ** 2, 1)) for side in (own == 0, own > 0)]
         scale = (own >= 0) / np.sqrt(np.maximum(np.where(own == 0, *left), 1))
-        return _Table(rows.clip(0), own, slopes, basis.T, scale)
+        return rows.clip(0), own, slopes, basis.T, scale
 
-    return jax.device_put(
-        _Table(*map(np.stack, zip(*map(one_round, *sides), strict=True)))
-    ), at_theta
+    columns = zip(*map(one_round, *sides), strict=True)
+    return _Table(*(jnp.asarray(np.stack(column)) for column in columns)), at_theta
 
 
 @optimized_jit(static_argnums=(2, 3, 4), quick=True)
-def _start(runs: Array, rows: Array, shape: Shape, arms: int, d: int) -> _State:
+def _start(runs: Array, rows: np.ndarray, shape: Shape, arms: int, d: int) -> _State:
     paths = runs[rows].T
     reader, encoded, _ = fit_reader(paths, shape, d)
     failed = flag_if(True, Status.NOT_FINITE)
@@ -190,13 +185,13 @@ def _step(
     centred = features - einsum("mt,tn->mn", einsum("mn,tn->mt", features, own.basis), own.basis)
     parts = jnp.split(centred * own.scale[None], [at_theta], 1)
     covariances = tuple(einsum("in,jn->ij", x, x) for x in parts)
-    variances = sum(map(jnp.diag, covariances))[:, None] / 2 + TINY
+    variances = jnp.add(*map(jnp.diag, covariances))[:, None] / 2 + TINY
     stretch = einsum("mn,nk->mk", centred**2, own.slopes[0]) / variances
     slopes = jnp.concatenate([einsum("mn,cnk->cmk", features, own.slopes), stretch[None]])
     sample, axes = Sample(slopes, covariances, 0 * features[:, 0]), jnp.eye(stretch.shape[1])
     return state._replace(
         reader=state.reader.with_profile(profile),
-        moments=state.moments.added(sample, axes, index, as_float(counts)),
+        moments=added(state.moments, of_round(sample, axes), index, counts),
         edges=state.edges.added(outside, own.arms),
     )
 

@@ -140,7 +140,9 @@ class _Run:
             advance(method.cost)
             return simulate(problem, key, streams, origin, method.batch)
 
-        if is_plain_call((problem, key)):
+        if is_rehearsal():
+            first = len(streams) * [at_theta(streams[0])]
+        elif is_plain_call((problem, key)):
             first = [at_theta(row) for row in streams]
         else:
             first = list(zip(*jax.lax.map(at_theta, streams), strict=True))
@@ -185,7 +187,7 @@ def _has_failed(state: Any) -> bool:
 
 
 @optimized_jit(static_argnums=0, quick=True)
-def _init(method: Rounds, region: Region, first: list[Any], rounds: Array, given: Any) -> Any:
+def _init(method: Rounds, region: Region, first: list[Any], rounds: Any, given: Any) -> Any:
     paths, valid = (jnp.concatenate(parts, -1) for parts in zip(*first, strict=True))
     return method.init(region, paths, valid, rounds, given)
 

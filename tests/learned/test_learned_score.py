@@ -168,7 +168,17 @@ def test_it_lowers_for_accelerators_with_memory_that_does_not_grow():
 
     module = program(1e10)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
-    assert largest_array(module) < 1e7
+    assert largest_array(module) < 3e7  # twelve groups of a matrix as wide as the features
+
+
+@pytest.mark.slow
+def test_a_step_at_which_no_pair_differs_is_not_shortened():
+    def spikes(key, theta, length):
+        """The second parameter acts on about one step in 20,000."""
+        rare, usual = jax.random.uniform(key, (2, length))
+        return jnp.where(rare < 1e-3, usual < expit(-3) * jnp.exp(theta[1]), usual < theta[0])
+
+    assert learned(spikes, [0.1, 0.0], bounds=([0, -9], [1, 2])).steps[1] > 0.3
 
 
 def test_a_parameter_with_no_effect():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxctw.learned import cloud
-from jaxctw.learned.moments import GROUPS, Sample, no_moments
+from jaxctw.learned.moments import GROUPS, Sample, added, no_moments, of_round
 from jaxctw.learned.solving import solve
 
 PAIRS = 6
@@ -50,7 +50,7 @@ def solved(slopes, covariances, directions):
     def add(moments, given):
         index, slope, covariance, along = given
         sample = Sample(jnp.stack([slope, 0 * slope, 0 * slope]), (covariance,), slope[:, 0])
-        return moments.added(sample, along, index, 1.0), None
+        return added(moments, of_round(sample, along), index, True), None
 
     rounds = jnp.arange(len(slopes)), slopes, covariances, directions
     moments = jax.lax.scan(add, no_moments(*slopes.shape[1:], 1), rounds)[0]
@@ -83,4 +83,5 @@ def test_noise_in_many_features_inflates_nothing_and_the_errors_are_right():
     values, variances = np.transpose(found)
     assert abs(values.mean() - 1) < 4 * values.std() / 200**0.5  # the plain product gives 2.3
     # The jackknife counts the variance of a product of two noises twice.
-    assert 0.8 < variances.mean() / values.var() < 2.2
+    error = 3 * (2 / 200) ** 0.5
+    assert 1 - error < variances.mean() / values.var() < 2 * (1 + error)
