@@ -20,7 +20,7 @@ from jaxctw.runtime.workarounds import unbatched_on_cpu
 _OF_STRETCH, OF_SCALE, _OF_EFFECT = 0.6, 0.35, {True: 0.08, False: 3}
 _LEAST_BIAS = 0.03  # that is expected, however short the step: blocks of a process leak about this
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
-_EVIDENCE = 3  # variances that are taken off a squared correction, before it stands out
+_EVIDENCE = 6  # variances that are taken off a squared correction, before it stands out
 # What the features miss is taken to be this share of what the finest of them add, and to have this
 # relative error. The true share is near 1 where hidden states matter, and near 0 elsewhere.
 _MISSED, _MISSED_DOUBT = 0.6, 0.6
@@ -51,10 +51,11 @@ def bound(solution: Solution, expected: Float[Array, " d"], corrected: Bool[Arra
     """
     terms, rows, clip = solution.terms, solution.deviations, unbatched_on_cpu(clip_eigenvalues)
     white, root = _whitening(terms.plain)
-    pooled = _POOLED * (expected + _LEAST_BIAS)
+    pooled = _POOLED * (einsum("ik,ki,i->k", white, root, expected) + _LEAST_BIAS)
     prior = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
 
-    # Each entry of a correction is made as far as it is expected, or stands out from its noise.
+    # Each entry of a correction is made as far as it is expected, or stands out from its noise. On
+    # the principal axes, a weak direction's noise stays in its own entries.
     seen = _in_terms_of(white, jnp.stack([terms.slope, -terms.covariance]))
     scatter = _in_terms_of(white, jnp.stack([rows.slope, -rows.covariance], 1))
     noise = jnp.sum(scatter**2, 0)
@@ -95,12 +96,11 @@ def _in_terms_of(columns: Array, matrices: Array) -> Array:
 
 
 def _whitening(matrix: Array) -> tuple[Array, Array]:
-    """The columns nearest to the axes in whose terms `matrix` is the identity, and the inverse."""
+    """The principal axes, as columns in whose terms `matrix` is the identity; and their inverse."""
     scale = unit_diagonal_scale(matrix)[:, None]
     values, vectors = eigh(matrix * scale * scale.T)
-    root = jnp.sqrt(jnp.abs(values) + _DAMPING)
-    inverse, direct = (einsum("ik,k,jk->ij", vectors, x, vectors) for x in (1 / root, root))
-    return scale * inverse, direct / scale.T
+    root = jnp.sqrt(jnp.abs(values) + _DAMPING)[None]
+    return scale * vectors / root, (vectors * root / scale).T
 
 
 def _worst_error(matrix: Array, deviations: Array, missed: Array) -> Array:

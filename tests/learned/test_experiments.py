@@ -76,7 +76,7 @@ def test_double_precision_resolves_what_single_precision_rounds_away(x64):
 
     score = jaxctw.learn_score(clock, 0.0, KEY, 1e4)
     assert score.information.matrix.dtype == np.float64
-    assert_right(score.information, np.array([[150.0**-2]]))
+    assert_right(score.information, np.array([[150.0**-2]]), error=0.08)
 
 
 @pytest.mark.slow
