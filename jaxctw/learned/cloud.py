@@ -131,9 +131,7 @@ def sample_of(arms: list[Arms], counted: Array, cloud: Cloud) -> Sample:
     trusted = jnp.where(cloud.sides[None] == 0, 1, 2 * (cloud.ends == 0)) / (2 * d)
 
     def slopes(values: Float[Array, "2 m 2 d"]) -> Float[Array, "2 m d"]:
-        return (values[:, :, 0] - values[:, :, 1]) / (
-            RADII[:, None, None] * cloud.spans[None, None]
-        )
+        return (values[:, :, 0] - values[:, :, 1]) / jnp.outer(RADII, cloud.spans)[:, None]
 
     means = jnp.stack([arm.means for arm in arms])
     inner, outer = both = slopes(means)

@@ -94,13 +94,10 @@ def searched(
     room = jnp.maximum(jnp.maximum(aim, 1.5 * _SEEN * noise.max()) / largest, least)
     harmless = jnp.maximum(state.harmless, jnp.where(valid & (room >= 1), radius, 0))
     # The search wants effects per time step, in units in which one that cannot be seen is faint.
-    ones, steps = (
-        jnp.ones_like(effects),
-        jnp.maximum(shape.block, (_SEEN * noise.max() / FAINT_EFFECT) ** 2),
-    )
-    response = Response(
-        radius, valid, seen, Norm(effects**2 / steps, noise**2 / steps * ones, ones), room
-    )
+    steps = jnp.maximum(shape.block, (_SEEN * noise.max() / FAINT_EFFECT) ** 2)
+    ones = jnp.ones_like(effects)
+    sizes = Norm(effects**2 / steps, noise**2 / steps * ones, ones)
+    response = Response(radius, valid, seen, sizes, room)
     floor, factors = noise.min() / steps**0.5, jnp.minimum(aim / largest, 1)
     search = next_search(region, state.search, response, floor, is_last, factors)
     symmetric = jnp.maximum(state.symmetric, is_symmetric * radius)
@@ -125,8 +122,5 @@ def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     seen = jnp.maximum(state.straight, jnp.where(state.strong, knee / _SHORT_OF_KNEE, 0))
     scale = jnp.maximum(jnp.minimum(usual, knee), seen)
     reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
-    return (
-        usable_steps(region, jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))),
-        scale,
-        reach,
-    )
+    steps = jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))
+    return usable_steps(region, steps), scale, reach

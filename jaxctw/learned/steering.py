@@ -5,7 +5,7 @@ An experiment's directions also turn until their scores are uncorrelated, since 
 of the parameters is otherwise hardly moved along.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -22,10 +22,7 @@ from jaxctw.steps.problem import Region
 _RIDGE = 0.05  # the least for a rough score, since its slopes rest on a few rounds
 _BALANCE = 1.8  # the bias to expect at the whole step, over the noise: near the least squared error
 _MOST_BIAS = 0.5  # to aim at, however large the noise
-_BOLD, _GENTLE = (
-    2.5,
-    1.2,
-)  # the most that a step changes in a round, before and while it is measured
+_BOLD, _GENTLE = 2.5, 1.2  # the most that a step changes in a round: before and while measuring
 # Variances, in a round. A step so short that no pair differs must not pass for one with no noise.
 _LEAST_APART = 0.25
 _RETREAT = 0.5  # of a step at which the simulator fails
@@ -70,13 +67,9 @@ class Steering(NamedTuple):
 def start_steering(cloud: Cloud, m: int) -> Steering:
     """Before any round, for `m` features, and with no limit yet."""
     d, zero = len(cloud.sides), jnp.zeros_like(cloud.sides)
-    slopes, covariance, information = (
-        jnp.zeros(x, zero.dtype) for x in [(2, m, d), (m, m), (d, d)]
-    )
+    sums: list[Any] = [jnp.zeros(shape, zero.dtype) for shape in [(2, m, d), (m, m), (d, d), d, d]]
     far = zero + jnp.inf
-    return Steering(
-        cloud, far, far, zero < 0, far, zero, slopes, covariance, information, zero, zero
-    )
+    return Steering(cloud, far, far, zero < 0, far, zero, *sums)
 
 
 def placed(state: Steering, region: Region, steps: Array, scale: Array, reach: Array) -> Steering:
@@ -131,7 +124,7 @@ def wanted_change(
     bias = expected_bias(state.stretch, jnp.diag(state.extent), effect, cloud.sides != 0, shape)
     factors = jnp.cbrt(aim / bias)  # as if the noise went as the inverse of the step
     limit = jnp.where(is_bold, _BOLD, _GENTLE)
-    # A round of a process has too few blocks to turn by: that doubled the error in some entries.
+    # A round of a process has few blocks to turn by, and turning gains nothing there.
     turning = jnp.eye(len(effect))
     if shape.clocked:
         turning = _turning(state, effect + 2 * state.doubt, shape, limit)

@@ -20,6 +20,7 @@ from jaxctw.learned.fitting import (
     regression,
     standardized,
 )
+from jaxctw.learned.marginal import MISSING, ORDINARY
 from jaxctw.learned.recursions import UNITS
 
 LONGEST_LAG = 400
@@ -214,11 +215,12 @@ def _fine(inputs: Inputs, innovations: Array, shape: Shape) -> Array:
         is_coded = len(inputs.encoded.values) < len(places) * (size - 1)
         kinds = places[None] == np.arange(size * is_coded)[:, None, None, None]
         return as_float(jax.lax.collapse(kinds, 0, 2))
-    resolved, count = (
-        places[:2] if _has_many(inputs.encoded, shape) else inputs.local,
-        shape.richness.bumps,
-    )
-    return jnp.concatenate([bumps(resolved, count), bumps(innovations[:2] / 8 + 0.5, count // 2)])
+    resolved, marks, count = inputs.local, [], shape.richness.bumps
+    if _has_many(inputs.encoded, shape):  # the leading errors then leave out most gaps and atoms
+        classes, resolved = inputs.encoded.classes, places[:2]
+        marks = [as_float(classes == MISSING), as_float(classes % MISSING != ORDINARY)]
+    shapes = bumps(innovations[:2] / 8 + 0.5, count // 2)
+    return jnp.concatenate([bumps(resolved, count), shapes, *marks])
 
 
 def _each_variable(inputs: Inputs, innovations: Array, times: Array, shape: Shape) -> Pairs:

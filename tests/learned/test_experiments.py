@@ -87,6 +87,19 @@ def test_a_long_run_finds_the_effect_of_an_input_whose_gain_is_zero():
 
 
 @pytest.mark.slow
+def test_the_gaps_of_every_channel_count():
+    def survey(key, chance):
+        noise, gaps = jax.random.split(key)
+        lost = jax.random.uniform(gaps, (2, 12)) < chance
+        return jnp.where(lost, np.nan, jax.random.normal(noise, (2, 12)))
+
+    found = estimate(survey, 0.2, runs=1e4, bounds=(0, 1), missing=np.nan)
+    lower, upper = found.interval(0.999)
+    assert lower <= 24 / 0.16 <= upper
+    assert abs(found.matrix / (24 / 0.16) - 1) < 0.12  # four standard errors of its slope
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bleaching", "panel"])
 def test_a_hard_experiment_is_within_a_quarter_or_is_flagged(name):
     case = CASES[name]
@@ -162,7 +175,7 @@ def test_a_host_with_missing_readings_and_a_total_stays_within_bounds_and_the_bu
     found = estimate(lambda k, t: host(k, t, 2), [1, 0.3], bounds=bounds, missing=-999)
     assert len(calls) == found.symbols <= RUNS
     assert np.all((bounds[0] <= calls) & (calls <= bounds[1]))
-    assert_right(found, 2 * np.diag([0.7, 6 / 0.21]))
+    assert_right(found, 2 * np.diag([0.7, 6 / 0.21]), error=0.08)  # the bounds are tight
 
 
 def test_a_parameter_with_no_effect_is_named():
