@@ -20,7 +20,7 @@ from benchmarks.field_cases import FIELD
 from benchmarks.report import Table, percent
 from jaxctw.counting import tuning
 
-CASES = cases.STANDARD | cases.AWKWARD | cases.HELD_OUT
+CASES = cases.STANDARD | cases.AWKWARD | cases.FURTHER
 CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _WEAR = FIELD["wear"]
 _EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())

@@ -1,6 +1,6 @@
 """Accuracy, coverage and flags of the methods that count contexts.
 
-python -m benchmarks.accuracy [standard] [held-out] [awkward] [deep] [memory] [steps]
+python -m benchmarks.accuracy [standard] [further] [awkward] [deep] [memory] [steps]
     [no-settings] [rates] [units]
 """
 
@@ -211,7 +211,7 @@ def units(targets: report.Targets) -> None:
 
 SECTIONS = {
     "standard": standard,
-    "held-out": lambda targets: robustness(cases.HELD_OUT, targets),
+    "further": lambda targets: robustness(cases.FURTHER, targets),
     "awkward": lambda targets: robustness(cases.AWKWARD, targets),
     "deep": deep,
     "no-settings": no_settings,

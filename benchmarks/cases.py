@@ -208,7 +208,7 @@ def _spikes(theta: Any) -> Any:
     return -jnp.expm1(-jnp.exp(drive))
 
 
-HELD_OUT = {
+FURTHER = {
     "queue": Case(MarkovSource(_queue, 6), np.array([0.3, 0.45]), 2, 1e6, bounds=(0, 1)),
     "DNA substitutions": Case(
         MarkovSource(_substitutions, 4), np.array([0.05, 3.0]), 2, 2e6, bounds=(0, None)
@@ -221,4 +221,4 @@ HELD_OUT = {
     ),
     "spike train": Case(binary(_spikes, 5), np.array([-2.0, -1.0]), 7, 2e6),
 }
-"""Sources that played no part in developing the method."""
+"""Sources from other fields, of which the queue was consulted in setting the constants."""
