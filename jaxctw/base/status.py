@@ -118,9 +118,9 @@ _EXPLANATIONS = {
     ),
     Status.UNLEARNED: (
         "The learned score is not to be trusted yet: the information in some direction of theta "
-        "could be 25% off. Either noise is that large, and the error may go either way, or its "
-        "features miss part of what the output says, and the information is larger than this. "
-        "Raise budget, or runs for an experiment: that lowers the noise and adds features."
+        "could be 25% off. Noise may put it either way, and what the features miss puts it low. "
+        "Raise budget, or runs for an experiment: that lowers the noise and adds features. Stored "
+        "runs at one distance may also be biased; add runs at half of it."
     ),
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "

@@ -79,7 +79,8 @@ def bound(solution: Solution, expected: Float[Array, " d"], corrected: Bool[Arra
     deviations, safe = (jnp.concatenate([x, doubts]) for x in (sampling, posterior))
     errors = Errors(deviations, missed, safe, GROUPS)
 
-    unsure = ~(_worst_error(matrix, posterior, missed) < _UNSURE)  # so that NaN is unsure too
+    worst = _worst_error(matrix, posterior, missed) + jnp.where(corrected, 0, expected).max()
+    unsure = ~(worst < _UNSURE)  # so that NaN is unsure too
     status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(unsure, Status.UNLEARNED)
     return Result(matrix, terms.plain + made, errors, status)
 

@@ -222,6 +222,15 @@ def test_stored_runs_of_unequal_numbers_at_two_distances():
     assert (found.per, found.symbols) == ("run", 6000 + sum(map(len, perturbed)))
 
 
+@pytest.mark.slow
+def test_stored_runs_whose_one_long_step_is_biased_are_flagged():
+    """The slope of the variance over ±0.45 in the log deviation alone makes the result 30% high."""
+    noise = np.random.default_rng(0).normal(size=(3, 5000, 1))
+    perturbed = noise[1:] * np.exp([[[-0.45]], [[0.45]]])
+    found = jaxctw.experiment_from_samples(noise[0], perturbed, [-0.45, 0.45])
+    assert found.status & (Status.UNLEARNED | Status.STEP_BIAS)
+
+
 @pytest.mark.parametrize(
     ("reference", "message"),
     [
