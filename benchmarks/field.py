@@ -81,7 +81,7 @@ def at_budget(names: Any, budget: float, limits: tuple, targets: report.Targets)
 
 
 def development(targets: report.Targets) -> None:
-    """At 1e7. It also draws the README's picture."""
+    """At 1e7. It also draws a picture of the first estimates."""
     at_budget(FIELD, 1e7, (0.05, 0.25), targets)
     first = {name: (learned(name, 1e7, RUNS["learned"])[0], FIELD[name].truth()) for name in FIELD}
     draw(first, "Stationary processes: the information rate, from 10 million steps", "field")
