@@ -9,7 +9,7 @@ import hypothesis
 import jax
 import pytest
 
-from jaxctw.runtime.memory import is_short_of_maps
+from jaxctw.runtime import devices
 
 os.environ["MPLBACKEND"] = "Agg"
 _cache = tempfile.TemporaryDirectory()  # the command must not write to the user's own
@@ -29,6 +29,7 @@ if not hasattr(jax, "enable_x64"):  # for `make test-oldest`
 
     jax.enable_x64 = enable_x64
 
+_on_accelerator = jax.make_user_context()
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None
 )
@@ -38,7 +39,7 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     """JAX keeps the tests' own programs for ever, and a long run would abort for want of maps."""
-    if is_short_of_maps():
+    if devices.is_short_of_maps():
         jax.clear_caches()
         gc.collect()
 
@@ -65,3 +66,12 @@ def compilations():
     """The list of JAX's compilations during a test."""
     _compilations.clear()
     return _compilations
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The library takes an accelerator's branches, and JAX reuses no trace of the CPU's."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "_bytes_of", lambda _: 16 * 2**30)
+    with _on_accelerator(True):
+        yield

@@ -25,24 +25,20 @@ CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _WEAR = FIELD["wear"]
 _EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())
 CASES["wear"] = cases.Case(_EXACT, _WEAR.theta, 128, 1e7, simulate=_WEAR.simulate)
-_SEARCH, _MEASURE = tuning.PILOT_ROUNDS[:-2], tuning.PILOT_ROUNDS[-2:]
+_SEARCH, _MEASURE = tuning.PILOT_LOOKS[:-2], tuning.PILOT_LOOKS[-2:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
 FIT = {
     "the linear link": ({"LINKS": (False, False)}, "flip probabilities", 40),
     "the log link": ({"LINKS": (True, True)}, "symmetric", 100),
-    "the extended tree": ({"EXTRA_LEVELS": 0}, "burst channel", 40),
-    "the test before extending it": ({"MEMORY_HINT": -1e9}, "parity", 100),
     "the lighter penalty": ({"SPLIT_PENALTY": 1e9}, "wear", 12),
     "the line": ({"CURVE_EVIDENCE": 0.0, "HANDOVER": 1e-9}, "symmetric", 100),
     "the cubic": ({"HANDOVER": 1e30}, "hidden Markov", 200),
-    "weights for each context": ({"CONTEXT_WEIGHTS": 0}, "pattern", 40),
-    "the discount of starved contexts": ({"STARVED": 1e-3}, "logistic, d = 16", 6),
 }
 PILOT = {
-    "three of the six short rounds": ({"PILOT_ROUNDS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
-    "the first long round": (
-        {"PILOT_ROUNDS": _SEARCH + _MEASURE[1:], "LONG_ROUNDS": 1},
+    "three of the six short looks": ({"PILOT_LOOKS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
+    "the first long look": (
+        {"PILOT_LOOKS": _SEARCH + _MEASURE[1:], "LONG_LOOKS": 1},
         "parity",
         300,
     ),

@@ -5,8 +5,6 @@ python -m benchmarks.schedules [learned] [counting]
 
 import functools
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -17,20 +15,20 @@ from benchmarks import cases, report
 from benchmarks.experiment_cases import DEVELOPMENT
 from benchmarks.field_cases import FIELD
 from benchmarks.report import Table
-from jaxctw.counting.tallies import tally
-from jaxctw.learned import method
-from jaxctw.runtime import memory
+from jaxctw.runtime import devices
+from jaxctw.steps import driver
 
 
-@contextmanager
-def watching(owner: Any, name: str) -> Iterator[mock.Mock]:
-    """Plan as for an accelerator, and record the calls of one function."""
+def planned(call: Any) -> Any:
+    """The plan that an accelerator would carry out."""
+    plans, widened = [], driver._widened
     with (
         mock.patch.object(jax, "default_backend", return_value="gpu"),
-        mock.patch.object(memory, "device_bytes", return_value=16 * 2**30),
-        mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name)) as spy,
+        mock.patch.object(devices, "device_bytes", return_value=16 * 2**30),
+        mock.patch.object(driver, "_widened", lambda x: plans.append(widened(x)) or plans[-1]),
     ):
-        yield spy
+        jax.eval_shape(call, jax.random.key(0))
+    return plans[-1]
 
 
 def learned(_: report.Targets) -> None:
@@ -44,14 +42,9 @@ def learned(_: report.Targets) -> None:
     calls = {f"GARCH, budget {n:.0e}": functools.partial(rate, budget=n) for n in (1e6, 1e7, 1e8)}
     calls |= {f"Outbreak, {n:.0e} runs": functools.partial(experiment, runs=n) for n in (1e5, 1e6)}
     for name, call in calls.items():
-        with watching(method, "drive") as spy:
-            jax.eval_shape(call, jax.random.key(0))
-        plan, problem = spy.call_args.args[:2]
-        rounds, batch = problem.budget // plan.cost, plan.batch
-        steps = (
-            rounds * batch.length,
-            (rounds - plan.first) * (plan.shape.warm_up + plan.shape.block),
-        )
+        plan = planned(call)
+        rounds, batch, shape = plan.pilot_count + plan.count, plan.rounds.batch, plan.rounds.shape
+        steps = rounds * batch.length, plan.count * (shape.warm_up + shape.block)
         table.row(name, *(f"{x:,}" for x in (batch.length, batch.paths, rounds, *steps)))
 
 
@@ -62,11 +55,11 @@ def counting(_: report.Targets) -> None:
         case = cases.STANDARD[name]
         options = {"depth": case.depth, "budget": budget, "method": jaxctw.ScoreRegression()}
         call = functools.partial(jaxctw.fisher_information, case.source, case.theta, **options)
-        with watching(tally, "block_width") as spy:
-            jax.eval_shape(call, jax.random.key(0))
-            (schedule, points, _size), width = spy.call_args.args, spy(*spy.call_args.args)
-        steps = schedule.paths // width * schedule.length
-        table.row(name, case.depth, f"{budget:.1e}", f"{width * points:,}", f"{steps:,}")
+        plan = planned(call)
+        batch = plan.rounds.batch
+        table.row(
+            name, case.depth, f"{budget:.1e}", f"{batch.paths:,}", f"{plan.count * batch.length:,}"
+        )
 
 
 if __name__ == "__main__":

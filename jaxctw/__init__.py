@@ -7,18 +7,14 @@ is internal.
 from jaxctw import sources
 from jaxctw.base.status import Status
 from jaxctw.base.version import __version__
-from jaxctw.counting.kl.curvature import KLCurvature
-from jaxctw.counting.recovery.constrained import ConstrainedFit
-from jaxctw.counting.recovery.directions import conditioning, default_directions, minimal_directions
-from jaxctw.counting.recovery.least_squares import LeastSquares
-from jaxctw.counting.recovery.recover import recover
-from jaxctw.counting.regression.from_samples import fisher_from_samples
-from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.counting.kl import KLCurvature
+from jaxctw.counting.regression import ScoreRegression
+from jaxctw.counting.stored import fisher_from_samples
 from jaxctw.ctw.map_tree import MapTree
-from jaxctw.ctw.models import CTW, FixedOrder
 from jaxctw.ctw.online import sequential_predict
-from jaxctw.ctw.rates import entropy_rate, kl_rate
+from jaxctw.ctw.rates import CTW, FixedOrder, entropy_rate, kl_rate
 from jaxctw.ctw.tree import ContextTree, context_tree
+from jaxctw.data.archive import load_runs
 from jaxctw.data.encoding import encode
 from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
 from jaxctw.decisions.allocation import Allocation, allocate
@@ -36,6 +32,10 @@ from jaxctw.experiment import experiment_from_samples, experiment_information, l
 from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.learned.method import LearnedScore
 from jaxctw.learned.score import Score
+from jaxctw.recovery.constrained import ConstrainedFit
+from jaxctw.recovery.directions import conditioning, default_directions, minimal_directions
+from jaxctw.recovery.least_squares import LeastSquares
+from jaxctw.recovery.recover import recover
 from jaxctw.runtime.disk_cache import cache_compilations
 from jaxctw.simulate.host import host_simulator
 from jaxctw.steps.offsets import suggest_offsets
@@ -76,6 +76,7 @@ __all__ = [
     "host_simulator",
     "kl_rate",
     "learn_score",
+    "load_runs",
     "load_study",
     "marginalize",
     "merge_channels",

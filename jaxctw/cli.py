@@ -174,13 +174,10 @@ def _experiment(args: argparse.Namespace, simulate: Any, theta: Any) -> Any:
     if args.host and args.path_length is None:
         raise ValueError("With --host and --runs, give the steps of one run as --path-length.")
 
-    def one_run(key: Any, theta: Any) -> Any:
-        return simulate(key, theta, args.path_length)
-
     bounds = _numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")
     options = {"runs": args.runs, "bounds": bounds, "missing": args.missing}
-    experiment = one_run if args.host else simulate
-    return functools.partial(jaxctw.experiment_information, experiment, theta, **options)
+    options["steps"] = args.path_length
+    return functools.partial(jaxctw.experiment_information, simulate, theta, **options)
 
 
 def _settings(args: argparse.Namespace, usual_depth: int | None) -> dict[str, Any]:

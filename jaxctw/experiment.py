@@ -2,36 +2,41 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxctw.base.checks import check_fraction, whole_number
-from jaxctw.base.keys import as_key
+from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import Status
-from jaxctw.base.tracing import carry_like, is_plain_call, is_traced
+from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size
-from jaxctw.data.missing import check_missing
-from jaxctw.data.runs import as_runs
+from jaxctw.data.missing import check_missing, on_host
+from jaxctw.data.screening import refuse_copies, refuse_run_numbers, unsorted, warn_if_transposed
+from jaxctw.data.tables import is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import stored
-from jaxctw.learned.method import learn_experiment
+from jaxctw.learned.method import first_budget
+from jaxctw.learned.plan import plan_experiment
+from jaxctw.learned.replay import Replay
 from jaxctw.learned.score import Score
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
-from jaxctw.runtime.rehearsal import compiled_ahead
-from jaxctw.runtime.retracing import own_context
-from jaxctw.simulate.experiment import Experiment
-from jaxctw.steps.method import checked, run_method
+from jaxctw.simulate.readout import Readout
+from jaxctw.simulate.simulator import Experiment
+from jaxctw.steps.driver import drive
+from jaxctw.steps.method import Plan
 from jaxctw.steps.offsets import checked_offsets
-from jaxctw.steps.problem import pose
+from jaxctw.steps.precision import NOT_PLAIN, drive_to_precision
+from jaxctw.steps.problem import Problem, pose
+from jaxctw.steps.review import reviewed
 
 _RUNS, _CAP = 100_000, 10_000_000
 
+_KEPT_RUNS = 1000  # at θ, for `Score.fit` to compare observed runs with
 _NO_NOISE = (
     "Every run at theta is the same, so there is no noise, and the information is infinite or "
     "zero. Add the noise that a measurement has, and draw it from the key (or the generator) that "
@@ -49,19 +54,20 @@ def experiment_information(
     progress: bool = True,
     *,
     precision: float | None = None,
+    steps: Size | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """Estimate the Fisher information in one whole run of an experiment.
 
     The process need not be stationary. It may start from a fixed state, run for a set time, or
     follow doses and stimuli, which are simply part of the simulator. `cramer_rao` and
-    `sample_size` then count runs. Without `precision`, this works under `jit`, `vmap` and
-    `replicate`, and the simulator may close over traced arrays.
+    `sample_size` then count runs. Without `precision` or `checkpoint`, this works under `jit`,
+    `vmap` and `replicate`, and the simulator may close over traced arrays.
 
     Args:
         simulate: a JAX function `simulate(key, theta)` that returns one run, `(steps,)` or
             `(steps, channels)`, of at most 2,000 steps and 16 channels. It may hold bools, counts
-            and real values. Outside JAX, use `lambda key, theta: host(key, theta, steps)`, where
-            `host` comes from `host_simulator`.
+            and real values. For code outside JAX, pass a `host_simulator` and `steps`.
         theta: a scalar, a vector or a pytree, flattened as `ravel_pytree` does.
         key: a JAX random key.
         runs: the budget, in calls of the simulator. It is never exceeded. By default it is 1e5, or
@@ -73,13 +79,18 @@ def experiment_information(
         progress: show a bar once a plain call has run for a few seconds.
         precision: simulate until the 95% interval of every diagonal entry is within this share of
             it, such as 0.05. `runs` is then a cap.
+        steps: for a simulator that takes a length, as `simulate(key, theta, steps)`. A run that
+            comes back shorter is padded with `missing`.
+        checkpoint: a folder. Every run is saved there, and a later call simulates only those that
+            it lacks, and a few to check that the simulator is the same. `load_runs` reads it.
 
     Raises:
         ValueError: for bad input, for runs that have no noise, and for NaN or infinite output.
             Under a JAX transformation the result is NaN instead, with a flag.
     """
     options = (runs, bounds, missing, progress)
-    return learn_score(simulate, theta, key, *options, precision=precision).information
+    keywords: dict[str, Any] = {"precision": precision, "steps": steps, "checkpoint": checkpoint}
+    return learn_score(simulate, theta, key, *options, **keywords).information
 
 
 def learn_score(
@@ -92,6 +103,8 @@ def learn_score(
     progress: bool = True,
     *,
     precision: float | None = None,
+    steps: Size | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Score:
     """Learn the score of an experiment's runs, and keep it.
 
@@ -99,30 +112,60 @@ def learn_score(
     `score(runs)` summarizes each run in one number per parameter, as simulation-based inference
     needs. `score.fit(runs)` estimates the parameters from observed runs.
     """
-    root, problem, missing = as_key(key), pose(simulate, theta, bounds), check_missing(missing)
+    key, missing = as_key(key), check_missing(missing)
     budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)
-    layout = problem.simulator.layout
-    with own_context(), raising_host_errors():
-        simulator = Experiment(simulate, layout, 0, missing=missing)
-        output = dataclasses.replace(problem, simulator=simulator).output(root)
-        if simulator.tracers:  # so that all that follows is traced too
-            data = carry_like(jax.random.key_data(root), simulator.tracers)
-            root = jax.random.wrap_key_data(data, impl=jax.random.key_impl(root))
-        if output.dtype == jnp.bool_:
-            simulator = Experiment(simulate, layout, 2, simulator.context)
-        problem = dataclasses.replace(problem, simulator=simulator, budget=budget)
-        plain = is_plain_call((problem, root, precision))
-        if precision is not None:
-            if not plain:
-                raise TypeError(
-                    "precision reads the intervals as it goes, so it cannot run under jit, vmap or "
-                    "replicate. Run it once outside, and pass that estimate's symbols as runs."
-                )
-            check_fraction(precision, "precision", 0.05)
-        with showing_progress(None if precision else budget, progress and plain, "run"):
-            learn = functools.partial(learn_experiment, precision=precision)
-            score = run_method(learn, problem, root)
-    return dataclasses.replace(score, information=checked(_with_noise(score.information), problem))
+    with raising_host_errors(), showing_progress(None if precision else budget, progress, "run"):
+        problem = pose_experiment(simulate, theta, key, bounds, missing, steps)
+        constants = problem.simulator.traced(0).constants
+        is_plain = is_plain_call((problem.theta, problem.lower, problem.upper, key, constants))
+        if checkpoint is not None and not is_plain:
+            raise TypeError(
+                "checkpoint writes files as it goes, so it cannot run under jit, vmap or "
+                "replicate. Call it outside. A study has a checkpoint of its own, for its results."
+            )
+        if precision is not None and not (is_plain and is_plain_call(precision)):
+            raise TypeError(NOT_PLAIN)
+        replay = None if checkpoint is None else Replay(checkpoint, problem, key)
+        plan_for = replay.plan if replay else functools.partial(plan_experiment, problem)
+        plans: list[Any] = []
+
+        def planner(_: Array, wanted: int, left: int) -> tuple[Plan, Problem, int]:
+            least = first_budget(problem.d, precision, 1, clocked=True) if precision else 0
+            plans.append(plan_for(min(max(wanted, least), left)))
+            return plans[-1], problem, 0
+
+        if precision is None:
+            outcome = drive(planner(key, budget, budget)[0], problem, key, replay)
+        else:
+            cap = max(budget, replay.saved if replay else 0)
+            outcome = drive_to_precision(planner, cap, key, precision, replay)
+        estimate = reviewed(with_noise(outcome.estimate), problem, key, 0)
+    simulated = outcome.found[0][..., :_KEPT_RUNS]
+    if is_plain:
+        warn_if_transposed(on_host(simulated).T, "The simulator returns")
+    static = (
+        problem.simulator.layout,
+        plans[-1].rounds.shape,
+        "" if missing is None else repr(missing),
+    )
+    return Score(estimate, outcome.kept, (problem.lower, problem.upper), simulated, *static)
+
+
+def pose_experiment(
+    simulate: Callable[..., Any],
+    theta: Parameters,
+    key: Array,
+    bounds: Bounds,
+    missing: float | None,
+    steps: Size | None,
+    *design: Any,
+) -> Problem:
+    """Check an experiment, and trace it. Bools are read as symbols, and all else as numbers."""
+    length = None if steps is None else whole_number(steps, "steps", 1)
+    kind = functools.partial(Experiment, steps=length, missing=missing, design=design)
+    problem = pose(simulate, theta, bounds, key, kind)
+    readout = Readout(2) if problem.output().dtype == jnp.bool_ else Readout(missing=missing)
+    return dataclasses.replace(problem, readout=readout)
 
 
 def experiment_from_samples(
@@ -139,14 +182,16 @@ def experiment_from_samples(
     seed, which lowers the noise. All other runs must be independent.
 
     Args:
-        reference: at least 200 runs at θ, `(n, steps)` or `(n, steps, channels)`. About a quarter
-            of all the runs should be there.
-        perturbed: `J` such arrays, of any numbers of runs. `perturbed[j]` was made at
-            `θ + offsets[j]`.
-        offsets: `(J, d)`, `(J,)` for one parameter, or a list of dicts like `theta`. They must
-            span every direction. Opposite pairs at two distances, as from `suggest_offsets`, let
-            the fit see and remove its bias.
-        missing: the value, such as `numpy.nan`, of a reading that was not observed.
+        reference: at least 200 runs at θ: `(n,)`, `(n, steps)` or `(n, steps, channels)`, a data
+            frame with a run in each row, or a list of runs. With `missing`, those of a list may
+            differ in length. About a quarter of all the runs should be here.
+        perturbed: `J` such tables, of any numbers of runs. `perturbed[j]` was made at
+            `θ + offsets[j]`. The columns of data frames are matched by name.
+        offsets: `(J, d)`, `(J,)` for one parameter, a data frame, or a list of dicts like `theta`.
+            They must span every direction. Opposite pairs at two distances, as from
+            `suggest_offsets`, let the fit see and remove its bias.
+        missing: the value, such as `numpy.nan`, of a reading that was not observed. A masked
+            entry, None and pandas's NA are always read as such.
         names: of the parameters.
     """
     if not hasattr(perturbed, "__len__") or isinstance(perturbed, dict):
@@ -154,10 +199,8 @@ def experiment_from_samples(
     if is_traced(offsets):
         raise TypeError("offsets decide how the runs are fitted, so they cannot be traced.")
     offsets, names = checked_offsets(offsets, len(perturbed), names)
-    read = functools.partial(as_runs, missing=check_missing(missing))
-    first = read(reference, "reference", shape=None)
-    shape = first.shape[1], first.shape[2]
-    arms = [first, *(read(x, f"perturbed[{j}]", shape=shape) for j, x in enumerate(perturbed))]
+    given = {"reference": reference} | {f"perturbed[{j}]": x for j, x in enumerate(perturbed)}
+    arms = _read_arms(given, check_missing(missing))
     counts = [len(arm) for arm in arms]
     if counts[0] < stored.FEWEST_REFERENCE or sum(counts[1:]) < stored.FEWEST_PERTURBED:
         raise ValueError(
@@ -165,16 +208,33 @@ def experiment_from_samples(
             f"{stored.FEWEST_REFERENCE} and {stored.FEWEST_PERTURBED} are needed, and a useful "
             "estimate takes 1e4 or more in all."
         )
-    arms_at = np.pad(offsets, ((1, 0), (0, 0)))
-    with own_context():
-        estimate = functools.partial(stored.stored_information, counts=counts, offsets=arms_at)
-        found = _with_noise(compiled_ahead(estimate, jnp.concatenate(arms)))
+    runs = jnp.concatenate([narrowed(arm, name) for arm, name in zip(arms, given, strict=True)])
+    found = with_noise(stored.stored_information(runs, counts, np.pad(offsets, ((1, 0), (0, 0)))))
     # No program computes this NaN, so jax.debug_nans does not stop at it.
     theta: Any = np.full(len(names), np.nan, found.steps.dtype)
     return dataclasses.replace(found, theta=theta, names=names, symbols=sum(counts))
 
 
-def _with_noise(estimate: Estimate) -> Estimate:
+def _read_arms(given: dict[str, Any], missing: float | None) -> list[Any]:
+    """The runs at θ and at each offset, in one shape, if they are independent draws."""
+    labels = None if is_traced(given) else labels_of(given["reference"])
+    arms = {name: read_runs(runs, name, missing, labels) for name, runs in given.items()}
+    steps, channels = arms["reference"].shape[1:]
+    if missing is not None and is_list(given["reference"]):
+        steps = max(arm.shape[1] for arm in arms.values())
+    if not is_traced(arms):
+        for name, arm in arms.items():
+            refuse_run_numbers(arm, name, labels_of(given[name]) and labels)
+    arms = {k: with_shape(x, given[k], (steps, channels), k, missing) for k, x in arms.items()}
+    if is_traced(arms):
+        return list(arms.values())
+    refuse_copies(arms)
+    warn_if_transposed(arms["reference"], "reference has")
+    return unsorted(list(arms.values()))
+
+
+def with_noise(estimate: Estimate) -> Estimate:
+    """Refuse runs that are all the same, where that is known."""
     if not is_traced(estimate) and int(estimate.status) & Status.KEY_IGNORED:
         raise ValueError(_NO_NOISE)
     return estimate

@@ -1,30 +1,30 @@
 """The main entry functions: a simulator goes in, its Fisher information rate comes out."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from jaxtyping import Array
 
-from jaxctw.base.checks import check_fraction
-from jaxctw.base.keys import as_key
-from jaxctw.base.status import Status
-from jaxctw.base.tracing import is_plain_call, is_traced
+from jaxctw.base.checks import as_key
+from jaxctw.base.tracing import is_plain_call
 from jaxctw.base.types import Bounds, Key, Parameters, Size
+from jaxctw.counting.regression import ScoreRegression
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.method import LearnedScore
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
-from jaxctw.runtime.retracing import own_context
 from jaxctw.settings.choice import choose
 from jaxctw.settings.given import Settings, check_settings
-from jaxctw.settings.precision import estimate_to_precision, first_budget
 from jaxctw.simulate.protocol import Simulate
-from jaxctw.steps.method import Method, checked, run_method
+from jaxctw.steps.budget import PILOT_SHARE
+from jaxctw.steps.driver import drive
+from jaxctw.steps.method import Method, Plan
+from jaxctw.steps.precision import NOT_PLAIN, drive_to_precision
 from jaxctw.steps.problem import Problem, pose
+from jaxctw.steps.review import reviewed
 
 _BUDGET, _CAP = 1_000_000, 100_000_000
+_OUTGROWN = 3  # times the budget of a sample, past which the settings are chosen again
 
 
 def fisher_information(
@@ -89,27 +89,22 @@ def fisher_information(
     key = as_key(key)
     if budget is None:
         budget = _BUDGET if precision is None else _CAP
-    problem = pose(simulate, theta, bounds)
-    plain = is_plain_call((problem, key, precision))
-    if precision is not None and not plain:
-        raise TypeError(
-            "precision reads the intervals as it goes, so it cannot run under jit, vmap or "
-            "replicate. Run it once outside, and pass that estimate's symbols to "
-            "jaxctw.suggest_settings as the budget."
-        )
-    estimator = functools.partial(_estimate, problem)
+    problem = pose(simulate, theta, bounds, key)
+    if precision is not None and not is_plain_call((problem.theta, key, precision)):
+        raise TypeError(NOT_PLAIN)
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
-    with own_context(), raising_host_errors():
-        given = check_settings(problem, key, *options, missing)
-        chooser = functools.partial(choose, problem, cap=given.budget)
-        with showing_progress(given.budget if precision is None else None, progress and plain):
-            if precision is not None:
-                check_fraction(precision, "precision", 0.02)
-                first = functools.partial(first_budget, d=problem.d)
-                return estimate_to_precision(chooser, estimator, first, given, key, precision)
-            settings, reasons, spent = chooser(key, given)
-            estimate = estimator(key, dataclasses.replace(settings, budget=given.budget - spent))
-    return dataclasses.replace(estimate, symbols=estimate.symbols + spent, notes=reasons)
+    with raising_host_errors():
+        planner = _Planner(problem, check_settings(problem, *options, missing), precision)
+        cap = planner.given.budget
+        with showing_progress(cap if precision is None else None, progress):
+            if precision is None:
+                plan, problem, spent = planner(key, cap, cap)
+                estimate = drive(plan, problem, key).estimate
+                estimate = dataclasses.replace(estimate, symbols=estimate.symbols + spent)
+            else:
+                estimate = drive_to_precision(planner, cap, key, precision).estimate
+        estimate = dataclasses.replace(estimate, notes=(*planner.reasons, *estimate.notes))
+        return reviewed(estimate, planner.problem, key, planner.length)
 
 
 def suggest_settings(
@@ -146,25 +141,44 @@ def suggest_settings(
     """
     key = as_key(key)
     options = (budget, bounds, method, alphabet, alphabet_size, depth, path_length, burn_in)
-    problem = pose(simulate, theta, bounds)
+    problem = pose(simulate, theta, bounds, key)
     with raising_host_errors():
-        given = check_settings(problem, key, *options, missing)
+        given = check_settings(problem, *options, missing)
         return choose(problem, key, given, cap=given.budget).settings.keywords()
 
 
-def _estimate(
-    problem: Problem, key: Array, settings: Settings, precision: float | None = None
-) -> Estimate:
-    """Run the method. Where the result is known, bad input raises."""
-    assert settings.method is not None
-    problem, run = settings.applied_to(problem), settings.method._estimate
-    if isinstance(settings.method, LearnedScore):
-        run = functools.partial(settings.method._estimate, precision=precision)
-    estimate = run_method(run, problem, key)
-    if not is_traced(estimate) and int(estimate.status) & Status.INVALID_SYMBOLS:
-        name = "alphabet" if settings.alphabet else "alphabet_size"
-        raise ValueError(
-            f"The simulator's output does not fit {name}={getattr(settings, name)}. "
-            f"{Status.INVALID_SYMBOLS.explain()[0]} If it fails only away from theta, pass bounds."
-        )
-    return checked(estimate, problem)
+@dataclasses.dataclass
+class _Planner:
+    """Chooses what was not given, and plans. It remembers what the last plan was of."""
+
+    problem: Problem
+    given: Settings
+    precision: float | None
+    reasons: tuple[str, ...] = ()
+    length: int = 0
+
+    def __call__(self, key: Array, budget: int, left: int) -> tuple[Plan, Problem, int]:
+        """A larger sample shows weaker memory, so toward a precision each budget has its own."""
+        settings, spent = self.given, 0
+        while True:
+            budget = min(max(budget, self._least(settings)), left - spent)
+            stage = dataclasses.replace(self.given, budget=budget)
+            settings, self.reasons, used = choose(self.problem, key, stage, cap=left - spent)
+            spent += used
+            wanted = max(
+                self._least(settings), budget, int(used / PILOT_SHARE)
+            )  # if events are rare
+            if min(self._least(settings), left - spent) <= _OUTGROWN * budget:
+                break
+        settings = dataclasses.replace(settings, budget=min(wanted, left - spent))
+        assert settings.method is not None
+        self.problem = settings.applied_to(self.problem)
+        plan = settings.method._plan(self.problem)
+        self.length = plan.rounds.batch.length
+        return plan, self.problem, spent
+
+    def _least(self, settings: Settings) -> int:
+        if self.precision is None:
+            return 0
+        method = settings.method or ScoreRegression()
+        return method._first_budget(settings.applied_to(self.problem), self.precision)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxctw
 from jaxctw.learned import features
-from jaxctw.runtime import devices, memory
+from jaxctw.runtime import devices
 from tests.learned.test_learned_score import autoregression, learned
 from tests.simulators import KEY, SIZES
 
@@ -32,7 +32,7 @@ def lowered(**options):
 @pytest.mark.slow
 def test_blocks_fit_the_device_however_much_the_simulator_needs(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(memory, "device_bytes", lambda: 8 * GIB)
+    monkeypatch.setattr(devices, "_bytes_of", lambda _: 8 * GIB)
     program = lowered(depth=2, budget=1e9, method=jaxctw.ScoreRegression(0.1)).compile()
     assert GIB / 16 < program.memory_analysis().temp_size_in_bytes < 2 * GIB
 
@@ -66,6 +66,16 @@ def test_lanes_side_by_side_give_the_numbers_of_lanes_in_turn(monkeypatch):
 @pytest.mark.slow
 def test_a_round_of_the_learned_score_fits_the_device(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(memory, "device_bytes", lambda: 16 * GIB)
+    monkeypatch.setattr(devices, "_bytes_of", lambda _: 16 * GIB)
     call = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=1e9))
     assert GIB / 4 < call.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 4 * GIB
+
+
+def test_an_accelerator_without_statistics_is_not_taken_for_the_host():
+    class Card:
+        platform = "gpu"
+
+        def memory_stats(self):
+            return None
+
+    assert devices._bytes_of(Card()) == 4 * GIB

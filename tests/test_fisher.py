@@ -29,6 +29,19 @@ def test_a_second_call_compiles_nothing(method, compilations):
     assert_within_errors(estimate, chain_information(2.0))
 
 
+@both_methods
+def test_a_larger_budget_and_other_names_compile_nothing(method, compilations):
+    first = fisher_information(
+        lambda k, t, n: logit_coin(k, t["a"], n), {"a": 1}, KEY, method=method, **SIZES
+    )
+    compilations.clear()
+    options = SIZES | {"budget": 1.3 * SIZES["budget"], "method": method}
+    second = fisher_information(lambda k, t, n: logit_coin(k, t["b"], n), {"b": 1}, KEY, **options)
+    assert not compilations
+    assert second.names == ("b",)
+    assert second.symbols > 1.2 * first.symbols
+
+
 def test_forms_of_theta_and_key():
     def estimate(theta, key=KEY):
         return fisher_information(CHAIN, theta, key, method=KL, **SIZES).matrix

@@ -15,18 +15,21 @@ ROWS = [
     "steps",
     "diagnostics",
     "ctw",
+    "recovery",
     "counting",
     "learned",
     "settings",
     "fisher",
     "experiment",
     "decisions",
+    "design",
     "study",
     "sources",
 ]
 KNOWS_NOTHING_OF = {
     "ctw": {"simulate", "estimate", "steps", "diagnostics"},
-    "learned": {"ctw", "counting"},
+    "recovery": {"simulate", "estimate", "steps", "diagnostics", "ctw"},
+    "learned": {"ctw", "recovery", "counting"},
     "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
     "study": set(ROWS[2:]) - {"study"},
 }
@@ -56,7 +59,7 @@ def test_imports_run_one_way():
 
 def test_no_counting_method_imports_another():
     methods = {"regression", "kl"}
-    assert all((PACKAGE / "counting" / method).is_dir() for method in methods)
+    assert all((PACKAGE / "counting" / f"{method}.py").exists() for method in methods)
     for place, imported in modules():
         if place[0] == "counting":
             assert {name[1] for name in imported if name[0] == "counting"} & methods <= {place[1]}

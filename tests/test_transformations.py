@@ -74,12 +74,13 @@ def test_vmap_in_scan_in_shard_map_in_jit(call):
 
 
 @each_call
-def test_lowers_for_accelerators(call):
+def test_lowers_for_accelerators(call, accelerator):
     exported = jax.export.export(jax.jit(call), platforms=["cuda", "tpu"])(KEY, 1.0)
     products = [
         line for line in exported.mlir_module().splitlines() if "stablehlo.dot_general" in line
     ]
-    assert exported.platforms == ("cuda", "tpu")
+    if call is not decisions:  # on a CPU, `stored` is a scatter
+        assert "stablehlo.optimization_barrier" in exported.mlir_module()
     assert all("HIGHEST" in line for line in products)
 
 

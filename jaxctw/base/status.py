@@ -125,7 +125,8 @@ _EXPLANATIONS = {
     Status.NOT_FINITE: (
         "The simulator returned NaN or infinity. Leaving those runs out would bias the result. "
         "If it fails only away from theta, pass bounds. If some runs fail at theta itself, mend "
-        "the simulator. If NaN marks a reading that was not observed, pass missing=numpy.nan."
+        "the simulator. If the value marks a reading that was not observed, pass it as "
+        "missing=numpy.nan or missing=numpy.inf."
     ),
     Status.CONSTANT_OUTPUT: (
         "The simulator's paths never change, so there is no rate of information to estimate. "

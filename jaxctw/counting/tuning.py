@@ -12,12 +12,15 @@ KL_GROUPS = 16
 """Fewer, because there are `2d²` points, and each group is one more tree to weigh."""
 FEWEST_GROUPS = 8
 """Large tables halve the groups down to this, where the quantile is 21% too wide."""
-PATH_LENGTHS = 2048, 8192
-"""Long enough to forget a start, and short enough to leave many paths to run side by side."""
+PATH_LENGTHS = 500, 2000, 8000
+"""The shortest, the usual and the longest: long enough to forget a start, and short enough to leave
+many paths to run side by side."""
 SIDE_BY_SIDE = 32
 """Paths at a point, if those lengths allow. Against 16, it saves a CPU a seventh of its time."""
-WARM_UP = 32
-"""One part in this of an automatic path is dropped: 64 to 256 symbols, for 1.6% more noise."""
+ROUNDS = 12
+"""The fewest that a main run is cut into, since what does not fill a round goes unspent."""
+WARM_UP = 32, 50
+"""One part in the first of an automatic path is dropped, and at least the second in symbols."""
 VISITS_PER_CELL = 12
 """A tree has a split for this many symbols per cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
@@ -27,18 +30,18 @@ COMPACT_CONTEXTS = 64, 256
 
 # The pilot
 
-PILOT_ROUNDS, LONG_ROUNDS = (1, 1, 1, 1, 1, 1, 4, 10), 2
-"""Relative sizes. Six short rounds search for the scale, and two long ones measure (ablation)."""
+PILOT_LOOKS, LONG_LOOKS = (1, 1, 1, 1, 1, 1, 4, 10), 2
+"""Relative sizes. Six short looks search for the scale, and two long ones measure (ablation)."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
-"""Cells for each symbol of a short round. The last round then has 10 visits a binary context."""
+"""Cells for each symbol of a short round. The last look then has 10 visits a binary context."""
 PILOT_CONTEXTS = 32
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
 """The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
 MEASURING_BIAS = 2
-"""A long round aims at a bias of this many standard errors, where a cubic term shows."""
+"""A long look aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 UNRESOLVED_EFFECT, LONG_RUN = 5.0, 8
@@ -56,17 +59,9 @@ OFF_CENTRE_COST, CURVED = 3, 0.03
 
 LINKS = False, True
 """Whether each of the two links tried is the linear one (ablation)."""
-CONTEXT_WEIGHTS = 1
-"""Whether the line weighs the points for each context by their own noise (ablation)."""
-EXTRA_LEVELS, WELL_VISITED = 2, 50
-"""The safe fit's tree is this much deeper, where a node has so many visits a symbol (ablation)."""
-MEMORY_HINT = 1.5
-"""The normal score for that. Always going deeper widens a Markov chain's intervals (ablation)."""
-SPLIT_PENALTY = 3.0
-"""It also makes splits that gain this deviance a parameter (ablation). Akaike's 2 lets in enough
-noise to add 7% to the hidden Markov source's error."""
-STARVED = 5
-"""Rarer symbols in a context, under which it is too biased to show a curve (ablation)."""
+SPLIT_PENALTY, WELL_VISITED = 3.0, 50
+"""A split that gains this deviance a parameter is made, at a node with so many visits a symbol
+(ablation). Akaike's 2 lets in enough noise to add 7% to the hidden Markov source's error."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
 DOUBT = 0.3

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxctw.ctw.levels import level_offsets
-from jaxctw.ctw.limits import count_dtype
+from jaxctw.ctw.levels import count_dtype, level_offsets
 from jaxctw.ctw.paths import Paths
 from jaxctw.runtime.workarounds import stored
 
@@ -52,9 +51,14 @@ class GramCounter:
     def _long_cells(self) -> int:
         return self.alphabet_size ** (self.depth + self.stride)
 
+    @property
+    def bins(self) -> int:
+        """The size of a histogram."""
+        return self._long_cells + (self.stride > 1) * self._cells
+
     def empty(self) -> Int[Array, " bins"]:
         """A histogram with nothing counted."""
-        return jnp.zeros(self._long_cells + (self.stride > 1) * self._cells, count_dtype())
+        return jnp.zeros(self.bins, count_dtype())
 
     def add(self, histograms: Array, symbols: Array, owners: Any = 0) -> Int[Array, "... bins"]:
         """Count paths `(rows, n, columns)`, which run along the middle axis.

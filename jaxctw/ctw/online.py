@@ -13,8 +13,7 @@ from jaxctw.base.status import nan_if_fatal
 from jaxctw.base.tracing import as_float, carry_like
 from jaxctw.base.types import Numbers, PathData, Size
 from jaxctw.ctw.counting import gram_codes
-from jaxctw.ctw.levels import level_offsets
-from jaxctw.ctw.limits import count_dtype, tree_shape
+from jaxctw.ctw.levels import count_dtype, level_offsets, tree_shape
 from jaxctw.ctw.paths import Paths, as_paths
 
 Tables = tuple[list[Array], Array]

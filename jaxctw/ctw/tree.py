@@ -6,7 +6,7 @@ from typing import Any
 from jaxctw.base.checks import whole_number
 from jaxctw.base.types import Numbers, PathData, Size
 from jaxctw.ctw.dense import ContextTree, count_tree
-from jaxctw.ctw.limits import check_sparse_size, deepest_dense, tree_shape
+from jaxctw.ctw.levels import check_sparse_size, deepest_dense, tree_shape
 from jaxctw.ctw.paths import Paths, as_paths
 from jaxctw.ctw.sparse.grams import Packing
 from jaxctw.ctw.sparse.tree import SparseContextTree, sparse_tree

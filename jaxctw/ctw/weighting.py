@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxctw.base.tracing import as_float, carry_like
 from jaxctw.ctw.kt import deviance, frequencies, kt_predictor, kt_remainder, max_likelihood
-from jaxctw.ctw.levels import depth_of, level_offsets
-from jaxctw.ctw.limits import deepest_within
+from jaxctw.ctw.levels import deepest_within, depth_of, level_offsets
 
 Nodes = Int[Array, "... nodes A"]
 

@@ -66,6 +66,12 @@ def _sequences(labels: Any, may_be_fasta: bool) -> tuple[list[Any], bool]:
     """The sequences in `labels`, and whether they are a list of them."""
     if isinstance(labels, bytes | bytearray):
         labels = fasta.decoded(bytes(labels))
+    lines = [labels] if isinstance(labels, str) else labels
+    is_text = isinstance(lines, list | tuple) and all(isinstance(x, str) for x in lines)
+    if is_text and not "".join(lines).strip("\ufeff\r\n\x1a"):
+        raise ValueError(
+            "labels is empty, so it has no symbols. If it was read from a file, check that."
+        )
     if isinstance(labels, list | tuple) and labels and all(map(_is_sequence, labels)):
         for i, one in enumerate(labels):
             if may_be_fasta and _fasta_records(one, f"labels[{i}]") is not None:

@@ -1,18 +1,42 @@
-"""Stored runs of an experiment, and the limits on one run."""
+"""The limits on one run of an experiment: its size, and what the working precision can hold."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from jaxctw.base.tracing import as_float, float_dtype, is_traced
-from jaxctw.data.missing import marked
-from jaxctw.data.rounding import refuse_rounding
+# The mean relative change that rounding makes in the difference of two independent readings. At
+# this value the rounding unit is about a third of the noise, which loses 1% of the information.
+_BLURRED = 0.15
+_LOST, _FEWEST_PAIRS = 0.4, 5  # the same at one step, where so few pairs give only a rough mean
+_NOISELESS = 1e-12  # a relative difference that is itself only rounding, in float64
 
 MOST_STEPS, MOST_CHANNELS = 2000, 16
 RUN = "one run, of shape (steps,) or (steps, channels)"
-_INSPECTED = 64  # runs, which show how large the noise is
+
+
+def refuse_rounding(paths: np.ndarray, dtype: np.dtype, subject: str) -> None:
+    """Refuse independent `(paths, time, channels)` whose noise `dtype` would round away."""
+    if paths.dtype.kind == "b" or np.can_cast(paths.dtype, dtype) or len(paths) < 2:
+        return
+    with np.errstate(all="ignore"):
+        wide = paths.astype(float)
+        gaps, narrow_gaps = (np.diff(x, axis=0) for x in (wide, wide.astype(dtype).astype(float)))
+        noisy = (np.abs(gaps) > _NOISELESS * np.abs(wide[1:])) & np.isfinite(narrow_gaps)
+        blur = np.where(noisy, np.minimum(np.abs(narrow_gaps / gaps - 1), 1), 0)
+    # Rounding counts if it blurs a whole channel a little, or any one of its steps badly.
+    is_lost = (blur.sum(0) > _LOST * noisy.sum(0)) & (noisy.sum(0) >= _FEWEST_PAIRS)
+    is_lost |= (blur.sum((0, 1)) > _BLURRED * noisy.sum((0, 1))) & noisy.any(0) & (blur.sum(0) > 0)
+    for step, channel in np.argwhere(is_lost)[:1]:
+        size, noise = (
+            np.median(abs(x[noisy[:, step, channel], step, channel])) for x in (wide[1:], gaps)
+        )
+        raise ValueError(
+            f"{subject} has readings of about {size:.3g} that vary by about {noise:.3g}, which "
+            f"{np.dtype(dtype)} cannot resolve, first at step {step} of channel {channel}. "
+            "Subtract a fixed value from them or rescale them, which leaves the information as it "
+            "is, or enable jax_enable_x64."
+        )
 
 
 def as_real(values: Any, axes: int = 1) -> Any:
@@ -36,51 +60,7 @@ def check_run(shape: tuple[int, ...], subject: str) -> None:
         )
     if shape[1:] > (MOST_CHANNELS,):
         raise ValueError(
-            f"{subject} {shape[1]} channels, and a run may have at most {MOST_CHANNELS}. Put time "
-            "along the first axis. For independent subjects, simulate one and count each as a run."
+            f"{subject} {shape[1]} channels, and a run may have at most {MOST_CHANNELS}. If that "
+            "axis is time, transpose the run. For independent subjects, simulate one and count "
+            "each as a run."
         )
-
-
-def as_runs(runs: Any, name: str, missing: float | None, shape: tuple[int, int] | None) -> Array:
-    """Floats `(n, steps, channels)`, in which NaN is missing and a failed reading is infinite.
-
-    `shape` is the steps and the channels that each run must have, if they are known.
-    """
-    try:
-        array = jnp.asarray(runs) if is_traced(runs) else np.asanyarray(runs)
-    except ValueError:
-        raise ValueError(
-            f"The runs of {name} differ in length. Pad them to one length with NaN, and pass "
-            "missing=numpy.nan."
-        ) from None
-    if array.dtype.kind not in "biufc" or np.ma.is_masked(array):
-        raise TypeError(
-            f"{name} must hold numbers or bools. Fill a mask with NaN, and pass missing=."
-        )
-    if array.ndim not in (2, 3) or not len(array):
-        raise ValueError(
-            f"{name} has shape {array.shape}. Pass (n, steps) or (n, steps, channels), with one "
-            "run in each row."
-        )
-    found = as_real(array.reshape(*array.shape[:2], -1), axes=2)
-    check_run(found.shape[1:], f"A run of {name} has")
-    if not is_traced(found):
-        refuse_rounding(found[:_INSPECTED], float_dtype(), name)
-    if shape is not None and found.shape[1:] != shape:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but each of its rows must be one run of {shape[0]} "
-            f"steps and {shape[1]} channels."
-        )
-    values = as_float(found)
-    values = (
-        jnp.nan_to_num(values, nan=np.inf, posinf=np.inf, neginf=np.inf)
-        if missing is None
-        else marked(values, missing)
-    )
-    if not is_traced(values) and (failed := np.isinf(values).any((1, 2))).any():
-        raise ValueError(
-            f"{failed.sum()} runs of {name} hold NaN or infinity, first in row {failed.argmax()}."
-            " Leaving them out would bias the result. If NaN marks a reading that was not "
-            "observed, pass missing=numpy.nan."
-        )
-    return values

@@ -115,3 +115,8 @@ def is_path_list(symbols: Any) -> TypeGuard[Sequence[Any]]:
 
 def _is_sequence(item: Any) -> bool:
     return isinstance(item, list | tuple | range) or getattr(item, "ndim", 0) > 0
+
+
+def symbol_dtype(alphabet_size: int) -> Any:
+    """The type in which paths wait to be counted. It has room for one value that is no symbol."""
+    return np.uint8 if alphabet_size < 256 else np.int32

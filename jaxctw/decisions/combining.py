@@ -14,7 +14,7 @@ from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.base.tracing import as_float, is_traced, nan_unless
 from jaxctw.base.types import Numbers
 from jaxctw.decisions.information import Information, InformationLike, as_information
-from jaxctw.estimate.flags import matrix_flags
+from jaxctw.estimate.assembly import matrix_flags
 from jaxctw.estimate.pooling import ABOUT_THE_MATRIX, pooled
 from jaxctw.estimate.result import Estimate
 

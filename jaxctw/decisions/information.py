@@ -14,7 +14,7 @@ from jaxctw.base.tracing import as_float, is_traced, nan_unless
 from jaxctw.base.types import Numbers
 from jaxctw.estimate.display import weakest_direction
 from jaxctw.estimate.result import Estimate
-from jaxctw.simulate.by_name import covers
+from jaxctw.simulate.parameters import covers
 
 InformationLike: TypeAlias = Estimate | Numbers
 """One estimate, or one symmetric positive semidefinite matrix."""

@@ -13,8 +13,14 @@ from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers, Parameters, PerParameter
 from jaxctw.decisions.information import Information, InformationLike, as_information
 from jaxctw.estimate.result import Estimate
-from jaxctw.simulate.by_name import by_name, is_bare
-from jaxctw.simulate.parameters import as_parameters, flatten, jacobian, warn_if_ambiguous
+from jaxctw.simulate.parameters import (
+    as_parameters,
+    by_name,
+    flatten,
+    is_bare,
+    jacobian,
+    warn_if_ambiguous,
+)
 
 _ROUNDING = 4e-6  # relative: a size this near a whole number is that number
 

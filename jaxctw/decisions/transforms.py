@@ -18,8 +18,14 @@ from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers, Parameters, PerParameter
 from jaxctw.decisions.information import InformationLike, as_information
 from jaxctw.estimate.result import Estimate
-from jaxctw.simulate.by_name import by_name, covers, is_bare
-from jaxctw.simulate.parameters import flatten, jacobian, warn_if_ambiguous
+from jaxctw.simulate.parameters import (
+    by_name,
+    covers,
+    flatten,
+    is_bare,
+    jacobian,
+    warn_if_ambiguous,
+)
 
 
 def marginalize(information: InformationLike, nuisance: int | str | Sequence[int | str]) -> Any:

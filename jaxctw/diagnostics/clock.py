@@ -56,12 +56,3 @@ def paths_agree(sums: Sums) -> Bool[Array, ""] | bool:
     limit = float(groups * share - 1) / (groups - 1)
     floor = _FAINT * squares / groups
     return jnp.any(covariances.mean(1) > limit * jnp.sqrt(jnp.mean(covariances**2, 1)) + floor)
-
-
-def in_groups(values: Array, groups: int | None = None) -> Array:
-    """Sum over the last axis, of paths, so that path `i` is in group `i % groups`."""
-    groups = groups or min(values.shape[-1], GROUPS)
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % groups)])
-    return padded.reshape(*values.shape[:-1], padded.shape[-1] // groups, groups).sum(
-        -2, values.dtype
-    )

@@ -7,16 +7,21 @@ parameters' own units. Clipping and the flags belong there too.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.errors import Errors, standard_error
+from jaxctw.base.matrices import near_singular
 from jaxctw.base.status import FATAL, START_DIFFERS, Status, flag_if, nan_if_fatal
-from jaxctw.estimate.flags import matrix_flags
 from jaxctw.estimate.result import Estimate
+from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _ROUNDING = 16  # units of the last place, of the largest entry
 _IDLE = 1e-4  # the squared effect of a step; a weak parameter that does act has several times more
+
+_WEAK = 0.25  # standard error over value, on the diagonal
+_CLIPPED = 0.05  # of the matrix's norm
 
 
 class Result(NamedTuple):
@@ -28,17 +33,13 @@ class Result(NamedTuple):
     status: Int[Array, ""]
 
 
-class Labels(NamedTuple):
-    """The static fields of an `Estimate`."""
+def labelled(
+    result: Result, status: Array, theta: Array, steps: Array, method: str, depth: int | None = None
+) -> Estimate:
+    """The `Estimate` of a result. Its names and its cost are added outside the compiled program.
 
-    names: tuple[str, ...]
-    symbols: int
-    depth: int | None
-    method: str
-
-
-def labelled(result: Result, status: Array, theta: Array, steps: Array, labels: Labels) -> Estimate:
-    """The `Estimate` of a result. A fatal flag makes it NaN, and hides the flags that follow."""
+    A fatal flag makes it NaN, and hides the flags that follow.
+    """
     size = _ROUNDING * jnp.finfo(steps.dtype).eps * jnp.abs(result.matrix).max()
     rounding = jnp.full((1, *result.matrix.shape), size)
     errors = dataclasses.replace(
@@ -47,7 +48,7 @@ def labelled(result: Result, status: Array, theta: Array, steps: Array, labels: 
         safe_deviations=jnp.concatenate([result.errors.safe_deviations, rounding]),
     )
     status |= result.status | matrix_flags(
-        result.matrix, result.unclipped, errors.deviations, labels.depth is None
+        result.matrix, result.unclipped, errors.deviations, depth is None
     )
     # A start that fades is harmless, unless a parameter acts only there, as in a decay curve.
     is_idle = (status & int(Status.WEAK_SIGNAL) > 0) & (jnp.diag(result.matrix).min() < _IDLE)
@@ -63,5 +64,38 @@ def labelled(result: Result, status: Array, theta: Array, steps: Array, labels: 
         status=status,
         theta=theta,
         _errors=errors.map(lambda rows: rows * unit[None]),
-        **labels._asdict(),
+        names=(),
+        symbols=0,
+        depth=depth,
+        method=method,
+    )
+
+
+@jax.jit
+def failed(estimate: Estimate, flags: Int[Array, ""]) -> Estimate:
+    """NaN with these fatal flags, if there are any, and if it has not failed already."""
+    status = jnp.where((flags > 0) & (estimate.status & int(FATAL) == 0), flags, estimate.status)
+    names = "matrix", "stderr", "_errors"
+    values = jax.tree.map(
+        lambda x: nan_if_fatal(x, status), {x: getattr(estimate, x) for x in names}
+    )
+    return dataclasses.replace(estimate, status=status, **values)
+
+
+def matrix_flags(
+    matrix: Float[Array, "d d"],
+    unclipped: Float[Array, "d d"],
+    deviations: Float[Array, "r d d"],
+    learned: bool = False,
+) -> Int[Array, ""]:
+    """Flags about the matrix and its errors."""
+    variance = jnp.sum(deviations**2, 0)
+    weak = ~jnp.all(jnp.diag(variance) < (_WEAK * jnp.diag(matrix)) ** 2)  # so NaN is weak too
+    change = jnp.sum((matrix - unclipped) ** 2)
+    clipped = change > jnp.minimum(_CLIPPED**2 * jnp.sum(matrix**2), variance.sum())
+    singular = unbatched_on_cpu(lambda *x: near_singular(x[0], x[1], learned))(matrix, deviations)
+    return (
+        flag_if(weak, Status.WEAK_SIGNAL)
+        | flag_if(clipped, Status.CLIPPED)
+        | flag_if(singular, Status.NEAR_SINGULAR)
     )

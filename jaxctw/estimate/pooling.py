@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxctw.base.errors import standard_error, summed
 from jaxctw.base.status import Status
-from jaxctw.estimate.flags import matrix_flags
+from jaxctw.estimate.assembly import matrix_flags
 from jaxctw.estimate.result import Estimate
 
 ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED

@@ -74,6 +74,14 @@ def along_axes(region: Region, steps: Array) -> tuple[Cloud, Float[Array, " d"]]
     return Cloud(jnp.minimum(steps, reach), jnp.eye(region.d, dtype=steps.dtype), sides), reach
 
 
+def steps_in(offsets: Float[Array, "paths d"]) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+    """From a round's offsets: the step along each direction, as a column, and the cloud's sides."""
+    d = offsets.shape[1]
+    ends = offsets.reshape(2, d, -1, d)[:, :, -1]
+    above, below = as_float(ends.any(2))
+    return (ends[0] - ends[1]).T / (above + below)[None], above - below
+
+
 def pair_counts(pairs: int) -> tuple[int, int]:
     """At the half step, and at the whole one."""
     outer = max(pairs // _OUTER, 1)

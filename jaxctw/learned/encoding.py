@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
+from jaxctw.data.missing import gap_of
 from jaxctw.learned import marginal
-from jaxctw.learned.fitting import LIMIT, Fitted, mean_over, standardized
+from jaxctw.learned.fitting import LIMIT, Fitted, cholesky, mean_over, standardized
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _CODES = 16  # variables for the symbols of one step; a larger alphabet shares random signs
@@ -67,7 +68,7 @@ def encode(paths: Array, fitted: Fitted, alphabet_size: int, clocked: bool) -> E
     changes = levels[:0]
     if clocked and not alphabet_size:  # in a rate, they add more variance between blocks than score
         steps = levels[:2] - jnp.pad(levels[:2], ((0, 0), (1, 0), (0, 0)), "edge")[:, :-1]
-        are_counts = fitted(lambda: _are_whole(paths[:2]))
+        are_counts = fitted(lambda: _are_whole(numbers[:2]))
         changes = jnp.where(are_counts, standardized(steps, fitted), 2 * LIMIT)
     levels, values, innovations = (x.clip(-LIMIT, LIMIT) for x in (levels, values, innovations))
     return Encoded(levels, places, values, innovations, changes, classes)
@@ -88,19 +89,25 @@ def _codes(symbols: Array, size: int) -> Array:
 
 
 def _numbers(paths: Array, fitted: Fitted) -> Array:
-    """Floats. Whole numbers too large for a float to hold are counted from the first of them."""
-    first, is_whole = paths[:, :1, :1], paths.dtype.kind in "iu"
-    origin = fitted(lambda: jnp.where(is_whole & (jnp.abs(as_float(first)) > _EXACT), first, 0))
+    """Floats. Whole numbers too large for a float to hold are counted from one of them."""
+    gap = gap_of(paths.dtype)
+
+    def first_reading() -> Array:
+        flat = paths.reshape(len(paths), -1)
+        first = jnp.take_along_axis(flat, jnp.argmax(flat != gap, 1, keepdims=True), 1)[..., None]
+        return jnp.where((jnp.abs(as_float(first)) > _EXACT) & (first != gap), first, 0)
+
+    origin = fitted(lambda: jnp.zeros_like(paths[:, :1, :1]) if gap is None else first_reading())
     rough = as_float(paths) - as_float(origin)
-    if not is_whole:
+    if gap is None:
         return rough
     exact = paths.astype(jnp.int32) - origin.astype(jnp.int32)  # whatever wraps around cancels
-    return jnp.where(jnp.abs(rough) < _EXACT, as_float(exact), rough)
+    return jnp.where(paths == gap, jnp.nan, jnp.where(abs(rough) < _EXACT, as_float(exact), rough))
 
 
 def _are_whole(paths: Array) -> Array:
     """For each channel: whether it holds whole numbers, and more than two."""
-    values = jnp.nan_to_num(as_float(paths))
+    values = jnp.nan_to_num(paths)
     spans = values.max((1, 2), keepdims=True) - values.min((1, 2), keepdims=True)
     return jnp.all(values % 1 == 0, (1, 2), keepdims=True) & (spans > 1)
 
@@ -145,5 +152,5 @@ def _innovations(values: Array, clocked: bool, fitted: Fitted) -> Array:
 
 def _inverse_factor(products: Array) -> Array:
     identity = jnp.eye(len(products), dtype=products.dtype)
-    factor = jnp.linalg.cholesky(products + _RESOLVED * len(products) * identity)
+    factor = cholesky(products + _RESOLVED * len(products) * identity)
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)

@@ -1,19 +1,10 @@
-"""The learned score from start to end: for the rate of a process, and for an experiment."""
+"""The learned score as a method for the rate of a process."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
-
-import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxctw.base.types import Step
-from jaxctw.estimate.result import Estimate
-from jaxctw.learned.plan import SHORTEST_PATH, plan_experiment, plan_rate
-from jaxctw.learned.score import Score
-from jaxctw.steps.driver import Outcome, Rounds, drive, drive_to_precision
-from jaxctw.steps.method import Method
+from jaxctw.learned.plan import SHORTEST_PATH, plan_rate
+from jaxctw.steps.method import Method, Plan
 from jaxctw.steps.problem import Problem, check_step
 
 # Toward a precision, the rounds are first sized for what an easy problem needs: this many runs, or
@@ -45,35 +36,20 @@ class LearnedScore(Method):
     def __post_init__(self) -> None:
         check_step(self.step)
 
-    def _estimate(self, problem: Problem, key: Array, precision: float | None = None) -> Estimate:
-        channels, given = problem.output(key).shape[1], None
-        plan = functools.partial(plan_rate, problem, channels, self.step is None)
-        if self.step is not None:
-            given = jnp.asarray(problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1)))
-        return _driven(plan, problem, key, given, precision, clocked=False).estimate
+    def _plan(self, problem: Problem) -> Plan:
+        plan = plan_rate(problem, steers=self.step is None)
+        if self.step is None:
+            return plan
+        return plan._replace(
+            given=problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1))
+        )
+
+    def _first_budget(self, problem: Problem, precision: float) -> int:
+        length = problem.path_length or 2 * problem.burn_in + SHORTEST_PATH
+        return first_budget(problem.d, precision, length, clocked=False)
 
 
-def learn_experiment(problem: Problem, key: Array, precision: float | None) -> Score:
-    """Spend at most `problem.budget` runs."""
-    simulator, (steps, channels) = problem.simulator, problem.output(key).shape
-    plan = functools.partial(plan_experiment, problem, steps, channels)
-    estimate, estimator, method = _driven(plan, problem, key, None, precision, clocked=True)
-    missing = "" if simulator.missing is None else repr(simulator.missing)
-    bounds = problem.lower, problem.upper
-    return Score(estimate, estimator, bounds, simulator.layout, method.shape, channels, missing)
-
-
-def _driven(
-    plan: Callable[[int], Rounds],
-    problem: Problem,
-    key: Array,
-    given: Any,
-    precision: float | None,
-    clocked: bool,
-) -> Outcome:
-    if precision is None:
-        return drive(plan(problem.budget), problem, key, given)
-    length = 1 if clocked else problem.path_length or 2 * problem.burn_in + SHORTEST_PATH
-    need = problem.d * max(_FIRST_NEED[clocked] / precision**2, _FEWEST_PATHS * length)
-    first = max(need, _LEAST_FIRST[clocked])
-    return drive_to_precision(plan, int(first), problem, key, given, precision)
+def first_budget(d: int, precision: float, length: int, clocked: bool) -> int:
+    """What rounds are first sized for on the way to a precision, if a path costs `length`."""
+    need = d * max(_FIRST_NEED[clocked] / precision**2, _FEWEST_PATHS * length)
+    return int(max(need, _LEAST_FIRST[clocked]))

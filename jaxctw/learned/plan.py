@@ -3,12 +3,12 @@
 import math
 
 from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.rounds import LearnedRounds, unmeasured_rounds
+from jaxctw.learned.rounds import AtTheta, LearnedRounds, unmeasured_rounds
 from jaxctw.learned.terms import Richness, Shape
-from jaxctw.runtime.devices import on_cpu
-from jaxctw.runtime.memory import paths_at_once
+from jaxctw.runtime.devices import on_cpu, paths_at_once
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import divided, size_class
+from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Problem
 
 SHORTEST_PATH = 96
@@ -19,6 +19,7 @@ _ROUNDS = 56  # at the start of a class of budgets, so that the 11 unmeasured ar
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
+_STRETCH = 10  # times their budget that rounds go on, since larger ones take long to compile
 _BLOCK, _DOUBLED_FROM = 128, 7e6  # steps; a longer block holds more memory, but gives fewer samples
 
 RICHNESS = {
@@ -55,16 +56,20 @@ def calibrated_runs(budget: int, readings: int) -> int:
     return max(min(int(_CALIBRATED * budget), most), _FEWEST_RUNS)
 
 
-def plan_experiment(problem: Problem, steps: int, channels: int, runs: int) -> LearnedRounds:
-    """For a budget of `runs`. One that is too small is refused, and one that would do is named."""
+def plan_experiment(problem: Problem, runs: int, round_size: int | None = None) -> Plan:
+    """For a budget of `runs`. One that is too small is refused, and one that would do is named.
 
-    def attempt(runs: int) -> LearnedRounds | None:
+    `round_size` is about how many runs a round should have, if that is not to follow from `runs`.
+    """
+    steps, channels = problem.output().shape
+
+    def attempt(runs: int) -> Plan | None:
         size = size_class(runs)
-        paths = min(size // _ROUNDS, paths_in_a_round(steps * channels, 1))
+        paths = round_size or min(size // _ROUNDS, paths_in_a_round(steps * channels, 1))
         pairs = max(paths // (2 * problem.d), 6)  # so that each arm has a variance
-        shape = Shape(problem.simulator.alphabet_size, steps, 0, richness_for(size, True))
-        wanted = calibrated_runs(size, steps * channels)
-        return _rounds(Batch(2 * problem.d * pairs, steps, 0), shape, pairs, wanted, True, runs)
+        shape = Shape(problem.readout.alphabet_size, steps, 0, richness_for(size, True))
+        rounds = LearnedRounds(Batch(2 * problem.d * pairs, steps), shape, pairs, True)
+        return _plan(problem, rounds, calibrated_runs(size, steps * channels), runs)
 
     def refusal(enough: int) -> str:
         return (
@@ -75,29 +80,30 @@ def plan_experiment(problem: Problem, steps: int, channels: int, runs: int) -> L
     return divided(attempt, runs, refusal)
 
 
-def plan_rate(problem: Problem, channels: int, steers: bool, budget: int) -> LearnedRounds:
+def plan_rate(problem: Problem, steers: bool) -> Plan:
     """The same, for a budget of time steps."""
-    d, given, burn_in = problem.d, problem.path_length, problem.burn_in
+    d, given, burn_in, budget = problem.d, problem.path_length, problem.burn_in, problem.budget
+    channels = problem.output().shape[1]
     if given is not None and given < burn_in + SHORTEST_PATH:
         raise ValueError(
             f"path_length={given} is too short for LearnedScore after burn_in={burn_in}. "
             f"Use at least {burn_in + SHORTEST_PATH}."
         )
 
-    def attempt(budget: int) -> LearnedRounds | None:
+    def attempt(budget: int) -> Plan | None:
         size = size_class(budget)
         richness, each = richness_for(size, False), size // _ROUNDS
         longest = max(_LONGEST_PATH, 8 * burn_in)
         length = given or max(min(each // (4 * d), longest), 2 * burn_in + SHORTEST_PATH)
         blocks = max((length - burn_in) // (_BLOCK if size < _DOUBLED_FROM else 2 * _BLOCK), 4)
         warm_up = (length - burn_in) // (2 * blocks + 1)
-        shape = Shape(problem.simulator.alphabet_size, 2 * warm_up, blocks, richness)
+        shape = Shape(problem.readout.alphabet_size, 2 * warm_up, blocks, richness)
         length = given or burn_in + shape.length
         paths = min(each // length, paths_in_a_round(length * channels, blocks))
         pairs = max(paths // (2 * d), 2)
         wanted = max(min(_CALIBRATED * size, ROUND_READINGS / channels) / length, _FEWEST_PATHS)
         batch = Batch(2 * d * pairs, length, burn_in, keeps_start=True)
-        return _rounds(batch, shape, pairs, wanted, steers, budget)
+        return _plan(problem, LearnedRounds(batch, shape, pairs, steers), wanted, budget)
 
     def refusal(enough: int) -> str:
         shorter = "" if given is None else ", or a shorter path_length"
@@ -109,11 +115,11 @@ def plan_rate(problem: Problem, channels: int, steers: bool, budget: int) -> Lea
     return divided(attempt, budget, refusal)
 
 
-def _rounds(
-    batch: Batch, shape: Shape, pairs: int, calibrated: float, steers: bool, budget: int
-) -> LearnedRounds | None:
-    cost, first = batch.paths if shape.clocked else batch.steps, math.ceil(calibrated / batch.paths)
-    fewest = unmeasured_rounds(steers) + GROUPS
-    if (first + fewest) * cost > budget:
+def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: int) -> Plan | None:
+    first, output = math.ceil(calibrated / rounds.batch.paths), problem.output()
+    count, fewest = budget // rounds.cost - first, unmeasured_rounds(rounds.steers) + GROUPS
+    if count < fewest:
         return None
-    return LearnedRounds(batch, cost, first, fewest, shape, pairs, steers)
+    kind = output.shape[1], problem.readout.dtype(output.dtype)
+    pilot = AtTheta(rounds.batch, first, rounds.shape.clocked, kind)
+    return Plan(rounds, count, None, fewest, pilot, first, _STRETCH)

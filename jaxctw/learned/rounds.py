@@ -5,6 +5,7 @@ are measured, and the first of those still steer gently.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.status import Status, flag_if
 from jaxctw.diagnostics.paths import invalid_flag, variation_flags
-from jaxctw.estimate.assembly import Labels, labelled
+from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import cloud, evidence, scales, steering
 from jaxctw.learned.bound import bound, expected_bias, in_units
@@ -23,7 +24,8 @@ from jaxctw.learned.moments import GROUPS, Moments, Sample, added, no_moments, o
 from jaxctw.learned.score import Estimator
 from jaxctw.learned.solving import solve
 from jaxctw.learned.terms import Shape
-from jaxctw.steps.driver import Rounds
+from jaxctw.steps.batch import Request
+from jaxctw.steps.method import Plan, Rounds
 from jaxctw.steps.problem import Region
 
 _BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
@@ -67,6 +69,48 @@ class Reading(NamedTuple):
     timing: evidence.Timing | None
 
 
+@dataclasses.dataclass(frozen=True)
+class AtTheta(Rounds[tuple[Any, ...]]):
+    """A pilot that only keeps its paths, for the features' constants to be fitted to.
+
+    Attributes:
+        count: of its rounds.
+        is_clocked: whether its cost is in runs.
+        output: the channels and the type of a path.
+    """
+
+    count: int
+    is_clocked: bool
+    output: tuple[int, np.dtype]
+
+    @property
+    def cost(self) -> int:
+        return self.batch.paths if self.is_clocked else self.batch.steps
+
+    def init(self, region: Region, count: Array, given: Any, found: None) -> tuple[Any, ...]:
+        (channels, dtype), paths = self.output, self.count * self.batch.paths
+        empty = jnp.zeros((channels, self.batch.length, paths), dtype), jnp.zeros(paths, bool)
+        return *empty, jnp.zeros((self.batch.paths, region.d), region.theta.dtype)
+
+    def ask(self, state: tuple[Any, ...], index: Array) -> Request:
+        return Request(state[2], jnp.arange(self.batch.paths))
+
+    def step(self, state: Any, reading: Array, valid: Array, index: Array) -> tuple[Any, ...]:
+        write = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, start_index=index * len(valid), axis=-1
+        )
+        return write(state[0], reading), write(state[1], valid), state[2]
+
+    def finish(self, state: Any) -> tuple[Array, Array]:
+        return state[:2]
+
+
+def with_pilot_of(plan: Plan, count: int) -> Plan:
+    """The same plan, with so many rounds at θ before it."""
+    assert isinstance(plan.pilot, AtTheta)
+    return plan._replace(pilot=dataclasses.replace(plan.pilot, count=count), pilot_count=count)
+
+
 def unmeasured_rounds(steers: bool) -> int:
     """Those before the first that is measured."""
     return 1 + steers * (scales.ROUNDS + _BOLD)
@@ -85,14 +129,19 @@ class LearnedRounds(Rounds[State]):
     shape: Shape
     pairs: int
     steers: bool
+    is_heavy = True
+
+    @property
+    def cost(self) -> int:
+        return self.batch.paths if self.shape.clocked else self.batch.steps
 
     @property
     def _dropped(self) -> int:
         """The steps of a path before its first block."""
         return self.batch.length - self.shape.length + self.shape.warm_up
 
-    def init(self, region: Region, paths: Array, valid: Array, rounds: Array, given: Any) -> State:
-        shape, d, paths = self.shape, region.d, paths[:, self._dropped :]
+    def init(self, region: Region, count: Array, given: Any, found: tuple[Array, Array]) -> State:
+        shape, d, paths, valid = self.shape, region.d, found[0][:, self._dropped :], found[1]
         reader, encoded, errors = fit_reader(paths, shape, d)
         status = variation_flags(paths, shape.clocked)
         status = jnp.where(valid.all(), status, invalid_flag(valid, shape.alphabet_size))
@@ -110,13 +159,13 @@ class LearnedRounds(Rounds[State]):
             status |= flag_if(~region.allows(given, given, given).all(), Status.INVALID_ARGUMENT)
         guide = steering.start_steering(first, reader.size)
         moments = no_moments(reader.size, d, cloud.mixture(self.pairs, shape.blocks).shape[1])
-        planned = rounds - unmeasured_rounds(self.steers)
+        planned = count - unmeasured_rounds(self.steers)
         return State(region, reader, search, guide, moments, edges, timing, planned, status)
 
-    def ask(self, state: State, index: Array) -> tuple[Array, Array]:
+    def ask(self, state: State, index: Array) -> Request:
         numbers = np.arange(self.batch.paths, dtype=np.int32)
         streams = jnp.where(index > 0, numbers % (len(numbers) // 2), numbers)
-        return state.guide.cloud.offsets(self.pairs) * (index > 0), streams
+        return Request(state.guide.cloud.offsets(self.pairs) * (index > 0), streams)
 
     def read(self, state: State, paths: Array) -> Reading:
         shape, reader, positions = self.shape, state.reader, state.guide.cloud.positions(self.pairs)
@@ -152,6 +201,21 @@ class LearnedRounds(Rounds[State]):
         failed = ~valid.reshape(2, d, -1).all((0, 2))
         search, guide = self._adapted(state, reading.features, arms, sample, failed, index)
         return state._replace(search=search, guide=guide)
+
+    def moved_to(self, state: State, offsets: Float[Array, "paths d"], index: Array) -> State:
+        """As if round `index` had been asked at these offsets, which are those of some cloud."""
+        guide, search = state.guide, state.search.search
+        steps, sides = cloud.steps_in(offsets)
+        units = jnp.diag(steps)
+        searching = guide._replace(cloud=guide.cloud._replace(units=units))
+        steered = steering.turned(guide, steps / guide.cloud.units[:, None])
+        is_searching = index <= scales.ROUNDS
+        guide = jax.tree.map(functools.partial(jnp.where, is_searching), searching, steered)
+        guide = guide._replace(
+            cloud=guide.cloud._replace(sides=sides), free=guide.free & (sides == 0)
+        )
+        search = search._replace(steps=jnp.where(is_searching, units, search.steps))
+        return state._replace(guide=guide, search=state.search._replace(search=search))
 
     def _stages(self, state: State) -> tuple[int, int, Array]:
         """The first round after the search, after the bold steering, and after all steering."""
@@ -204,8 +268,8 @@ class LearnedRounds(Rounds[State]):
 
         reach = jnp.abs(points.directions).max(1)
         result = in_units(result, points.inverse * reach[None] / shape.unit**0.5)
-        labels = Labels((), 0, None, "experiment_information" if shape.clocked else "LearnedScore")
-        estimate = labelled(result, status, state.region.theta, reach * points.units, labels)
+        name = "experiment_information" if shape.clocked else "LearnedScore"
+        estimate = labelled(result, status, state.region.theta, reach * points.units, name)
         centre = moments.sums.centre.sum(0) / moments.rounds.sum()
         directions = points.units[:, None] * points.directions
         return estimate, Estimator(reader, centre, solution.to_steps, directions)

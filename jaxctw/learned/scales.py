@@ -9,8 +9,7 @@ from jaxctw.base.jackknife import Norm
 from jaxctw.base.tracing import einsum
 from jaxctw.learned.cloud import Cloud, arms_of
 from jaxctw.learned.terms import Shape
-from jaxctw.steps.bounds import usable_steps
-from jaxctw.steps.problem import Region
+from jaxctw.steps.problem import Region, usable_steps
 from jaxctw.steps.search import FAINT_EFFECT, Response, Search, knees, next_search, start_search
 
 ROUNDS = 6
@@ -122,5 +121,6 @@ def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     seen = jnp.maximum(state.straight, jnp.where(state.strong, knee / _SHORT_OF_KNEE, 0))
     scale = jnp.maximum(jnp.minimum(usual, knee), seen)
     reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
+    reach = jnp.minimum(reach, search.leash)
     steps = jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))
     return usable_steps(region, steps), scale, reach

@@ -12,16 +12,18 @@ from jaxctw.base.checks import warn
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers
-from jaxctw.data.runs import as_runs
+from jaxctw.data.missing import check_missing, gap_of, on_host
+from jaxctw.data.tables import narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.features import Reader, features_of
+from jaxctw.learned.observed import differences
 from jaxctw.learned.terms import Shape
-from jaxctw.runtime.compiling import optimized_jit
+from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.simulate.parameters import ParameterLayout
 
 _BATCH = 64  # runs that are scored together; all counts of them then share a few programs
 # The steps, and the standard errors, past which a fit has left the learned region.
-_FURTHEST, _ERRORS = 2, 3
+_FURTHEST, _ERRORS = 1.5, 3
 
 
 class Estimator(NamedTuple):
@@ -50,9 +52,9 @@ class Score:
     information: Estimate
     _estimator: Estimator
     _bounds: tuple[Array, Array]
+    _simulated: Array  # runs at θ, as `(channels, steps, runs)`
     _layout: ParameterLayout = static_field()
     _shape: Shape = static_field()
-    _channels: int = static_field()
     _missing: str = static_field()
 
     def __call__(self, runs: Numbers) -> Float[Array, "n d"]:
@@ -62,44 +64,89 @@ class Score:
         summary of a run that keeps nearly all that it says about parameters near θ.
 
         Args:
-            runs: `(n, steps)` or `(n, steps, channels)`, as the simulator returns them.
+            runs: `(n, steps)` or `(n, steps, channels)`, as the simulator returns them; or `(n,)`
+                if a run is one number. If the score was learned with `missing`, they may be a list
+                of runs of unequal lengths.
         """
-        offsets = einsum("ik,nk->ni", self._estimator.directions, self._steps(runs))
+        offsets = einsum("ik,nk->ni", self._estimator.directions, self._steps(self._read(runs)))
         return einsum("ij,nj->ni", self.information.matrix, offsets)
 
     def fit(self, runs: Numbers) -> Any:
         """The parameters that these runs point to, shaped like `theta` and within `bounds`.
 
         This is one step of Fisher scoring from θ. It attains the Cramér-Rao bound if the truth is
-        near θ. If it lands far away, a warning says so: learn the score again at the result.
+        near θ. Outside `jit` and `vmap`, it warns if the runs are unlike the simulator's, and says
+        in which channel and how. It also warns if it lands far from θ, or on a bound.
         """
-        steps = self._steps(runs)
-        mean = steps.mean(0)
+        values = self._read(runs)
+        mean = self._steps(values).mean(0)
         theta = self.information.theta + einsum("ik,k->i", self._estimator.directions, mean)
-        if not is_traced(mean):
-            directions = self._estimator.directions
-            matrix = einsum("ik,ij,jl->kl", directions, self.information.matrix, directions)
-            variances = np.diag(np.linalg.pinv(np.nan_to_num(matrix), hermitian=True)) / len(steps)
-            if (np.abs(mean) > _FURTHEST + _ERRORS * np.sqrt(variances.clip(0))).any():
-                warn(
-                    "These runs point far from the theta at which the score was learned, so the "
-                    "fit is only a rough one. Call learn_score again at the fitted parameters."
-                )
+        if not is_traced(theta) and (
+            doubts := self._doubts(values, np.asarray(mean), np.asarray(theta))
+        ):
+            warn(" ".join(doubts))
         return self._layout.unflatten(jnp.clip(theta, *self._bounds))
 
     def __repr__(self) -> str:
         return f"The learned score of one run. Its information is:\n{self.information!r}"
 
-    def _steps(self, runs: Numbers) -> Float[Array, "n d"]:
+    def _read(self, runs: Numbers) -> Any:
+        missing = check_missing(float(self._missing)) if self._missing else None
+        shape = self._shape.block, len(self._simulated)
+        values = with_shape(read_runs(runs, "runs", missing), runs, shape, "runs", missing)
+        if not self._shape.alphabet_size:
+            return values
+        is_bit = (values == 0) | (values == 1)
+        if is_traced(values):
+            return jnp.where(is_bit, values, jnp.inf)
+        for run, step, channel in np.argwhere(~is_bit)[:1]:
+            raise ValueError(
+                f"The simulator returns bools, but channel {channel} of runs holds "
+                f"{values[run, step, channel]:g}, in row {run}. Code False as 0 and True as 1."
+            )
+        return values
+
+    def _steps(self, values: Any) -> Float[Array, "n d"]:
         """How far from θ each run points, in steps along the directions."""
-        shape = self._shape.block, self._channels
-        values = as_runs(runs, "runs", float(self._missing) if self._missing else None, shape)
+        dtype, gap = self._simulated.dtype, gap_of(self._simulated.dtype)
+        if gap is not None and not is_traced(values) and _fit_in(np.nan_to_num(values), dtype):
+            values = np.where(np.isnan(values), gap, values).astype(
+                dtype
+            )  # floats would round them
+        else:
+            values = narrowed(values, "runs")
         rows = np.arange(-(-len(values) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(values)
-        return _steps_of(self._estimator, values[rows], self._shape)[: len(values)]
+        steps_of = compiled(_steps_of, self._shape, effort=Effort.VECTORIZED)
+        return steps_of(self._estimator, values[rows])[: len(values)]
+
+    def _doubts(self, runs: np.ndarray, steps: np.ndarray, theta: np.ndarray) -> list[str]:
+        directions = np.asarray(self._estimator.directions, float)
+        matrix = directions.T @ np.nan_to_num(self.information.matrix) @ directions
+        errors = np.sqrt(np.diag(np.linalg.pinv(matrix, hermitian=True)).clip(0) / len(runs))
+        simulated = on_host(self._simulated).T.astype(float)
+        doubts = differences(runs, simulated, float(abs(steps @ matrix @ steps)) ** 0.5)
+        if doubts:
+            doubts.insert(0, "The simulator hardly makes such runs near the theta of this score.")
+            doubts.append("Check their units and their coding.")
+        if doubts or np.any(np.abs(steps) > _FURTHEST + _ERRORS * errors):
+            doubts.append(
+                "These runs point far from the theta at which the score was learned, so the fit is "
+                "at best a rough one. Call learn_score again at the fitted parameters."
+            )
+        lower, upper = map(np.asarray, self._bounds)
+        return doubts + [
+            f"The fit of {self._layout.names[k]} is {theta[k]:.4g}, and was clipped to its bounds "
+            f"({lower[k]:g}, {upper[k]:g})."
+            for k in np.flatnonzero((theta < lower) | (theta > upper))
+        ]
 
 
-@optimized_jit(static_argnums=2)
-def _steps_of(estimator: Estimator, batches: Array, shape: Shape) -> Float[Array, "n d"]:
+def _fit_in(values: np.ndarray, dtype: np.dtype) -> bool:
+    limits = np.iinfo(dtype)
+    return bool(np.all((values % 1 == 0) & (values >= limits.min) & (values < limits.max)))
+
+
+def _steps_of(shape: Shape, estimator: Estimator, batches: Array) -> Float[Array, "n d"]:
     reader, centre, to_steps, _ = estimator
 
     def of_batch(runs: Array) -> Array:

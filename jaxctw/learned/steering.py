@@ -163,11 +163,16 @@ def changed(state: Steering, change: Array, failed: Bool[Array, " d"], theta: Ar
     change = jnp.where(failed.any() | ~jnp.isfinite(change).all(), jnp.eye(len(old)), change)
     change *= jnp.minimum(1, allowed / jnp.diag(change))[None]
     directions = _feasible(einsum("ik,kl->il", old, change), state, theta)
+    return turned(state._replace(allowed=allowed), directions)
+
+
+def turned(state: Steering, directions: Array) -> Steering:
+    """With these directions, and the running means carried over to them."""
     change = einsum("ki,il->kl", state.cloud.inverse, directions)
     squares = change**2
     return state._replace(
         cloud=state.cloud._replace(directions=directions),
-        allowed=allowed / jnp.diag(change),
+        allowed=state.allowed / jnp.diag(change),
         worth=state.worth * jnp.minimum(jnp.diag(squares), 1 / squares.sum(0)),
         slopes=einsum("cmk,kl->cml", state.slopes, change),
         information=einsum("ki,kl,lj->ij", change, state.information, change),

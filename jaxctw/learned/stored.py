@@ -1,7 +1,8 @@
 """The learned score when the runs are already stored. They are read in rounds, as if simulated."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.status import Status, flag_if
-from jaxctw.base.tracing import as_float, einsum
+from jaxctw.base.tracing import as_float, carry_like, einsum, is_plain_call
 from jaxctw.diagnostics.paths import variation_flags
-from jaxctw.estimate.assembly import Labels, labelled
+from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import evidence
 from jaxctw.learned.bound import bound, expected_bias
@@ -21,8 +22,7 @@ from jaxctw.learned.moments import GROUPS, Moments, Sample, added, no_moments, o
 from jaxctw.learned.plan import calibrated_runs, paths_in_a_round, richness_for
 from jaxctw.learned.solving import solve
 from jaxctw.learned.terms import Shape
-from jaxctw.runtime.compiling import optimized_jit
-from jaxctw.runtime.loops import repeat
+from jaxctw.runtime.compiling import Effort, compiled
 
 FEWEST_REFERENCE, FEWEST_PERTURBED = 200, 256
 """Runs at θ, and runs in all the other arms, that fill the rounds."""
@@ -73,8 +73,8 @@ def stored_information(
     (total, length, channels), steps = runs.shape, np.abs(offsets).max(0)
     shape, positions = Shape(0, length, 0, richness_for(total, True)), offsets / steps
     spared = min(counts[0] // _SPARED, calibrated_runs(total, length * channels))
-    fitted_to = np.arange(spared) * counts[0] // spared
-    first = _start(runs, fitted_to, shape, *offsets.shape)
+    fitted_to = np.random.default_rng(0).permutation(counts[0])[:spared]  # the rows may be sorted
+    first = compiled(_start, shape, *offsets.shape, effort=Effort.QUICK)(runs, fitted_to)
 
     # A long run needs a profile, and one more round is spent on its first value.
     unmeasured, most = int(len(first.reader.profile) > 0), paths_in_a_round(length * channels, 1)
@@ -82,14 +82,21 @@ def stored_information(
     line, safe = _slope_weights(positions, np.array(counts))
     table, at_theta = _table(counts, fitted_to, rounds, positions, np.stack([line, safe - line]))
 
-    def one_round(index: Array, state: _State) -> _State:
-        reading = _read(state, runs, table, index, shape)
-        return _step(state, reading, table, index, index >= unmeasured, at_theta)
+    read = compiled(_read, shape, effort=Effort.VECTORIZED)
+    step = compiled(_step, at_theta, effort=Effort.QUICK, donate_first=True)
 
-    last = repeat(one_round, first, rounds, reads=runs)
+    def one_round(index: Any, state: _State) -> _State:
+        return step(state, read(state, runs, table, index), table, index, index >= unmeasured)
+
+    if is_plain_call(runs):
+        last = functools.reduce(
+            lambda x, i: one_round(i, x), np.arange(rounds, dtype=np.int32), first
+        )
+    else:
+        last = jax.lax.fori_loop(0, rounds, one_round, carry_like(first, runs))
     one_sided, corrected = np.abs(np.diag(line @ positions**2)) > 0.1, (safe != line).any(1)
     sizes = map(as_float, (positions, steps, (total - spared) / rounds))
-    return _finish(last, shape, one_sided, corrected, *sizes)
+    return compiled(_finish, shape, effort=Effort.QUICK)(last, one_sided, corrected, *sizes)
 
 
 def _slope_weights(offsets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +159,7 @@ def _table(
     return _Table(*(jnp.asarray(np.stack(column)) for column in columns)), at_theta
 
 
-@optimized_jit(static_argnums=(2, 3, 4), quick=True)
-def _start(runs: Array, rows: np.ndarray, shape: Shape, arms: int, d: int) -> _State:
+def _start(shape: Shape, arms: int, d: int, runs: Array, rows: np.ndarray) -> _State:
     paths = runs[rows].T
     reader, encoded, _ = fit_reader(paths, shape, d)
     failed = flag_if(True, Status.NOT_FINITE)
@@ -162,9 +168,8 @@ def _start(runs: Array, rows: np.ndarray, shape: Shape, arms: int, d: int) -> _S
     return _State(reader, evidence.edges_of(encoded, True, arms), moments, status)
 
 
-@optimized_jit(static_argnums=4, quick=False)
 def _read(
-    state: _State, runs: Array, table: _Table, index: Array, shape: Shape
+    shape: Shape, state: _State, runs: Array, table: _Table, index: Array
 ) -> tuple[Array, ...]:
     encoded = state.reader.encoded(runs[table.rows[index]].T, shape)
     profile = state.reader.profiled(encoded, shape, table.slopes[index, 0])
@@ -172,14 +177,13 @@ def _read(
     return features, profile, state.edges.outside(encoded)
 
 
-@optimized_jit(static_argnums=5, quick=True, donate_first=True)
 def _step(
+    at_theta: int,
     state: _State,
     reading: tuple[Array, ...],
     table: _Table,
     index: Array,
     counts: Array,
-    at_theta: int,
 ) -> _State:
     (features, profile, outside), own = reading, jax.tree.map(lambda x: x[index], table)
     centred = features - einsum("mt,tn->mn", einsum("mn,tn->mt", features, own.basis), own.basis)
@@ -196,10 +200,9 @@ def _step(
     )
 
 
-@optimized_jit(static_argnums=1, quick=True)
 def _finish(
-    state: _State,
     shape: Shape,
+    state: _State,
     one_sided: Array,
     corrected: Array,
     offsets: Array,
@@ -208,5 +211,5 @@ def _finish(
 ) -> Estimate:
     solution = solve(state.moments, _MIXTURE, jnp.eye(len(steps)), samples, state.reader.finest)
     expected = expected_bias(solution.stretch, 0, jnp.diag(solution.terms.plain), one_sided, shape)
-    status, labels = state.status | state.edges.flag(offsets), Labels((), 0, None, _NAME)
-    return labelled(bound(solution, expected, corrected), status, steps, steps, labels)
+    status = state.status | state.edges.flag(offsets)
+    return labelled(bound(solution, expected, corrected), status, steps, steps, _NAME)

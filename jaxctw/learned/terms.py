@@ -26,6 +26,7 @@ from jaxctw.learned.recursions import UNITS
 LONGEST_LAG = 400
 _RECENT = {True: 8, False: 14}  # past values that are read directly: of a run, and of a process
 _LONGEST_SCALE = 128  # steps, of a run's slowest recursion
+_FEW_VARIABLES = 8  # past this, their products with one another are too many to double
 _WAVES = 6  # cosines in time, by which a run's score may change as it goes
 
 
@@ -224,13 +225,21 @@ def _fine(inputs: Inputs, innovations: Array, shape: Shape) -> Array:
 
 
 def _each_variable(inputs: Inputs, innovations: Array, times: Array, shape: Shape) -> Pairs:
-    """Each variable's innovation, times its own past, and the others' innovations and past."""
+    """Each variable's innovation, times its own past, and the others' innovations and past.
+
+    A damped innovation stands beside it, since under heavy tails a score falls again far out.
+    """
     count = len(inputs.encoded.values)
     own, last = innovations[:count], inputs.lags[:count]
     itself = [own, *(own * x for x in (own, last, *jnp.split(inputs.local, 2)))]
     others = [own * jnp.roll(own, 1 + shift, 0) for shift in range(count // 2)]
     pairs = [(times, jnp.concatenate(itself)), (times[:1], jnp.concatenate(others))]
-    return pairs + [(own, last)] * (shape.richness.layers > 1)
+    if shape.alphabet_size:
+        return pairs + [(own, last)] * (shape.richness.layers > 1)
+    damped = own / (1 + own**2 / 2)
+    pairs.append((times[:1], jnp.concatenate([damped, damped * own, damped * last])))
+    crossed = jnp.concatenate([own, damped]) if count <= _FEW_VARIABLES else own
+    return pairs + [(crossed, last)] * (shape.richness.layers > 1)
 
 
 def _has_many(encoded: Encoded, shape: Shape) -> bool:

@@ -1,114 +1,124 @@
-"""The library's two kinds of `jit`. Both keep a bounded number of programs.
+"""`jax.jit`, with a choice of the compiler's effort and a bound on the programs that are kept.
 
 The statistics of an estimate are hundreds of small kernels. On a CPU, optimizing them takes
 seconds and saves milliseconds, so they are compiled apart from the simulation, and lightly.
 """
 
-import contextlib
-import contextvars
+import collections
+import concurrent.futures
+import enum
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar, cast
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 
-from jaxctw.base.tracing import is_plain_call, is_staged
-from jaxctw.runtime import fusion
-from jaxctw.runtime.callbacks import raise_host_error
-from jaxctw.runtime.devices import on_cpu
-from jaxctw.runtime.programs import Programs
+from jaxctw.base.tracing import is_staged
+from jaxctw.runtime.devices import is_short_of_maps, on_cpu
+from jaxctw.runtime.programs import own_context
+from jaxctw.runtime.workarounds import SAFE_OPTIONS
 
-F = TypeVar("F", bound=Callable[..., Any])
-Options = dict[str, Any]
-
-# How hard a CPU's compiler works. The second takes under half of the default's time, and its code
-# is mostly a tenth slower. The first takes a tenth of the time, and its code is five times as slow.
-_LIGHT = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_QUICK = _LIGHT | {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-# The same with XLA's newer emitters, which take twice as long but vectorize sums kept in place.
-_VECTORIZED = _QUICK | {"xla_cpu_use_fusion_emitters": True}
-_SMALL = 2**20  # elements in all arguments; past this, unoptimized code takes over 0.1 s
-READ_ONCE = 2**22
-"""The same limit, for a program that makes only a pass or two over its arguments."""
-_BRIEF = 2**23  # readings; the default's seconds of compiling would save less than that in running
-
-_is_brief = contextvars.ContextVar("is_brief", default=False)
-
-# An estimate has a few programs of each kind.
-_statistics, _simulations = Programs(96), Programs(48, runs_code=True)
+_KEPT, _IN_USE = 128, 32  # programs; the second is more than one estimate has
+_THREADS = 4  # one thread traces, and it cannot keep more than these busy
+_SMALL = 2**20  # numbers; a program that reads more takes over 0.1 s unless it is optimized
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_FEW_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 
 
-def light_jit(static_argnums: int | Sequence[int] = (), small: int = _SMALL) -> Callable[[F], F]:
-    """`jax.jit` that does not optimize a plain call on a CPU with at most `small` elements."""
+class Effort(enum.Enum):
+    """How hard a CPU's compiler works.
 
-    def options(args: Sequence[Any]) -> Options | None:
-        if not is_plain_call(args):
-            return None
-        size = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(args))
-        return _LIGHT if size <= small else _QUICK
-
-    return _decorator(_statistics, static_argnums, options, donate_first=False)
-
-
-def optimized_jit(
-    static_argnums: int | Sequence[int] = (),
-    *,
-    quick: bool | None = None,
-    donate_first: bool = False,
-) -> Callable[[F], F]:
-    """`jax.jit` for work on paths. The arguments, all positional, may hold a user's simulator.
-
-    `quick` is for a small share of the work, where compiling costs more than running. By default
-    `working_on` decides. With `donate_first`, the first argument's memory is reused for the result.
+    `LIGHT` takes a tenth of the time of `FULL`, and its code is five times as slow. `QUICK` takes
+    under half, and its code is mostly a tenth slower. `VECTORIZED` is `QUICK` with XLA's newer
+    emitters, which take twice as long but vectorize sums that are kept in place.
     """
 
-    def options(_: Sequence[Any]) -> Options | None:
-        is_quick = _is_brief.get() if quick is None else quick
-        return None if is_staged() else _QUICK if is_quick else {} if quick is None else _VECTORIZED
+    LIGHT = _OLD_EMITTERS | {"xla_backend_optimization_level": 0}
+    QUICK = _OLD_EMITTERS | _FEW_PASSES
+    VECTORIZED = _FEW_PASSES | {"xla_cpu_use_fusion_emitters": True}
+    FULL = {}  # noqa: RUF012
 
-    return _decorator(_simulations, static_argnums, options, donate_first)
+    @functools.cached_property
+    def options(self) -> dict[str, Any]:
+        """XLA's options change between releases, so each is used only if this one accepts it."""
+        return {name: x for name, x in self.value.items() if _is_accepted(name, x)} | SAFE_OPTIONS
 
 
-@contextlib.contextmanager
-def working_on(readings: int) -> Iterator[None]:
-    """Declare how much will be simulated. For a brief run, `optimized_jit` is `quick`."""
-    token = _is_brief.set(readings <= _BRIEF)
-    try:
-        yield
-    finally:
-        _is_brief.reset(token)
+class Compiled:
+    """A jitted function. It can be lowered and compiled before its arguments exist."""
+
+    def __init__(self, jitted: Any) -> None:
+        self._jitted, self._prepared = jitted, {}
+
+    def __call__(self, *args: Any) -> Any:
+        with own_context():
+            return self._jitted(*args)
+
+    def prepare(self, pool: concurrent.futures.Executor | None, *args: Any) -> Any:
+        """Start to compile for arguments of these shapes, and return the shapes of the result.
+
+        Without a `pool` it is only traced. If compiling fails, the call itself will say why.
+        """
+        leaves, structure = jax.tree.flatten(args)
+        shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
+        if shapes not in self._prepared:
+            with own_context():
+                traced = self._jitted.trace(*args)
+                if pool is not None:
+                    pool.submit(traced.lower().compile)
+            self._prepared[shapes] = jax.tree.map(_shape_of, traced.out_info)
+        return self._prepared[shapes]
+
+
+_kept: collections.OrderedDict[Hashable, Compiled] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def compiled(
+    function: Callable[..., Any], *static: Hashable, effort: Effort, donate_first: bool = False
+) -> Compiled:
+    """`jit` of `function`, whose leading arguments are `static`.
+
+    JAX would keep every program for ever, and XLA aborts a process that has too many. With
+    `donate_first`, the memory of the first of the other arguments is reused for the result.
+    """
+    is_outermost = not is_staged()  # no other `jit` takes options
+    key = function, static, is_outermost and effort, on_cpu()
+    with _lock:
+        found = _kept.pop(key, None)
+        most = _IN_USE if found is None and len(_kept) > _IN_USE and is_short_of_maps() else _KEPT
+        while len(_kept) >= most:
+            _kept.popitem(last=False)
+        if found is None:
+            jitted = jax.jit(
+                functools.partial(function, *static),
+                compiler_options=effort.options if is_outermost and on_cpu() else None,
+                donate_argnums=(0,) if is_outermost and donate_first else (),
+            )
+            found = Compiled(jitted)
+        return _kept.setdefault(key, found)
+
+
+def compiling_threads() -> concurrent.futures.Executor:
+    """For `Compiled.prepare`. Leaving its `with` block waits for the programs."""
+    return concurrent.futures.ThreadPoolExecutor(_THREADS)
+
+
+def effort_for(arguments: Any, calls: int = 1) -> Effort:
+    """That which a program of statistics repays, if it is called so often on such arrays."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(arguments))
+    return Effort.LIGHT if calls * size <= _SMALL else Effort.QUICK
+
+
+def _shape_of(info: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(info.shape, info.dtype, weak_type=info.weak_type)
 
 
 @functools.cache
 def _is_accepted(name: str, value: Any) -> bool:
-    """XLA's options change between releases, so each is used only if this one accepts it."""
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-def _decorator(
-    programs: Programs,
-    static_argnums: int | Sequence[int],
-    cpu_options: Callable[[Sequence[Any]], Options | None],
-    donate_first: bool,
-) -> Callable[[F], F]:
-    """`cpu_options(args)` is None where this `jit` is not the outermost, and so takes none."""
-    static = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
-
-    def decorate(function: F) -> F:
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            raise_host_error()
-            wanted = cpu_options(args) if on_cpu() else None
-            options = {name: x for name, x in (wanted or {}).items() if _is_accepted(name, x)}
-            with fusion.compiled(guarded=wanted is not None):
-                options |= {} if wanted is None else fusion.SAFE_OPTIONS
-                exposed = fusion.is_exposed()
-                return programs.call(function, args, static, options, exposed, donate_first)
-
-        return cast(F, call)
-
-    return decorate

@@ -1,39 +1,36 @@
-"""Compiled programs, and the traces of the library's own, in the user's cache folder.
-
-JAX's persistent cache finds a program only after tracing it, which is most of a warm first call.
-So the traces of programs that hold none of a user's code are exported to the same folder.
-"""
+"""JAX's persistent cache of compiled programs, in a private folder of the user's."""
 
 import contextlib
-import functools
-import hashlib
+import importlib
 import os
-import pickle
 import platform
-from collections.abc import Callable, Iterator, Sequence
+import stat
+import sys
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib.version
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxctw.runtime.devices import on_cpu
-from jaxctw.runtime.files import write_atomically
-from jaxctw.runtime.workarounds import load_lapack
+from jaxctw.base.checks import warn
 
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _MOST_BYTES = 2**28  # some hundreds of estimates
+_ENTRIES = "*-cache"
+_ZSTANDARD = "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
 
 
 def cache_compilations() -> None:
     """Keep compiled programs in your cache folder, so that the next process starts faster.
 
     Call it once in each process, before the first estimate. It switches on JAX's persistent cache,
-    for your own programs too, in the folder that the `jaxctw` command uses. That folder is kept to
-    256 MiB. If you have set up JAX's cache already, or the folder cannot be written, nothing
-    changes.
+    for your own programs too, in the folder that the `jaxctw` command uses. Each call trims that
+    folder to 256 MiB and deletes any half-written program. The folder can grow past that size
+    while a process runs. If you have set up JAX's cache already, or the folder cannot be written,
+    nothing changes. A folder that other users could write to is refused, with a warning.
     """
     if jax.config.values[_FOLDER] is None and (folder := _folder()) is not None:
         _configure({_FOLDER: str(folder), _LEAST_SECONDS: 0})
@@ -50,46 +47,13 @@ def keeping_programs() -> Iterator[None]:
         _configure(before)
 
 
-def keeps_traces() -> bool:
-    """Whether JAX's cache is in the library's folder."""
-    folder = jax.config.values[_FOLDER]
-    return folder is not None and folder == str(_own_folder())
-
-
-def kept_trace(function: Callable[..., Any], leaves: Sequence[Any], identity: Any) -> Any:
-    """`function(*leaves)`, from the trace that an earlier process made for the same `identity`."""
-    types = [jax.typeof(leaf) for leaf in leaves]
-    try:
-        words = pickle.dumps((identity, str(types), _sources(), str(jax.config.values)))
-    except (pickle.PicklingError, AttributeError, TypeError):  # such as a class local to a function
-        return function(*leaves)
-    path = _own_folder() / f"trace-{hashlib.sha256(words).hexdigest()}-cache"
-    try:
-        data, structure = pickle.loads(path.read_bytes())
-        exported = jax.export.deserialize(data)
-    except Exception:  # it is absent, or damaged in a way that any of its parsers may find
-        found: list[Any] = []
-
-        def flat(*leaves: Any) -> list[Any]:
-            found[:] = jax.tree.flatten(function(*leaves))
-            return found[0]
-
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-        data, structure = jax.export.export(jax.jit(flat))(*shapes).serialize(), found[1]
-        exported = jax.export.deserialize(data)  # so that this process and the next compile alike
-        with contextlib.suppress(OSError):
-            write_atomically(path, pickle.dumps((data, structure)))
-    if on_cpu():
-        load_lapack()
-    return jax.tree.unflatten(structure, exported.call(*leaves))
-
-
-@functools.cache
-def _sources() -> list[Any]:
-    """What tells this code from any other."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    return [digest, jax.__version__, jaxlib.version.__version__, str(jax.devices()[0].device_kind)]
+def trim(root: Path, most_bytes: int) -> None:
+    """Delete the oldest programs beyond `most_bytes`. JAX's own limit needs another package."""
+    files = [(path.stat(), path) for path in root.glob(f"*/{_ENTRIES}")]
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        most_bytes -= status.st_size
+        if most_bytes < 0:
+            path.unlink(missing_ok=True)
 
 
 def _configure(settings: dict[str, Any]) -> None:
@@ -98,25 +62,60 @@ def _configure(settings: dict[str, Any]) -> None:
     compilation_cache.reset_cache()
 
 
-def _own_folder() -> Path:
-    """One for each machine, since a cluster's nodes share a home but not a kind of CPU."""
-    return platformdirs.user_cache_path("jaxctw") / (platform.node() or "local")
-
-
 def _folder() -> Path | None:
-    folder = _own_folder()
-    root = folder.parent
-    with contextlib.suppress(OSError):  # a read-only home is no reason to stop
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
-        folder.mkdir(exist_ok=True)
+    """One for each machine, since a cluster's nodes share a home but not a kind of CPU."""
+    root = platformdirs.user_cache_path("jaxctw")
+    folder = root / (platform.node() or "local")
+    try:
+        for path in (root, folder):
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(root, folder):
+            warn(
+                f"Compiled programs are not kept, since another user owns {folder} or the folder "
+                f"above it, or may write there. Delete {root}, or set XDG_CACHE_HOME."
+            )
+            return None
+    except OSError:  # a read-only home is no reason to stop
+        return None
+    with contextlib.suppress(OSError):  # another process may be tidying too
         trim(root, _MOST_BYTES)
+        _delete_damaged(folder)
     return folder if os.access(folder, os.W_OK) else None
 
 
-def trim(folder: Path, most_bytes: int) -> None:
-    """Delete the oldest programs beyond `most_bytes`. JAX's own limit needs another package."""
-    files = [(path.stat(), path) for path in folder.glob("*/*-cache")]
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        most_bytes -= status.st_size
-        if most_bytes < 0:
+def _is_private(root: Path, folder: Path) -> bool:
+    """The programs in it will be run, so nobody else may have put them there."""
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by other means
+        return True
+    outer, inner = root.stat(), folder.stat()
+    is_open = (outer.st_mode | inner.st_mode) & stat.S_IWOTH or outer.st_mode & stat.S_IWGRP
+    is_open = is_open or (outer.st_mode & stat.S_IXGRP and inner.st_mode & stat.S_IWGRP)
+    return outer.st_uid == inner.st_uid == os.geteuid() and not is_open
+
+
+def _delete_damaged(folder: Path) -> None:
+    """JAX writes an entry in place, and never replaces one that a killed process left half done.
+
+    Only the entries that have changed since the last look are read.
+    """
+    mark = folder / "checked"
+    since = mark.stat().st_mtime if mark.exists() else 0
+    mark.touch()
+    for path in folder.glob(_ENTRIES):
+        if path.stat().st_mtime >= since and not _is_whole(path.read_bytes()):
             path.unlink(missing_ok=True)
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where it is installed, and otherwise with zlib."""
+    decompress: Any = zlib.decompress
+    if entry.startswith(b"\x28\xb5\x2f\xfd"):
+        try:
+            decompress = importlib.import_module(_ZSTANDARD).decompress
+        except ImportError:
+            return False
+    try:
+        decompress(entry)
+    except Exception:  # each library has errors of its own
+        return False
+    return True

@@ -48,25 +48,27 @@ class Fingerprint:
     primitives: frozenset[str]
     opaque: bool
 
-    @property
-    def holds_tracers(self) -> bool:
-        """Whether the program closes over a value of an enclosing JAX transformation."""
-        return any(isinstance(item, jax.core.Tracer) for item in self.objects)
-
     def stands_for(self, other: "Fingerprint") -> bool:
         """Whether this program, which was traced earlier, can be run in place of `other`."""
-        return (
-            self.digest == other.digest
-            and list(map(id, self.objects)) == list(map(id, other.objects))
-            and all(array_digest(array) == digest for array, digest in self.mutable)
+        if self.digest != other.digest or [*map(id, self.objects)] != [*map(id, other.objects)]:
+            return False
+        just_read = {(memory_of(array), digest) for array, digest in other.mutable}
+        return all(
+            (memory_of(array), digest) in just_read or array_digest(array) == digest
+            for array, digest in self.mutable
         )
 
 
-def fingerprint(closed_jaxpr: Any) -> Fingerprint:
-    """The identity of what `jax.make_jaxpr` returned."""
-    reader = _Reader()
+def fingerprint(closed_jaxpr: Any, digests: dict[Any, Any] | None = None) -> Fingerprint:
+    """The identity of what `jax.make_jaxpr` returned. Arrays in `digests` are not read again."""
+    reader = _Reader({} if digests is None else digests)
     reader.read(closed_jaxpr)
     return reader.finish()
+
+
+def memory_of(array: np.ndarray) -> tuple[Any, ...]:
+    """What two views share only if they hold the same numbers. It is good while they live."""
+    return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype
 
 
 def array_digest(value: Any) -> str:
@@ -78,7 +80,9 @@ def array_digest(value: Any) -> str:
         with jax.ensure_compile_time_eval():
             array = jax.random.key_data(value)
     array = np.asarray(array)
-    digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).hexdigest()
+    hasher = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
+    hasher.update(array.ravel().view(np.uint8).data)
+    digest = hasher.hexdigest()
     if isinstance(value, jax.Array):
         _known_arrays[id(value)] = digest
         weakref.finalize(value, _known_arrays.pop, id(value), None)
@@ -88,7 +92,8 @@ def array_digest(value: Any) -> str:
 class _Reader:
     """Spells out a jaxpr in words that are free of variable names and memory addresses."""
 
-    def __init__(self) -> None:
+    def __init__(self, digests: dict[Any, Any]) -> None:
+        self.digests = digests
         self.words: list[str] = []
         self.float_words: list[str] = []
         self.floats: list[Any] = []
@@ -140,7 +145,7 @@ class _Reader:
     def _jaxpr(self, jaxpr: Any) -> None:
         """JAX shares the jaxprs of its own functions between traces, so each is read once."""
         if (inner := _known_jaxprs.get(jaxpr)) is None:
-            reader = _Reader()
+            reader = _Reader(self.digests)
             reader._equations(jaxpr)
             inner = reader.finish()
             if not (inner.objects or inner.mutable):
@@ -181,7 +186,8 @@ class _Reader:
     def _parameter(self, primitive: str, value: Any) -> None:
         is_code = callable(value) or hasattr(value, "call_wrapped")
         if is_code and primitive in _CALLBACKS:
-            host = _Reader()  # so that a stored digest holds through edits that change no result
+            # Read apart, so that a stored digest holds through edits that change no result.
+            host = _Reader(self.digests)
             host._object(value, live=True)
             self.objects += [*host.objects, sys.intern(host.finish().digest)]
             self.opaque |= primitive != "debug_callback"
@@ -198,10 +204,13 @@ class _Reader:
         if isinstance(array, np.ndarray) and not array.ndim:
             array = array.copy()
             digest = array.tobytes().hex()
+        elif isinstance(array, np.ndarray):
+            if (place := memory_of(array)) not in self.digests:
+                self.digests[place] = array, array_digest(array)
+            digest = self.digests[place][1]
+            self.mutable.append((array, digest))
         else:
             digest = array_digest(array)
-            if isinstance(array, np.ndarray):
-                self.mutable.append((array, digest))
         if _is_float(array.dtype):
             self.floats.append(array)
             self.float_words.append(digest)

@@ -1,15 +1,36 @@
 """Progress bars for terminals and notebooks."""
 
 import contextlib
+import contextvars
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import tqdm
 
-from jaxctw.runtime.loops import reporting_to
+from jaxctw.base.tracing import is_staged
 
 _QUIET_SECONDS = 3  # a call that ends sooner shows nothing
+
+_listener: contextvars.ContextVar[Callable[[float], Any] | None] = contextvars.ContextVar(
+    "listener", default=None
+)
+
+
+def advance(work: float) -> None:
+    """Tell the listener, if there is one, that this much more of the budget is spent."""
+    if (listener := _listener.get()) is not None:
+        listener(work)
+
+
+@contextlib.contextmanager
+def reporting_to(listener: Callable[[float], Any]) -> Iterator[None]:
+    """Pass all the work that is done inside to `listener`."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def progress_bar(**options: Any) -> Any:
@@ -23,7 +44,7 @@ def progress_bar(**options: Any) -> Any:
 @contextlib.contextmanager
 def showing_progress(steps: int | None, shown: bool, unit: str = "step") -> Iterator[None]:
     """Show the simulated steps of the loops inside, and clear the bar when they are done."""
-    if not shown:
+    if not shown or is_staged():
         yield
         return
     options = {"unit": unit, "unit_scale": True, "leave": False, "miniters": 0}

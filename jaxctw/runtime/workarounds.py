@@ -1,18 +1,41 @@
-"""Ways around what XLA does badly on a CPU."""
+"""Ways around what XLA does badly on a CPU.
 
-import functools
-from collections.abc import Callable
-from typing import TypeVar
+Some of its releases miscompute float reductions that YNNPACK fuses with their neighbours (jax
+issues 39103, 39257 and 40412). An option switches that off, but only an outermost `jit` takes it.
+"""
+
+import contextlib
+import contextvars
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
+from jaxctw.base.checks import warn
+from jaxctw.base.tracing import inner_jaxprs, is_staged
 from jaxctw.runtime.devices import on_cpu
 
 T = TypeVar("T")
+
+_OPTION = "xla_cpu_experimental_ynn_fusion_type"
+_RELEASE = tuple(map(int, re.findall(r"\d+", jaxlib.version.__version__)[:3]))
+FAULTY = (0, 10, 2) <= _RELEASE < (0, 12, 1)
+"""Seen in 0.10.2 and 0.11.0. Releases 0.10.1 and 0.12.1 are right."""
+
+SAFE_OPTIONS = {_OPTION: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if FAULTY else {}
+"""YNNPACK keeps lone matrix products, which it computes correctly and faster than Eigen."""
+
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min"}
+_LARGE = 2**15  # elements; the smallest operand that is known to go wrong has 49,155
+
+_guarded: contextvars.ContextVar[bool] = contextvars.ContextVar("guarded", default=False)
 
 
 def stored(values: Array) -> Array:
@@ -28,7 +51,7 @@ def stored(values: Array) -> Array:
 
 
 def column_maxima(values: Array) -> Array:
-    """`values.max(0)`. On a CPU, XLA's windowed reduction of bytes took an eighth of a study."""
+    """`values.max(0)`. On a CPU, XLA's windowed reduction of bytes is far slower."""
     if not on_cpu():
         return values.max(0)
     return jax.lax.scan(lambda most, row: (jnp.maximum(most, row), None), values[0], values)[0]
@@ -43,10 +66,47 @@ def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     return sequential_vmap(function) if on_cpu() else function
 
 
-@functools.cache
-def load_lapack() -> None:
-    """JAX 0.7 loads LAPACK only when it lowers a call to it.
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    """Declare that what is traced inside will be compiled with `SAFE_OPTIONS`."""
+    token = _guarded.set(True)
+    try:
+        yield
+    finally:
+        _guarded.reset(token)
 
-    A trace that another process exported is lowered already, and crashes if nothing has done so.
+
+def warn_if_at_risk(jaxpr: Any, paths: int) -> None:
+    """Warn if a user's `jit` will compile `paths` runs of a simulator that sums a large array.
+
+    The last two inputs of `jaxpr` are the key and the point.
     """
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), np.float32))
+    is_safe = not FAULTY or _guarded.get() or _OPTION in os.environ.get("XLA_FLAGS", "")
+    if is_safe or not on_cpu() or not is_staged():
+        return
+    if paths * _largest_reduction(jaxpr, jaxpr.invars[-2:-1]) >= _LARGE:
+        warn(
+            f"jaxlib {jaxlib.version.__version__} can miscompute this simulator's floating-point "
+            "sums on a CPU (a YNNPACK fault), and inside your own jit jaxctw cannot prevent it. "
+            "Call without jit or through jaxctw.replicate, upgrade to jaxlib 0.12.1, or set "
+            f"XLA_FLAGS=--{_OPTION}=individual_dot before starting Python."
+        )
+
+
+def _largest_reduction(jaxpr: Any, random_inputs: Any) -> int:
+    """The size of the largest float operand of a reduction that differs from path to path."""
+    random, largest = set(map(id, random_inputs)), 0
+    for equation in jaxpr.eqns:
+        reads = [id(variable) in random for variable in equation.invars]
+        if not any(reads):
+            continue
+        random |= set(map(id, equation.outvars))
+        operand = equation.invars[0].aval
+        if equation.primitive.name in _REDUCTIONS and jnp.issubdtype(operand.dtype, jnp.floating):
+            largest = max(largest, operand.size)
+        for inner in inner_jaxprs(equation):
+            inputs = inner.invars
+            if equation.primitive.name == "jit":
+                inputs = [variable for variable, read in zip(inputs, reads, strict=True) if read]
+            largest = max(largest, _largest_reduction(inner, inputs))
+    return largest

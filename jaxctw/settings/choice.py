@@ -10,32 +10,36 @@ from jaxtyping import Array
 
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
-from jaxctw.counting.regression.method import ScoreRegression
-from jaxctw.counting.trial import try_tree
-from jaxctw.diagnostics.mixing import correlation_time, transient_length
+from jaxctw.counting.regression import ScoreRegression
+from jaxctw.counting.selection import try_tree
+from jaxctw.data.missing import on_host
+from jaxctw.diagnostics.paths import correlation_time, transient_length
 from jaxctw.learned.method import LearnedScore
-from jaxctw.runtime.compiling import light_jit
+from jaxctw.runtime.callbacks import raise_host_error
+from jaxctw.runtime.compiling import compiled, effort_for
+from jaxctw.runtime.progress import advance
 from jaxctw.settings.given import Settings
-from jaxctw.settings.renewal import run_dependence
-from jaxctw.settings.sample import Sampler
+from jaxctw.steps.batch import Batch, Request, simulation
+from jaxctw.steps.budget import pilot_size, size_class
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.review import why_not_finite
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
 _MOST_SYMBOLS = 256
 _COMMON = 20  # times that the extreme values occur, if they are labels and not the tail of counts
-_TRIAL_DEPTH = 128
-_SMALL_SAMPLE = 2**16  # on a larger one, an unoptimized trial is a third of a call's time
-# A sample prunes the far end of a renewal process's tree, and a little is then left unexplained.
-_DEEP, _PRUNED_AWAY = 10, 0.005
-_COMB = 0.8  # spike trains measure 0.9 or more, and a full binary tree of depth 10 has 0.004
-_LONGEST_GAP = 4  # times the depth that a renewal process's sample supports
+_TRIAL_DEPTH, _TRIAL_PASSES = 128, 16  # the second is about how often a trial reads its sample
+_DEEP = 12  # a sample supports a tree this deep only along a few branches, whose far ends it prunes
 _MORE_CONTEXTS = 24  # over the sample's; the main run has 9 times its symbols, and longer steps
 _MOST_SPARE = 4  # levels, past twice those that the sample supports
-_DEPENDENT = 3.5  # standard errors, for one of nine correlations
 _LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
 _BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
 
-_try_tree = light_jit(static_argnums=(1, 2), small=_SMALL_SAMPLE)(try_tree)
+_LARGEST = 2**20  # steps
+_FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
+_SHORTEST_PATH = 64
+_CLASSES = 10, 15, 20, 30, 50, 70  # of budgets; so fine that a round one loses none of its sample
+_PATIENCE = 2**22  # steps with no event, after which the output is taken to be constant
+_STREAM = np.uint32(2**31)  # no path of an estimate has this index
 
 
 class Choice(NamedTuple):
@@ -54,7 +58,8 @@ def choose(problem: Problem, key: Array, given: Settings, cap: int) -> Choice:
     if not given.undecided:
         return Choice(given, (), 0)
     problem = given.applied_to(problem)
-    if not is_plain_call((problem, key)):
+    constants = problem.simulator.traced(problem.output().shape[0]).constants
+    if not is_plain_call((problem.theta, problem.lower, problem.upper, key, constants)):
         raise TypeError(
             f"{' and '.join(given.undecided)} is missing, and cannot be chosen under jit, vmap or "
             "replicate. Call settings = jaxctw.suggest_settings(simulate, theta, key) once, "
@@ -149,27 +154,19 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     """Take a tree if one holds the memory, with depth to spare: the main run will see more."""
     deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
     paths = symbols.T.reshape(points, -1, len(symbols))
-    trial = jax.device_get(_try_tree(paths, settings.symbols, deepest))
+    effort = effort_for(paths, _TRIAL_PASSES)
+    trial = jax.device_get(compiled(try_tree, settings.symbols, deepest, effort=effort)(paths))
     unheld, seen = float(trial.unheld), int(trial.depth)
-    dependence = run_dependence(paths) if seen >= _DEEP else np.nan
-    renewal = unheld < _PRUNED_AWAY and dependence < _DEPENDENT
-    if settings.method is None and unheld > 0 and not renewal:
+    if settings.method is None and (unheld > 0 or seen > _DEEP):
         return dataclasses.replace(settings, method=LearnedScore()), (
             f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
             f"{unheld:.2%} of the next symbol's variance."
+            if unheld
+            else f"LearnedScore: the sample shows a memory of {seen}, which is long for a tree."
         )
-    # Such a tree remembers only how long the current run has lasted. If run lengths are
-    # correlated, it is missing memory, even where `unheld` does not show it.
-    if settings.method is None and trial.comb > _COMB and dependence > _DEPENDENT:
-        return dataclasses.replace(settings, method=LearnedScore()), (
-            f"LearnedScore: the best context tree, {seen} deep, holds the current run of one "
-            "symbol, but the lengths of successive runs are correlated."
-        )
-    depth = min(_LONGEST_GAP * seen if renewal else seen + _spare(symbols, seen), len(symbols) // 2)
+    depth = min(seen + _spare(symbols, seen), len(symbols) // 2)
     method = settings.method or ScoreRegression()
     verdict = "which no tree holds in full" if unheld else "which a context tree holds"
-    if renewal:
-        verdict = "as of a renewal process, which a deep and narrow tree holds"
     return dataclasses.replace(settings, method=method, depth=depth), (
         f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}, {verdict}."
     )
@@ -185,3 +182,58 @@ def _spare(symbols: np.ndarray, seen: int) -> int:
     entropy = scipy.special.entr(pairs / pairs.sum()).sum()
     entropy -= scipy.special.entr(np.bincount(symbols[:-1].ravel()) / pairs.sum()).sum()
     return int(np.clip(np.log(_MORE_CONTEXTS) // (entropy + 1e-9), 1, seen + _MOST_SPARE))
+
+
+class Sampler:
+    """Simulates equal batches: one at θ, unless events are very rare, and perhaps one nearby."""
+
+    def __init__(self, problem: Problem, key: Array) -> None:
+        budget = problem.budget
+        half = min(pilot_size(size_class(budget, _CLASSES)), _LARGEST) // 2
+        length = problem.path_length or problem.burn_in + min(half // _FEWEST_PATHS, _LONGEST_PATH)
+        self._batch = Batch(2 * max(half // length // 2, 1), length, problem.burn_in)
+        if length - problem.burn_in < _SHORTEST_PATH or 4 * self._batch.steps > budget:
+            raise ValueError(
+                f"budget={budget} with paths of {length} steps is too little to choose settings "
+                "from. Raise budget, change path_length, or pass depth and alphabet_size."
+            )
+        self._problem, self._key = problem, jax.random.fold_in(key, _STREAM)
+        self.spent = 0
+
+    def at_theta(self, most: int) -> np.ndarray:
+        """Paths `(channels, time, paths)`. It tries for up to `most` steps to see them change."""
+        while True:
+            paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
+            if not valid.all():
+                cause = Status.INVALID_SYMBOLS.explain()[0]
+                if not self._problem.readout.alphabet_size:
+                    cause = why_not_finite(self._problem, self._key, self._batch.length)
+                raise ValueError(f"{(~valid).sum()} of {len(valid)} paths at theta failed. {cause}")
+            changes = np.any(paths != paths.flat[0])
+            if changes or self.spent + 2 * self._batch.steps > min(most, _PATIENCE):
+                return paths
+
+    def nearby(self) -> np.ndarray | None:
+        """The same, with every parameter moved a little: half one way, half the other.
+
+        Memory that vanishes exactly at θ still carries information, and shows only here. None if
+        the simulator fails there.
+        """
+        theta, (below, above) = self._problem.theta, self._problem.room()
+        step = np.where(theta == 0, 1, np.minimum(np.abs(theta), 1)) / 4
+        signs = np.outer([1, -1], (-1) ** np.arange(len(theta)))
+        offsets = np.clip(signs * step, -below / 2, above / 2)
+        paths, valid = self._run(offsets.repeat(self._batch.paths // 2, axis=0))
+        return paths if valid.all() else None
+
+    def _run(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, batch = self._problem, self._batch
+        streams = np.arange(batch.paths, dtype=np.int32) + self.spent // batch.length
+        program, constants, *_ = problem.simulator.traced(batch.length)
+        request = Request(offsets.astype(problem.theta.dtype), streams)  # type: ignore[arg-type]
+        run = simulation(program, problem.readout, batch)
+        paths, valid = jax.device_get(run(constants, problem.region(program), self._key, request))
+        raise_host_error()
+        self.spent += batch.steps
+        advance(batch.steps)
+        return on_host(paths), valid

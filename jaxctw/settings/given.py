@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxctw.base.checks import real_array, whole_number
 from jaxctw.base.types import Bounds, Size
-from jaxctw.counting.regression.method import ScoreRegression
+from jaxctw.counting.regression import ScoreRegression
 from jaxctw.data.missing import check_missing
-from jaxctw.simulate.alphabet import Relabelled
-from jaxctw.simulate.simulator import Simulator
+from jaxctw.simulate.readout import Readout
 from jaxctw.steps.method import Method, check_method
 from jaxctw.steps.problem import Problem
 
@@ -50,16 +48,9 @@ class Settings:
 
     def applied_to(self, problem: Problem) -> Problem:
         """What a method is given."""
-        plain = problem.simulator
-        if self.alphabet is not None:
-            simulator: Simulator = Relabelled(plain, self.alphabet, self.missing)
-        else:
-            simulator = Simulator(
-                plain.simulate, plain.layout, self.symbols, plain.context, self.missing
-            )
         return dataclasses.replace(
             problem,
-            simulator=simulator,
+            readout=Readout(self.symbols, self.alphabet, self.missing),
             depth=self.depth or 0,
             budget=self.budget,
             path_length=self.path_length,
@@ -69,7 +60,6 @@ class Settings:
 
 def check_settings(
     problem: Problem,
-    key: Array,
     budget: Size,
     bounds: Bounds,
     method: Method | None,
@@ -98,7 +88,7 @@ def check_settings(
     if alphabet_size is None:
         alphabet_size = getattr(problem.simulator.simulate, "alphabet_size", None)
     problem = dataclasses.replace(problem, path_length=path_length)
-    if alphabet_size is None and problem.output(key).dtype == jnp.bool_:
+    if alphabet_size is None and problem.output().dtype == jnp.bool_:
         alphabet_size = 2
     size = _size(alphabet_size, "alphabet_size", 2)
     total = whole_number(budget, "budget", 1)

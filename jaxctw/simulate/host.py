@@ -2,12 +2,13 @@
 
 import concurrent.futures
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,21 +16,20 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import DTypeLike
 
-from jaxctw.base.checks import whole_number
-from jaxctw.base.keys import as_key
+from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.order import KeyOrders, key_orders, restore_order
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters
-from jaxctw.data.rounding import refuse_rounding
-from jaxctw.data.runs import as_real
+from jaxctw.data.runs import as_real, refuse_rounding
 from jaxctw.runtime.callbacks import Inbox, current_inbox, raising_host_errors
 from jaxctw.simulate.parameters import as_parameters
-from jaxctw.simulate.protocol import HOST_SIGNATURE
+from jaxctw.simulate.protocol import HOST_SIGNATURE, filled_type
 from jaxctw.simulate.workers import HostFunction, Job, Pace, require_same_here, run_here, run_on
 
 _INSPECTED = 16  # paths of each batch, which show how large the noise is
 
 _wrapped: "weakref.WeakValueDictionary[Any, HostSimulator]" = weakref.WeakValueDictionary()
+_padding = contextvars.ContextVar[tuple[bool, float | None]]("padding", default=(False, None))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,23 +48,37 @@ class HostSimulator:
         return HostSimulator, (self.fn, self.alphabet_size, self.dtype, self.channels)
 
     def __call__(self, key: Key, theta: Parameters, length: int) -> Array:
-        output = self._output(whole_number(length, "length", 0))
-        theta = as_parameters(theta)
+        return self.run(key, theta, (), length)
+
+    def run(self, key: Key, theta: Parameters, design: tuple[Any, ...], length: int) -> Array:
+        """One path. `fn` is given the `design`, if there is one, after `theta`."""
+        length, given = (
+            whole_number(length, "length", 0),
+            as_parameters((theta, *design, None))[:-1],
+        )
+        shape = (length,) if self.channels is None else (length, self.channels)
+        own = jax.dtypes.canonicalize_dtype(np.int32 if self.dtype is None else self.dtype)
+        pads, missing = _padding.get()
+        dtype = jax.dtypes.canonicalize_dtype(filled_type(own, missing))
+        symbols = self.dtype is None or self.alphabet_size is not None
+        function = HostFunction(self.fn, shape, dtype, symbols, self.alphabet_size, pads, missing)
+        # A callback runs on another thread, where `with jax.enable_x64()` does not hold. So wide
+        # numbers cross in 32-bit words.
+        words = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
+        is_wide = dtype.itemsize > 4 and dtype != np.complex64
         _require_cpu()
         with raising_host_errors():
             path = jax.pure_callback(
-                functools.partial(self._run_batch, current_inbox(), key_orders(theta), output),
-                output,
+                functools.partial(
+                    self._run_batch, current_inbox(), key_orders(given), function, is_wide
+                ),
+                words if is_wide else jax.ShapeDtypeStruct(shape, dtype),
                 jax.random.key_data(as_key(key)),
-                theta,
+                jax.tree.map(_to_words, given),
                 vmap_method="broadcast_all",
             )
+            path = _from_words(path, dtype) if is_wide else path
             return path if is_traced(path) else path.block_until_ready()
-
-    def _output(self, length: int) -> jax.ShapeDtypeStruct:
-        shape = (length,) if self.channels is None else (length, self.channels)
-        dtype = np.int32 if self.dtype is None else self.dtype
-        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
     def never_drew(self, after: Array) -> Array:
         """Whether `fn` has left every generator untouched, asked once `after` is computed."""
@@ -77,23 +91,23 @@ class HostSimulator:
         self,
         inbox: Inbox | None,
         orders: KeyOrders,
-        output: jax.ShapeDtypeStruct,
+        function: HostFunction,
+        is_wide: bool,
         seeds: Any,
-        thetas: Any,
+        words: Any,
     ) -> np.ndarray:
         """One callback serves a whole batch: its leading axes are those of `seeds`."""
         seeds = np.array(seeds)
         batch = seeds.shape[:-1]
-        leaves, treedef = jax.tree.flatten(thetas)
-        leaves = [np.array(leaf, np.float64) for leaf in leaves]
+        leaves, treedef = jax.tree.flatten(words)
+        leaves = [np.array(x, order="C").view(f"f{4 * x.shape[-1]}")[..., 0] for x in leaves]
+        leaves = [leaf.astype(np.float64) for leaf in leaves]
         unflatten = functools.partial(jax.tree.unflatten, treedef)
         jobs = [
             Job(seeds[i], restore_order(unflatten([leaf[i] for leaf in leaves]), orders))
             for i in np.ndindex(batch)
         ]
-        symbols = self.dtype is None or self.alphabet_size is not None
-        function = HostFunction(self.fn, output.shape, output.dtype, symbols, self.alphabet_size)
-        paths = np.full((len(jobs), *output.shape), -1).astype(output.dtype)
+        paths = np.full((len(jobs), *function.shape), -1).astype(function.dtype)
         unrounded: dict[int, np.ndarray] = {}
 
         def stopped() -> bool:
@@ -116,7 +130,8 @@ class HostSimulator:
         except BaseException as error:  # Ctrl-C and sys.exit must keep their types too
             if inbox is None or not inbox.accept(error):
                 raise
-        return paths.reshape(batch + output.shape)
+        paths = paths.reshape(batch + function.shape)
+        return paths[..., None].view(np.uint32) if is_wide else paths
 
     def _is_due_for_a_check(self, inbox: Inbox | None) -> bool:
         """Workers are checked in a call's batches 1, 2, 4 and so on, as its steps grow."""
@@ -126,6 +141,30 @@ class HostSimulator:
             return True
         inbox.batches[self] += 1
         return inbox.batches[self].bit_count() == 1
+
+
+@contextlib.contextmanager
+def padding(missing: float | None) -> Iterator[None]:
+    """Let the host simulators that are called inside return short runs, to pad with `missing`."""
+    token = _padding.set((True, missing))
+    try:
+        yield
+    finally:
+        _padding.reset(token)
+
+
+def _to_words(values: Array) -> Array:
+    return jax.lax.bitcast_convert_type(values, np.uint32).reshape(
+        *values.shape, values.dtype.itemsize // 4
+    )
+
+
+def _from_words(words: Array, dtype: np.dtype) -> Array:
+    if dtype.kind != "c":
+        return jax.lax.bitcast_convert_type(words, dtype)
+    return jax.lax.complex(
+        *(_from_words(x, np.dtype(float)) for x in (words[..., :2], words[..., 2:]))
+    )
 
 
 def _furthest(leaves: list[np.ndarray], count: int) -> int:
@@ -140,7 +179,7 @@ def _require_resolved(function: HostFunction, jobs: list[Job], paths: dict[int, 
         alike = {
             jobs[index].seed.tobytes(): as_real(path).reshape(len(path), -1)
             for index, path in sorted(paths.items())
-            if jax.tree.all(jax.tree.map(np.array_equal, jobs[index].theta, jobs[0].theta))
+            if jax.tree.all(jax.tree.map(np.array_equal, jobs[index].given, jobs[0].given))
         }
         dtype = np.finfo(function.dtype).dtype
         refuse_rounding(np.stack([*alike.values()]), dtype, "The simulator's output")

@@ -131,7 +131,7 @@ def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[An
     if not hasattr(bounds, "__len__") or isinstance(bounds, dict) or len(bounds) != 2:
         raise ValueError(f"bounds={bounds!r} must be (lower, upper), each shaped like theta.")
     lower, upper = (
-        layout.flatten_like(_filled(side, absent), "bounds")
+        layout.flatten_like(_filled(side, absent, layout.treedef), "bounds")
         for side, absent in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     if not is_traced((theta, lower, upper)):
@@ -172,8 +172,16 @@ def lists_to_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=_is_numeric_list)
 
 
-def _filled(tree: Any, absent: float) -> Any:
-    return jax.tree.map(lambda x: absent if x is None else x, tree, is_leaf=lambda x: x is None)
+def _filled(tree: Any, absent: float, treedef: Any) -> Any:
+    """With `absent` for None, except where `theta` has None too, as for a frozen field."""
+
+    def fill(part: Any) -> Any:
+        return jax.tree.map(lambda x: absent if x is None else x, part, is_leaf=lambda x: x is None)
+
+    try:
+        return jax.tree.unflatten(treedef, map(fill, treedef.flatten_up_to(tree)))
+    except (TypeError, ValueError):  # one number, or a flat vector
+        return fill(tree)
 
 
 def _is_numeric_list(node: Any) -> bool:
@@ -183,3 +191,53 @@ def _is_numeric_list(node: Any) -> bool:
     if all(isinstance(x, numbers.Real) or getattr(x, "shape", None) == () for x in node):
         return True
     return all(_is_numeric_list(x) and len(x) == len(node[0]) for x in node)
+
+
+def is_bare(value: Any) -> bool:
+    """Whether `value` is numbers alone, with no keys or fields to say which is whose."""
+    return jax.tree_util.all_leaves([lists_to_arrays(_series_to_dict(value))])
+
+
+def by_name(value: Any, names: Sequence[str] | None, label: str) -> Any:
+    """A pytree like `theta` as a vector in the order of `names`. A number serves a whole subtree.
+
+    Without names, the order is that in which JAX flattens the pytree, as it is for an estimate.
+    """
+    value = _series_to_dict(value)
+    tree = lists_to_arrays(value)
+    entries, _ = jax.tree.flatten_with_path(tree)
+    xp = jnp if is_traced(tree) else np
+    given: dict[str, Any] = {}
+    for path, leaf in entries:
+        given |= zip(entry_names(path, np.shape(leaf)), xp.ravel(leaf), strict=True)
+    if names is None:
+        if any(list(keys) != sorted(keys) for keys in key_orders(value)):
+            warn(
+                f"The matrix has no names, so its rows are taken to be {list(given)}, the order of "
+                f"an estimate, and not the order in which {label} is written. Pass the estimate."
+            )
+        return xp.array(list(given.values()))
+    owners = [next((one for one in given if covers(one, name)), None) for name in names]
+    missing = [name for name, owner in zip(names, owners, strict=True) if owner is None]
+    unknown = [one for one in given if one not in owners]
+    if missing or unknown:
+        raise ValueError(
+            f"{label} must have a value for each of {list(names)}, but it "
+            + " and ".join(
+                f"{verb} {found}" for verb, found in (("lacks", missing), ("has", unknown)) if found
+            )
+            + "."
+        )
+    return xp.array([given[owner] for owner in owners if owner is not None])
+
+
+def covers(whole: str, name: str) -> bool:
+    """Whether `name` is `whole`, or an entry of the array or subtree `whole`."""
+    return name == whole or name.startswith((f"{whole}[", f"{whole}."))
+
+
+def _series_to_dict(value: Any) -> Any:
+    """A pandas series that is indexed by names is a dict."""
+    is_series = getattr(value, "ndim", None) == 1 and hasattr(value, "index")
+    named = is_series and all(isinstance(x, str) for x in value.index)
+    return dict(value.items()) if named else value

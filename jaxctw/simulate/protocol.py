@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Simulate = Callable[[Any, Any, int], Any]
 """`simulate(key, theta, length)`: one path, shaped `(length,)` or `(length, channels)`."""
 
@@ -20,6 +22,32 @@ def channels_of(shape: tuple[int, ...], length: int, signature: str) -> int:
     if len(shape) not in (1, 2) or shape[0] != length or 0 in shape[1:]:
         raise ValueError(
             f"The simulator returned shape {shape} for length={length}. Expected {signature}, "
-            "with time along the first axis."
+            "with time along the first axis. For an experiment whose runs differ in length, pass "
+            "steps= and missing=."
         )
     return shape[1] if len(shape) == 2 else 1
+
+
+def missing_steps(length: int, steps: int, missing: float | None) -> int:
+    """How many readings a run lacks. It is refused unless `missing` can stand for them."""
+    if length > steps:
+        raise ValueError(
+            f"The simulator returned {length} steps, and steps={steps}. Raise steps to the longest "
+            "run, or keep only a run's first readings. Time must be along the first axis."
+        )
+    if length < steps and missing is None:
+        raise ValueError(
+            f"The simulator returned {length} steps, and steps={steps}. To pad runs that end "
+            "early, pass missing=numpy.nan."
+        )
+    return steps - length
+
+
+def filled_type(dtype: Any, missing: float | None) -> np.dtype:
+    """`dtype` if it can hold the value `missing`, and otherwise floats."""
+    dtype = np.dtype(dtype)
+    if missing is None or dtype.kind not in "biu":
+        return dtype
+    is_whole = dtype.kind != "b" and missing.is_integer()
+    fits = is_whole and np.iinfo(dtype).min <= missing <= np.iinfo(dtype).max
+    return dtype if fits else np.dtype(float)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxctw.data.symbols import numeric_array, refuse_non_symbols
-from jaxctw.simulate.protocol import HOST_SIGNATURE, REAL_PARAMETERS, channels_of
+from jaxctw.simulate.protocol import HOST_SIGNATURE, REAL_PARAMETERS, channels_of, missing_steps
 
 _INT32_SYMBOLS = 2**31
 _SHORTEST_TASK, _LONGEST_TASK = 0.005, 0.1  # seconds; dask spends some milliseconds on each
@@ -27,10 +27,10 @@ _RAISED = "Raised by the host simulator"
 
 
 class Job(NamedTuple):
-    """The arguments of one path."""
+    """The arguments of one path. `given` is θ, and then any design."""
 
     seed: np.ndarray
-    theta: Any
+    given: tuple[Any, ...]
 
 
 class Outcome(NamedTuple):
@@ -42,13 +42,18 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
-    """A user's function, with what it must return. This is all that a worker is sent."""
+    """A user's function, with what it must return. This is all that a worker is sent.
 
-    fn: Callable[[np.random.Generator, Any, int], Any]
+    If it `pads`, a run that comes back short is filled up with `missing`.
+    """
+
+    fn: Callable[..., Any]
     shape: tuple[int, ...]
     dtype: np.dtype
     returns_symbols: bool
     alphabet_size: int | None
+    pads: bool
+    missing: float | None
 
     @property
     def is_continuous(self) -> bool:
@@ -59,10 +64,11 @@ class HostFunction:
         rng = np.random.default_rng(job.seed)
         before = _position(rng)
         try:
-            path = self._checked(self.fn(rng, job.theta, self.shape[0]))
+            path = self._checked(self.fn(rng, *job.given, self.shape[0]))
         except Exception as error:
             error.add_note(
-                f"{_RAISED} at theta={_text(job.theta)}, length={self.shape[0]}. " + _remedy(error)
+                f"{_RAISED} at theta={_text(job.given[0])}, length={self.shape[0]}. "
+                + _remedy(error)
             )
             raise
         return Outcome(path, _position(rng) != before)
@@ -76,14 +82,20 @@ class HostFunction:
             path = np.asarray(output)
         else:
             raise TypeError("The output is complex. Give host_simulator dtype=complex.")
-        channels = channels_of(path.shape, self.shape[0], HOST_SIGNATURE)
+        path = np.atleast_1d(path)
+        path = path.reshape(0, *self.shape[1:]) if self.pads and not path.size else path
+        lacking = missing_steps(len(path), self.shape[0], self.missing) if self.pads else 0
+        channels = channels_of(path.shape, self.shape[0] - lacking, HOST_SIGNATURE)
         if channels != math.prod(self.shape[1:]):
             raise ValueError(
                 f"The simulator returned shape {path.shape}. Pass channels={channels} to "
                 "host_simulator, or take argmax of one-hot rows."
             )
         self._check_values(path)
-        return path.reshape(self.shape).astype(path.dtype if self.is_continuous else self.dtype)
+        path = path.reshape(len(path), *self.shape[1:])
+        if lacking:
+            path = np.append(path, np.full((lacking, *self.shape[1:]), self.missing), 0)
+        return path if self.is_continuous else path.astype(self.dtype)
 
     def _check_values(self, path: np.ndarray) -> None:
         """Refuse values that the declared type would change. NaN is the estimators' to report."""
@@ -174,7 +186,7 @@ def require_same_here(function: HostFunction, job: Job, path: np.ndarray) -> Non
     """
     try:
         own = function(job).path.astype(path.dtype)
-        if _is_same(own, path) or not _is_same(own, function(job).path.astype(path.dtype)):
+        if is_same_run(own, path) or not is_same_run(own, function(job).path.astype(path.dtype)):
             return
     except Exception:
         return
@@ -186,7 +198,7 @@ def require_same_here(function: HostFunction, job: Job, path: np.ndarray) -> Non
     )
 
 
-def _is_same(first: np.ndarray, second: np.ndarray) -> bool:
+def is_same_run(first: np.ndarray, second: np.ndarray) -> bool:
     """Machines round differently, and chaos magnifies that, so the first difference decides."""
     first, second = (np.nan_to_num(x.astype(complex), True, 0, 0, 0) for x in (first, second))
     gaps = np.abs(first - second).ravel()
@@ -220,7 +232,7 @@ def _naming_lost_work(jobs: Iterable[Job]) -> Iterator[None]:
         yield
     except Exception as error:
         if not any(_RAISED in note for note in getattr(error, "__notes__", ())):
-            thetas = list(dict.fromkeys(_text(job.theta) for job in jobs))
+            thetas = list(dict.fromkeys(_text(job.given[0]) for job in jobs))
             more = f", or one of {len(thetas) - _SHOWN} more" if len(thetas) > _SHOWN else ""
             error.add_note(
                 f"The executor lost the paths at theta={' or theta='.join(thetas[:_SHOWN])}{more}. "

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxctw.base.checks import whole_number
-from jaxctw.base.keys import as_key
+from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.tracing import carry_like, einsum, is_traced
 from jaxctw.base.types import Key, Parameters, Size
-from jaxctw.ctw.limits import deepest_within, tree_shape
+from jaxctw.ctw.levels import deepest_within, tree_shape
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.simulate.parameters import as_parameters
-from jaxctw.sources import chains, exact
+from jaxctw.sources import chains
 from jaxctw.sources.words import random_words
 
 _DEFAULT_CELLS = 2**18
@@ -55,7 +54,7 @@ class HiddenMarkovSource:
     ) -> Float[Array, "d d"]:
         """The information rate: the increment `J(depth + 1) - J(depth)` of block information."""
         tables = self._tables(theta)
-        slopes = exact.derivatives(self._tables, theta)
+        slopes = chains.derivatives(self._tables, theta)
         return self._settled(functools.partial(_information, tables, slopes), depth)
 
     def kl_rate(
@@ -105,12 +104,12 @@ def _information(tables: tuple[Array, Array], slopes: tuple[Array, Array], depth
         moved = (x + einsum("ijk,k->ij", dx, shift) for x, dx in zip(tables, slopes, strict=True))
         return _forward(next(moved), next(moved), depth)[1]
 
-    return exact.information(_forward(*tables, depth)[0], laws, jnp.zeros(slopes[0].shape[-1]))
+    return chains.information(_forward(*tables, depth)[0], laws, jnp.zeros(slopes[0].shape[-1]))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _divergence(own: tuple[Array, Array], other: tuple[Array, Array], depth: int) -> Array:
-    return exact.divergence(*_forward(*own, depth), _forward(*other, depth)[1])
+    return chains.divergence(*_forward(*own, depth), _forward(*other, depth)[1])
 
 
 def _forward(moves: Array, emits: Array, depth: int) -> tuple[Array, Array]:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxctw.base.checks import whole_number
-from jaxctw.base.keys import as_key
+from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.types import Key, Parameters, Size
-from jaxctw.ctw.limits import deepest_within
+from jaxctw.ctw.levels import deepest_within
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.simulate.parameters import as_parameters
-from jaxctw.sources import chains, exact
+from jaxctw.sources import chains
 from jaxctw.sources.words import random_words
 
 _MAX_STATES = 4096  # the stationary law is a dense solve
@@ -63,12 +62,12 @@ class MarkovSource:
 
     def fisher_information(self, theta: Parameters) -> Float[Array, "d d"]:
         """The exact information rate."""
-        return exact.information(_stationary(self._table(theta), self.order), self._table, theta)
+        return chains.information(_stationary(self._table(theta), self.order), self._table, theta)
 
     def kl_rate(self, theta: Parameters, other: Parameters) -> Float[Array, ""]:
         """The exact rate of `D(P_theta ‖ P_other)`."""
         table = self._table(theta)
-        return exact.divergence(_stationary(table, self.order), table, self._table(other))
+        return chains.divergence(_stationary(table, self.order), table, self._table(other))
 
     def _table(self, theta: Parameters) -> Array:
         shape = (self.alphabet_size**self.order, self.alphabet_size)

@@ -1,15 +1,20 @@
-"""Whole paths near θ, for code that reads them and does not just count."""
+"""Simulate a batch of paths near θ. This is the only program that holds a user's code."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxctw.data.symbols import is_symbol
-from jaxctw.runtime.compiling import optimized_jit
-from jaxctw.runtime.memory import paths_at_once
-from jaxctw.steps.problem import Problem
+from jaxctw.runtime.compiling import Compiled, Effort, compiled
+from jaxctw.runtime.devices import paths_at_once
+from jaxctw.runtime.programs import Program
+from jaxctw.simulate.readout import Readout
+from jaxctw.steps.problem import Region
+
+_FACTORIZATIONS = {"cholesky", "eig", "eigh", "lu", "qr", "svd"}
+_LARGE = 2**19  # steps; only budgets that repay seconds of compiling have larger batches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +30,7 @@ class Batch:
 
     paths: int
     length: int
-    burn_in: int
+    burn_in: int = 0
     keeps_start: bool = False
 
     @property
@@ -33,34 +38,81 @@ class Batch:
         """All that are simulated."""
         return self.paths * self.length
 
+    @property
+    def effort(self) -> Effort:
+        """That which work on such batches repays."""
+        return Effort.FULL if self.steps > _LARGE else Effort.QUICK
 
-def simulate(
-    problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
-) -> tuple[Array, Bool[Array, " paths"]]:
-    """Paths `(channels, time, paths)` at `θ + offsets`, and which are valid. The rest are zeroed.
 
-    Paths of one stream share their random numbers. One program serves every budget.
+class Request(NamedTuple):
+    """Where to simulate: each of the `streams[k]` at each of the `offsets[k]` from θ.
+
+    Paths of one stream share their random numbers. They come back in the order of row, offset and
+    stream. With one of each in a row, the middle axis of `offsets` and the last of `streams` can
+    go.
     """
-    return _simulate(dataclasses.replace(problem, budget=0), key, streams, offsets, batch)
+
+    offsets: Float[Array, "rows members d"]
+    streams: Int[Array, "rows width"]
 
 
-@optimized_jit(static_argnums=4, quick=True)
-def _simulate(
-    problem: Problem, key: Array, streams: ArrayLike, offsets: ArrayLike, batch: Batch
-) -> tuple[Array, Bool[Array, " paths"]]:
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.asarray(streams).astype(jnp.uint32))
-    simulator, points = problem.simulator, problem.move(jnp.asarray(offsets))
+def simulation(program: Program, readout: Readout, batch: Batch) -> Compiled:
+    """From the program's constants, the region, the key and a request, to what `read_out` gives."""
+    return compiled(_simulate, program, readout, batch, effort=batch.effort)
 
-    def path(arguments: tuple[Array, Array]) -> Array:
-        return simulator.path(*arguments, batch.length)
 
-    most = paths_at_once(simulator.path_bytes(key, points, batch.length))
-    if most < batch.paths:
-        paths = jax.lax.map(path, (keys, points), batch_size=most).T
-    else:
-        paths = jax.vmap(path, out_axes=2)((keys, points)).swapaxes(0, 1)
-    read, size = paths[:, batch.burn_in :], simulator.alphabet_size
-    is_number = jnp.isfinite(read) if simulator.missing is None else ~jnp.isinf(read)
-    valid = (is_symbol(read, size) if size else is_number).all((0, 1))
-    paths = paths if batch.keeps_start else read
-    return jnp.where(valid[None, None, :], paths, jnp.zeros((), paths.dtype)), valid
+def read_out(readout: Readout, batch: Batch, paths: Array) -> tuple[Array, Bool[Array, " paths"]]:
+    """Paths `(channels, time, paths)` as a method gets them, and which are valid."""
+    paths, valid = readout(paths, batch.burn_in)
+    return paths if batch.keeps_start else paths[:, batch.burn_in :], valid
+
+
+def raw_paths(
+    program: Program, constants: list[Any], region: Region, key: Array, request: Request
+) -> Array:
+    """Paths `(channels, time, paths)` as the simulator returns them.
+
+    Nested maps share the work on a key between points, and the work on a point between keys.
+    Where there is little to share, one flat map vectorizes about twice as well.
+    """
+
+    def path(key: Array, point: Array) -> Array:
+        (values,) = program(constants, key, point)
+        return values.reshape(len(values), -1).T
+
+    rows, length = len(request.streams), program.closed.out_avals[0].shape[0]
+    points = region.move(request.offsets.reshape(rows, -1, region.d))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, request.streams.ravel().astype(jnp.uint32))
+    keys, most = keys.reshape(rows, -1), paths_at_once(program.peak_bytes)
+    shape = rows, points.shape[1], keys.shape[1]
+    each_key = jnp.broadcast_to(keys[:, None], shape).ravel()
+    each_point = jnp.broadcast_to(points[:, :, None], (*shape, region.d)).reshape(-1, region.d)
+    if len(each_key) > most:
+        paths = jax.lax.map(lambda x: path(*x), (each_key, each_point), batch_size=most)
+        return jnp.moveaxis(paths, 0, 2)
+    reads: list[set[str]] = [*(set() for _ in constants), {"key"}, {"point"}]
+    if shape[1] == 1 and (shape[2] == 1 or _set_up_size(program.closed.jaxpr, reads) < length):
+        return jax.vmap(path, out_axes=2)(each_key, each_point)
+    nested = jax.vmap(jax.vmap(jax.vmap(path, (0, None), 2), (None, 0), 2), out_axes=2)
+    return jax.lax.collapse(nested(keys, points), 2)
+
+
+def _simulate(program: Program, readout: Readout, batch: Batch, *where: Any) -> tuple[Array, Array]:
+    return read_out(readout, batch, raw_paths(program, *where))
+
+
+def _set_up_size(jaxpr: Any, reads: list[set[str]]) -> int:
+    """How many numbers a program computes from the point alone. `reads` labels its inputs."""
+    sources = {id(variable): read for variable, read in zip(jaxpr.invars, reads, strict=True)}
+    size = 0
+    for equation in jaxpr.eqns:
+        inputs = [sources.get(id(variable), set()) for variable in equation.invars]
+        read = set().union(*inputs)
+        sources |= {id(variable): read for variable in equation.outvars}
+        if equation.primitive.name == "jit":
+            size += _set_up_size(equation.params["jaxpr"].jaxpr, inputs)
+        elif read == {"point"} and equation.primitive.name in _FACTORIZATIONS:
+            size += 2**31  # never repeat these for each path: see `unbatched_on_cpu`
+        elif read == {"point"}:
+            size += sum(variable.aval.size for variable in equation.outvars)
+    return size

@@ -9,6 +9,9 @@ T = TypeVar("T")
 PILOT_SHARE = 0.1
 """Of the budget, for a stage that only looks ahead. That adds 5% to the noise of what follows."""
 
+CPU_BLOCK = 2**20
+"""Time steps that a CPU simulates at once. They take milliseconds, so Ctrl-C gets through."""
+
 _FULL_SHARE_UP_TO = 1.5e6  # for each parameter; a pilot of this size has seen all that it needs
 _GROWTH = 8  # a budget that is named as enough is at most one part in this too large
 

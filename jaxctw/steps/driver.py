@@ -1,213 +1,267 @@
-"""The one loop that spends a budget, for any method that is written as rounds.
+"""The one loop that spends a budget, for every method.
 
-It owns the simulator, compiling, progress and `precision`. A method is only pure functions.
+It owns the simulator, compiling and progress. A compiled program cannot be interrupted and reports
+nothing, so a plain call runs each round as a few short programs. Under a JAX transformation the
+same rounds form one program.
 """
 
-import abc
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from concurrent.futures import Executor
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
-from jaxctw.base.status import FATAL
-from jaxctw.base.tracing import is_plain_call, is_traced
-from jaxctw.estimate.precision import further_need, out_of_budget, relative_width
+from jaxctw.base.status import FATAL, Status, flag_if
+from jaxctw.base.tracing import carry_like, is_plain_call
+from jaxctw.estimate.assembly import failed
 from jaxctw.estimate.result import Estimate
-from jaxctw.runtime.compiling import optimized_jit
-from jaxctw.runtime.loops import advance, repeat
-from jaxctw.runtime.rehearsal import is_rehearsal
-from jaxctw.steps.batch import Batch, simulate
-from jaxctw.steps.problem import Problem, Region
+from jaxctw.runtime.callbacks import raise_host_error
+from jaxctw.runtime.compiling import Effort, compiled, compiling_threads, effort_for
+from jaxctw.runtime.devices import on_cpu
+from jaxctw.runtime.programs import Program
+from jaxctw.runtime.progress import advance
+from jaxctw.runtime.workarounds import warn_if_at_risk
+from jaxctw.simulate.readout import Readout
+from jaxctw.steps.batch import Request, simulation
+from jaxctw.steps.budget import CPU_BLOCK
+from jaxctw.steps.method import Plan, Rounds, SizedRounds, at_fitting_size
+from jaxctw.steps.problem import Problem
 
-State = TypeVar("State")
+_ACCELERATOR_BLOCK = 2**26  # time steps in flight
+_USUAL_ROUNDS = 16
 
-_LEAST_GROWTH, _MOST_GROWTH = 0.15, 2  # of the rounds so far, between two looks at the intervals
-_OUTGROWN = 10  # times the budget that a method was sized for; starting again then costs little
-# A large cap takes minutes to spend. So the search for a precision ends once the intervals are
-# tight enough to plan from, if they show that this many times the cap would be needed.
-_TELLING, _HOPELESS = 0.5, 10
-
-
-@dataclasses.dataclass(frozen=True)
-class Rounds(abc.ABC, Generic[State]):
-    """A method at fixed sizes. Equal instances share their programs, whatever the budget.
-
-    Its state is a pytree with a `status`. Paths are `(channels, time, paths)`.
-
-    Attributes:
-        batch: what one round simulates.
-        cost: of one round, in the budget's units.
-        first: the rounds at θ that `init` reads.
-        fewest: the further rounds that `finish` needs.
-    """
-
-    batch: Batch
-    cost: int
-    first: int
-    fewest: int
-
-    @abc.abstractmethod
-    def init(self, region: Region, paths: Array, valid: Array, rounds: Array, given: Any) -> State:
-        """From paths at θ. `rounds` more are planned, and `given` holds the user's options."""
-
-    @abc.abstractmethod
-    def ask(
-        self, state: State, index: Array
-    ) -> tuple[Float[Array, "paths d"], Int[Array, " paths"]]:
-        """Round `index`'s offsets from θ, and its streams, which are below its number of paths."""
-
-    @abc.abstractmethod
-    def read(self, state: State, paths: Array) -> Any:
-        """The heavy work on a round's paths, which is compiled with the most effort."""
-
-    @abc.abstractmethod
-    def step(self, state: State, reading: Any, valid: Bool[Array, " paths"], index: Array) -> State:
-        """Add what was read of round `index`."""
-
-    @abc.abstractmethod
-    def finish(self, state: State) -> tuple[Estimate, Any]:
-        """The estimate so far, without its names and cost; and whatever else is to be kept."""
+Runner = Callable[..., Any]
+"""`runner(program, *arguments)` calls a compiled program, or prepares it from their shapes."""
 
 
 class Outcome(NamedTuple):
-    """What `finish` gave, with the estimate labelled; and the method that gave it."""
+    """The estimate with its names and cost, what else `finish` gave, and what the pilot found."""
 
     estimate: Estimate
     kept: Any
-    method: Any
+    found: Any
 
 
-def drive(method: Rounds, problem: Problem, key: Array, given: Any = None) -> Outcome:
-    """Spend as many whole rounds as `problem.budget` holds."""
-    rounds = problem.budget // method.cost - method.first
-    run = _Run(method, problem, key, rounds, given)
-    run.go_on(rounds)
-    return run.outcome()
+class Source(Protocol):
+    """Where the paths of a round come from, if not straight from the simulator."""
+
+    def __call__(self, rounds: Rounds, state: Any, request: Request, index: int) -> tuple[Any, ...]:
+        """The state to go on from, the paths, and which of them are valid."""
 
 
-def drive_to_precision(
-    plan: Callable[[int], Rounds],
-    first_budget: int,
-    problem: Problem,
-    key: Array,
-    given: Any,
-    precision: float,
-) -> Outcome:
-    """Add rounds until the intervals are tight enough. `problem.budget` is a cap.
-
-    `plan(budget)` sizes the method. The rounds go on from where they are, unless the need proves so
-    far past `first_budget` that a method of larger sizes should start again.
-    """
-    budget, left = min(first_budget, problem.budget), problem.budget
-    while True:
-        method = plan(budget)
-        planned, most = (n // method.cost - method.first for n in (budget, left))
-        run = _Run(method, problem, jax.random.fold_in(key, left % 2**32), planned, given)
-        more = method.fewest
-        while True:
-            run.go_on(min(more, most - run.done))
-            outcome = run.outcome()
-            estimate, spent = outcome.estimate, run.spent + problem.budget - left
-            estimate = dataclasses.replace(estimate, symbols=spent)
-            width = 0 if is_rehearsal() or run.has_failed else relative_width(estimate)
-            if width <= precision:
-                return outcome._replace(estimate=estimate)
-            needed = further_need(run.spent, width, precision)
-            if run.done == most or (width < _TELLING and needed > _HOPELESS * problem.budget):
-                estimate = out_of_budget(estimate, width, precision, spent + needed)
-                return outcome._replace(estimate=estimate)
-            if run.done >= planned and min(needed, left - run.spent) > _OUTGROWN * budget:
-                break
-            more = np.clip(needed / method.cost, _LEAST_GROWTH * run.done, _MOST_GROWTH * run.done)
-            more = int(more) + 1
-        budget, left = _OUTGROWN * budget, left - run.spent
+def drive(plan: Plan, problem: Problem, key: Array, source: Source | None = None) -> Outcome:
+    """Carry out the whole of a plan."""
+    if is_plain(plan, problem, key):
+        run = Run(plan if on_cpu() else _widened(plan), problem, key, source)
+        run.go_on(run.plan.count)
+        return run.outcome()
+    wide = _widened(plan)
+    stages, constants = zip(*_stages(wide, problem), strict=True)
+    warn_if_at_risk(stages[-1].program.closed.jaxpr, wide.rounds.batch.paths)
+    counts = (wide.pilot_count, wide.count)[-len(stages) :]
+    region = problem.region(stages[-1].program)
+    region = dataclasses.replace(region, theta=_not_differentiable(region.theta))
+    whole = compiled(_whole, stages, counts, effort=wide.rounds.batch.effort)
+    (estimate, kept), found = whole(constants, region, key, plan.given)
+    return Outcome(_labelled(estimate, plan, plan.count, problem), kept, found)
 
 
-class _Run:
-    """A method's state, and the rounds that it has had."""
+def is_plain(plan: Plan, problem: Problem, key: Array) -> bool:
+    """Whether no JAX transformation is at work, even on a value that the simulator closes over."""
+    constants = problem.simulator.traced(plan.rounds.batch.length).constants
+    return is_plain_call((problem.theta, problem.lower, problem.upper, key, plan.given, constants))
 
-    def __init__(self, method: Rounds, problem: Problem, key: Array, rounds: int, given: Any):
-        self.method, self.problem, self.key, self.done = method, problem, key, 0
-        size = method.batch.paths
-        origin = np.zeros((size, problem.d), problem.theta.dtype)
-        streams = -1 - np.arange(method.first * size, dtype=np.int32).reshape(-1, size)
 
-        def at_theta(streams: Any) -> tuple[Array, Array]:
-            advance(method.cost)
-            return simulate(problem, key, streams, origin, method.batch)
+class Run:
+    """A plain call. Making one compiles its programs and runs its pilot."""
 
-        if is_rehearsal():
-            first = len(streams) * [at_theta(streams[0])]
-        elif is_plain_call((problem, key)):
-            first = [at_theta(row) for row in streams]
-        else:
-            first = list(zip(*jax.lax.map(at_theta, streams), strict=True))
-        self.state = _init(method, problem.region, first, np.int32(rounds), given)
+    def __init__(self, plan: Plan, problem: Problem, key: Array, source: Source | None) -> None:
+        self.plan, self.problem, self.done, self._found = plan, problem, 0, None
+        self._key, self._source = key, source
+        *pilot, self._main = stages = _stages(plan, problem)
+        self._region = problem.region(self._main[0].program)
+        with compiling_threads() as pool:
+            self._prepare(stages, pool)
+        for stage, constants in pilot:
+            self._start(stage, plan.pilot_count)
+            self._repeat(stage, constants, range(plan.pilot_count))
+            self._found = stage.finish(_call, self._state)
+        self._start(self._main[0], plan.count)
 
     @property
     def has_failed(self) -> bool:
         """Whether a flag is known to make the result NaN."""
-        return _has_failed(self.state)
+        return bool(int(getattr(self._state, "status", 0)) & FATAL)
 
-    @property
-    def spent(self) -> int:
-        """In the budget's units."""
-        return (self.method.first + self.done) * self.method.cost
-
-    def go_on(self, rounds: int) -> None:
-        """Add rounds. A plain call stops at one that makes the result NaN."""
-        method, start = self.method, self.done
-        self.done += rounds
-
-        def one_round(index: Array, state: Any) -> Any:
-            if _has_failed(state):
-                self.done -= 1
-                return state
-            offsets, streams = _ask(method, state, index + start)
-            paths, valid = simulate(self.problem, self.key, streams, offsets, method.batch)
-            return _step(state, method, _read(method, state, paths), valid, index + start)
-
-        reads = (self.problem, self.key)
-        self.state = repeat(one_round, self.state, rounds, reads=reads, work=method.cost)
+    def go_on(self, count: int) -> None:
+        """Add rounds, and stop at one that makes the result NaN."""
+        self.done += self._repeat(*self._main, range(self.done, self.done + count))
 
     def outcome(self) -> Outcome:
         """The result so far. The rounds can go on afterward."""
-        estimate, kept = _finish(self.method, self.state)
-        names = self.problem.simulator.layout.names
-        estimate = dataclasses.replace(estimate, names=names, symbols=self.spent)
-        return Outcome(estimate, kept, self.method)
+        estimate, kept = self._main[0].finish(_call, self._state)
+        estimate = _labelled(estimate, self.plan, self.done, self.problem)
+        return Outcome(jax.block_until_ready(estimate), kept, self._found)
+
+    def _start(self, stage: "_Stage", count: int) -> None:
+        given = self._region, np.int32(count), self.plan.given, self._found
+        self._state, self._request = stage.init(_call, *given)
+
+    def _repeat(self, stage: "_Stage", constants: list[Any], indices: range) -> int:
+        for done, index in enumerate(indices):
+            if self.has_failed:
+                return done
+            if self._source is None:
+                paths = stage.simulate(_call, constants, self._region, self._key, self._request)
+            else:
+                self._state, *paths = self._source(stage.rounds, self._state, self._request, index)
+            self._state, self._request = stage.step(_call, self._state, *paths, np.int32(index))
+            jax.block_until_ready(self._request)
+            raise_host_error()
+            advance(stage.rounds.cost)
+        return len(indices)
+
+    def _prepare(self, stages: list[tuple["_Stage", list[Any]]], pool: Executor) -> None:
+        """Each program needs the results of the one before it, but only their shapes to compile."""
+
+        def prepare(program: Any, *arguments: Any) -> Any:
+            return program.prepare(pool, *arguments)
+
+        found, index, starts = None, np.int32(0), []
+        for stage, _ in stages:
+            starts.append(stage.init(prepare, self._region, index, self.plan.given, found))
+            found = stage.finish(prepare, starts[-1][0])
+        for (stage, constants), (state, request) in zip(stages, starts, strict=True):
+            run = prepare if self._source is None else lambda x, *rest: x.prepare(None, *rest)
+            paths = stage.simulate(run, constants, self._region, self._key, request)
+            stage.step(prepare, state, *paths, index)
 
 
-def _has_failed(state: Any) -> bool:
-    return not is_traced(state.status) and bool(int(state.status) & FATAL)
+class _Stage(NamedTuple):
+    """The programs of a plan's rounds, or of its pilot."""
+
+    rounds: Rounds
+    program: Program
+    readout: Readout
+    is_pilot: bool
+
+    def init(self, run: Runner, *arguments: Any) -> tuple[Any, Request]:
+        effort = self._effort(arguments)
+        return run(compiled(_init, self.rounds, self.is_pilot, effort=effort), *arguments)
+
+    def simulate(self, run: Runner, *arguments: Any) -> tuple[Array, Array]:
+        return run(simulation(self.program, self.readout, self.rounds.batch), *arguments)
+
+    def step(self, run: Runner, state: Any, paths: Array, *rest: Any) -> tuple[Any, Request]:
+        rounds, effort = self.rounds, self._effort((state, paths), _USUAL_ROUNDS)
+        if type(rounds).read is not Rounds.read:
+            paths = run(compiled(type(rounds).read, rounds, effort=Effort.VECTORIZED), state, paths)
+        effort = effort if effort is Effort.LIGHT else rounds.batch.effort
+        step = compiled(_step, rounds, self.is_pilot, effort=effort, donate_first=True)
+        return run(step, state, paths, *rest)
+
+    def finish(self, run: Runner, state: Any) -> Any:
+        rounds, kind = self.rounds, type(self.rounds)
+        if not (isinstance(rounds, SizedRounds) and is_plain_call(state)):
+            return run(compiled(kind.finish, rounds, effort=self._effort(state)), state)
+        state, need = run(compiled(type(rounds).survey, rounds, effort=self._effort(state)), state)
+
+        def conclude(size: int) -> Any:
+            return run(
+                compiled(type(rounds).conclude, rounds, size, effort=self._effort(state)), state
+            )
+
+        is_known = isinstance(need, jax.Array)  # from shapes alone, the least size is the guess
+        return at_fitting_size(conclude, need if is_known else 0, rounds.sizes)
+
+    def _effort(self, arguments: Any, calls: int = 1) -> Effort:
+        return Effort.QUICK if self.rounds.is_heavy else effort_for(arguments, calls)
 
 
-@optimized_jit(static_argnums=0, quick=True)
-def _init(method: Rounds, region: Region, first: list[Any], rounds: Any, given: Any) -> Any:
-    paths, valid = (jnp.concatenate(parts, -1) for parts in zip(*first, strict=True))
-    return method.init(region, paths, valid, rounds, given)
+def _stages(plan: Plan, problem: Problem) -> list[tuple[_Stage, list[Any]]]:
+    """Each with the constants of its simulator."""
+    found = []
+    for rounds, is_pilot in (plan.pilot, True), (plan.rounds, False):
+        if rounds is not None:
+            program, constants, *_ = problem.simulator.traced(rounds.batch.length)
+            found.append((_Stage(rounds, program, problem.readout, is_pilot), constants))
+    return found
 
 
-@optimized_jit(static_argnums=0, quick=True)
-def _ask(method: Rounds, state: Any, index: Array) -> tuple[Array, Array]:
-    offsets, streams = method.ask(state, index)
-    return offsets, streams + index * method.batch.paths
+def _call(program: Any, *arguments: Any) -> Any:
+    return program(*arguments)
 
 
-@optimized_jit(static_argnums=0, quick=False)
-def _read(method: Rounds, state: Any, paths: Array) -> Any:
-    return method.read(state, paths)
+def _init(rounds: Rounds, is_pilot: bool, *arguments: Any) -> tuple[Any, Request]:
+    state = rounds.init(*arguments)
+    return state, _asked(rounds, is_pilot, state, jax.numpy.int32(0))
 
 
-@optimized_jit(static_argnums=1, quick=True, donate_first=True)
-def _step(state: Any, method: Rounds, reading: Any, valid: Array, index: Array) -> Any:
-    return method.step(state, reading, valid, index)
+def _step(
+    rounds: Rounds, is_pilot: bool, state: Any, reading: Any, valid: Array, index: Array
+) -> tuple[Any, Request]:
+    state = rounds.step(state, reading, valid, index)
+    return state, _asked(rounds, is_pilot, state, index + 1)
 
 
-@optimized_jit(static_argnums=0, quick=True)
-def _finish(method: Rounds, state: Any) -> tuple[Estimate, Any]:
-    return method.finish(state)
+def _asked(rounds: Rounds, is_pilot: bool, state: Any, index: Array) -> Request:
+    """With streams that no other round has. Those of a pilot are negative."""
+    offsets, streams = rounds.ask(state, index)
+    streams = (streams + index * streams.size).astype(np.int32)
+    return Request(offsets, -1 - streams if is_pilot else streams)
+
+
+def _whole(
+    stages: tuple[_Stage, ...], counts: tuple[int, ...], constants: Any, *shared: Any
+) -> tuple[Any, Any]:
+    """All the rounds as one program: what the last stage finishes with, and what it was given."""
+    region, key, given = shared
+
+    def run(stage: _Stage, count: int, constants: list[Any], found: Any) -> Any:
+        def one_round(carry: Any, index: Array) -> tuple[Any, None]:
+            paths = stage.simulate(_call, constants, region, key, carry[1])
+            return stage.step(_call, carry[0], *paths, index), None
+
+        start = stage.init(_call, region, np.int32(count), given, found)
+        start = carry_like(start, constants, shared)
+        last = jax.lax.scan(one_round, start, np.arange(count, dtype=np.int32))[0]
+        return stage.finish(_call, last[0])
+
+    results = [None]
+    for stage in zip(stages, counts, constants, strict=True):
+        results.append(run(*stage, results[-1]))
+    return results[-1], results[-2]
+
+
+def _widened(plan: Plan) -> Plan:
+    """The same work in rounds that suit the device. Their number then enters the programs."""
+    wanted = (CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK) / plan.rounds.batch.steps
+    divisors = (n for n in range(1, min(int(2 * wanted), plan.count) + 2) if plan.count % n == 0)
+    count = min(divisors, key=lambda n: abs(math.log(n / wanted)))
+    wide = plan.rounds.together(count)
+    return plan if wide is None else plan._replace(rounds=wide, count=plan.count // count)
+
+
+def _labelled(estimate: Estimate, plan: Plan, count: int, problem: Problem) -> Estimate:
+    simulator = problem.simulator
+    if plan.has_one_path:
+        is_ignored = simulator.never_reads_key(plan.rounds.batch.length, estimate.status)
+        estimate = failed(estimate, flag_if(is_ignored, Status.KEY_IGNORED))
+    return dataclasses.replace(estimate, names=simulator.layout.labels, symbols=plan.cost(count))
+
+
+@jax.custom_jvp
+def _not_differentiable(theta: Any) -> Any:
+    return theta
+
+
+@_not_differentiable.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "An estimate is made of counts and random choices, so it has no derivative in theta. "
+        "Pass jax.lax.stop_gradient(theta) to treat it as a constant."
+    )

@@ -1,22 +1,121 @@
-"""What `fisher_information` asks of a method."""
+"""What a method of estimation is: a plan of rounds, which are pure functions of a state."""
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
-from jaxtyping import Array
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
 
-from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
-from jaxctw.estimate.result import Estimate
-from jaxctw.runtime.callbacks import raising_host_errors
-from jaxctw.runtime.compiling import working_on
-from jaxctw.runtime.rehearsal import compiled_ahead
-from jaxctw.steps.problem import Problem
+from jaxctw.steps.batch import Batch, Request
+from jaxctw.steps.problem import Problem, Region
 
-T = TypeVar("T")
+State = TypeVar("State")
+
+_FIRST_STEPS, _FIRST_PATHS = 80_000, 100  # for each parameter; with fewer, widths are too rough
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounds(abc.ABC, Generic[State]):
+    """Equal rounds of simulation, and what is made of them.
+
+    Equal instances share their programs, so none should hold the budget or a name. The state is a
+    pytree. If it has a `status`, a plain call stops at a flag that makes the result NaN.
+
+    Attributes:
+        batch: what one round simulates.
+        is_heavy: whether it does far more with a reading than to count it or add it up.
+    """
+
+    batch: Batch
+    is_heavy: ClassVar[bool] = False
+
+    @property
+    def cost(self) -> int:
+        """Of one round, in the budget's units."""
+        return self.batch.steps
+
+    @abc.abstractmethod
+    def init(self, region: Region, count: Array, given: Any, found: Any) -> State:
+        """Before `count` rounds. `given` is the plan's, and `found` is its pilot's result."""
+
+    @abc.abstractmethod
+    def ask(self, state: State, index: Array) -> Request:
+        """Where round `index` is simulated. Its streams are below the number of streams."""
+
+    def read(self, state: State, paths: Array) -> Any:
+        """The heaviest work on paths `(channels, time, paths)`, if it is worth a program apart."""
+        return paths
+
+    @abc.abstractmethod
+    def step(self, state: State, reading: Any, valid: Bool[Array, " paths"], index: Array) -> State:
+        """Add what was read of round `index`."""
+
+    @abc.abstractmethod
+    def finish(self, state: State) -> Any:
+        """The result so far. Unless this is a pilot, it is an `Estimate` and whatever is kept."""
+
+    def together(self, count: int) -> "Rounds[State] | None":
+        """Rounds that each do the work of `count` of these, if none depends on the one before."""
+        return None
+
+
+@dataclasses.dataclass(frozen=True)
+class SizedRounds(Rounds[State]):
+    """Rounds whose last work is done in the smallest of some `sizes` that the data fit in.
+
+    Every size that is enough gives the same numbers. A plain call compiles only the one it needs.
+    """
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> tuple[int, ...]:
+        """In ascending order. The last is always enough."""
+
+    @abc.abstractmethod
+    def survey(self, state: State) -> tuple[Any, Array]:
+        """What `conclude` reads, and the size that it needs."""
+
+    @abc.abstractmethod
+    def conclude(self, size: int, surveyed: Any) -> Any:
+        """The result of `finish`."""
+
+    def finish(self, state: State) -> Any:
+        surveyed, need = self.survey(state)
+        return at_fitting_size(lambda size: self.conclude(size, surveyed), need, self.sizes)
+
+
+class Plan(NamedTuple):
+    """How a budget is spent.
+
+    Attributes:
+        rounds: those that give the estimate.
+        count: how many of them there are.
+        given: arrays for the `init` of the rounds and of their pilot, such as a user's steps.
+        fewest: the rounds that `finish` needs.
+        pilot: rounds that come first, to look ahead.
+        pilot_count: how many of those there are.
+        stretch: how many times `count` the rounds may go on, before larger ones would serve better.
+        has_one_path: whether each point has only one path, so that none can be compared with
+            another.
+    """
+
+    rounds: Rounds
+    count: int
+    given: Any = None
+    fewest: int = 1
+    pilot: Rounds | None = None
+    pilot_count: int = 0
+    stretch: float = 4
+    has_one_path: bool = False
+
+    def cost(self, count: int) -> int:
+        """Of the pilot and so many rounds."""
+        return count * self.rounds.cost + (self.pilot_count * self.pilot.cost if self.pilot else 0)
 
 
 class Method(abc.ABC):
@@ -33,8 +132,27 @@ class Method(abc.ABC):
     _counts_contexts: ClassVar[bool]
 
     @abc.abstractmethod
-    def _estimate(self, problem: Problem, key: Array) -> Estimate:
-        """Spend at most `problem.budget`. This must work in a plain call and when traced."""
+    def _plan(self, problem: Problem) -> Plan:
+        """Rounds that cost at most `problem.budget`."""
+
+    def _first_budget(self, problem: Problem, precision: float) -> int:
+        """The least from which the way to a precision can be judged."""
+        length = problem.path_length or 8 * (problem.burn_in + problem.depth)
+        return problem.d * max(_FIRST_STEPS, _FIRST_PATHS * length)
+
+
+def at_fitting_size(conclude: Callable[[int], Any], need: Any, sizes: tuple[int, ...]) -> Any:
+    """`conclude(size)`, for the first of the `sizes` that meets the `need`.
+
+    If that is traced, the choice is between the last two.
+    """
+    if not is_traced(need):
+        need = int(need)
+        return conclude(min(size for size in sizes if size >= need))
+    if len(sizes) == 1:
+        return conclude(sizes[0])
+    large, small = (functools.partial(conclude, size) for size in (sizes[-1], sizes[-2]))
+    return jax.lax.cond(_any_member(need > sizes[-2]), large, small)
 
 
 def known_methods() -> dict[str, Callable[..., Method]]:
@@ -49,37 +167,12 @@ def check_method(method: object) -> None:
         raise TypeError(f"method={method!r} must be one of {choices}.")
 
 
-def run_method(method: Callable[[Problem, Array], T], problem: Problem, key: Array) -> T:
-    """`method(problem, key)`, with its programs compiled ahead and a host's errors raised."""
-    if is_traced(problem.theta):
-        problem = dataclasses.replace(problem, theta=_not_differentiable(problem.theta))
-    with raising_host_errors(), working_on(problem.budget):
-        found = compiled_ahead(method, problem, key)
-        return found if is_traced(found) else jax.block_until_ready(found)
+@custom_vmap
+def _any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`; under `vmap`, whether any member has it, so that `cond` runs one branch."""
+    return condition
 
 
-def checked(estimate: Estimate, problem: Problem) -> Estimate:
-    """The estimate under the user's names. Where its flags are known, bad input raises."""
-    status = Status(0 if is_traced(estimate) else int(estimate.status))
-    if Status.NOT_FINITE in status:
-        raise ValueError(Status.NOT_FINITE.explain()[0])
-    if Status.INVALID_ARGUMENT in status:
-        raise ValueError(
-            f"The steps {estimate.steps} are too small to change theta={problem.theta} accurately "
-            f"in {problem.theta.dtype}. Widen bounds, centre the parameter, or enable "
-            "jax_enable_x64."
-        )
-    return dataclasses.replace(estimate, names=problem.simulator.layout.labels)
-
-
-@jax.custom_jvp
-def _not_differentiable(theta: Any) -> Any:
-    return theta
-
-
-@_not_differentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "An estimate is made of counts and random choices, so it has no derivative in theta. "
-        "Pass jax.lax.stop_gradient(theta) to treat it as a constant."
-    )
+@_any_member.def_vmap
+def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _any_member(condition.any()), False

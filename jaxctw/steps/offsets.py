@@ -22,9 +22,10 @@ def suggest_offsets(steps: Parameters) -> np.ndarray:
     """Where to simulate runs to store: `±step` and `±step/2` along each coordinate.
 
     Args:
-        steps: one for each parameter, as a vector or a pytree like `theta`. A good step changes
-            the transition probabilities that it acts on by about a third. The `steps` of a small
-            trial estimate also serve, and for `experiment_from_samples` they are the best guide.
+        steps: one for each parameter, as a vector or a pytree like `theta`. A good step has an
+            effect that is plain but not large. For an experiment, it moves a run by about half of
+            its own spread. For a path of symbols, it changes the chances that it acts on by about
+            a third. If you can run a small trial estimate, its `steps` are the best guide.
 
     Returns:
         `(4d, d)` offsets, whose columns are in the matrix's order: a dict's keys are sorted. Give
@@ -47,11 +48,18 @@ def checked_offsets(
     offsets: Any, runs: int, names: Sequence[str] | None
 ) -> tuple[Any, tuple[str, ...]]:
     """The offsets as a `(runs, d)` array, and the parameters' names."""
+    if (labels := [*getattr(offsets, "columns", ())]) and all(isinstance(x, str) for x in labels):
+        if names is not None and set(names) & set(labels) and set(names) != set(labels):
+            raise ValueError(f"offsets has the columns {labels}, but names is {list(names)}.")
+        names = labels if names is None else names
+        offsets = offsets[list(names)] if set(names) == set(labels) else offsets
     if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
         layout = flatten(offsets[0])[1]
         rows = [layout.flatten_like(row, f"offsets[{j}]") for j, row in enumerate(offsets)]
         offsets = (jnp if is_traced(rows) else np).stack(rows)
         names = layout.names if names is None else names
+        if set(names) == set(layout.names):
+            offsets = offsets[:, [layout.names.index(name) for name in names]]
     array = as_float(offsets) if is_traced(offsets) else real_array(offsets, "offsets")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or len(array) != runs or not array.size:

@@ -1,6 +1,7 @@
-"""The checked arguments of `fisher_information`."""
+"""What is to be estimated, and the steps that its bounds and its precision allow."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,25 +10,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.checks import check_positive
-from jaxctw.base.records import static_field
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Bounds, Parameters
+from jaxctw.runtime.programs import Program
 from jaxctw.simulate.parameters import flatten, flatten_bounds, inside
-from jaxctw.simulate.protocol import Simulate
+from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Simulator
 
 _TRACED_LENGTH = 1024  # any length shows the output's type
+_LEASH, _LEASH_SHARE = 3, 0.25  # a factor of 20 in a log rate; or this share of a large θ
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
+
+_RESOLVED = 512  # units of θ's last place in the shortest step, so rounding moves a point by 0.2%
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """A value of θ, and the bounds around it. The vectors may be traced."""
+    """A value of θ, and the bounds around it. The vectors may be traced.
+
+    Attributes:
+        leash: the longest step that is tried for a parameter that has shown no clear effect.
+    """
 
     theta: Float[Array, " d"]
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
+    leash: Any = dataclasses.field(default=np.inf, kw_only=True)
 
     @property
     def d(self) -> int:
@@ -58,25 +67,31 @@ class Region:
         )
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem(Region):
     """What to estimate, and with how much."""
 
-    simulator: Simulator = static_field()
-    depth: int = static_field(0)
-    budget: int = static_field(0)
-    path_length: int | None = static_field(None)
-    burn_in: int = static_field(0)
+    simulator: Simulator
+    readout: Readout = Readout()
+    depth: int = 0
+    budget: int = 0
+    path_length: int | None = None
+    burn_in: int = 0
 
-    @property
-    def region(self) -> Region:
-        """Without the simulator and the sizes, so that a program which takes it serves any."""
-        return Region(self.theta, self.lower, self.upper)
+    def region(self, program: Program) -> Region:
+        """Without the simulator and the sizes, so that a program which takes it serves any.
 
-    def output(self, key: Array) -> jax.ShapeDtypeStruct:
+        Code outside JAX may never return from a far point, as when a log rate is raised by 10. So
+        unless bounds say how far it may go, it is kept near θ.
+        """
+        xp = jnp if is_traced((self.theta, self.lower, self.upper)) else np
+        is_free = program.calls_host & xp.isinf(self.upper - self.lower)
+        leash = xp.where(is_free, xp.maximum(abs(self.theta) * _LEASH_SHARE, _LEASH), np.inf)
+        return Region(self.theta, self.lower, self.upper, leash=leash.astype(self.theta.dtype))
+
+    def output(self, length: int | None = None) -> jax.ShapeDtypeStruct:
         """The type of one path, as `(length, channels)`."""
-        path = self.simulator.output(key, self.theta, self.path_length or _TRACED_LENGTH)
+        path = self.simulator.traced(length or self.path_length or _TRACED_LENGTH).outputs
         return jax.ShapeDtypeStruct((*path.shape, 1)[:2], path.dtype)
 
     def fixed_steps(self, step: Any, symbols_per_point: int, reach: tuple[Any, Any]) -> Any:
@@ -84,7 +99,7 @@ class Problem(Region):
         layout = self.simulator.layout
         steps = layout.flatten_like(step(symbols_per_point) if callable(step) else step, "step")
         check_positive(steps, "step")
-        if is_traced((self, steps, reach)):
+        if is_traced((self.theta, self.lower, self.upper, steps, reach)):
             return steps
         for k in np.flatnonzero(~self.allows(0, 0, steps)):
             raise ValueError(
@@ -99,10 +114,16 @@ class Problem(Region):
         return steps
 
 
-def pose(simulate: Simulate, theta: Parameters, bounds: Bounds) -> Problem:
+def pose(
+    simulate: Callable[..., Any],
+    theta: Parameters,
+    bounds: Bounds,
+    key: Array,
+    kind: Callable[..., Simulator] = Simulator,
+) -> Problem:
     """Check a simulator, its parameters and their bounds. Do so once in each call."""
     vector, layout = flatten(theta)
-    return Problem(vector, *flatten_bounds(bounds, vector, layout), Simulator(simulate, layout, 0))
+    return Problem(vector, *flatten_bounds(bounds, vector, layout), kind(simulate, layout, key))
 
 
 def check_step(step: Any) -> None:
@@ -110,3 +131,22 @@ def check_step(step: Any) -> None:
     if not callable(step):
         for leaf in jax.tree.leaves(step):
             check_positive(leaf, "step")
+
+
+def feasible_steps(region: Region, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Shorten steps to the bounds. Keep both sides if that costs less than half the step."""
+    below, above = region.room()
+    near, far = jnp.minimum(below, above), jnp.maximum(below, above)
+    steps = jnp.minimum(wanted, far)
+    return jnp.where(near >= steps / 2, jnp.minimum(steps, near), steps)
+
+
+def usable_steps(region: Region, wanted: Float[Array, " d"]) -> Float[Array, " d"]:
+    """Feasible steps near those `wanted`, and long enough for θ's precision."""
+    resolved = _RESOLVED * jnp.finfo(wanted.dtype).eps * jnp.abs(region.theta)
+    return feasible_steps(region, rounded(jnp.maximum(wanted, resolved)))
+
+
+def rounded(steps: Array) -> Array:
+    """Keep five bits, so that rounding, which varies with the batch, seldom changes a step."""
+    return jax.lax.reduce_precision(steps, jnp.finfo(steps.dtype).nexp, mantissa_bits=4)

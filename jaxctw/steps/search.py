@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import Norm
-from jaxctw.steps.bounds import usable_steps
-from jaxctw.steps.problem import Region
+from jaxctw.steps.problem import Region, usable_steps
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
 _POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
@@ -42,12 +41,14 @@ class Search(NamedTuple):
     Attributes:
         steps: to try next.
         ceiling: the longest step at which the simulator may be valid.
+        leash: the longest that may be tried, until the parameter shows a clear effect.
         belief: about each parameter's scale.
         informed: whether any round has seen an effect.
     """
 
     steps: Float[Array, " d"]
     ceiling: Float[Array, " d"]
+    leash: Float[Array, " d"]
     belief: Belief
     informed: Bool[Array, " d"]
 
@@ -73,7 +74,8 @@ class Response(NamedTuple):
 def start_search(region: Region) -> Search:
     """Before the first round."""
     steps = usable_steps(region, _first_guess(region.theta))
-    return Search(steps, jnp.full_like(steps, jnp.inf), jax.vmap(_prior)(region.theta), steps < 0)
+    ceiling, leash = jnp.full_like(steps, jnp.inf), jnp.full_like(steps, region.leash)
+    return Search(steps, ceiling, leash, jax.vmap(_prior)(region.theta), steps < 0)
 
 
 def next_search(
@@ -105,7 +107,9 @@ def next_search(
     informed = search.informed | seen
     wanted = jnp.where(settled & ~informed, _FAINT_LEAP * _first_guess(theta), wanted)
     ceiling = jnp.where(response.valid, search.ceiling, steps / 2)
-    return Search(usable_steps(region, jnp.minimum(wanted, ceiling)), ceiling, belief, informed)
+    leash = jnp.where(seen & (outer.significance() > _FAINT_SCORE), jnp.inf, search.leash)
+    steps = usable_steps(region, jnp.minimum(wanted, jnp.minimum(ceiling, leash)))
+    return Search(steps, ceiling, leash, belief, informed)
 
 
 def _updated(belief: Belief, response: Response, step: Array, floor: Any) -> Belief:

@@ -1,30 +1,47 @@
-"""Run a program on a batch of tasks, sharded over devices.
+"""Trace one replication, and run it on batches of tasks that are sharded over devices.
 
 Task `t` is replication `t // points` at grid point `t % points`.
 """
 
-import collections
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxctw.runtime import fusion
-from jaxctw.runtime.fingerprint import Fingerprint
-from jaxctw.runtime.memory import device_bytes
-from jaxctw.study.program import Program
+from jaxctw.base.order import restore_order
+from jaxctw.runtime import workarounds
+from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.compiling import Compiled, Effort, compiled
+from jaxctw.runtime.devices import device_bytes
+from jaxctw.runtime.programs import Program, Traced, Tracer
+from jaxctw.study.grid import Grid
 
 _CPU_BYTES = 2**24  # vmapping more than this only trades cache hits for page faults
 _CPU_WIDTH = 64  # enough to vectorize, and keeps batches of small LAPACK calls small
 _NARROW, _NARROW_STUDIES = 8, range(20, 2**12)  # these share one program, and waste few tasks
 _CPU_SEQUENCE = 8  # a CPU maps fresh pages for every call, and this many chunks share that cost
 _FEWEST_BATCHES = 8  # so that a checkpoint has something to save along the way
-_KEPT_RUNNERS = 8
+_LITTLE_WORK = 2e10  # numbers; they take about as many seconds as full optimizing adds
+
+
+def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Traced:
+    """One replication, at a point of the grid."""
+    with workarounds.guarded(), raising_host_errors():
+        traced = Tracer()(
+            lambda key, point: fn(key, *restore_order(point, grid.orders)), key, grid.point
+        )
+    leaves = jax.tree.leaves(traced.outputs)
+    if not leaves:
+        raise ValueError("fn returned no arrays, so there is nothing to stack. Return its result.")
+    if any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
+        raise TypeError("fn returned a random key. Return jax.random.key_data(key) instead.")
+    return traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +56,21 @@ class BatchShape:
     def row(self) -> int:
         """Tasks that run at one time."""
         return len(self.devices) * self.width
+
+    @property
+    def mesh(self) -> Mesh:
+        """The devices, along one axis."""
+        return Mesh(np.array(self.devices), ("tasks",))
+
+    @property
+    def home(self) -> Any:
+        """One of the devices that this process owns."""
+        return home_of(self.devices)
+
+
+def home_of(devices: Sequence[Any]) -> Any:
+    """The first that this process owns."""
+    return next((x for x in devices if x.process_index == jax.process_index()), None)
 
 
 def batch_shape(
@@ -65,32 +97,26 @@ def batch_shape(
     return shape, min(steps, max(share // width, 1)) * shape.row
 
 
-_runners: collections.deque[tuple[Fingerprint, BatchShape, Any]] = collections.deque(
-    maxlen=_KEPT_RUNNERS
-)
-
-
-def runner(program: Program, shape: BatchShape) -> Any:
-    """A jitted `(key data, grid, start, last) -> leaves`, each with one row of tasks per step.
+def runner(program: Program, shape: BatchShape, key: Any, tasks: int) -> Compiled:
+    """`(constants, key data, grid, start, last) -> leaves`, each with one row of tasks per step.
 
     Steps past `last` are not run. The leaves stay on their devices, so no device waits for one that
     has failed. A program that was run recently is not compiled again.
     """
-    for identity, other_shape, built in list(_runners):
-        if other_shape == shape and identity.stands_for(program.identity):
-            return built
-    built = _build(program, shape)
-    _runners.append((program.identity, shape, built))
-    return built
+    effort = Effort.QUICK if program.work * tasks < _LITTLE_WORK else Effort.FULL
+    with jax.default_device(shape.home):
+        return compiled(_run, program, shape, jax.random.key_impl(key), effort=effort)
 
 
-def _build(program: Program, shape: BatchShape) -> Any:
-    mesh = Mesh(np.array(shape.devices), ("tasks",))
+def _run(program: Program, shape: BatchShape, key_impl: Any, *arguments: Any) -> list[Any]:
+    def on_device(constants: Any, data: Any, grid: list[Any], start: Any, last: Any) -> list[Any]:
+        key = jax.random.wrap_key_data(data, impl=key_impl)
 
-    def on_device(key: Any, grid: list[Any], start: Any, last: Any) -> list[Any]:
         def task(index: Any) -> list[Any]:
             replication, point = jnp.divmod(jnp.minimum(index, last), len(grid[0]) if grid else 1)
-            return program.run(jax.random.fold_in(key, replication), [x[point] for x in grid])
+            return program(
+                constants, jax.random.fold_in(key, replication), [x[point] for x in grid]
+            )
 
         def step(number: Any, results: list[Any]) -> list[Any]:
             first = start + number * shape.row + jax.lax.axis_index("tasks") * shape.width
@@ -98,18 +124,15 @@ def _build(program: Program, shape: BatchShape) -> Any:
             found = jax.vmap(task)(tasks) if shape.width > 1 else [x[None] for x in task(first)]
             return [rows.at[number].set(row) for rows, row in zip(results, found, strict=True)]
 
-        leaves = jax.tree.leaves(program.outputs)
-        empty = [jnp.zeros((shape.steps, shape.width, *x.shape), x.dtype) for x in leaves]
+        sizes = shape.steps, shape.width
+        empty = [jnp.zeros((*sizes, *x.shape), x.dtype) for x in program.closed.out_avals]
         return jax.lax.fori_loop(jnp.int32(0), (last - start) // shape.row + 1, step, empty)
 
-    everywhere, by_device = PartitionSpec(), PartitionSpec(None, "tasks")
     # Users' scans start from constants, which the check on varying axes would refuse.
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False
-    )
-    return jax.jit(
-        lambda data, grid, start, last: sharded(
-            jax.random.wrap_key_data(data, impl=program.key_impl), grid, start, last
-        ),
-        compiler_options=fusion.SAFE_OPTIONS if shape.devices[0].platform == "cpu" else None,
-    )
+    return jax.shard_map(
+        on_device,
+        mesh=shape.mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(None, "tasks"),
+        check_vma=False,
+    )(*arguments)

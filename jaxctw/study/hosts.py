@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 
@@ -35,6 +37,14 @@ class Hosts:
     def lead(self, action: Callable[[], T]) -> T | None:
         """Run `action` on the first process. If it fails, all raise."""
         return self.together(action if self.leading else lambda: None)
+
+    def placed(self, arrays: list[Any], mesh: Any) -> list[Any]:
+        """A copy on every device, made once. Several processes pass theirs at each call instead."""
+        if self.several:
+            return [
+                x if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x) for x in arrays
+            ]
+        return jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
 
     def gather(self, leaves: list[jax.Array]) -> list[np.ndarray]:
         """The whole of arrays that are split over the devices, on every process."""

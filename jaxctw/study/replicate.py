@@ -10,21 +10,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.base.checks import whole_number
-from jaxctw.base.keys import as_key
+from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.devices import default_device
+from jaxctw.runtime.programs import Program
 from jaxctw.runtime.progress import progress_bar
 from jaxctw.study import checkpoint as files
 from jaxctw.study import resume
-from jaxctw.study.batches import BatchShape, batch_shape, runner
+from jaxctw.study.batches import BatchShape, batch_shape, home_of, runner, trace
 from jaxctw.study.grid import as_grid
 from jaxctw.study.hosts import Hosts
-from jaxctw.study.program import Program, trace
-from jaxctw.study.rerun import first_difference, tasks_to_check
 from jaxctw.study.results import Results, spans
+from jaxctw.study.resume import first_difference, tasks_to_check
+from jaxctw.study.structure import describe
 
 _MAX_TASKS = 2**30
 
@@ -80,23 +80,31 @@ def replicate(
     if tasks > _MAX_TASKS:
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
     devices = _devices(devices)
-    home = next((x for x in devices if x.process_index == jax.process_index()), None)
-    with jax.default_device(home):  # the guards and the sizes are chosen as `fn` is traced
-        program = trace(fn, key, grid)
-        shape, batch = batch_shape(program, tasks, devices, batch_size)
-    hosts = Hosts(shape.devices)
-    manifest = resume.manifest_of(program, key, grid.leaves, shape.devices[0].platform)
+    with jax.default_device(home_of(devices)):  # the guards and sizes are chosen as `fn` is traced
+        traced = trace(fn, key, grid)
+        shape, batch = batch_shape(traced.program, tasks, devices, batch_size)
+    hosts, program = Hosts(shape.devices), traced.program
+    manifest = {
+        "points": len(grid.leaves[0]) if grid.leaves else None,
+        "structure": describe(traced.outputs),
+    }
+    if checkpoint is not None or hosts.several:
+        manifest = resume.manifest_of(traced, key, grid.leaves, shape.devices[0].platform)
     hosts.require_same(f"{manifest} {tasks} {batch} {checkpoint is None}")
-    key_data, run = np.asarray(jax.random.key_data(key)), runner(program, shape)
+    given = (
+        hosts.placed(traced.constants, shape.mesh),
+        np.asarray(jax.random.key_data(key)),
+        grid.leaves,
+    )
 
     def compute(start: int, stop: int, width: int = shape.width) -> files.Part:
         steps = shape.steps if width == shape.width else math.ceil(batch / width)
         other = BatchShape(shape.devices, steps, width)
-        built = run if other == shape else runner(program, other)
+        built = runner(program, other, key, tasks)
 
         def run_here() -> list[jax.Array]:
             with raising_host_errors():
-                leaves = built(key_data, grid.leaves, np.int32(start), np.int32(stop - 1))
+                leaves = built(*given, np.int32(start), np.int32(stop - 1))
                 return jax.block_until_ready(leaves)
 
         leaves = hosts.gather(hosts.together(run_here))
@@ -115,7 +123,7 @@ def replicate(
                 hosts.lead(functools.partial(_save, folder, manifest, part))
             results.add(part)
             bar.update(stop - start)
-    return jax.tree.unflatten(jax.tree.structure(program.outputs), results.stacked())
+    return jax.tree.unflatten(jax.tree.structure(traced.outputs), results.stacked())
 
 
 def _take_up(

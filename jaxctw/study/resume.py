@@ -2,38 +2,47 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.version import __version__
-from jaxctw.runtime.fingerprint import array_digest
+from jaxctw.runtime.fingerprint import array_digest, fingerprint
+from jaxctw.runtime.programs import Program, Traced
 from jaxctw.study import checkpoint
-from jaxctw.study.checkpoint import Manifest
+from jaxctw.study.checkpoint import Manifest, Part
 from jaxctw.study.constants import differ_by_rounding, fine_sketch, sketch, within_units
-from jaxctw.study.program import Program
+from jaxctw.study.results import Results
 from jaxctw.study.structure import describe
 
 _GRID_SUMS = 256  # so that each point of a usual grid is compared by itself
 _GRID_UNITS, _PROGRAM_UNITS = 2, 16  # of rounding; a constant may come of a longer computation
 _OVERRULE = " If it is the same study, pass same_study=True, which keeps every stored result."
 
+_MOST_REPLICATIONS = 4  # at each point
+_MOST_SHARE = 0.1  # of the stored replications, though always one
+_SCALE_REPLICATIONS = 64  # enough to show the size of an entry
+# Devices and releases round differently. An entry may move by this many times the root of its
+# type's precision, relative to its own largest value at that grid point. That is 1e-3 in float32.
+_ROUNDING = 3
 
-def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
+
+def manifest_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
     """What identifies a study."""
-    real = [leaf for leaf in grid if leaf.dtype.kind == "f"]
-    doubles = [array for array in program.identity.floats if array.dtype == np.float64]
+    identity, real = fingerprint(traced.whole), [leaf for leaf in grid if leaf.dtype.kind == "f"]
+    doubles = [array for array in identity.floats if array.dtype == np.float64]
     manifest = {
         "format": checkpoint.FORMAT,
         "version": checkpoint.VERSION,
-        "key": {"impl": str(program.key_impl), "data": jax.random.key_data(key).tolist()},
+        "key": {"impl": str(jax.random.key_impl(key)), "data": jax.random.key_data(key).tolist()},
         "grid": [array_digest(leaf) for leaf in grid],
         "points": len(grid[0]) if grid else None,
-        "structure": describe(program.outputs),
-        "program": program.identity.digest,
+        "structure": describe(traced.outputs),
+        "program": identity.digest,
         "traced_with": {"jaxctw": __version__, "jax": jax.__version__, "platform": platform},
         "up_to_rounding": {
             "grid": {
@@ -42,8 +51,8 @@ def manifest_of(program: Program, key: Any, grid: Sequence[np.ndarray], platform
                 "own_type": [fine_sketch([leaf], _GRID_SUMS) for leaf in real],
             },
             "program": {
-                "outline": program.identity.outline,
-                "floats": sketch(program.identity.floats),
+                "outline": identity.outline,
+                "floats": sketch(identity.floats),
                 "own_type": [fine_sketch(doubles)],
             },
         },
@@ -131,3 +140,42 @@ def _upgrade(stored: Manifest, manifest: Manifest) -> str:
 def _layout(node: dict[str, Any]) -> dict[str, Any]:
     """A structure without its records' static fields: what must agree for results to stack."""
     return node | {"static": None, "children": [_layout(x) for x in node.get("children", ())]}
+
+
+def tasks_to_check(done: np.ndarray, points: int, batch: int) -> np.ndarray:
+    """Which stored tasks to run again: the first few of each point, and at least a batch."""
+    by_point = done.reshape(-1, points)
+    count = np.clip(int(_MOST_SHARE * by_point.sum(0).max()), 1, _MOST_REPLICATIONS)
+    return (by_point & (by_point.cumsum(0) <= max(count, batch // points))).ravel()
+
+
+def first_difference(stored: Results, fresh: Part, structure: dict[str, Any]) -> int:
+    """The first task of `fresh` whose public results are not those stored, up to rounding.
+
+    It is -1 if there is none.
+    """
+    points = stored.points or 1
+    rows = fresh.stop // points + _SCALE_REPLICATIONS
+    agree = np.ones(fresh.stop - fresh.start, bool)
+    for whole, new, public in zip(stored.leaves, fresh.leaves, _public(structure), strict=True):
+        if not public or not new.size:
+            continue
+        old = whole[fresh.start : fresh.stop]
+        same = old == new
+        if old.dtype.kind not in "biu":
+            wide = complex if old.dtype.kind == "c" else float
+            sizes = np.abs(whole.reshape(-1, points, new[0].size)[:rows].astype(wide))
+            largest = np.where(np.isfinite(sizes), sizes, 0).max(0)
+            slack = _ROUNDING * float(jnp.finfo(old.dtype).eps) ** 0.5 * largest
+            slack = slack[np.arange(fresh.start, fresh.stop) % points].reshape(new.shape)
+            same = np.isclose(old.astype(wide), new.astype(wide), 0, slack, equal_nan=True)
+        agree &= same.reshape(len(same), -1).all(1)
+    return -1 if agree.all() else fresh.start + int(np.argmin(agree))
+
+
+def _public(node: dict[str, Any], public: bool = True) -> Iterator[bool]:
+    """For each array, whether it is outside the private fields of this library's results."""
+    if node["type"] == "array":
+        yield public
+    for key, child in zip(node.get("keys", ()), node.get("children", ()), strict=True):
+        yield from _public(child, public and not (node["type"] == "record" and key[0] == "_"))

@@ -81,7 +81,7 @@ def test_the_counting_baseline_refuses_a_depth_that_does_not_fit():
         fisher_information(echo, 1.0, KEY, method=KLCurvature(1, model=jaxctw.FixedOrder()), **DEEP)
 
 
-def test_a_grown_tree_lowers_for_accelerators():
+def test_a_grown_tree_lowers_for_accelerators(accelerator):
     batch = jax.jit(jax.vmap(lambda key: fisher_information(echo, 1.0, key, **DEEP).matrix))
     exported = jax.export.export(batch, platforms=["cuda", "tpu"])(jax.random.split(KEY))
     assert "stablehlo.case" in exported.mlir_module()  # one size of analysis runs, and not both

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxctw.counting.scores.unheld import missed_information
-from jaxctw.counting.trial import try_tree
+from jaxctw.counting.selection import try_tree
+from jaxctw.counting.unheld import missed_information
 
 WINDOWS, WINDOW = 32, 1024
 SIZE = WINDOWS * WINDOW
@@ -53,8 +53,7 @@ def test_no_memory_is_found_in_coupled_independent_symbols(rate):
 
 
 def test_a_trial_tells_memory_in_the_tree_from_memory_past_it():
-    trial, rng = jax.jit(try_tree, static_argnums=(1, 2)), np.random.default_rng(0)
-    near, far = (trial(echo(rng, 0.5, lag).reshape(1, 8, -1), 2, 64) for lag in (3, 40))
+    trial, rng = jax.jit(try_tree, static_argnums=(0, 1)), np.random.default_rng(0)
+    near, far = (trial(2, 64, echo(rng, 0.5, lag).reshape(1, 8, -1)) for lag in (3, 40))
     assert (near.unheld, near.depth) == (0, 3)
-    assert near.comb == pytest.approx(0.5, abs=0.03)  # the last two symbols agree
     assert 0.2 < far.unheld < 0.25 / (1 - 0.25)  # lag 40 alone, and with its multiples

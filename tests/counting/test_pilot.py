@@ -5,11 +5,9 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.counting import tuning
-from jaxctw.counting.pilot.reading import Round, condense, read
-from jaxctw.counting.tallies.schedule import Contexts, Schedule
-from jaxctw.counting.tallies.tally import tally
-from jaxctw.simulate.parameters import flatten
-from jaxctw.simulate.simulator import Simulator
+from jaxctw.counting.pilot import Look, condense, read
+from jaxctw.ctw.candidates import full_tree
+from tests.oracles import count_by_loop
 from tests.simulators import KEY, SIZES, chain_information
 
 OFFSETS = np.array([[0, -1, -0.5, 0.5, 1]])
@@ -20,7 +18,7 @@ def reading_of(logits, visits=10**6):
     """Of a coin with these logits at the five points, in eight groups."""
     ones = np.random.default_rng(0).binomial(visits, 1 / (1 + np.exp(-logits[:, None])), (5, 8))
     groups = np.stack([visits - ones, ones], axis=-1)[None, :, :, None]
-    counted = Round(groups, groups[:, 0], np.ones(1, bool), 1.0, np.zeros(1))
+    counted = Look(groups, groups[:, 0], np.ones(1, bool), 1.0, np.zeros(1))
     return reader(counted, np.ones(1), OFFSETS)
 
 
@@ -33,20 +31,16 @@ def test_a_reading_has_the_closed_forms_of_a_fair_coin():
     assert not reading_of(np.zeros(5)).seen
 
 
-def test_a_round_measures_the_context_that_is_too_short_for_it():
-    def every_tenth(key, theta, length):
-        return (np.arange(length) + jax.random.randint(key, (), 0, 10)) % 10 == 0
-
-    schedule = Schedule(204, 0, 8, 2, 1, Contexts(2, 4, 4))
-    simulator = Simulator(every_tenth, flatten(0.0)[1], 2)
-    counts = tally(simulator, schedule, np.zeros((1, 5, 1), "f4"), KEY)
+def test_a_look_measures_the_context_that_is_too_short_for_it():
+    counts = np.tile(count_by_loop([np.arange(2004) % 10 == 0], 2, 4), (5, 8, 1, 1))
+    look = jax.jit(lambda shallow: condense(full_tree(2, 4), counts, np.ones(1, bool), shallow))
     # Four zeros precede six of every ten steps, and five of those six are zeros again.
     expected = 0.6 * (5 / 6) ** tuning.LONG_RUN
-    assert_allclose(condense(counts, schedule, True).unresolved, expected, rtol=1e-2)
-    assert condense(counts, schedule, False).unresolved == 0
+    assert_allclose(look(True).unresolved, expected, rtol=1e-2)
+    assert look(False).unresolved == 0
 
 
-def tried(theta, scale):
+def tried(theta, scale, **options):
     """An estimate for the symmetric chain at `theta / scale`, and the values simulated."""
     values = []
 
@@ -54,7 +48,9 @@ def tried(theta, scale):
         values.append(float(theta))
         return np.cumsum(rng.random(length) < (1 - np.tanh(theta / scale / 2)) / 2) % 2
 
-    estimate = jaxctw.fisher_information(jaxctw.host_simulator(simulate), theta, KEY, **SIZES)
+    estimate = jaxctw.fisher_information(
+        jaxctw.host_simulator(simulate), theta, KEY, **SIZES, **options
+    )
     return estimate, np.array(values)
 
 
@@ -69,7 +65,14 @@ def test_the_pilot_finds_the_scale_and_stays_near_it(theta, scale):
     assert np.abs(values).max() < 40 * scale
 
 
-def test_an_idle_parameter_is_not_taken_far_from_its_own_size():
-    estimate, values = tried(2.0, 1e30)
+def test_an_idle_parameter_of_a_host_stays_near_and_the_estimate_says_how_to_look_further():
+    estimate, values = tried(3.4, 1e30)
     assert estimate.status & jaxctw.Status.WEAK_SIGNAL
-    assert np.abs(values - 2).max() <= 64
+    assert np.exp(np.abs(values - 3.4).max()) < 40
+    assert "no effect" in estimate.notes[-1]
+    assert "bounds" in estimate.notes[-1]
+
+
+def test_bounds_let_a_host_look_further():
+    estimate, _ = tried(0.0, 1e3, bounds=(-1e4, 1e4))
+    assert abs(estimate.matrix * 1e6 - 0.25) < 5 * estimate.stderr * 1e6 < 0.05

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxctw.counting.scores.selection import extended, weigh_splits
+from jaxctw.counting.selection import chosen_splits, weigh_splits
 from jaxctw.ctw.candidates import full_tree
 from tests.oracles import all_trees, count_by_loop, lagged_sequence, tree_likelihood
 
@@ -25,26 +25,12 @@ def test_the_odds_are_those_of_one_tree_for_all_points():
 
 @jax.jit
 def both_trees(counts):
-    """The node that stands for each context, in CTW's tree and in the extended one."""
+    """The node that stands for each context, in CTW's tree and in the one that is chosen."""
     tree = full_tree(2, 8)
     nodes = tree.node_counts(counts[:, None])
     splits = weigh_splits(tree, nodes)
-    kept = jax.numpy.stack([splits.likely, extended(tree, nodes, splits)], 1)
+    kept = jax.numpy.stack([splits.likely, chosen_splits(tree, nodes, splits)], 1)
     return tree.pruned(kept)[tree.leaves].T
-
-
-def test_a_tree_is_extended_only_where_many_weak_splits_add_up():
-    """A chain of order 6. Lag 7 adds 2 to each of 64 deviances, where CTW asks for about 9."""
-    rng, visits = np.random.default_rng(0), 4000
-
-    def extends(effect):
-        ones = np.tile(np.repeat([0.4, 0.6], 4), 32) + effect * np.tile([-1, -1, 1, 1], 64)
-        drawn = rng.binomial(visits, ones)
-        return len(np.unique(both_trees(np.stack([visits - drawn, drawn], axis=1))[1])) == 256
-
-    assert all(extends(np.sqrt(2 * 0.25 / (4 * visits))) for _ in range(20))
-    # A normal score passes 1.5 in 7% of runs: 14 of 200, give or take 3.6.
-    assert 2 < sum(extends(0) for _ in range(200)) < 29
 
 
 def test_a_single_weak_split_is_kept_under_the_lighter_penalty():

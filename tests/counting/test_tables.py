@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxctw.counting.scores import tables as scores
+from jaxctw.counting import tables as scores
 
 
 @pytest.mark.parametrize("d", [1, 8, 16])

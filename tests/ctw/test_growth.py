@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxctw.ctw.growth import grow
+from jaxctw.ctw.candidates import grow
 from tests.oracles import leaf_of
 
 

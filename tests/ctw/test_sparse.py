@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxctw
 from benchmarks.deep_sequences import sequence
 from jaxctw import Status, context_tree, entropy_rate, kl_rate
-from jaxctw.ctw.sparse.sorting import sort_order
+from jaxctw.ctw.sparse.radix import sort_order
 from jaxctw.study.structure import describe, rebuild
 
 BCT = json.loads((Path(__file__).parents[1] / "data/bct_deep.json").read_text())

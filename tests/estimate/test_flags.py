@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxctw import Status
-from jaxctw.estimate.flags import matrix_flags
+from jaxctw.estimate.assembly import matrix_flags
 
 
 @pytest.mark.parametrize(

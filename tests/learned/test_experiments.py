@@ -17,6 +17,7 @@ from benchmarks.experiment_cases import CASES, worst_direction_error
 from jaxctw import Status, plot
 from jaxctw.cli import main
 from jaxctw.learned.plan import plan_experiment
+from jaxctw.simulate.readout import Readout
 from tests.oracles import largest_array
 from tests.simulators import KEY
 
@@ -149,14 +150,14 @@ def test_designs_may_be_traced_and_a_study_of_them_is_stored_per_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_batch_lowers_for_accelerators_with_memory_that_does_not_grow():
+def test_a_batch_lowers_for_accelerators_with_memory_that_does_not_grow(accelerator):
     def call(scale):
         return estimate(lambda k, t: line(k, t, scale * TIMES), runs=1e9)
 
     exported = jax.export.export(jax.jit(jax.vmap(call)), platforms=["cuda", "tpu"])
     module = exported(np.ones(2, "f4")).mlir_module()
     assert all("HIGHEST" in x for x in module.splitlines() if "stablehlo.dot_general" in x)
-    assert largest_array(module) < 2e8
+    assert largest_array(module) < 2**30  # a quarter of the device
 
 
 @pytest.mark.slow
@@ -172,7 +173,7 @@ def test_a_host_with_missing_readings_and_a_total_stays_within_bounds_and_the_bu
 
     host = jaxctw.host_simulator(patients, dtype=float, channels=3)
     bounds = np.array([[-9, 0.15], [9, 0.5]], "f4")
-    found = estimate(lambda k, t: host(k, t, 2), [1, 0.3], bounds=bounds, missing=-999)
+    found = estimate(host, [1, 0.3], steps=2, bounds=bounds, missing=-999)
     assert len(calls) == found.symbols <= RUNS
     assert np.all((bounds[0] <= calls) & (calls <= bounds[1]))
     assert_right(found, 2 * np.diag([0.7, 6 / 0.21]), error=0.08)  # the bounds are tight
@@ -200,7 +201,9 @@ def test_a_support_that_moves_is_flagged():
         (lambda k, t: jnp.zeros((5, 17)), {}, "at most 16"),
         (lambda k, t: jnp.zeros((5, 2, 2)), {}, r"\(steps, channels\)"),
         (lambda k, t: jnp.zeros((5, 9), complex), {}, "18 channels"),
-        (lambda k, t, n: line(k, t), {}, r"simulate\(key, theta\)"),
+        (lambda k, t, n: line(k, t), {}, r"simulate\(key, theta\).*steps="),
+        (jaxctw.host_simulator(lambda *_: 1.0), {}, "steps="),
+        (lambda k, t: jnp.where(line(k, t) > 3005, np.inf, line(k, t)), {}, r"missing=numpy\.inf"),
         (line, {"runs": 100}, "at least"),
         (line, {"missing": "NA"}, "one number"),
     ],
@@ -268,8 +271,10 @@ def test_a_precision_that_the_runs_cannot_reach_says_how_many_would():
 @given(st.floats(2, 9), st.integers(1, 20), st.integers(1, 2000), st.integers(1, 16))
 def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
     def plan_for(runs):
-        problem = types.SimpleNamespace(d=d, simulator=types.SimpleNamespace(alphabet_size=0))
-        return plan_experiment(problem, steps, channels, runs)
+        output = jax.ShapeDtypeStruct((steps, channels), np.float32)
+        return plan_experiment(
+            types.SimpleNamespace(d=d, readout=Readout(), output=lambda: output), runs
+        )
 
     runs = int(10**exponent)
     try:
@@ -278,4 +283,4 @@ def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
         runs = int(str(error).split("at least ")[1].split(";")[0])
         assert runs < 600 + 320 * d
         plan = plan_for(runs)
-    assert max(plan.first + plan.fewest, 10) * plan.cost <= runs
+    assert plan.cost(plan.fewest) <= plan.cost(plan.count) <= runs

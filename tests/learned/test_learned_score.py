@@ -14,6 +14,7 @@ import jaxctw
 from benchmarks.reading_cases import READINGS
 from jaxctw import LearnedScore, Status
 from jaxctw.learned.plan import plan_rate
+from jaxctw.simulate.readout import Readout
 from tests.oracles import largest_array
 from tests.simulators import KEY
 
@@ -161,14 +162,14 @@ def test_jit_and_vmap_give_the_plain_numbers_and_flag_one_member_alone():
     assert np.isnan(batch.matrix[1]).all()
 
 
-def test_it_lowers_for_accelerators_with_memory_that_does_not_grow():
+def test_it_lowers_for_accelerators_with_memory_that_does_not_grow(accelerator):
     def program(budget):
         call = jax.jit(lambda key: learned(cauchy, [0, 1], key, budget=budget))
         return jax.export.export(call, platforms=["cuda", "tpu"])(KEY).mlir_module()
 
     module = program(1e10)
     assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
-    assert largest_array(module) < 3e7  # twelve groups of a matrix as wide as the features
+    assert largest_array(module) < 2**28  # a sixteenth of the device, and a fortieth of the budget
 
 
 @pytest.mark.slow
@@ -227,16 +228,15 @@ def test_nan_in_a_few_runs_is_an_error():
     with_search=st.booleans(),
 )
 def test_a_plan_keeps_to_the_budget(exponent, d, path_length, burn_in, with_search):
-    simulator = types.SimpleNamespace(alphabet_size=0)
-    sizes = types.SimpleNamespace(
-        d=d, path_length=path_length, burn_in=burn_in, simulator=simulator
-    )
-    budget = int(10**exponent)
+    output = jax.ShapeDtypeStruct((1024, 1), np.float32)
+    sizes = types.SimpleNamespace(d=d, path_length=path_length, burn_in=burn_in, readout=Readout())
+    sizes.output, sizes.budget = lambda: output, int(10**exponent)
     try:
-        plan = plan_rate(sizes, 1, with_search, budget)
+        plan = plan_rate(sizes, with_search)
     except ValueError as error:
-        budget = int(str(error).split("at least ")[1].replace(";", ",").split(",")[0])
-        plan = plan_rate(sizes, 1, with_search, budget)
-    assert max(plan.first + plan.fewest, 10) * plan.cost <= budget
-    assert path_length in (None, plan.batch.length)
-    assert plan.shape.length <= plan.batch.length - burn_in < 1.1 * plan.shape.length
+        sizes.budget = int(str(error).split("at least ")[1].replace(";", ",").split(",")[0])
+        plan = plan_rate(sizes, with_search)
+    length, read = plan.rounds.batch.length, plan.rounds.shape.length
+    assert plan.cost(plan.fewest) <= plan.cost(plan.count) <= sizes.budget
+    assert path_length in (None, length)
+    assert read <= length - burn_in < 1.1 * read

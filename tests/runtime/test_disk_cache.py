@@ -1,34 +1,43 @@
-import json
 import os
 import subprocess
 import sys
+import zlib
+
+import pytest
+
+from jaxctw.runtime import disk_cache
 
 SCRIPT = """
-import json, sys
-import jax, jaxctw
-from jaxctw.counting import run
-
-traces, survey = [], run.survey
-run.survey = lambda *args: traces.append(1) or survey(*args)
+import sys, jax, jaxctw
 jaxctw.cache_compilations()
-gain = float(sys.argv[1])
-estimate = jaxctw.fisher_information(
-    lambda key, theta, n: jax.random.bernoulli(key, jax.nn.sigmoid(gain * theta), (n,)),
-    0.0, jax.random.key(0), depth=0, budget=1e5, method=jaxctw.KLCurvature(0.5 / gain),
-)
-print(json.dumps([estimate.matrix.item(), len(traces), estimate.matrix.committed]))
+print(jaxctw.context_tree([0, 1, 1, 0, 1], 2, 1).log_prob())
 """
 
 
-def test_a_later_process_traces_only_the_simulator(tmp_path):
-    def run(gain):
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        command = [sys.executable, "-c", SCRIPT, str(gain)]
-        return json.loads(subprocess.check_output(command, env=environment))
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    return tmp_path / "jaxctw"
 
-    first, traces, committed = run(1)
-    assert (traces, committed) == (1, False)
-    assert run(2) == [4 * first, 0, False]  # the same paths, at half the step
-    for path in tmp_path.rglob("trace-*"):
-        path.write_bytes(b"damaged")
-    assert run(1) == [first, 1, False]
+
+def test_a_half_written_program_is_compiled_and_kept_again(root):
+    def run():
+        return subprocess.check_output([sys.executable, "-W", "error", "-c", SCRIPT])
+
+    first = run()
+    path = min(root.glob("*/*-cache"))
+    path.write_bytes(path.read_bytes()[:100])
+    assert run() == first
+    assert len(zlib.decompress(path.read_bytes())) > 100
+
+
+@pytest.mark.parametrize("fault", ["mode", "owner"])
+def test_a_folder_that_others_could_fill_is_not_used(root, fault, monkeypatch):
+    assert disk_cache._folder().parent == root
+    if fault == "mode":
+        root.chmod(0o777)
+    else:
+        monkeypatch.setattr(os, "geteuid", lambda: root.stat().st_uid + 1)
+    with pytest.warns(UserWarning, match="another user"):
+        assert disk_cache._folder() is None

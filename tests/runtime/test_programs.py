@@ -1,5 +1,6 @@
 """A simulator is known by its traced program: never stale, never compiled twice, never kept."""
 
+import collections
 import dataclasses
 import enum
 import functools
@@ -15,29 +16,30 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
-from jaxctw.runtime import compiling, fusion, programs
-from jaxctw.runtime.compiling import light_jit, optimized_jit
+from jaxctw.runtime import compiling, workarounds
+from jaxctw.runtime import fingerprint as fingerprints
+from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.runtime.devices import cgroup_limits
 from jaxctw.runtime.fingerprint import fingerprint
-from jaxctw.runtime.loops import either
-from jaxctw.runtime.memory import cgroup_limits
-from jaxctw.runtime.programs import Programs
-from jaxctw.runtime.rehearsal import compiled_ahead, is_rehearsal
+from jaxctw.runtime.programs import Program
 from jaxctw.simulate.parameters import flatten
 from jaxctw.simulate.simulator import Simulator
+from jaxctw.study.batches import trace
+from jaxctw.study.grid import as_grid
 from tests.oracles import assert_within_errors
-from tests.simulators import KEY, SIZES, logit_coin
+from tests.simulators import KEY, KL, SIZES, logit_coin
 
 POINT, LAYOUT = flatten(1.0)
 GAIN = 1.0
 
 
-@optimized_jit(static_argnums=(0, 3))
-def _path(simulator, key, point, length):
-    return simulator.path(key, point, length)
+def path_of(simulate, length, key=KEY):
+    program, constants, *_ = Simulator(simulate, LAYOUT, key).traced(length)
+    return compiled(Program.__call__, program, effort=Effort.QUICK)(constants, key, POINT)[0]
 
 
 def last_value(simulate, length=3):
-    return _path(Simulator(simulate, LAYOUT, 0), KEY, POINT, length)[-1, 0]
+    return path_of(simulate, length)[-1]
 
 
 def scaled(key, theta, length, gain):
@@ -161,7 +163,7 @@ def test_a_donated_array_that_is_never_read_does_no_harm():
     assert last_value(model) == 1
 
 
-def test_a_first_call_compiles_each_program_once_and_a_rehearsal_simulates_nothing():
+def test_a_first_call_compiles_each_program_once_and_simulates_nothing_for_it():
     compiled, lengths = [], []
 
     def coin(rng, theta, length):
@@ -176,7 +178,7 @@ def test_a_first_call_compiles_each_program_once_and_a_rehearsal_simulates_nothi
     simulate = jaxctw.host_simulator(coin)
     estimate = jaxctw.fisher_information(simulate, 0.5, KEY, bounds=(0, 1), **SIZES)
     assert sum(lengths) == estimate.symbols
-    assert compiled.count("jit(_simulate)") == compiled.count("jit(tally)") == 1
+    assert compiled.count("jit(_simulate)") == 2  # the pilot's and the main run's
 
 
 def test_programs_that_differ_at_one_length_only():
@@ -220,26 +222,6 @@ def test_an_equal_program_compiles_once(compilations):
     assert not any("backend_compile" in name for name in compilations)
 
 
-def test_statistics_compile_once_for_every_simulator():
-    traces = []
-    analyse = light_jit(static_argnums=0)(lambda simulator, x: traces.append(1) or x + 1)
-    for simulate in (reads_global, Model()):
-        assert analyse(Simulator(simulate, LAYOUT, 0), 1.0) == 2
-    assert len(traces) == 1
-
-
-def test_old_programs_are_let_go(monkeypatch):
-    monkeypatch.setattr(compiling, "_simulations", Programs(2, runs_code=True))
-    run = optimized_jit(static_argnums=(0, 3))(_path.__wrapped__)
-    tables = [jnp.full(3, float(gain)) for gain in range(6)]
-    alive = [weakref.ref(table) for table in tables]
-    while tables:
-        simulate = functools.partial(scaled, gain=tables.pop())
-        assert run(Simulator(simulate, LAYOUT, 0), KEY, POINT, 3)[0] == len(tables)
-    gc.collect()
-    assert [reference() is not None for reference in alive[2:]] == [False] * 4
-
-
 def custom(slope):
     function = jax.custom_jvp(lambda x: x)
     function.defjvps(lambda dx, _, x: slope * dx)
@@ -274,19 +256,9 @@ def squares(key, theta, length):
 def test_sums_are_right_where_the_library_compiles():
     key = jax.random.fold_in(KEY, 0)
     expected = (np.asarray(jax.random.normal(key, (32769, 3))) ** 2).sum(1)
-    path = _path(Simulator(squares, LAYOUT, 0), key, POINT, 32769)
-    assert_allclose(path[:, 0], expected, rtol=1e-5)
+    assert_allclose(path_of(squares, 32769, key), expected, rtol=1e-5)
     study = jaxctw.replicate(lambda key: squares(key, 1.0, 32769), KEY, 1, progress=False)
     assert_allclose(study[0], expected, rtol=1e-5)
-
-
-def test_a_users_jit_is_warned_of_faulty_sums(monkeypatch):
-    monkeypatch.setattr(fusion, "FAULTY", True)
-    with pytest.warns(UserWarning, match="YNNPACK"):
-        jax.eval_shape(lambda: last_value(squares, 32769))
-    jax.eval_shape(lambda: last_value(logit_coin, 32769))
-    jax.eval_shape(lambda: Simulator(squares, LAYOUT, 0).path(KEY, POINT, 32769))
-    jaxctw.replicate(lambda key: last_value(squares, 200), KEY, 1, progress=False)
 
 
 @pytest.mark.parametrize(
@@ -304,27 +276,65 @@ def test_the_limit_of_an_enclosing_control_group(tmp_path, line, file):
     assert list(cgroup_limits(tmp_path / "cgroup", tmp_path)) == [4096]
 
 
+def test_a_users_jit_is_warned_of_faulty_sums(monkeypatch):
+    def estimate(key, simulate=lambda *x: squares(*x) > 3):
+        return jaxctw.fisher_information(simulate, 1.0, key, method=KL, **SIZES)
+
+    monkeypatch.setattr(workarounds, "FAULTY", True)
+    with pytest.warns(UserWarning, match="YNNPACK"):
+        jax.eval_shape(estimate, KEY)
+    jax.eval_shape(lambda key: estimate(key, logit_coin), KEY)
+    trace(estimate, KEY, as_grid(None))  # a study owns its jit
+
+
 @pytest.mark.parametrize("is_short", [False, True])
-def test_old_programs_make_way_when_the_process_is_short_of_maps(is_short, monkeypatch):
-    monkeypatch.setattr(programs, "_IN_USE", 2)
-    monkeypatch.setattr(programs, "is_short_of_maps", lambda: is_short)
-    store, traced = Programs(8), []
-
-    def double(x):
-        traced.append(len(x))
-        return 2 * x
-
-    for length in (1, 2, 3, 3, 2, 1):
-        store.call(double, [np.ones(length, "f4")], (), {}, None, False)
-    assert traced == [1, 2, 3] + is_short * [1]
+def test_old_programs_make_way_and_sooner_if_the_process_is_short_of_maps(is_short, monkeypatch):
+    for name, value in {"_IN_USE": 2, "_KEPT": 4, "_kept": collections.OrderedDict()}.items():
+        monkeypatch.setattr(compiling, name, value)
+    monkeypatch.setattr(compiling, "is_short_of_maps", lambda: is_short)
+    alive = [weakref.ref(compiled(jnp.zeros, n, effort=Effort.LIGHT)) for n in range(6)]
+    gc.collect()
+    assert [x() is not None for x in alive] == [False] * 2 + [not is_short] * 2 + [True] * 2
 
 
-@pytest.mark.parametrize("condition", [False, True])
-def test_a_rehearsal_takes_both_branches_and_the_call_only_one(condition):
-    taken = []
+def test_no_program_keeps_a_simulators_array_and_another_array_compiles_nothing(compilations):
+    tables = [jnp.full(3, float(gain)) for gain in range(3)]
+    alive = [weakref.ref(table) for table in tables]
+    while tables:
+        compilations.clear()
+        path = path_of(functools.partial(scaled, gain=tables.pop()), 3)
+        assert np.asarray(path)[0] == len(tables)
+    assert not compilations
+    gc.collect()
+    assert [reference() for reference in alive] == [None] * 3
 
-    def branch(name):
-        return lambda: taken.append((is_rehearsal(), name)) or name
 
-    assert compiled_ahead(lambda: either(condition, branch(True), branch(False))) is condition
-    assert sorted(taken) == [(False, condition), (True, False), (True, True)]
+@pytest.mark.parametrize(("wrap", "passes"), [(lambda f: f, 0), (jax.jit, 1)])
+def test_a_large_table_is_read_at_most_once_in_a_call(wrap, passes, monkeypatch):
+    table, sizes, digest = np.ones(10**5, "f4"), [], fingerprints.array_digest
+    monkeypatch.setattr(fingerprints, "array_digest", lambda x: sizes.append(x.size) or digest(x))
+    gain = wrap(lambda key: jnp.asarray(table)[jax.random.randint(key, (), 0, 10**5)])
+
+    def estimate(key):
+        return jaxctw.fisher_information(
+            lambda k, t, n: logit_coin(k, gain(k) * t, n), 1.0, key, **SIZES
+        )
+
+    estimate(KEY)
+    assert sizes.count(10**5) == passes
+    sizes.clear()
+    jaxctw.replicate(gain, KEY, 2, progress=False)
+    assert sizes.count(10**5) == passes
+
+
+def test_vmap_over_a_value_that_the_simulator_closes_over_compiles_once(compilations):
+    def estimate(gain):
+        return jaxctw.fisher_information(
+            lambda k, t, n: logit_coin(k, gain * t, n), 0.0, KEY, method=KL, **SIZES
+        ).matrix
+
+    for _ in range(2):
+        compilations.clear()
+        found = jax.vmap(estimate)(np.array([0.5, 1], "f4"))
+    assert not compilations
+    assert_allclose(np.ravel(found), [1 / 16, 1 / 4], rtol=0.1)

@@ -98,3 +98,13 @@ def test_seeding_itself_is_flagged(path_length):
     simulate = host_simulator(lambda _, theta, n: numpy_chain(np.random.default_rng(0), theta, n))
     estimate = fisher_information(simulate, 1.0, KEY, method=KL, path_length=path_length, **SIZES)
     assert estimate.status == Status.KEY_IGNORED
+
+
+@pytest.mark.parametrize("dtype", [float, int, complex])
+def test_double_precision_that_is_switched_on_for_a_block_reaches_the_host(dtype, x64):
+    def echo(rng, theta, length):
+        return np.full(length, theta * 2**40).astype(dtype) * dtype(1j if dtype is complex else 1)
+
+    simulate, thetas = host_simulator(echo, dtype=dtype), 1 + np.array([1, 2]) * 2.0**-40
+    paths = jax.jit(jax.vmap(lambda theta: simulate(KEY, theta, 2)))(thetas)
+    assert np.abs(paths).tolist() == [[2**40 + 1] * 2, [2**40 + 2] * 2]

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxctw
+from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.simulate.parameters import flatten, flatten_bounds
 from jaxctw.simulate.simulator import Simulator
 from tests.simulators import KEY
@@ -24,7 +25,9 @@ Box = collections.namedtuple("Box", "inside")
 
 def path(simulate, theta):
     point, layout = flatten(theta)
-    return Simulator(simulate, layout, 0).path(KEY, point, 2)[:, 0]
+    with raising_host_errors():
+        program, constants, *_ = Simulator(simulate, layout, KEY).traced(2)
+        return jax.block_until_ready(program(constants, KEY, point)[0])
 
 
 @given(st.permutations("abcd"), st.permutations("xyz"))
@@ -134,3 +137,10 @@ def test_decisions_make_no_nan(estimate):
         jaxctw.sample_size_interval(estimate, 0.1)
         jaxctw.reparameterize(estimate, lambda phi: phi / 2, 2 * estimate.theta)
         assert [jaxctw.design_criterion(np.ones((2, 2)), kind) for kind in "ADE"] == [0, 0, 0]
+
+
+def test_bounds_may_be_mapped_from_a_model_with_frozen_fields():
+    theta = {"frozen": None, "layer": Box({"gain": np.ones(2), "shift": None})}
+    vector, layout = flatten(theta)
+    bounds = jax.tree.map(lambda x: x - 1, theta), jax.tree.map(lambda _: None, theta)
+    assert np.ravel(flatten_bounds(bounds, vector, layout)).tolist() == [0, 0, np.inf, np.inf]

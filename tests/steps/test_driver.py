@@ -15,11 +15,13 @@ import jaxctw
 from jaxctw import Status
 from jaxctw.base.errors import Errors
 from jaxctw.diagnostics.paths import invalid_flag
-from jaxctw.estimate.assembly import Labels, Result, labelled
+from jaxctw.estimate.assembly import Result, labelled
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import size_class
-from jaxctw.steps.driver import Rounds, drive, drive_to_precision
+from jaxctw.steps.driver import drive
+from jaxctw.steps.method import Plan, Rounds
+from jaxctw.steps.precision import drive_to_precision
 from jaxctw.steps.problem import pose
 from tests.simulators import KEY
 
@@ -36,8 +38,8 @@ class Mean(Rounds):
 
     bias: float = 0
 
-    def init(self, region, paths, valid, rounds, given):
-        return Sums(jnp.zeros(()), jnp.zeros(()), invalid_flag(valid, 0))
+    def init(self, region, count, given, found):
+        return Sums(jnp.zeros(()), jnp.zeros(()), jnp.int32(0))
 
     def ask(self, state, index):
         return jnp.zeros((self.batch.paths, 1)), jnp.arange(self.batch.paths)
@@ -53,18 +55,29 @@ class Mean(Rounds):
         mean, one = (state.total / state.count).reshape(1, 1), jnp.ones(1)
         rows = jnp.sqrt(1 / state.count + self.bias**2).reshape(1, 1, 1)
         result = Result(mean, mean, Errors(rows, 0 * mean, rows, 1000), 0)
-        return labelled(result, state.status, one, one, Labels((), 0, None, "Mean")), state.count
+        return labelled(result, state.status, one, one, "Mean"), state.count
 
 
-SMALL = Mean(Batch(10, 10, 0), cost=100, first=2, fewest=3)
+def plan(budget, bias=0):
+    """Two rounds are a pilot, whose result goes unused."""
+    rounds = Mean(Batch(10, 10), bias)
+    return Plan(rounds, budget // 100 - 2, fewest=3, pilot=rounds, pilot_count=2)
 
 
 def noisy(key, theta, length):
     return theta["level"] + jax.random.normal(key, (length,))
 
 
-def problem(budget, simulate=noisy):
-    return dataclasses.replace(pose(simulate, {"level": 1.0}, None), budget=budget)
+def problem(simulate=noisy):
+    return pose(simulate, {"level": 1.0}, None, KEY)
+
+
+def to_precision(precision, cap, first=5000, bias=lambda _: 0):
+    def planner(key, budget, left):
+        budget = max(budget, first)
+        return plan(budget, bias(budget)), problem(), 0
+
+    return drive_to_precision(planner, cap, KEY, precision)
 
 
 def recording(fail_after=np.inf):
@@ -80,7 +93,7 @@ def recording(fail_after=np.inf):
 def test_whole_rounds_are_spent_each_with_keys_of_its_own():
     simulate, draws = recording()
     with raising_host_errors():
-        found = drive(SMALL, problem(1290, simulate), KEY).estimate
+        found = drive(plan(1290), problem(simulate), KEY).estimate
     assert (found.symbols, found.names) == (1200, ("level",))
     assert np.unique(draws, axis=0).size == 1200
     assert_allclose(found.matrix, 1 + np.mean(draws[20:]), rtol=1e-5)
@@ -88,7 +101,7 @@ def test_whole_rounds_are_spent_each_with_keys_of_its_own():
 
 def test_jit_gives_the_plain_numbers():
     def estimate(key):
-        return drive(SMALL, problem(1000), key).estimate
+        return drive(plan(1000), problem(), key).estimate
 
     plain, traced = estimate(KEY), jax.jit(estimate)(KEY)
     assert_allclose(traced.matrix, plain.matrix, rtol=1e-6)
@@ -96,22 +109,22 @@ def test_jit_gives_the_plain_numbers():
 
 
 def test_another_budget_compiles_nothing(compilations):
-    drive(SMALL, problem(1000), KEY)
+    drive(plan(1000), problem(), KEY)
     compilations.clear()
-    assert int(drive(SMALL, problem(7000), KEY).kept) == 6800
+    assert int(drive(plan(7000), problem(), KEY).kept) == 6800
     assert not compilations
 
 
 def test_a_plain_call_stops_at_the_round_that_fails():
     simulate, draws = recording(fail_after=45)
     with raising_host_errors():
-        found = drive(SMALL, problem(10_000, simulate), KEY).estimate
+        found = drive(plan(10_000), problem(simulate), KEY).estimate
     assert found.status == Status.NOT_FINITE
     assert found.symbols == 10 * len(draws) == 500
 
 
 def test_a_precision_goes_on_from_where_it_is_and_spends_little_more_than_it_needs():
-    outcome = drive_to_precision(lambda _: SMALL, 5000, problem(10**6), KEY, None, 0.02)
+    outcome = to_precision(0.02, 10**6)
     needed = (1.96 / 0.02) ** 2
     assert not outcome.estimate.status
     assert outcome.kept == outcome.estimate.symbols - 200
@@ -119,18 +132,14 @@ def test_a_precision_goes_on_from_where_it_is_and_spends_little_more_than_it_nee
 
 
 def test_sizes_that_are_outgrown_give_way_to_larger_ones():
-    def plan(budget):
-        return dataclasses.replace(SMALL, bias=0.1 * (budget < 5000))
-
-    outcome = drive_to_precision(plan, 1000, problem(10**6), KEY, None, 0.05)
+    outcome = to_precision(0.05, 10**6, 1000, lambda budget: 0.1 * (budget < 5000))
     assert not outcome.estimate.status
-    assert outcome.method == SMALL
     assert outcome.kept < outcome.estimate.symbols - 400
 
 
 @pytest.mark.parametrize(("precision", "most"), [(0.02, 5000), (0.001, 500)])
 def test_a_precision_that_is_out_of_reach_says_so_and_early_if_it_is_far(precision, most):
-    found = drive_to_precision(lambda _: SMALL, 5000, problem(5000), KEY, None, precision).estimate
+    found = to_precision(precision, 5000).estimate
     assert found.status == Status.BUDGET_EXHAUSTED
     assert found.symbols == most
     assert "would do" in found.notes[-1]

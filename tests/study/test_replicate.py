@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +6,8 @@ from numpy.testing import assert_array_equal
 
 from jaxctw import replicate
 from jaxctw.study import batches
+from jaxctw.study.batches import trace
 from jaxctw.study.grid import as_grid
-from jaxctw.study.program import trace
 
 KEY = jax.random.key(3)
 
@@ -50,10 +48,11 @@ def test_a_grid(over):
 
 
 def test_every_device_works():
-    program = trace(lambda key: jnp.zeros(()), KEY, as_grid(None))
-    program = dataclasses.replace(program, run=lambda key, grid: [jax.lax.axis_index("tasks")])
-    run = batches._build(program, batches.batch_shape(program, 4, jax.devices(), 4)[0])
-    assert run(np.zeros(2, "u4"), [], 0, 3)[0].ravel().tolist() == [0, 0, 1, 1]
+    program = trace(draw, KEY, as_grid(None)).program
+    run = batches.runner(program, batches.batch_shape(program, 4, jax.devices(), 4)[0], KEY, 4)
+    shards = run([], np.array([0, 3], "u4"), [], 0, 3)[0].addressable_shards
+    assert [shard.device for shard in shards] == jax.devices()
+    assert_array_equal(shards[1].data[0], [draw(jax.random.fold_in(KEY, i)) for i in (2, 3)])
 
 
 def test_fn_is_traced_and_compiled_once(compilations):
@@ -90,7 +89,9 @@ def test_a_changed_global_is_not_served_from_a_cache():
 
 def test_batches_shrink_to_fit_memory():
     def width(size):
-        program = trace(lambda key: jax.random.normal(key, (size,)).sum(), KEY, as_grid(None))
+        program = trace(
+            lambda key: jax.random.normal(key, (size,)).sum(), KEY, as_grid(None)
+        ).program
         return batches.batch_shape(program, 10_000, jax.devices(), None)[0].width
 
     assert width(10**8) == 1 < 32 < width(10)

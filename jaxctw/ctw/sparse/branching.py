@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.tracing import as_float
 from jaxctw.ctw.kt import deviance_terms, stirling_remainder
 from jaxctw.ctw.sparse.grams import Packing
-from jaxctw.ctw.sparse.radix import RadixTree
-from jaxctw.ctw.sparse.sorting import sort_order, take
+from jaxctw.ctw.sparse.radix import RadixTree, sort_order, take
 
 
 @dataclasses.dataclass(frozen=True)

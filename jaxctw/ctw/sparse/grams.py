@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from jaxctw.ctw.limits import count_dtype
+from jaxctw.ctw.levels import count_dtype
 from jaxctw.ctw.paths import Paths
-from jaxctw.ctw.sparse.sorting import sort_order, take
+from jaxctw.ctw.sparse.radix import sort_order, take
 
 _GOLDEN = np.uint32(0x9E3779B1)  # 2**32 over the golden ratio: Knuth's multiplicative hash
 

@@ -15,8 +15,7 @@ from jaxctw.base.status import Status, flag_if, nan_if_fatal
 from jaxctw.base.tracing import as_float, is_plain_call
 from jaxctw.ctw.dense import ContextTree
 from jaxctw.ctw.interface import Tree, merged_status
-from jaxctw.ctw.levels import all_levels, level_offsets
-from jaxctw.ctw.limits import check_sparse_size, deepest_dense
+from jaxctw.ctw.levels import all_levels, check_sparse_size, deepest_dense, level_offsets
 from jaxctw.ctw.map_tree import Level, log_kt
 from jaxctw.ctw.paths import Paths
 from jaxctw.ctw.sparse import grams

@@ -8,8 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxctw.base.tracing import as_float
 from jaxctw.ctw.sparse.branching import Branching, Evidence
-from jaxctw.ctw.sparse.radix import store
-from jaxctw.ctw.sparse.sorting import take
+from jaxctw.ctw.sparse.radix import store, take
 from jaxctw.ctw.weighting import log_priors
 
 

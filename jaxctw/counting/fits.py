@@ -1,0 +1,103 @@
+"""The score along each coordinate from its five points, and the matrix from the scores."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxctw.base import jackknife
+from jaxctw.base.errors import Errors, standard_error
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.matrices import best_linear_weights, clip_eigenvalues
+from jaxctw.base.status import Status, flag_if
+from jaxctw.base.tracing import einsum
+from jaxctw.counting import tuning
+from jaxctw.counting.curves import cubic_weights, shape_of, truncation_bias
+from jaxctw.counting.rounds import depth_flag
+from jaxctw.counting.tables import Reference, contrast, linked
+from jaxctw.estimate.assembly import Result
+from jaxctw.runtime.workarounds import unbatched_on_cpu
+from jaxctw.steps.stencil import span
+
+
+class AxisFit(NamedTuple):
+    """The score along a coordinate, per step.
+
+    Attributes:
+        slopes: replicates of the score in the chosen link, from the blend and from the safe fit.
+        shifts: the same fits' corrections to `log T(θ)`.
+        linear: whether the link is the linear one.
+        truncation: the relative bias in the information from terms past the cubic.
+    """
+
+    slopes: Float[Array, "2 replicates contexts A"]
+    shifts: Float[Array, "2 replicates contexts A"]
+    linear: Bool[Array, ""]
+    truncation: Float[Array, ""]
+
+
+def fit_axis(
+    tables: Float[Array, "replicates 5 contexts A"],
+    offsets: Float[Array, " 5"],
+    reference: Reference,
+) -> AxisFit:
+    """Blend a precise line with a safe cubic, which takes over as the data contradict the line."""
+    shape = shape_of(tables, offsets, reference)
+    values = linked(tables, reference, shape.linear)
+    coupling = _coupling(jackknife.deviations(reference.whiten(values)))
+    weights = unbatched_on_cpu(best_linear_weights)(jnp.vander(offsets, 2, True), coupling)
+    line, cubic = jnp.split(contrast(jnp.vstack([weights, cubic_weights(offsets)[:2]]), values), 2)
+
+    gap = reference.whiten(cubic[1] - line[1])
+    along = einsum("rc,c->r", gap, reference.whiten(line[1, 0]))
+    surprises = (
+        jnp.abs(along[0]) / (jnp.linalg.norm(jackknife.deviations(along)) + TINY),
+        jackknife.squared_norm(gap).significance(),
+        shape.quadratic.significance(),
+    )
+    surprise = jnp.maximum(jnp.stack(surprises).max(), tuning.CURVE_EVIDENCE)
+    share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
+    shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
+    return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
+
+
+def _coupling(rows: Float[Array, "G points cells"]) -> Float[Array, "points points"]:
+    """The points' covariance, which shared keys cause, with a ridge on their differences' scale."""
+    points = rows.shape[1]
+    covariance = einsum("gpc,gqc->pq", rows, rows)
+    covariance /= jnp.trace(covariance) + TINY
+    differences = (jnp.trace(covariance) - covariance.sum() / points) / (points - 1)
+    return covariance + (jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4) * np.eye(points)
+
+
+def from_scores(
+    replicates: Float[Array, "replicates d d"],
+    safe_replicates: Float[Array, "replicates d d"],
+    truncation: Float[Array, " d"],
+    depth_change: Float[Array, " d"],
+) -> Result:
+    """Remove the bias of squared noise, and widen the errors by each score's relative bias.
+
+    `safe_replicates` come from the fit with the least bias, and `truncation` is what it has left.
+    """
+    both = jnp.stack([replicates, safe_replicates], axis=1)
+    both = (both + both.mT) / 2
+    unclipped, safe = both[0] - jackknife.bias(both)
+    sampling, safe_sampling = jackknife.deviations(both).swapaxes(0, 1)
+    matrix = unbatched_on_cpu(clip_eigenvalues)(unclipped)
+    # A score's bias need not lie along it, so even an entry near zero can take it in full.
+    norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
+    reach = jnp.copysign(jnp.outer(norms, norms), matrix)
+    stretch = jnp.diag(tuning.TRUNCATION * truncation)[:, :, None] * reach[None, :, :] / 2
+    stretch += stretch.mT
+    errors = Errors(
+        jnp.concatenate([sampling, stretch, tuning.DOUBT * (safe - unclipped)[None]]),
+        safe - matrix,
+        jnp.concatenate([safe_sampling, stretch]),
+        len(sampling),
+    )
+    noise = jnp.diag(standard_error(safe_sampling))
+    biased = jnp.any(truncation * jnp.diag(matrix) > tuning.BIAS_ERRORS * noise)
+    status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, jnp.diag(matrix), noise)
+    return Result(matrix, unclipped, errors, status)

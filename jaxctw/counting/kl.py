@@ -1,0 +1,218 @@
+"""The estimator of Shi and Rojas (Algorithm 2): the curvature of the KL rate."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctw.base import jackknife
+from jaxctw.base.checks import check_choice
+from jaxctw.base.errors import Errors, standard_error
+from jaxctw.base.status import Status, flag_if
+from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.types import Numbers, Step
+from jaxctw.counting import cells, tuning
+from jaxctw.counting.curvatures import SCHEMES, Curvatures, Scheme, covariance, lines_of, measure
+from jaxctw.counting.pilot import Given, Reading
+from jaxctw.counting.rounds import (
+    CountingRounds,
+    Design,
+    Run,
+    check_fits,
+    depth_flag,
+    divide_budget,
+)
+from jaxctw.ctw.rates import CTW, ENTROPIES, Entropy, FixedOrder, Model
+from jaxctw.estimate.assembly import Result, labelled
+from jaxctw.estimate.result import Estimate
+from jaxctw.recovery.constrained import check_anchors
+from jaxctw.recovery.directions import as_directions, default_directions, determines_matrix
+from jaxctw.recovery.least_squares import LeastSquares
+from jaxctw.recovery.recover import Recovery, check_recovery
+from jaxctw.runtime.workarounds import unbatched_on_cpu
+from jaxctw.steps.method import Method, Plan
+from jaxctw.steps.problem import Problem, Region, check_step, rounded
+from jaxctw.steps.stencil import span
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KLCurvature(Method):
+    """Measure `uᵀ I u` from KL rates along several directions, and fit the matrix to them.
+
+    The budget is split evenly over the parameter points, each with independent keys. With a
+    given step, every context is counted wherever the tables fit in memory, as in the paper.
+    Otherwise a depth that the budget cannot fill gets one pruned tree for all points.
+
+    Attributes:
+        step: one number, one per coordinate, or a function of the symbols per parameter point.
+            The points are `θ + step * u`. By default a pilot chooses the steps.
+        scheme: "central" (`1 + 2m` points), "one_sided" (`1 + m`) or "richardson" (`1 + 4m`).
+        directions: `(m, d)`, scaled to unit length. By default `e_k` and `(e_k ± e_l)/√2`.
+        entropy: the entropy term, as in `kl_rate`.
+        model: `CTW` or `FixedOrder`.
+        recovery: `LeastSquares` or `ConstrainedFit`. It works in units of the steps.
+    """
+
+    _command = "kl"
+    _counts_contexts = True
+
+    step: Step = None
+    scheme: Literal["central", "one_sided", "richardson"] = "central"
+    directions: Numbers | None = None
+    entropy: Entropy = "frozen"
+    model: Model = CTW()
+    recovery: Recovery = LeastSquares()
+
+    def __post_init__(self) -> None:
+        check_step(self.step)
+        check_choice(self.scheme, "scheme", SCHEMES)
+        check_choice(self.entropy, "entropy", ENTROPIES)
+        check_recovery(self.recovery)
+        if not isinstance(self.model, Model):
+            raise TypeError(f"model={self.model!r} must be jaxctw.CTW() or jaxctw.FixedOrder().")
+
+    def _plan(self, problem: Problem) -> Plan:
+        directions, scheme = self._unit_directions(problem.d), SCHEMES[self.scheme]
+        points, is_given = 1 + len(directions) * len(scheme.multiples), self.step is not None
+        fixed_order = isinstance(self.model, FixedOrder)
+        piloted, prefer_full = None if is_given else True, fixed_order or is_given
+        parts = divide_budget(problem, points, piloted, tuning.KL_GROUPS, prefer_full=prefer_full)
+        if fixed_order and parts.schedule.contexts.room:
+            raise ValueError(
+                f"FixedOrder needs every context of depth={problem.depth}, and their tables do not "
+                "fit in memory. Lower depth, or use model=jaxctw.CTW(), which takes any depth."
+            )
+        check_fits(problem, parts)
+        reach = _reach(directions, scheme)
+        steps = problem.fixed_steps(self.step, parts.symbols, reach) if is_given else None
+        if not is_given and not is_traced((problem.theta, problem.lower, problem.upper, reach)):
+            _require_room(problem, reach)
+        options = scheme, self.model, self.entropy, self.recovery
+        rounds = _CurvatureRounds(parts.batch, parts.schedule, False, *options)
+        return parts.plan(rounds, steps, directions.astype(problem.theta.dtype))
+
+    def _unit_directions(self, d: int) -> Any:
+        if self.directions is None:
+            return default_directions(d)
+        directions = as_directions(self.directions)
+        if directions.shape[1] != d:
+            raise ValueError(
+                f"directions has {directions.shape[1]} columns, but theta has {d} entries. "
+                f"Pass an array of shape (m, {d})."
+            )
+        check_anchors(self.recovery, directions)
+        lengths = (directions**2).sum(1, keepdims=True) ** 0.5
+        if not is_traced(lengths) and not lengths.all():
+            raise ValueError(f"directions[{lengths.argmin()}] is zero. Remove it.")
+        if is_traced(directions):
+            lengths = jnp.where(determines_matrix(directions), lengths, jnp.nan)
+        return directions / lengths
+
+
+@dataclasses.dataclass(frozen=True)
+class _CurvatureRounds(CountingRounds):
+    scheme: Scheme
+    model: Model
+    entropy: str
+    recovery: Recovery
+
+    @property
+    def beta(self) -> float:
+        return getattr(self.model, "beta", 0.5)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """A full tree is analysed whole, as in the paper."""
+        return super().sizes if self.schedule.contexts.room else super().sizes[-1:]
+
+    def design(self, region: Region, given: Given, found: Any) -> Design:
+        symbols, steps, directions = given
+        if steps is None:
+            steps = _best_steps(region, found[0], directions, self.scheme, symbols)
+        down, up = _reach(directions, self.scheme)
+        allowed = (
+            region.allows(down * steps, up * steps, steps).all() & ~jnp.isnan(directions).any()
+        )
+        moves = jnp.pad(_offsets(directions, self.scheme), ((1, 0), (0, 0))) * steps[None, :]
+        lines = lines_of(len(directions), self.scheme)
+        slopes = as_float(np.tile(self.scheme.taylor_weights()[:1], (len(lines), 1, 1)))
+        return Design(region.theta, steps, moves[:, None], lines, slopes, allowed, directions)
+
+    def conclude(self, size: int, surveyed: tuple[Design, Run]) -> tuple[Estimate, None]:
+        (design, run), model = surveyed, self.model
+        groups = run.groups
+        if self.schedule.contexts.room:  # the points share the splits made along any direction
+            groups, model = cells.merged(groups, run.survey.stands, size)[0], FixedOrder()
+        curvatures = measure(groups, self.scheme, model, self.entropy)
+        recover = unbatched_on_cpu(lambda *arrays: _recover(self.recovery, *arrays))
+        result = recover(design.geometry, curvatures, run.survey.depth_change[:, 0])
+        labels = "KLCurvature", self.schedule.contexts.depth
+        return labelled(result, run.status, design.theta, design.steps, *labels), None
+
+
+def _recover(
+    recovery: Recovery, directions: Array, measured: Curvatures, depth_change: Array
+) -> Result:
+    """The errors are those of the fit without its PSD constraint, which would hide them."""
+    weights = covariance(measured.replicates, recovery.weighting)
+    fit = recovery._fit(directions, measured.replicates[0], weights)
+    free = jax.vmap(lambda v: recovery._fit(directions, v, weights).unconstrained)
+    stderr = standard_error(jackknife.deviations(measured.replicates))
+
+    def exceeds(bias: Array, limit: float) -> Array:
+        return jnp.linalg.norm(bias) > limit * jnp.linalg.norm(stderr)
+
+    status = (
+        flag_if(~fit.converged, Status.NOT_CONVERGED)
+        | flag_if(exceeds(measured.step_bias, tuning.BIAS_ERRORS), Status.STEP_BIAS)
+        | flag_if(exceeds(measured.noise_bias, tuning.NOISE_BIAS_ERRORS), Status.WEAK_SIGNAL)
+        | depth_flag(depth_change, measured.replicates[0], stderr)
+    )
+    # The matrix is the paper's. Its interval is centred where the bias of squared noise is gone,
+    # and widened by the step's.
+    debiased = measured.replicates[:1] - measured.noise_bias[None]
+    matrices = free(jnp.concatenate([measured.replicates, debiased]))
+    rows = jackknife.deviations(matrices[:-1])
+    widening = jnp.sqrt(1 + jnp.sum(measured.step_bias**2) / (jnp.sum(stderr**2) + jackknife.TINY))
+    errors = Errors(rows, matrices[-1] - matrices[0], widening * rows, len(rows))
+    return Result(fit.matrix, fit.unconstrained, errors, status)
+
+
+def _offsets(directions: Any, scheme: Scheme) -> Any:
+    """The points besides θ, in steps: by direction, then by multiple."""
+    multiples = np.array(scheme.multiples, directions.dtype)[None, :, None]
+    return (directions[:, None, :] * multiples).reshape(-1, directions.shape[1])
+
+
+def _reach(directions: Any, scheme: Scheme) -> tuple[Any, Any]:
+    """How many steps the points go below and above θ in each coordinate."""
+    offsets = _offsets(directions, scheme)
+    return (-offsets).max(0, initial=0), offsets.max(0, initial=0)
+
+
+def _require_room(problem: Problem, reach: tuple[Any, Any]) -> None:
+    below, above = problem.room()
+    for k in np.flatnonzero((reach[0] > 0) & (below <= 0) | (reach[1] > 0) & (above <= 0)):
+        raise ValueError(
+            f"{problem.simulator.layout.names[k]} is on one of its bounds, so every step of this "
+            "scheme would leave them. Use ScoreRegression, which can step to one side."
+        )
+
+
+def _best_steps(
+    region: Region, reading: Reading, directions: Array, scheme: Scheme, symbols: Array
+) -> Float[Array, " d"]:
+    """Balance the scheme's bias, `(t x)**order` at `t` pilot steps, against its noise, `1/t`."""
+    _, half_width = span(reading.offsets)
+    effect = jnp.sqrt(reading.effects.observed[:, 0] + jackknife.TINY) / half_width
+    noise = scheme.noise_gain() / (effect * symbols**0.5)
+    bias = ((0.1 * reading.amplitude**2 + reading.cubic) / half_width**2) ** (scheme.order / 2)
+    factor = (noise / (scheme.order**0.5 * bias + jackknife.TINY)) ** (1 / (scheme.order + 1))
+    factor = jnp.minimum(jnp.where(reading.seen, factor, 1), reading.headroom())
+    steps = jnp.minimum(rounded(reading.step * factor), reading.step)
+    for room, reach in zip(region.room(), _reach(directions, scheme), strict=True):
+        steps = jnp.where(reach * steps > room, room / jnp.where(reach > 0, reach, 1), steps)
+    return steps

@@ -1,1 +1,0 @@
-"""The curvature of the KL rate: the method of Shi and Rojas."""

@@ -1,1 +1,0 @@
-"""Score regression on context trees: the default for short memory."""

@@ -1,1 +1,0 @@
-"""From counts at nearby parameter points to scores. Knows no simulator."""

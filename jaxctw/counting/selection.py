@@ -1,0 +1,186 @@
+"""Choose one context tree for several parameter points, by the product of their CTW evidence.
+
+The choice cannot then differ between the points, and memory that only a perturbation creates is
+still seen.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxctw.base.tracing import as_float, carry_like, einsum
+from jaxctw.counting import tuning, unheld
+from jaxctw.counting.cells import map_within_memory
+from jaxctw.counting.schedule import Contexts
+from jaxctw.counting.tables import mean_square
+from jaxctw.ctw.candidates import VISITS_TO_GROW, CandidateTree, full_splits, full_tree
+from jaxctw.ctw.kt import (
+    deviance_terms,
+    frequencies,
+    kt_predictor,
+    stirling_remainder,
+    total_remainder,
+)
+from jaxctw.ctw.levels import depth_of
+from jaxctw.runtime.workarounds import stored
+
+Nodes = Int[Array, "nodes points A"]
+
+_TIE = 1e-3  # log odds; a node with one visited child, or none, has odds of 0 but for rounding
+
+
+class Splits(NamedTuple):
+    """What the counts of all points say about each split.
+
+    Attributes:
+        odds: the posterior log odds of stopping, as in `ctw.weighting.weigh`.
+        gains: the log likelihood that is gained by fitting its children apart.
+    """
+
+    odds: Float[Array, " splits"]
+    gains: Float[Array, " splits"]
+
+    @property
+    def likely(self) -> Bool[Array, " splits"]:
+        """Those that are more likely made than not, given that their node is reached."""
+        return self.odds < -_TIE
+
+
+def weigh_splits(tree: CandidateTree, nodes: Nodes, beta: float = 0.5) -> Splits:
+    """Run CTW. A symbol that never occurs is not counted among a node's parameters."""
+    size, totals = tree.alphabet_size, stored(nodes.sum(-1))
+    letters = jnp.count_nonzero(nodes[0].sum(0)).clip(2)
+    stop = _row_sums(stirling_remainder(nodes.ravel(), 0.5), len(nodes))
+    stop -= _row_sums(total_remainder(totals.ravel(), letters, size), len(nodes))
+    laws = frequencies(nodes[tree.parents])[:, None]
+    expected = stored(as_float(tree.children(totals))[..., None] * laws)
+    gains = _row_sums(deviance_terms(nodes[1:].ravel(), expected.ravel()), len(tree.parents))
+    here, further = math.log(beta) + stop[tree.parents], math.log1p(-beta) + gains
+    weighted = tree.upward(stop, lambda children: jnp.logaddexp(here, further + children))
+    return Splits(here - further - tree.children(weighted).sum(1), gains)
+
+
+def chosen_splits(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, " splits"]:
+    """The likely splits, and those at well visited nodes that a likelihood ratio supports.
+
+    CTW drops memory that is too weak to pay for its parameters, and that can bias the scores by
+    more than their noise. A fixed and lighter penalty keeps most of it.
+    """
+    totals = nodes.sum(-1)
+    visited = totals.min(1)[tree.parents] > tuning.WELL_VISITED * tree.alphabet_size
+    rows = jnp.count_nonzero(tree.children(totals), 1)
+    columns = jnp.count_nonzero(nodes, -1)[tree.parents]
+    parameters = as_float(jnp.sum((rows - 1) * (columns - 1), 1))
+    profit = jnp.where(visited, 2 * splits.gains - tuning.SPLIT_PENALTY * parameters, -jnp.inf)
+    nothing = carry_like(jnp.zeros(len(nodes), profit.dtype), profit)
+    best = tree.upward(nothing, lambda below: (profit + below).clip(0))
+    return splits.likely | (best[tree.parents] > _TIE)
+
+
+def _row_sums(terms: Array, rows: int) -> Array:
+    """Flat terms, stored before they are summed, vectorize on a CPU: that is four times as fast."""
+    return stored(terms).reshape(rows, len(terms) // max(rows, 1)).sum(1)
+
+
+class Survey(NamedTuple):
+    """The findings for each line: a set of points that share a tree.
+
+    Attributes:
+        stands: the node that stands for each leaf, in the tree that was chosen.
+        depth_change: how much memory that the trees do not hold changes each slope's information.
+    """
+
+    stands: Int[Array, "lines leaves"]
+    depth_change: Float[Array, "lines slopes"]
+
+
+def survey(
+    tree: CandidateTree,
+    totals: Int[Array, "points counted A"],
+    cells: Int[Array, "points windows window"],
+    lines: Int[ArrayLike, "lines members"],
+    weights: Float[ArrayLike, "lines slopes members"],
+    beta: float = 0.5,
+) -> Survey:
+    """Select a tree for each row of points in `lines`, which starts with θ.
+
+    Args:
+        tree: the contexts that the estimate may use.
+        totals: counts at its leaves or, for a full tree, perhaps a few levels deeper.
+        cells: those of stretches of the paths, for the test of distant memory.
+        lines: the points of each line.
+        weights: of a line's points in each slope.
+        beta: the prior weight of stopping at a node.
+    """
+    size = tree.alphabet_size
+    counted = tree if tree.moves is not None else full_tree(size, depth_of(totals))
+    allowed = np.arange(len(counted.parents)) < len(tree.parents)
+
+    def of_line(line: tuple[Array, Array]) -> Survey:
+        members, weights = line
+        nodes = counted.node_counts(totals[members].swapaxes(0, 1))
+        splits = weigh_splits(counted, nodes, beta)
+        kept = chosen_splits(counted, nodes, splits) & allowed
+        stands = counted.pruned(jnp.stack([kept, kept | splits.likely][: 2 - allowed.all()], 1))
+        tables = kt_predictor(nodes[stands[tree.leaves, 0]]).swapaxes(0, 1)
+        visits = nodes[tree.leaves].sum(-1).T
+        missed = functools.partial(unheld.missed_information, cells[members], tables, visits)
+        change = jax.vmap(missed)(weights)
+        if not allowed.all():
+            deeper, own = (_information(counted, nodes, stands[:, i], weights) for i in (1, 0))
+            change = jnp.maximum(change, jnp.abs(deeper - own))
+        return Survey(stands[tree.leaves, 0], change)
+
+    work = jnp.size(lines) * (totals[0].size + cells[0].size)
+    return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
+
+
+def _information(tree: CandidateTree, nodes: Array, stands: Array, weights: Array) -> Array:
+    """Each slope's information on the pruned tree that `stands` describes."""
+    tables = kt_predictor(nodes[stands[tree.leaves]])
+    slopes = einsum("kp,spa->ksa", weights, jnp.log(tables / tables[:, :1]))
+    visits = as_float(nodes[tree.leaves, 0].sum(-1, keepdims=True))
+    return mean_square(slopes, (visits / jnp.maximum(visits.sum(), 1))[None], tables[None, :, 0])
+
+
+class Trial(NamedTuple):
+    """How a tree did.
+
+    Attributes:
+        unheld: the share of the next symbol's variance that the past outside the tree explains,
+            at the worst point. It is 0 unless that is significant.
+        depth: the longest context that CTW keeps.
+    """
+
+    unheld: Float[Array, ""]
+    depth: Int[Array, ""]
+
+
+def try_tree(alphabet_size: int, depth: int, paths: Int[ArrayLike, "points paths length"]) -> Trial:
+    """Fit one tree of at most `depth` to paths at several parameter points, as an estimate does.
+
+    The sizes are static. After its first `depth`, a path needs 16 symbols, or 1024 for all lags.
+    """
+    paths = jnp.asarray(paths)
+    points, _, length = paths.shape
+    cost = alphabet_size * max(alphabet_size - 2, 1)  # a split's parameters, but for a spare symbol
+    room = max(paths.size // (VISITS_TO_GROW * cost), 1)
+    grown = full_splits(alphabet_size, depth) > room
+    tree = Contexts(alphabet_size, depth, depth, grown * room).tree(paths)
+    sample = jnp.moveaxis(paths, 2, 0)
+    owners = jnp.arange(points, dtype=jnp.int32).repeat(paths.shape[1])[None]
+    empty = jnp.zeros((points, len(tree.leaves), alphabet_size), jnp.int32)
+    nodes = tree.node_counts(tree.count(empty, sample.reshape(length, -1), owners).swapaxes(0, 1))
+    splits = weigh_splits(tree, nodes)
+    kept = jnp.stack([splits.likely, chosen_splits(tree, nodes, splits)], 1)
+    own, deeper = tree.pruned(kept)[tree.leaves].T
+    tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
+    visits = nodes[tree.leaves].sum(-1).T
+    share = unheld.predictable_share(unheld.window_cells(tree, sample), tables, visits)
+    used = jnp.where(nodes[own].any((1, 2)), own, 0)  # a deeper node has a higher number
+    return Trial(share, tree.level(used.max()))

@@ -1,1 +1,0 @@
-"""From a simulator and a budget, or from stored runs, to counts."""

@@ -1,0 +1,105 @@
+"""Memory that a context tree does not hold, and how much it would change the information.
+
+Any function of a symbol, less its mean given the context, is a residual of the tree.
+What is found matters in three ways, which are added:
+
+- The tree's score has a long-run variance other than its variance (Godambe's `S` and `H`).
+- The past predicts a part of that score, which a true score does not allow.
+- The correlations move with θ, and so carry information of their own.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.tracing import as_float, einsum, kept_sum
+from jaxctw.counting import tuning
+from jaxctw.counting.tables import centred
+from jaxctw.ctw.candidates import CandidateTree
+from jaxctw.diagnostics import memory
+from jaxctw.diagnostics.memory import SHORTEST_WINDOW, window_within
+from jaxctw.runtime.workarounds import stored
+
+
+def window_cells(tree: CandidateTree, sample: Int[Array, "length points paths"]) -> Array:
+    """The sample's cells as `(points, windows, window)`."""
+    cells = tree.cells(sample.reshape(len(sample), -1))
+    window = window_within(len(cells))
+    return cells[len(cells) % window :].T.reshape(sample.shape[1], -1, window)
+
+
+def missed_information(
+    cells: Int[Array, "points windows window"],
+    tables: Float[Array, "points leaves A"],
+    visits: Int[Array, "points leaves"],
+    weights: Float[Array, " points"],
+) -> Float[Array, ""]:
+    """By about how much unheld memory changes the information of the slope with these `weights`.
+
+    It is zero unless the memory is significant.
+    """
+    if cells.shape[-1] < SHORTEST_WINDOW:
+        return as_float(0)
+    score = einsum("p,psa->sa", weights, jnp.log(tables / tables[:1]))
+    score = centred(jnp.broadcast_to(score, tables.shape), tables)
+    functions = jnp.concatenate([score[None], _residuals(tables)])
+    residuals, variances = _standardized(functions, tables, visits)
+
+    # A long step can lengthen the memory. So the score is tested without the outermost points,
+    # where there are others besides θ, which is the first.
+    inner = (jnp.abs(weights) < 0.9 * jnp.abs(weights).max()).at[0].set(True) | (len(weights) < 5)
+    count, mean = len(residuals), inner / as_float(inner.sum())
+    pairs = [(0, j) for j in range(count)]
+    pairs += [(i, j) for i in range(1, count) for j in range(1, count)]
+    moving = (np.arange(len(pairs)) >= count)[:, None]
+    by_point = jnp.where(moving, weights[None], mean[None])
+    sums = memory.lag_sums(_along(residuals, cells), np.array(pairs), by_point)
+    explained = memory.explained(sums)
+
+    # The sums from the first lag give `S / H - 1`, whose upper tail is normal on the log scale.
+    # They need less evidence once memory is certain.
+    first = sums.starts == 0
+    drift, noise = 2 * sums.values[0, first], 2 * jnp.sqrt(sums.variances[0, first])
+    evidence = jnp.maximum(jnp.log1p(jnp.maximum(drift, 0)), -drift)
+    needed = jnp.where(explained.sum() > 0, 2, tuning.DRIFT_SCORE)
+    drift = jnp.where(evidence > needed * noise, jnp.abs(drift) - noise, 0).max()
+    return variances[0].mean() * (drift + explained[:count].sum()) + explained[count:].sum()
+
+
+def predictable_share(
+    cells: Int[Array, "points windows window"],
+    tables: Float[Array, "points leaves A"],
+    visits: Int[Array, "points leaves"],
+) -> Float[Array, ""]:
+    """The share of the residuals' variance that their past explains, at the worst point."""
+    residuals, _ = _standardized(_residuals(tables), tables, visits)
+    return jax.vmap(memory.predictable_share, 1)(_along(residuals, cells)).max()
+
+
+def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
+    """The lowest cosines over the alphabet, less their means given the context."""
+    size = tables.shape[-1]
+    waves = np.arange(1, min(size, tuning.RESIDUAL_CHANNELS + 1))
+    cosines = as_float(np.cos(np.pi * np.outer(waves, np.arange(size) + 0.5) / size))
+    shape = (len(waves), *tables.shape)
+    return centred(jnp.broadcast_to(cosines[:, None, None], shape), tables[None])
+
+
+def _standardized(functions: Array, tables: Array, visits: Array) -> tuple[Array, Array]:
+    """Functions of a cell `(channels, points, cells)`, at unit variance; and their variances."""
+    mass = as_float(visits) / as_float(jnp.maximum(visits.sum(1, keepdims=True), 1))
+    flat = functions.reshape(*functions.shape[:2], -1)
+    variances = kept_sum((mass[..., None] * tables).reshape(1, len(tables), -1) * flat**2, 2)
+    return flat * jax.lax.rsqrt(variances + TINY), variances[..., 0]
+
+
+def _along(
+    functions: Float[Array, "channels points cells"], cells: Int[Array, "points windows window"]
+) -> Float[Array, "channels points windows window"]:
+    """The functions' values along the paths. A cell past the last holds nothing."""
+    values = jnp.pad(functions, ((0, 0), (0, 0), (0, 1)))
+    firsts = values.shape[2] * np.arange(len(cells), dtype=np.int32)
+    places, rows = stored(cells + firsts[:, None, None]), stored(values.reshape(len(values), -1))
+    return stored(jax.vmap(lambda row: jnp.take(row, places, mode="clip"))(rows))

@@ -1,0 +1,61 @@
+"""What a plain call says of a finished estimate: errors for bad input, and notes."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxctw.base.status import Status
+from jaxctw.base.tracing import is_traced
+from jaxctw.data.missing import advice_on
+from jaxctw.estimate.result import Estimate
+from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.steps.batch import Request, raw_paths
+from jaxctw.steps.problem import Problem
+
+_INSPECTED = 32  # paths, which show how a simulator fails
+
+
+def reviewed(estimate: Estimate, problem: Problem, key: Array, length: int) -> Estimate:
+    """Of an estimate from paths of this `length`. Under a transformation nothing is known."""
+    if is_traced(estimate):
+        return estimate
+    status, readout = Status(int(estimate.status)), problem.readout
+    if Status.NOT_FINITE in status:
+        raise ValueError(why_not_finite(problem, key, length))
+    if Status.INVALID_SYMBOLS in status:
+        size = readout.alphabet_size - (readout.missing is not None)
+        given = f"alphabet={readout.alphabet}" if readout.alphabet else f"alphabet_size={size}"
+        raise ValueError(
+            f"The simulator's output does not fit {given}. {Status.INVALID_SYMBOLS.explain()[0]} "
+            "If it fails only away from theta, pass bounds."
+        )
+    if Status.INVALID_ARGUMENT in status:
+        raise ValueError(
+            f"The steps {estimate.steps} are too small to change theta={problem.theta} accurately "
+            f"in {problem.theta.dtype}. Widen bounds, centre the parameter, or enable "
+            "jax_enable_x64."
+        )
+    leash = problem.region(problem.simulator.traced(length).program).leash
+    is_idle = np.isfinite(leash) & (np.diag(estimate.matrix) <= 2 * np.diag(estimate.stderr))
+    notes = (
+        f"{estimate.names[k]} showed no effect. For a simulator outside JAX, such a parameter is "
+        f"moved by at most {leash[k]:.3g}. To look further, pass bounds with both ends for it."
+        for k in np.flatnonzero(is_idle)
+    )
+    return dataclasses.replace(estimate, notes=(*estimate.notes, *notes))
+
+
+def why_not_finite(problem: Problem, key: Array, length: int) -> str:
+    """The explanation of `NOT_FINITE`, with advice that suits a few more paths at θ."""
+    program, constants, *_ = problem.simulator.traced(length)
+    origin = np.zeros((_INSPECTED, problem.d), problem.theta.dtype)
+    request = Request(origin, -1 - np.arange(_INSPECTED, dtype=np.int32))  # type: ignore[arg-type]
+    run = compiled(raw_paths, program, effort=Effort.QUICK)
+    paths = np.asarray(run(constants, problem.region(program), key, request))
+    if np.isfinite(paths).all():
+        return Status.NOT_FINITE.explain()[0]
+    return (
+        "The simulator returned NaN or infinity at theta itself. Leaving those runs out would bias "
+        f"the result, so mend the simulator if they are failures. {advice_on(paths)}"
+    )

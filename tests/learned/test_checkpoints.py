@@ -1,0 +1,156 @@
+"""Costly runs: they are saved, resumed and extended. All cases share one size."""
+
+import errno
+import functools
+import json
+import os
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxctw
+from tests.simulators import KEY
+
+THETA = {"idle": 3.4, "rate": 0.5}
+CALLS = []
+
+
+def events(rng, theta, steps, gain=1.0):
+    """The times of a Poisson process up to time 1. Its log rate has the information `exp(rate)`."""
+    CALLS.append(theta)
+    times = np.cumsum(rng.exponential(np.exp(-gain * theta["rate"]), steps))
+    return times[times < 1]
+
+
+HOST = jaxctw.host_simulator(events, dtype=float)
+
+
+def learn(folder, runs=3000, simulate=HOST, theta=THETA, key=KEY, **options):
+    CALLS.clear()
+    options = {"steps": 8, "missing": np.nan, "checkpoint": folder} | options
+    return jaxctw.learn_score(simulate, theta, key, runs, **options)
+
+
+def snapshot(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    return folder, learn(folder), len(CALLS)
+
+
+@pytest.fixture
+def folder(first, tmp_path):
+    return shutil.copytree(first[0], tmp_path / "copy")
+
+
+def assert_covers(estimate):
+    lower, upper = estimate.interval(0.999)
+    assert 0.5 * np.exp(0.5) < lower[1, 1] < np.exp(0.5) < upper[1, 1] < 1.6 * np.exp(0.5), estimate
+
+
+def test_every_run_is_saved_padded_with_its_theta(first):
+    folder, score, calls = first
+    runs, thetas = jaxctw.load_runs(folder)
+    assert runs.shape == (calls, 8) == (score.information.symbols, 8)
+    assert_allclose(thetas[0], [3.4, 0.5])
+    counts = np.isfinite(runs).sum(1) - np.exp(thetas[:, 1].clip(max=1.5))
+    assert abs(counts.mean()) < 4 * counts.std() / calls**0.5
+    assert_covers(score.information)
+
+
+def test_an_idle_log_rate_stays_under_forty_times_its_value(first):
+    assert np.exp(np.abs(jaxctw.load_runs(first[0])[1][:, 0] - 3.4).max()) < 40
+    (note,) = first[1].information.notes
+    assert note.startswith("idle showed no effect")
+
+
+def test_the_score_pads_runs_of_unequal_lengths(first):
+    assert_array_equal(
+        first[1]([[0.2, 0.7], []]), first[1]([[0.2, 0.7] + 6 * [np.nan], 8 * [np.nan]])
+    )
+
+
+def test_a_larger_budget_simulates_only_what_is_new_and_uses_all(first, folder):
+    before, found = snapshot(folder), learn(folder, 6500).information
+    assert len(CALLS) == found.symbols - first[2] + 8  # eight are made again, as a check
+    assert len(jaxctw.load_runs(folder)[0]) == found.symbols > 6400
+    assert before.items() <= snapshot(folder).items()
+    assert found.stderr[1, 1] < first[1].information.stderr[1, 1]
+    assert_covers(found)
+    assert_allclose(learn(folder, 6500).information.matrix, found.matrix, atol=1e-6)
+    assert len(CALLS) == 8
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+def test_a_call_that_is_cut_short_resumes_to_the_unbroken_result(
+    first, tmp_path, error, monkeypatch
+):
+    def fail_after_twenty(descriptor, fsync=os.fsync):
+        if len(list(tmp_path.glob("runs-*"))) == 20:
+            raise error
+        fsync(descriptor)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail_after_twenty)
+        with pytest.raises(type(error)):
+            learn(tmp_path)
+    saved = len(jaxctw.load_runs(tmp_path)[0])
+    assert_array_equal(learn(tmp_path).information.matrix, first[1].information.matrix)
+    assert len(CALLS) == first[2] - saved + 8
+
+
+def test_a_damaged_file_and_a_lost_manifest_are_made_again(first, folder):
+    path = sorted(folder.glob("runs-*"))[30]
+    path.write_bytes(path.read_bytes()[:-50])
+    (folder / "runs.json").unlink()
+    with pytest.warns(UserWarning, match=path.name):
+        assert_array_equal(learn(folder).information.matrix, first[1].information.matrix)
+    assert len(jaxctw.load_runs(folder)[0]) == first[2]
+
+
+@pytest.mark.parametrize(
+    ("changes", "what"),
+    [
+        ({"key": jax.random.key(1)}, "another key"),
+        ({"theta": THETA | {"rate": 0.51}}, "another theta"),
+        ({"steps": 9}, "another simulator"),
+        ({"bounds": ({"idle": 3.3, "rate": 0}, None)}, "other bounds"),
+        (
+            {"simulate": jaxctw.host_simulator(functools.partial(events, gain=1.01), dtype=float)},
+            "another simulator",
+        ),
+    ],
+)
+def test_another_experiment_is_refused_and_nothing_changes(folder, changes, what):
+    before = snapshot(folder)
+    with pytest.raises(ValueError, match=what):
+        learn(folder, 6000, **changes)
+    assert snapshot(folder) == before
+
+
+def test_a_newer_format_asks_for_an_upgrade(folder):
+    (folder / "runs.json").write_text(json.dumps({"format": "jaxctw-runs", "version": 2}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        jaxctw.load_runs(folder)
+
+
+def test_short_runs_need_a_marker_and_a_checkpoint_needs_a_plain_call(tmp_path):
+    with pytest.raises(ValueError, match=r"missing=numpy\.nan"):
+        learn(None, missing=None)
+    with pytest.raises(TypeError, match="jit"):
+        jax.eval_shape(lambda key: learn(tmp_path, key=key), KEY)
+
+
+def test_the_version_1_sample_opens_and_goes_on(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "data/runs-v1", tmp_path / "runs")
+    runs, thetas = jaxctw.load_runs(folder)
+    assert (runs.shape, thetas.shape, runs.dtype) == ((280, 8), (280, 2), np.float32)
+    assert_covers(learn(folder).information)
+    assert_array_equal(jaxctw.load_runs(folder)[0][:280], runs)
