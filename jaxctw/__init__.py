@@ -25,8 +25,15 @@ from jaxctw.decisions.planning import (
     sample_size,
     sample_size_interval,
 )
+from jaxctw.decisions.precision import (
+    Identifiability,
+    StandardErrors,
+    identifiability,
+    standard_errors,
+)
 from jaxctw.decisions.summary import Summary, summarize
 from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
+from jaxctw.design.search import BestDesign, optimize_design
 from jaxctw.estimate.result import Estimate
 from jaxctw.experiment import experiment_from_samples, experiment_information, learn_score
 from jaxctw.fisher import fisher_information, suggest_settings
@@ -45,16 +52,19 @@ from jaxctw.study.results import load_study
 __all__ = [
     "CTW",
     "Allocation",
+    "BestDesign",
     "ConstrainedFit",
     "ContextTree",
     "Estimate",
     "FixedOrder",
+    "Identifiability",
     "KLCurvature",
     "LearnedScore",
     "LeastSquares",
     "MapTree",
     "Score",
     "ScoreRegression",
+    "StandardErrors",
     "Status",
     "Summary",
     "__version__",
@@ -74,6 +84,7 @@ __all__ = [
     "fisher_from_samples",
     "fisher_information",
     "host_simulator",
+    "identifiability",
     "kl_rate",
     "learn_score",
     "load_runs",
@@ -81,6 +92,7 @@ __all__ = [
     "marginalize",
     "merge_channels",
     "minimal_directions",
+    "optimize_design",
     "quantile_edges",
     "quantize",
     "recover",
@@ -90,6 +102,7 @@ __all__ = [
     "sample_size_interval",
     "sequential_predict",
     "sources",
+    "standard_errors",
     "suggest_offsets",
     "suggest_settings",
     "summarize",

@@ -10,14 +10,17 @@ import math
 import os
 import re
 import sys
+import traceback
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 import numpy as np
 
 import jaxctw
 from jaxctw import sources
+from jaxctw.base.checks import positive_number
+from jaxctw.decisions.combining import mean_of
 from jaxctw.estimate.display import text_table
 from jaxctw.runtime import disk_cache
 from jaxctw.steps.method import known_methods
@@ -30,6 +33,9 @@ _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
     "pattern_chain": (sources.pattern_chain, np.log([1, 3 / 7, 17 / 3, 3 / 17]).tolist(), 5),
     "hidden_markov": (sources.hidden_markov, 0.0, 10),
 }
+
+
+_PLAIN = str.maketrans({"±": "+/-", "·": "*", "θ": "theta", "é": "e"})
 
 
 def run() -> int:
@@ -49,16 +55,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.nullcontext() if args.no_cache else disk_cache.keeping_programs():
             with contextlib.redirect_stdout(sys.stderr):  # a simulator's prints would spoil --json
                 estimate, exact = _estimate(args)
-            report = _as_json(estimate, exact) if args.json else _as_text(estimate, exact)
+            table = _standard_errors(estimate, args.standard_errors)
+            report = (_as_json if args.json else _as_text)(estimate, exact, table)
     except (ValueError, TypeError, OSError, LookupError, AttributeError) as error:
         notes = [x for x in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in x]
         if isinstance(error, LookupError | AttributeError) and not notes:
             raise  # not from a simulator's use of theta, so the traceback is needed
         cause = f"no key {error}." if isinstance(error, KeyError) else error
-        print("jaxctw: error:", cause, *notes, file=sys.stderr)
+        _print(" ".join(["jaxctw: error:", str(cause), *notes]), sys.stderr)
         return 2
-    print(report)
+    _print(report, sys.stdout)
     return int(np.isnan(estimate.matrix).any())
+
+
+def _print(text: str, stream: TextIO) -> None:
+    """In whatever the stream can encode, since a result must not be lost to its locale."""
+    try:
+        text.encode(encoding := stream.encoding or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
+    print(text, file=stream)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -104,7 +120,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--channels", type=int, help="with --host: for paths of shape (length, channels)")
     add("--seed", type=int, default=0, help="of the random key (default: 0)")
     add("--replications", type=float, help="repeat the estimate, and summarize the runs")
-    add("--checkpoint", metavar="FOLDER", help="save replications here, and resume from here")
+    add(
+        "--checkpoint",
+        metavar="FOLDER",
+        help="save and resume replications, or an experiment's runs",
+    )
+    add("--standard-errors", type=float, metavar="N", help="report what N runs or steps can tell")
     add("--same-study", action="store_true", help="resume although the simulator looks different")
     add("--json", action="store_true", help="print JSON")
     add("--no-cache", action="store_true", help="keep no compiled programs in your cache folder")
@@ -123,8 +144,10 @@ def _use_every_core() -> None:
 
 
 def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | None]:
-    if args.checkpoint is not None and args.replications is None:
-        raise ValueError("--checkpoint stores replications. Add --replications.")
+    if args.checkpoint is not None and args.replications is None and args.runs is None:
+        raise ValueError("--checkpoint stores replications, or runs. Add --replications or --runs.")
+    if args.standard_errors is not None:
+        positive_number(args.standard_errors, "--standard-errors")
     if not args.host and (args.dtype or args.channels is not None):
         raise ValueError("--dtype and --channels describe a simulator outside JAX. Add --host.")
     if not -(2**31) <= args.seed < 2**32:
@@ -177,6 +200,7 @@ def _experiment(args: argparse.Namespace, simulate: Any, theta: Any) -> Any:
     bounds = _numbers(args.lower, "--lower"), _numbers(args.upper, "--upper")
     options = {"runs": args.runs, "bounds": bounds, "missing": args.missing}
     options["steps"] = args.path_length
+    options["checkpoint"] = args.checkpoint if args.replications is None else None
     return functools.partial(jaxctw.experiment_information, simulate, theta, **options)
 
 
@@ -213,6 +237,13 @@ def _source(name: str) -> tuple[Any, Any, int | None]:
         raise ValueError(
             f"Cannot import {module!r}: {error}. Check its name and folder."
         ) from error
+    except Exception as error:  # its syntax, its encoding, or anything that it does as it loads
+        frames = [x for x in traceback.extract_tb(error.__traceback__) if x.name == "<module>"]
+        place = f" at line {frames[-1].lineno} of {frames[-1].filename}" if frames else ""
+        raise ValueError(
+            f"Cannot load {module!r}: {type(error).__name__}{place}: {error}. It must be Python "
+            "that runs, saved as UTF-8."
+        ) from error
     if function not in members:
         raise ValueError(f"{module} has nothing named {function!r}. Check the function's name.")
     return members[function], None, None
@@ -246,21 +277,35 @@ def _numbers(words: Sequence[str] | None, flag: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def _as_text(estimate: jaxctw.Estimate, exact: np.ndarray | None) -> str:
+def _standard_errors(estimate: jaxctw.Estimate, n: float | None) -> jaxctw.StandardErrors | None:
+    if n is None or np.isnan(estimate.matrix).any():
+        return None
+    return jaxctw.standard_errors(mean_of(estimate) if estimate.status.ndim else estimate, n)
+
+
+def _as_text(estimate: jaxctw.Estimate, exact: np.ndarray | None, table: Any) -> str:
     lines = [repr(estimate)]
     if estimate.status.ndim:
         lines.append(repr(jaxctw.summarize(estimate, exact)))
     if exact is not None:
         cells = [[f"{value:.5g}" for value in row] for row in exact]
         lines.append("Exact\n" + text_table(estimate.names, cells))
-    return "\n\n".join(lines)
+    return "\n\n".join(lines + [repr(table)] * (table is not None))
 
 
-def _as_json(estimate: jaxctw.Estimate, exact: np.ndarray | None) -> str:
+def _as_json(estimate: jaxctw.Estimate, exact: np.ndarray | None, table: Any) -> str:
     def strict(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     report = estimate.to_dict() | {"exact": None if exact is None else exact.tolist()}
     if estimate.status.ndim:
         report["summary"] = jaxctw.summarize(estimate, exact).to_dict()
+    if table is not None:
+        columns = {
+            "n": table.n,
+            "absolute": table.absolute,
+            "relative": table.relative,
+            "interval": table.interval(),
+        }
+        report["standard_errors"] = {name: np.asarray(x).tolist() for name, x in columns.items()}
     return json.dumps(jax.tree.map(strict, report))

@@ -4,6 +4,7 @@ Each function draws on `ax`, or on new axes, and returns the axes.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -11,15 +12,15 @@ import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_choice, check_fraction
-from jaxctw.base.types import Numbers
+from jaxctw.base.types import Interest, Numbers
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.tree import ContextTree, SparseContextTree
 from jaxctw.decisions.allocation import drawn_criteria, interval_about
-from jaxctw.decisions.combining import comparable, unstacked
-from jaxctw.decisions.information import as_information
-from jaxctw.decisions.optimal_weights import criterion
+from jaxctw.decisions.combining import comparable, mean_of, unstacked
+from jaxctw.decisions.information import as_information, of_interest, parameter_indices
+from jaxctw.decisions.optimal_weights import Aim
 from jaxctw.decisions.planning import cramer_rao
-from jaxctw.decisions.transforms import parameter_indices
+from jaxctw.decisions.summary import summarize
 from jaxctw.estimate.display import plus_minus, quantity
 from jaxctw.estimate.result import Estimate
 
@@ -33,6 +34,7 @@ except ImportError as error:
     ) from error
 
 __all__ = [
+    "against_budget",
     "against_depth",
     "against_step",
     "designs",
@@ -54,9 +56,9 @@ def matrix(information: Estimate | Numbers, ax: Axes | None = None) -> Axes:
 
     A cell's number is the entry, in the parameters' units. Its colour, and the figure in brackets,
     is the correlation of the two scores, `I[k, l] / sqrt(I[k, k] I[l, l])`, which has no units.
-    That is always 1 on the diagonal, so the diagonal is grey.
+    That is always 1 on the diagonal, so the diagonal is grey. A study's replications are averaged.
     """
-    checked, ax = as_information(information), _axes(ax)
+    checked, ax = as_information(_averaged(information)), _axes(ax)
     unit, d = np.asarray(checked.normalized()[0]), len(checked.names)
     colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
     image = ax.imshow(np.ma.array(unit, mask=np.eye(d, dtype=bool)), cmap=colours, vmin=-1, vmax=1)
@@ -98,7 +100,7 @@ def ellipses(
     They are centred on an estimate's `theta`, and otherwise on zero.
     """
     check_fraction(level, "level", 0.95)
-    checked = as_information(information)
+    checked = as_information(information := _averaged(information))
     pair = parameter_indices(checked.names, parameters)
     if len(pair) != 2:
         raise ValueError(f"parameters={parameters!r} must name two different parameters.")
@@ -122,8 +124,45 @@ def ellipses(
     return ax
 
 
+def against_budget(
+    results: Estimate | Sequence[Estimate], truth: Numbers, *, ax: Axes | None = None
+) -> Axes:
+    """The mean relative error against the budget, on log axes, with two standard errors.
+
+    `results` is a study over a grid, or a list of studies. Each setting of the grid's other columns
+    has a line, and the legend gives its slope. `truth` is one matrix, or one for each point.
+    """
+    points, settings = _points(results), np.array(_settings(results, "budget", "runs"))
+    columns, shape = getattr(results, "_columns", None) or {}, points[0].matrix.shape[-2:]
+    budgets = np.array(columns.get("budget") or columns.get("runs") or [x.symbols for x in points])
+    truths = np.asarray(truth, float)
+    if truths.size not in (math.prod(shape), len(points) * math.prod(shape)):
+        raise ValueError(
+            f"truth has shape {truths.shape}. Pass one {shape} matrix, or one per point."
+        )
+    truths = np.broadcast_to(truths.reshape(-1, *shape), (len(points), *shape))
+    summaries = (
+        summarize(x.matrix.reshape(-1, *shape), y) for x, y in zip(points, truths, strict=True)
+    )
+    errors, doubts = np.array([(x.relative_error, x.stderr["relative_error"]) for x in summaries]).T
+    ax = _axes(ax)
+    for setting in dict.fromkeys(settings):
+        own = np.flatnonzero(settings == setting)
+        own, labels = own[np.argsort(budgets[own])], [setting]
+        if len(set(budgets[own])) > 1:
+            slope = np.polyfit(np.log(budgets[own]), np.log(errors[own]), 1)[0]
+            labels.append(f"slope {slope:.2f}")
+        label = ": ".join(filter(None, labels)) or "one budget"
+        ax.errorbar(budgets[own], errors[own], 2 * doubts[own], fmt="o-", capsize=3, label=label)
+    ax.set(
+        xscale="log", yscale="log", xlabel=f"budget, in {points[0].per}s", ylabel="relative error"
+    )
+    ax.legend()
+    return ax
+
+
 def against_depth(
-    estimates: Sequence[Estimate],
+    estimates: Sequence[Estimate] | Estimate,
     entry: Entry = (0, 0),
     *,
     truth: Numbers | None = None,
@@ -131,16 +170,20 @@ def against_depth(
 ) -> Axes:
     """One entry and its 95% interval for estimates at several depths. Flagged ones are ringed.
 
-    An estimate that has no depth, as from `LearnedScore`, is a band across all depths.
+    An estimate that has no depth, as from `LearnedScore`, is a band across all depths. For the
+    results of a study, each point is the mean of its replications, and its bar holds the middle 95%
+    of them. Each setting of the grid's other columns then has a colour of its own.
     """
+    settings, estimates = _settings(estimates, "depth"), _points(estimates)
     counted = [estimate for estimate in estimates if estimate.depth is not None]
+    settings = [x for x, one in zip(settings, estimates, strict=True) if one.depth is not None]
     if estimates and not counted:
         raise ValueError("No estimate has a depth: LearnedScore needs none. Use against_step.")
-    ax = _sweep([estimate.depth for estimate in counted], counted, entry, truth, ax)
+    ax = _sweep([estimate.depth for estimate in counted], counted, settings, entry, truth, ax)
     for i, estimate in enumerate(e for e in estimates if e.depth is None):
-        lower, upper = (float(end[_position(estimate, entry)]) for end in estimate.interval())
-        label = "no depth (flagged)" if estimate.status else "no depth"
-        ax.axhspan(lower, upper, color=f"C{i + 1}", alpha=0.3, lw=0, label=label)
+        _, lower, upper, is_flagged = _spread(estimate, entry)
+        label = "no depth (flagged)" if is_flagged else "no depth"
+        ax.axhspan(lower, upper, color=f"C{i + len(set(settings))}", alpha=0.3, lw=0, label=label)
     ax.legend()
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("depth")
@@ -148,15 +191,16 @@ def against_depth(
 
 
 def against_step(
-    estimates: Sequence[Estimate],
+    estimates: Sequence[Estimate] | Estimate,
     entry: Entry = (0, 0),
     *,
     truth: Numbers | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The same, against the step of the entry's first parameter."""
-    steps = [float(estimate.steps[_position(estimate, entry)[0]]) for estimate in estimates]
-    ax = _sweep(steps, estimates, entry, truth, ax)
+    settings, estimates = _settings(estimates, "step"), _points(estimates)
+    steps = [np.median(x.steps[..., _position(x, entry)[0]]) for x in estimates]
+    ax = _sweep(steps, estimates, settings, entry, truth, ax)
     ax.set(xlabel="step", xscale="log")
     return ax
 
@@ -216,6 +260,7 @@ def designs(
     kind: Literal["A", "D", "E"] = "D",
     *,
     level: float = 0.95,
+    of: Interest = None,
     ax: Axes | None = None,
 ) -> Axes:
     """`design_criterion` of each design, with its confidence interval. Flagged ones are ringed.
@@ -228,12 +273,16 @@ def designs(
     items, x = unstacked(results, "results"), np.asarray(labels)
     if x.shape != (len(items),):
         raise ValueError(f"labels has shape {x.shape}. Pass {len(items)} numbers or names.")
-    values = [criterion(np.asarray(y.matrix, float), kind) for y in comparable(items, "results")]
-    draws = (drawn_criteria([item], np.ones((1, 1)), kind, level)[0] for item in items)
-    lower, upper = np.array([interval_about(*y, level) for y in zip(values, draws, strict=True)]).T
+    parts = comparable(items, "results")
+    aim = Aim(kind, of_interest(next((y.names for y in parts if y.row_names), parts[0].names), of))
+    values = [aim(part.matrix[None]) for part in parts]
+    draws = (drawn_criteria([[part]], np.ones((1, 1)), aim, level)[0] for part in parts)
+    ends = [interval_about(float(y), drawn, level) for y, drawn in zip(values, draws, strict=True)]
+    lower, upper = np.array(ends).T
     ax = _axes(ax)
     flagged = np.array([bool(getattr(item, "status", 0)) for item in items])
-    _error_bars(ax, x, np.array([values, lower, upper]), flagged, level)
+    _error_bars(ax, x, np.array([values, lower, upper]), f"{100 * level:g}% interval")
+    _ring(ax, x, np.array(values), flagged)
     ax.set(xlabel="design", ylabel=f"{kind} criterion (larger is better)")
     _legend_above(ax)
     return ax
@@ -317,17 +366,55 @@ def _study_entry(results: Estimate, entry: Entry, leading: int) -> np.ndarray:
     return np.asarray(results.matrix)[(..., *_position(results, entry))]
 
 
-def _sweep(
-    x: Any, estimates: Sequence[Estimate], entry: Entry, truth: Any, ax: Axes | None
-) -> Axes:
-    if not estimates:
+def _averaged(information: Any) -> Any:
+    is_study = isinstance(information, Estimate) and information.status.ndim == 1
+    return mean_of(information) if is_study else information
+
+
+def _points(results: Estimate | Sequence[Estimate]) -> list[Estimate]:
+    """An estimate, or a stack of replications, for each point."""
+    if isinstance(results, Estimate) and not results.status.ndim:
+        raise ValueError("This is one estimate. Pass a list, or a study over a grid.")
+    if not len(results):
         raise ValueError("estimates is empty. Pass a list of estimates.")
-    at, x, ax = _position(estimates[0], entry), np.asarray(x), _axes(ax)
-    ends = np.array([[a[at] for a in (e.matrix, *e.interval())] for e in estimates]).T
-    _error_bars(ax, x, ends, np.array([bool(estimate.status) for estimate in estimates]), 0.95)
+    return list(results)
+
+
+def _settings(results: Any, *varied: str) -> list[str]:
+    """For each point, the grid's columns that vary besides those along the axis."""
+    columns = (getattr(results, "_columns", None) or {}).items()
+    others = {k: x for k, x in columns if k not in (*varied, "point") and len(set(map(str, x))) > 1}
+    return [
+        ", ".join(
+            f"{k} {x[i]:,}" if isinstance(x[i], int) else f"{k} {x[i]}" for k, x in others.items()
+        )
+        for i in range(len(_points(results)))
+    ]
+
+
+def _spread(point: Estimate, entry: Entry) -> tuple[float, float, float, bool]:
+    """An entry, the ends of its bar, and whether it is flagged in most replications."""
+    at, is_flagged = (..., *_position(point, entry)), bool(np.mean(point.status != 0) >= 0.5)
+    values = np.asarray(point.matrix)[at]
+    if values.size == 1:
+        lower, upper = (np.asarray(end)[at].item() for end in point.interval())
+        return values.item(), lower, upper, is_flagged
+    mean, (lower, upper) = np.nanmean(values), np.nanquantile(values, [0.025, 0.975])
+    return mean, min(lower, mean), max(upper, mean), is_flagged
+
+
+def _sweep(
+    x: Any, points: list[Estimate], settings: list[str], entry: Entry, truth: Any, ax: Axes | None
+) -> Axes:
+    x, ax, spreads = np.asarray(x), _axes(ax), np.array([_spread(x, entry) for x in points]).T
+    bars = "95% interval" if points[0].status.size == 1 else "mean, and middle 95%"
+    for setting in dict.fromkeys(settings):
+        own = np.array(settings) == setting
+        _error_bars(ax, x[own], spreads[:3, own], setting or bars)
+    _ring(ax, x, spreads[0], spreads[3] > 0)
     if truth is not None:
-        ax.axhline(_exact(truth, estimates[0], entry), color="k", linestyle="--", label="exact")
-    ax.set_ylabel(_label(estimates[0], entry))
+        ax.axhline(_exact(truth, points[0], entry), color="k", linestyle="--", label="exact")
+    ax.set_ylabel(_label(points[0], entry))
     ax.legend()
     return ax
 
@@ -337,10 +424,11 @@ def _legend_above(ax: Axes) -> None:
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
 
 
-def _error_bars(ax: Axes, x: Any, ends: np.ndarray, flagged: np.ndarray, level: float) -> None:
+def _error_bars(ax: Axes, x: Any, ends: np.ndarray, label: str) -> None:
     value, lower, upper = ends
-    bars = np.array([value - lower, upper - value])
-    ax.errorbar(x, value, bars, fmt="o", capsize=3, label=f"{100 * level:g}% interval")
+    ax.errorbar(x, value, np.array([value - lower, upper - value]), fmt="o", capsize=3, label=label)
+
+
+def _ring(ax: Axes, x: Any, values: Any, flagged: np.ndarray) -> None:
     if flagged.any():
-        ring: dict[str, Any] = {"mfc": "none", "mec": "C3", "markersize": 13}
-        ax.plot(x[flagged], value[flagged], "o", label="flagged", **ring)
+        ax.plot(x[flagged], values[flagged], "o", label="flagged", mfc="none", mec="C3", ms=13)

@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import subprocess
@@ -120,3 +121,29 @@ def test_a_built_in_depth_is_only_for_trees():
     assert isinstance(learned["method"], jaxctw.LearnedScore)
     assert "depth" not in learned
     assert settings()["depth"] == settings("--method", "kl")["depth"] == 8
+
+
+def test_an_ascii_terminal_gets_the_result_and_its_standard_errors(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert (
+        main(["estimate", "symmetric_chain", *QUICK, "--standard-errors", "500", "--no-cache"]) == 0
+    )
+    printed = sys.stdout.buffer.getvalue().decode()
+    assert "+/-" in printed
+    absolute = float(printed.split("Standard errors from 500")[1].splitlines()[2].split()[3])
+    assert_allclose(absolute, (500 * 0.19661) ** -0.5, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"),
+    [
+        (b"def f(:\n", "SyntaxError"),
+        ("f = 'é'\n".encode("latin-1"), "UTF-8"),
+        ("f = 1\n".encode("utf-16"), "UTF-8"),
+        (b"\nf = undefined\n", "NameError at line 2"),
+    ],
+)
+def test_a_model_that_does_not_load_is_bad_input(source, cause, tmp_path, capsys):
+    (tmp_path / "broken.py").write_bytes(source)
+    assert main(["estimate", f"{tmp_path}/broken.py:f", "--theta", "1", "--no-cache"]) == 2
+    assert re.fullmatch(rf"jaxctw: error: .*{cause}.*\n", capsys.readouterr().err)

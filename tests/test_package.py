@@ -31,6 +31,7 @@ KNOWS_NOTHING_OF = {
     "recovery": {"simulate", "estimate", "steps", "diagnostics", "ctw"},
     "learned": {"ctw", "recovery", "counting"},
     "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
+    "design": {"ctw", "recovery", "counting", "settings", "fisher"},
     "study": set(ROWS[2:]) - {"study"},
 }
 DISPLAY = {"__init__", "__main__", "cli", "plot"}

@@ -59,13 +59,13 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> None:
         raise ValueError(f"{name}={value!r} must be {'zero or ' if or_zero else ''}positive.")
 
 
-def positive_number(value: Any, name: str) -> Array:
+def positive_number(value: Any, name: str) -> Any:
     """One positive number as a float. A traced one that is not positive becomes NaN."""
     check_positive(value, name)
-    number = as_float(value)
+    number = as_float(value) if is_traced(value) else np.asarray(value, float)
     if number.ndim:
         raise ValueError(f"{name} has shape {number.shape}. Pass one number, or use jax.vmap.")
-    return nan_unless(number > 0, number)
+    return nan_unless(number > 0, number) if is_traced(number) else float(number)
 
 
 def check_fraction(value: Any, name: str, example: float) -> None:
@@ -106,3 +106,12 @@ def as_key(key: Any) -> Array:
     words = jax.random.key_data(key)
     threefry = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(threefry, words[2]), words[3])
+
+
+def data_frame(columns: Any) -> Any:
+    """A pandas data frame. Only this needs pandas, so it is not installed with jaxctw."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_frame needs pandas. Install it, or use to_dict.") from None
+    return pandas.DataFrame(columns)

@@ -1,31 +1,43 @@
 """Small matrix helpers."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxctw.base.tracing import einsum
+from jaxctw.base.tracing import einsum, namespace, product
 
-_SINGULAR = 1e-3  # eigenvalue of the matrix scaled to a unit diagonal
-_SINGULAR_IF_LEARNED = 2e-5  # a `learned` score's errors allow for its bias in weak directions
-_SINGULAR_ERRORS = 2.5
+NEGLIGIBLE = 1e-3
+"""The information in a direction, over that of its parameters alone, below which it is flat."""
+_NEGLIGIBLE_IF_LEARNED = 2e-5  # a learned score's errors allow for its bias in weak directions
+_ERRORS = 2.5
+
+
+def is_resolved(values: Any, errors: Any, learned: bool) -> Any:
+    """Whether eigenvalues at a unit diagonal are clear of zero, beyond their standard errors."""
+    return values >= (_NEGLIGIBLE_IF_LEARNED if learned else NEGLIGIBLE) + _ERRORS * errors
 
 
 def near_singular(matrix: Array, deviations: Array, learned: bool = False) -> Bool[Array, ""]:
     """Whether the information in some direction is tiny, or cannot be told from zero."""
-    scale = unit_diagonal_scale(matrix)
-    values, vectors = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
-    vectors *= scale[:, None]
-    errors = jnp.linalg.norm(einsum("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
-    return jnp.any(
-        values < (_SINGULAR_IF_LEARNED if learned else _SINGULAR) + _SINGULAR_ERRORS * errors
-    )
+    xp, scale = namespace(matrix, deviations), unit_diagonal_scale(matrix)
+    values, vectors = xp.linalg.eigh(xp.nan_to_num(matrix * xp.outer(scale, scale)))
+    vectors = vectors * scale[:, None]
+    errors = xp.linalg.norm(product("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
+    return ~is_resolved(values, errors, learned).all()
 
 
-def unit_diagonal_scale(matrix: Array) -> Array:
+def unit_diagonal_scale(matrix: Any) -> Any:
     """The factors that bring the diagonal to 1, so that nothing depends on parameters' units."""
-    diagonal = jnp.diag(matrix)
-    return 1 / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+    xp = namespace(matrix)
+    return 1 / xp.sqrt(xp.where(xp.diag(matrix) > 0, xp.diag(matrix), 1))
+
+
+def congruence(matrices: Any, basis: Any) -> Any:
+    """`basisᵀ matrix basis`, exactly symmetric, for a matrix or a stack of them."""
+    found = product("ik,...ij,jl->...kl", basis, matrices, basis)
+    return (found + found.mT) / 2
 
 
 def best_linear_weights(basis: Float[Array, "n k"], covariance: Float[Array, "n n"]) -> Array:

@@ -94,8 +94,9 @@ _EXPLANATIONS = {
         "them to the library; if it chose them, check that the simulator is smooth in theta."
     ),
     Status.NEAR_SINGULAR: (
-        "The matrix is near singular: the output says almost nothing about one direction of "
-        "theta. Fix or merge the parameters involved, add a prior, or raise budget."
+        "The information in one direction of theta cannot be told from zero. Either the data "
+        "cannot identify it, or too little was simulated to say. jaxctw.identifiability tells "
+        "which."
     ),
     Status.CLIPPED: (
         "Clipping negative eigenvalues changed the matrix materially. Raise budget, or change "

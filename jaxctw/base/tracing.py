@@ -61,6 +61,18 @@ def einsum(subscripts: str, *operands: Any) -> Array:
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
+def namespace(*values: Any) -> Any:
+    """NumPy, which keeps double precision on the host; or `jax.numpy` if a value is traced."""
+    return jnp if is_traced(values) else np
+
+
+def product(subscripts: str, *operands: Any) -> Any:
+    """`einsum`, in the `namespace` of the operands."""
+    if is_traced(operands):
+        return einsum(subscripts, *operands)
+    return np.einsum(subscripts, *operands, optimize=len(operands) > 2)
+
+
 def kept_sum(values: Array, axis: int) -> Array:
     """`values.sum(axis, keepdims=True)`, for a float sum that is broadcast back over `values`.
 

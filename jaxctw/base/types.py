@@ -1,7 +1,7 @@
 """Names for the kinds of argument that the public functions take."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
@@ -30,3 +30,12 @@ Step: TypeAlias = PerParameter | Callable[[int], PerParameter] | None
 
 PathData: TypeAlias = Numbers | Sequence[Numbers]
 """One path `(n,)`, several `(paths, n)`, or a list of paths of any lengths."""
+
+Interest: TypeAlias = int | str | Sequence[int | str] | None
+"""Parameters, by index or by name. The name of an array stands for all its entries. None is all."""
+
+
+class Table(Protocol):
+    """A data frame."""
+
+    columns: Any

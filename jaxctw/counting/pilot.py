@@ -147,7 +147,7 @@ class Pilot(Rounds[State]):
         search, contexts = start_search(region), self.schedule.contexts
         trial, size = stencil(region, search.steps), contexts.alphabet_size
         shape = POINTS * region.d, self.schedule.groups, contexts.cells // size, size
-        ends = np.cumsum((0, *self.looks), dtype=np.int32) * count // sum(self.looks)
+        ends = count * np.cumsum((0, *self.looks), dtype=np.int32) // sum(self.looks)
         counts, valid = jnp.zeros(shape, count_dtype()), jnp.ones(region.d, bool)
         return State(
             region, search, trial, Reading.blank(trial), counts, valid, ends, given.symbols
@@ -253,11 +253,6 @@ def read(counted: Look, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
 
     measured = jax.vmap(one_axis)(tables, offsets)
     return Reading(steps, offsets, counted.valid, counted.unresolved, *measured)
-
-
-_APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to a long round's
-
-_State = tuple[Search, Stencil, Reading]
 
 
 def _approach(reading: Reading, growth: Array) -> Array:

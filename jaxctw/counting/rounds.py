@@ -36,6 +36,7 @@ from jaxctw.steps.problem import Problem, Region
 from jaxctw.steps.stencil import at_each
 
 _BYTES_PER_SYMBOL = 8
+_USUAL = 1.5  # times the start of its class, that a round budget is; trees are sized for that
 _FEWEST_SCORED = 16  # at one parameter point
 
 
@@ -130,7 +131,8 @@ class CountingRounds(SizedRounds[_State]):
         )
 
 
-class Division(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Division:
     """A budget in rounds: those of the pilot, if there is one, and those of the main run."""
 
     pilot: Pilot | None
@@ -146,10 +148,8 @@ class Division(NamedTuple):
 
     def plan(self, rounds: CountingRounds, steps: Any, directions: Any = None) -> Plan:
         """With these rounds for the main run."""
-        given, schedule = (
-            Given(np.array(self.symbols, float_dtype()), steps, directions),
-            self.schedule,
-        )
+        given = Given(np.array(self.symbols, float_dtype()), steps, directions)
+        schedule = self.schedule
         return Plan(
             *(rounds, self.count, given, schedule.paths // schedule.width),
             *(self.pilot, self.pilot_count),
@@ -178,8 +178,10 @@ def divide_budget(
     letters, depth = problem.readout.alphabet_size, problem.depth
 
     def schedule_for(symbols: int, is_exact: bool) -> Schedule | None:
+        usual = symbols if is_exact else int(_USUAL * symbols)
+
         def contexts_for(length: int) -> Contexts:
-            return choose_contexts(letters, depth, symbols, points, length, prefer_full=prefer_full)
+            return choose_contexts(letters, depth, usual, points, length, prefer_full=prefer_full)
 
         length, dropped = problem.path_length, problem.burn_in
         if length is None:
@@ -198,12 +200,12 @@ def divide_budget(
             if is_exact
             else size_class(width, (1, 2, 4, 5, 8))
         )
-        groups = group_count(symbols, contexts_for(depth).cells, most_groups)
+        groups = group_count(usual, contexts_for(depth).cells, most_groups)
         contexts = contexts_for(length - dropped)
         schedule = make_schedule(paths // width * width, width, length, dropped, groups, contexts)
         if schedule is None or schedule.paths * schedule.scored < _FEWEST_SCORED:
             return None
-        return dataclasses.replace(schedule, sampled=sample_size(contexts, symbols, points))
+        return dataclasses.replace(schedule, sampled=sample_size(contexts, usual, points))
 
     def sized(budget: int, size: int, is_exact: bool) -> Division | None:
         pilot = None if pilot_shares_keys is None else plan_pilot(problem, size, pilot_shares_keys)

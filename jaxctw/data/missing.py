@@ -60,8 +60,12 @@ def on_host(paths: Any) -> np.ndarray:
 
 def advice_on(values: np.ndarray) -> str:
     """What to pass as `missing`, if the values that are not finite mark gaps."""
-    kinds = {"numpy.nan": np.isnan, "numpy.inf": np.isposinf, "-numpy.inf": np.isneginf}
-    found = [name for name, is_one in kinds.items() if is_one(values).any()] or ["numpy.nan"]
+    kinds = {
+        "numpy.nan": np.isnan(values),
+        "numpy.inf": values == np.inf,
+        "-numpy.inf": values == -np.inf,
+    }
+    found = [name for name, places in kinds.items() if places.any()] or ["numpy.nan"]
     if len(found) > 1:
         return f"If {' and '.join(found)} all mark gaps, use only one, and pass it as missing=."
     return f"If that marks a reading that was not observed, pass missing={found[0]}."

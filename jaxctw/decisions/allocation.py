@@ -9,18 +9,27 @@ import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_choice, check_fraction, positive_number, real_array
-from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
-from jaxctw.base.types import Numbers
-from jaxctw.decisions.combining import combine, comparable, unstacked
-from jaxctw.decisions.information import InformationLike, as_information
-from jaxctw.decisions.optimal_weights import criterion, optimal_weights
-from jaxctw.estimate.display import weakest_direction
+from jaxctw.base.types import Interest, Numbers
+from jaxctw.decisions.combining import comparable, unstacked, weighted_sum
+from jaxctw.decisions.information import (
+    Information,
+    InformationLike,
+    Unusable,
+    as_information,
+    of_interest,
+)
+from jaxctw.decisions.optimal_weights import Aim, optimal_weights
+from jaxctw.decisions.transforms import marginalized
+from jaxctw.estimate.directions import why_singular
+from jaxctw.estimate.display import flag_names
 from jaxctw.estimate.result import Estimate
 
 _DRAWS = 4000  # of the errors; an interval's ends are then good to 2% of its half width
-_SINGULAR = {4: 1e-6, 8: 1e-12}  # eigenvalues at a unit diagonal, by the bytes of the input's type
-_TIE_BREAK = 1e-9  # of the optimal matrix, so that rounding can compare singular designs
+# Whole runs are sought among so many candidates, this far from each share, in so many partial
+# plans.
+_SEARCHED, _REACH, _PLANS = 32, 4, 600
+_TIE_BREAK = 1e-9  # of the optimal matrix, so that singular plans can be compared
 _SHOWN = 5e-4  # a share that prints as 0.1%
 
 
@@ -50,31 +59,24 @@ class Allocation:
     level: float
     _matrices: np.ndarray
     _costs: np.ndarray
+    _reach: np.ndarray
+    _aim: Aim
 
     def runs(self, total: float) -> np.ndarray:
         """Whole numbers of runs, `total` in all. With `costs`, `total` is the most that they cost.
 
-        It rounds down, and then adds or moves one run at a time for as long as that helps.
+        It searches the whole numbers near the shares, and for a small total nearly all of them.
         """
-        budget, costs = float(positive_number(total, "total")) * (1 + 1e-12), self._costs
-        ideal = self.weights * budget / (self.weights @ costs)
-        base = _TIE_BREAK * np.tensordot(ideal, self._matrices, 1)
-
-        def merit(counts: np.ndarray) -> np.ndarray:
-            values = criterion(base + np.tensordot(counts, self._matrices, 1), self.kind)
-            return np.where((counts @ costs <= budget) & (counts.min(-1) >= 0), values, -np.inf)
-
-        counts, one = np.floor(ideal), np.eye(len(costs))
-        while np.isfinite(added := merit(counts + one)).any():
-            counts += one[np.argmax((added - merit(counts)) / costs)]
-        while True:
-            moves = (counts - one[counts > 0][:, None] + one).reshape(-1, len(costs))
-            if not len(moves) or (moved := merit(moves)).max() <= merit(counts) * (1 + 1e-9):
-                break
-            counts = moves[moved.argmax()]
-        if not criterion(np.tensordot(counts, self._matrices, 1), self.kind):
+        budget = positive_number(total, "total") * (1 + 1e-12)
+        chosen = np.lexsort((-self._reach, -self.weights))[:_SEARCHED]
+        chosen = np.union1d(chosen, [self._costs.argmin()])
+        chosen = chosen[np.lexsort((self.weights[chosen], -self._costs[chosen]))]
+        counts = np.zeros(len(self.weights), int)
+        given = self._matrices[chosen], self._costs[chosen], self.weights[chosen]
+        counts[chosen] = _whole_runs(*given, budget, self._aim)
+        if not self._aim(np.tensordot(counts, self._matrices, 1)):
             raise ValueError(f"total={total:g} is too little to learn every parameter. Raise it.")
-        return counts.astype(int)
+        return counts
 
     def __repr__(self) -> str:
         rows = [f"{k:9d}  {w:6.1%}" for k, w in enumerate(self.weights) if w >= _SHOWN]
@@ -84,8 +86,7 @@ class Allocation:
             text += f" ({100 * self.level:g}% interval: {low:.3g} to {high:.3g})"
             text += ", so the two cannot be told apart" * (low <= 1)
         text += f". No shares do better by more than {max(1 / self.efficiency - 1, 1e-6):.4%}."
-        if status := Status(int(getattr(self.information, "status", 0))):
-            flags = ", ".join(str(flag.name) for flag in status)
+        if flags := flag_names(getattr(self.information, "status", 0)):
             text += f" The estimates are flagged {flags}. Print its information for the remedies."
         heading = f"{self.kind}-optimal shares of the runs\ncandidate   share"
         return "\n".join([heading, *rows, textwrap.fill(text, 88)])
@@ -97,16 +98,22 @@ def allocate(
     costs: Numbers | None = None,
     *,
     level: float = 0.95,
+    of: Interest = None,
+    alternatives: Sequence[Sequence[InformationLike] | Estimate] = (),
 ) -> Allocation:
     """The shares of the runs that make `design_criterion` of their total information largest.
 
     Args:
         candidates: estimates or matrices, or the stack that `replicate(..., over=designs)` gives,
-            whose replications are averaged. Each may be singular, but their sum may not.
+            whose replications are averaged. Each may be singular, but their sum must determine the
+            parameters of interest.
         kind: "D" minimizes the volume of the confidence region, "A" the sum of the variances, and
             "E" the largest variance in any direction. Only "D" is free of the parameters' units.
         costs: of one run of each candidate. The shares then give the most for a total cost.
         level: of the gain's confidence interval.
+        of: the parameters of interest, by name or index. The others are unknown, but do not count.
+        alternatives: the same candidates again, at each of some other plausible values of θ. The
+            mean of the log criterion over all the values is then made largest.
 
     Example:
         >>> import jaxctw, numpy as np
@@ -117,48 +124,70 @@ def allocate(
     """
     check_choice(kind, "kind", ("A", "D", "E"))
     check_fraction(level, "level", 0.95)
-    if is_traced((candidates, costs)):
+    if is_traced((candidates, costs, alternatives)):
         raise TypeError("allocate runs on the host. Call it outside jit and vmap.")
-    items = unstacked(candidates, "candidates")
-    d = len(comparable(items, "candidates")[0].matrix)
-    matrices = np.array([np.reshape(np.asarray(item, float), (d, d)) for item in items])
+    parts = _at_each_value(candidates, alternatives)
+    names = next((part.names for part in parts[0] if part.row_names), parts[0][0].names)
+    aim, count = Aim(kind, of_interest(names, of)), len(parts[0])
+    matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
     matrices = (matrices + matrices.mT) / 2
-    prices = np.ones(len(items)) if costs is None else real_array(costs, "costs")
-    if prices.shape != (len(items),) or not np.all(prices > 0):
-        raise ValueError(f"costs={costs!r} must be {len(items)} positive numbers.")
-    _require_identified(items, matrices)
+    prices = np.ones(count) if costs is None else real_array(costs, "costs")
+    if prices.shape != (count,) or not np.all(prices > 0):
+        raise ValueError(f"costs={costs!r} must be {count} positive numbers.")
+    for row in parts:
+        _require_identified(row, names, aim.kept)
 
-    spent, efficiency = optimal_weights(matrices / prices[:, None, None], kind)
-    designs = np.stack([spent / prices, np.full(len(items), 1 / prices.sum())])
-    gain = float(np.divide(*criterion(np.tensordot(designs, matrices, 1), kind)))
-    best, equal = drawn_criteria(items, designs, kind, level)
-    ratios = np.divide(best, equal, out=np.full(len(best), np.inf), where=equal > 0)
+    spent, efficiency, reach = optimal_weights(matrices / prices[:, None, None, None], aim)
+    designs = np.stack([spent / prices, np.full(count, 1 / prices.sum())])
+    gain = float(np.divide(*aim(np.tensordot(designs, matrices, 1))))
+    ends = interval_about(gain, ratios(*drawn_criteria(parts, designs, aim, level)), level)
     weights = designs[0] / designs[0].sum()
     chosen = np.flatnonzero(weights)
-    information = combine([items[k] for k in chosen], weights[chosen])
+    information = parts[0][0].returned(weighted_sum([parts[0][k] for k in chosen], weights[chosen]))
     if isinstance(information, Estimate):
         note = f"This is the average {information.per} under the {kind}-optimal shares."
         information = dataclasses.replace(information, notes=(note,))
-    ends = interval_about(gain, ratios, level)
-    return Allocation(weights, kind, information, efficiency, gain, ends, level, matrices, prices)
+    public = weights, kind, information, efficiency, gain, ends, level
+    return Allocation(*public, matrices, prices, reach, aim)
 
 
-def drawn_criteria(items: list[Any], designs: np.ndarray, kind: str, level: float) -> np.ndarray:
+def drawn_criteria(
+    parts: Sequence[Sequence[Information]], designs: np.ndarray, aim: Aim, level: float
+) -> np.ndarray:
     """The criterion of each row of weights, as the matrices vary within their errors.
 
-    The E criterion has corners, so this draws the errors in place of differentiating it.
+    `parts` holds the candidates at each value of θ. The E criterion has corners, so this draws the
+    errors in place of differentiating it.
     """
-    rng, total = np.random.default_rng(0), np.zeros(())
-    for item, weights in zip(items, designs.T, strict=True):
-        drawn = np.atleast_2d(np.asarray(item, float))[None]
-        if isinstance(item, Estimate):
-            errors, upper = item._errors, (1 + level) / 2
-            student = scipy.special.stdtrit(errors.groups - 1, upper) / scipy.special.ndtri(upper)
-            noise = student * rng.normal(size=(_DRAWS, len(errors.safe_deviations)))
-            drawn = drawn + np.asarray(errors.correction)
-            drawn = drawn + np.tensordot(noise, np.asarray(errors.safe_deviations), 1)
-        total = total + np.multiply.outer(weights, drawn)
-    return criterion(total, kind)
+    rng, totals, upper = np.random.default_rng(0), [], (1 + level) / 2
+    for row in parts:
+        d = len(row[0].matrix)
+        centres, covariance = (
+            np.array([part.matrix for part in row]),
+            np.zeros(2 * [len(designs) * d * d]),
+        )
+        for k, part in enumerate(row):
+            if part.estimate is not None:
+                errors = part.estimate._errors
+                student = scipy.special.stdtrit(errors.groups - 1, upper) / scipy.special.ndtri(
+                    upper
+                )
+                rows = student * np.kron(designs[:, k], errors.safe_deviations.reshape(-1, d * d))
+                centres[k], covariance = centres[k] + errors.correction, covariance + rows.T @ rows
+        scale = np.sqrt(np.diag(covariance)).clip(1e-150)  # the entries may differ widely in size
+        values, vectors = np.linalg.eigh(covariance / scale[:, None] / scale)
+        noise = (
+            rng.normal(size=(_DRAWS, len(values)))
+            @ (scale[:, None] * vectors * values.clip(0) ** 0.5).T
+        )
+        noise = noise[: _DRAWS if covariance.any() else 1].reshape(-1, len(designs), d, d)
+        totals.append(np.tensordot(designs, centres, 1)[:, None] + noise.swapaxes(0, 1))
+    return aim(np.stack(np.broadcast_arrays(*totals), 2))
+
+
+def ratios(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Of criteria. They are infinite where the second is zero."""
+    return np.divide(above, below, out=np.full(np.shape(above), np.inf), where=below > 0)
 
 
 def interval_about(value: float, draws: np.ndarray, level: float) -> tuple[float, float]:
@@ -169,17 +198,63 @@ def interval_about(value: float, draws: np.ndarray, level: float) -> tuple[float
     return min(float(low), value), max(float(high), value)
 
 
-def _require_identified(items: list[Any], matrices: np.ndarray) -> None:
+def _at_each_value(candidates: Any, alternatives: Any) -> list[list[Information]]:
+    """The candidates at θ, and then at each alternative, with their rows in one order."""
+    parts = [comparable(unstacked(candidates, "candidates"), "candidates")]
+    names = next((part.names for part in parts[0] if part.row_names), None)
+    for k, items in enumerate(() if alternatives is None else alternatives):
+        row = comparable(unstacked(items, f"alternatives[{k}]"), f"alternatives[{k}]")
+        if (len(row), row[0].matrix.shape) != (len(parts[0]), parts[0][0].matrix.shape):
+            raise ValueError(
+                f"alternatives[{k}] must hold the same {len(parts[0])} candidates, over the same "
+                "parameters, at another value of theta."
+            )
+        parts.append([part.in_order(names, "candidates and alternatives") for part in row])
+    return parts
+
+
+def _require_identified(parts: list[Information], names: Sequence[str], kept: np.ndarray) -> None:
     """Refuse candidates that leave a direction unknown even when they are all made."""
-    total = as_information(combine(items))
-    scale = np.diag(matrices.sum(0)).clip(1e-150) ** -0.5
-    least = np.linalg.eigvalsh(matrices.sum(0) * np.outer(scale, scale))[0]
-    is_rough = any(np.asarray(item).dtype == np.float32 for item in items)
-    is_flagged = total.estimate is not None and total.estimate.status & int(Status.NEAR_SINGULAR)
-    if least < _SINGULAR[4 if is_rough else 8] or is_flagged:
-        errors = np.zeros(matrices[0].shape) if total.estimate is None else total.estimate.stderr
-        raise ValueError(
-            "No mixture of the candidates can identify the direction "
-            f"{weakest_direction(total.matrix, errors, total.names)}. Add a candidate that does, "
-            "or fix one of those parameters. For estimates, more runs may resolve it."
+    total = as_information(weighted_sum(parts, np.ones(len(parts))))
+    least = max(part.singular_below for part in parts) / 10  # rounding averages out in a sum
+    total = dataclasses.replace(total, names=tuple(names), singular_below=least)
+    if len(kept) < len(names):
+        total = as_information(marginalized(total, kept))
+        total = dataclasses.replace(
+            total, names=tuple(names[k] for k in kept), singular_below=least
         )
+    try:
+        total.inverse()
+    except Unusable:
+        cause = why_singular(total.matrix, total.names, total.estimate)
+        raise ValueError(
+            f"No mixture of the candidates is seen to inform every direction. {cause} Or add a "
+            "candidate that informs it."
+        ) from None
+
+
+def _whole_runs(
+    matrices: np.ndarray, costs: np.ndarray, weights: np.ndarray, budget: float, aim: Aim
+) -> np.ndarray:
+    """A beam search that fixes one candidate after another, of which the last is the cheapest.
+
+    A partial plan is judged as if what it leaves were spent on the rest in their own proportions.
+    """
+    weights = weights + _TIE_BREAK
+    counts, left = np.zeros((1, 0), int), np.array([budget])
+    totals = _TIE_BREAK * np.tensordot(weights / (weights @ costs) * budget, matrices, 1)[None]
+    for k, cost in enumerate(costs):
+        most, shares = (left // cost).astype(int), weights[k:] / (weights[k:] @ costs[k:])
+        if k == len(costs) - 1:
+            options, rest = most[:, None], 0 * matrices[0]
+        else:
+            start = np.minimum(np.rint(left * shares[0]).astype(int) + _REACH, most) - 2 * _REACH
+            options = start.clip(0)[:, None] + np.arange(2 * _REACH + 1)
+            rest = np.tensordot(shares[1:] / (shares[1:] @ costs[k + 1 :]), matrices[k + 1 :], 1)
+        plans, choices = np.nonzero(options <= most[:, None])
+        added = options[plans, choices]
+        counts, left = np.column_stack([counts[plans], added]), left[plans] - added * cost
+        totals = totals[plans] + np.multiply.outer(added, matrices[k])
+        best = np.argsort(-aim(totals + np.multiply.outer(left, rest)))[:_PLANS]
+        counts, left, totals = counts[best], left[best].clip(0), totals[best]
+    return counts[0]

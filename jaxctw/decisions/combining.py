@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import real_array
 from jaxctw.base.errors import standard_error, summed
 from jaxctw.base.matrices import unit_diagonal_scale
-from jaxctw.base.tracing import as_float, is_traced, nan_unless
+from jaxctw.base.status import Status
+from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
 from jaxctw.base.types import Numbers
 from jaxctw.decisions.information import Information, InformationLike, as_information
 from jaxctw.estimate.assembly import matrix_flags
-from jaxctw.estimate.pooling import ABOUT_THE_MATRIX, pooled
 from jaxctw.estimate.result import Estimate
 
+_ABOUT_THE_MATRIX = Status.WEAK_SIGNAL | Status.NEAR_SINGULAR | Status.CLIPPED
 _SAME_POINT = 0.01  # of a step
 
 
@@ -32,7 +32,8 @@ def combine(
     Args:
         experiments: estimates or matrices over the same parameters, or a stack of estimates from
             `replicate`. Estimates must be all per run or all per time step. Their errors are taken
-            to be independent, so make them with different keys.
+            to be independent, so make them with different keys. Data frames are matched by their
+            labels, and the result is in the order of the first estimate or frame.
         counts: how often each is made. By default, once.
 
     Example:
@@ -42,22 +43,32 @@ def combine(
     """
     parts = comparable(unstacked(experiments, "experiments"), "experiments")
     weights = _checked_counts(counts, len(parts))
-    matrix = jnp.stack([n * part.matrix for n, part in zip(weights, parts, strict=True)]).sum(0)
+    like = next((part for part in parts if not isinstance(part.given, jax.Array)), parts[0])
+    like = next((part for part in parts if part.estimate), like)
+    return like.returned(weighted_sum(parts, weights))
+
+
+def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
+    """`combine`, of what has been checked."""
+    matrices = [part.matrix for part in parts]
+    xp = namespace(matrices, weights)
+    matrix = product("n,nij->ij", weights, xp.stack(matrices))
     found = [(n, x.estimate) for n, x in zip(weights, parts, strict=True) if x.estimate is not None]
     if not found:
         return matrix
     errors = summed([e._errors.map(lambda rows, n=n: n * rows) for n, e in found])  # type: ignore[misc]
-    status = jnp.bitwise_or.reduce(jnp.stack([e.status * (n > 0) for n, e in found]))
+    status = xp.bitwise_or.reduce(xp.stack([e.status * (n > 0) for n, e in found]))
     first = next((x.estimate for x in parts if x.estimate and x.row_names), found[0][1])
     scale = unit_diagonal_scale(matrix)
-    unit = jnp.outer(scale, scale)
+    unit = xp.outer(scale, scale)
     scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
     return dataclasses.replace(
         first,
         matrix=matrix,
         stderr=standard_error(errors.deviations),
-        status=status & ~int(ABOUT_THE_MATRIX) | matrix_flags(*scaled, first.depth is None),
+        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, first.depth is None),
         _errors=errors,
+        names=next((part.names for part in parts if part.row_names), first.names),
         symbols=sum(estimate.symbols for _, estimate in found),
         notes=(f"One {first.per} here is the whole set of experiments that were combined.",),
     )
@@ -75,26 +86,29 @@ def unstacked(items: Any, name: str) -> list[Any]:
             "replicate(..., over=designs) returns."
         )
 
-    def members(stack: Estimate) -> list[Estimate]:
-        return [jax.tree.map(lambda x, k=k: x[k], stack) for k in range(len(stack.status))]
-
-    if items.status.ndim == 1:
-        return members(items)
     return [
-        dataclasses.replace(pooled(members(row)), status=np.bitwise_or.reduce(row.status))
-        for row in members(items)
+        row if not row.status.ndim else mean_of(row)
+        for row in (items if is_traced(items) or items._groups else jax.device_get(items))
     ]
+
+
+def mean_of(replications: Estimate) -> Estimate:
+    """One estimate from independent ones of the same problem."""
+    count = len(replications)
+    mean = weighted_sum([as_information(x) for x in replications], np.full(count, 1 / count))
+    return dataclasses.replace(mean, notes=())
 
 
 def comparable(items: list[Any], name: str) -> list[Information]:
     """Check that the items are about the same parameters, at one point and in one unit."""
     parts = [as_information(item, f"{name}[{k}]") for k, item in enumerate(items)]
-    sizes, names = {len(x.matrix) for x in parts}, {x.row_names for x in parts} - {None}
-    if len(sizes) > 1 or len(names) > 1:
+    named = sorted((x for x in parts if x.row_names), key=lambda part: part.estimate is None)
+    if len({len(part.matrix) for part in parts}) > 1:
         raise ValueError(
             f"The {name} are over different parameters: {[*map(list, {x.names for x in parts})]}. "
             "Give every simulator the same theta, even if it does not use all of it."
         )
+    parts = [part.in_order(named[0].names if named else None, name) for part in parts]
     estimates = [part.estimate for part in parts if part.estimate is not None]
     if len({estimate.per for estimate in estimates}) > 1:
         raise ValueError(
@@ -113,8 +127,8 @@ def comparable(items: list[Any], name: str) -> list[Information]:
 
 def _checked_counts(counts: Any, size: int) -> Any:
     if counts is None:
-        return as_float(np.ones(size))
-    values = as_float(counts if is_traced(counts) else real_array(counts, "counts"))
+        return np.ones(size)
+    values = as_float(counts) if is_traced(counts) else real_array(counts, "counts")
     if values.shape != (size,) or not (is_traced(values) or (values >= 0).all()):
         raise ValueError(f"counts={counts!r} must be {size} numbers, none of them negative.")
-    return nan_unless(values >= 0, values)
+    return nan_unless(values >= 0, values) if is_traced(values) else values

@@ -1,37 +1,57 @@
-"""An estimate or a plain matrix, as the functions that use the information take it."""
+"""An estimate or a plain matrix, as the functions that use the information take it.
+
+What is not traced is worked on in NumPy's double precision, whatever JAX's own is.
+"""
 
 import dataclasses
-from typing import Any, TypeAlias
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array
-from jaxctw.base.matrices import unit_diagonal_scale
+from jaxctw.base.errors import standard_error
+from jaxctw.base.matrices import congruence, unit_diagonal_scale
 from jaxctw.base.status import FATAL, Status
-from jaxctw.base.tracing import as_float, is_traced, nan_unless
+from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless
 from jaxctw.base.types import Numbers
-from jaxctw.estimate.display import weakest_direction
+from jaxctw.estimate.directions import above_noise, why_singular
+from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
 from jaxctw.simulate.parameters import covers
 
+F = TypeVar("F", bound=Callable[..., Any])
 InformationLike: TypeAlias = Estimate | Numbers
-"""One estimate, or one symmetric positive semidefinite matrix."""
+"""One estimate, or one symmetric positive semidefinite matrix, which may be a data frame."""
 
-_SINGULAR = 1e-5  # eigenvalue at a unit diagonal: float32 input cannot tell less from zero
-_SINGULAR_IN_FLOAT64 = 1e-12
+_SINGULAR = {4: 1e-5, 8: 1e-12}  # eigenvalues at a unit diagonal, by the bytes of the input's type
 _NOT_PSD = 1e-4
+
+
+class Unusable(ValueError):
+    """A matrix that is NaN or singular. In a stack, only its own result is lost."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Information:
-    """A checked matrix, with the estimate that it came from, if any."""
+    """A checked matrix.
 
-    matrix: Float[Array, "d d"]
+    Attributes:
+        matrix: NumPy's, unless it is traced.
+        names: of its rows.
+        estimate: that it came from, if any.
+        singular_below: the eigenvalue at a unit diagonal that its type cannot tell from zero.
+        given: the array as it was passed.
+    """
+
+    matrix: Any
     names: tuple[str, ...]
     estimate: Estimate | None
     singular_below: float
+    given: Any
 
     @property
     def row_names(self) -> tuple[str, ...] | None:
@@ -39,55 +59,190 @@ class Information:
         unnamed = self.estimate is None or self.estimate.method.endswith("_from_samples")
         return None if unnamed and all(covers("theta", x) for x in self.names) else self.names
 
-    def normalized(self) -> tuple[Array, Array, Array]:
-        """The matrix scaled to a unit diagonal, the scale, and whether it is singular."""
-        scale = unit_diagonal_scale(self.matrix)
-        unit = self.matrix * jnp.outer(scale, scale)
-        return unit, scale, jnp.linalg.eigvalsh(unit)[0] < self.singular_below
+    @property
+    def resolved(self) -> Any:
+        """The matrix, with no direction below its noise."""
+        return self.matrix if self.estimate is None else above_noise(self.matrix, self.estimate)
 
-    def inverse(self) -> Float[Array, "d d"]:
+    def normalized(self) -> tuple[Any, Any, Any]:
+        """The matrix scaled to a unit diagonal, the scale, and whether it is singular."""
+        xp, scale = namespace(self.matrix), unit_diagonal_scale(self.matrix)
+        unit = self.matrix * xp.outer(scale, scale)
+        return unit, scale, xp.linalg.eigvalsh(unit)[0] < self.singular_below
+
+    def inverse(self) -> Any:
         """The inverse. If singular, an error that names the direction, or NaN if traced."""
-        unit, scale, singular = self.normalized()
-        errors: Any = np.zeros(self.matrix.shape)
+        xp, (unit, scale, singular) = namespace(self.matrix), self.normalized()
         if self.estimate is not None:
-            singular |= (self.estimate.status & int(Status.NEAR_SINGULAR)) > 0
-            errors = self.estimate.stderr
-        if not is_traced(singular) and singular:
+            singular = singular | (self.estimate.status & int(Status.NEAR_SINGULAR) > 0)
+        if xp is np and singular:
+            cause = why_singular(self.matrix, self.names, self.estimate)
+            raise Unusable(f"The information in one direction cannot be told from zero. {cause}")
+        inverse = xp.linalg.inv(unit) * xp.outer(scale, scale)
+        return (
+            (inverse + inverse.T) / 2
+            if xp is np
+            else nan_unless(~singular, (inverse + inverse.T) / 2)
+        )
+
+    def in_order(self, names: Sequence[str] | None, label: str) -> "Information":
+        """With its rows in the order of `names`, if both have names."""
+        if names is None or self.row_names in (None, tuple(names)):
+            return self
+        if sorted(self.names) != sorted(names):
+            if self.estimate is None and all(covers("theta", name) for name in names):
+                return dataclasses.replace(self, names=tuple(names))
             raise ValueError(
-                "The information is singular, or cannot be told from singular: the data cannot "
-                f"identify the direction {weakest_direction(self.matrix, errors, self.names)}. "
-                "Fix or merge those parameters, or use jaxctw.add_prior. For an estimate, a "
-                "larger budget may resolve it."
+                f"The {label} are over different parameters: {list(names)} and {list(self.names)}. "
+                "Give every simulator the same theta, even if it does not use all of it."
             )
-        inverse = jnp.linalg.inv(unit) * jnp.outer(scale, scale)
-        return nan_unless(~singular, (inverse + inverse.T) / 2)
+        order, estimate = np.array([self.names.index(name) for name in names]), self.estimate
+        basis = np.eye(len(order))[:, order]
+        matrix = congruence(self.matrix, basis)
+        if estimate is not None:
+            labels = {
+                "names": names,
+                "theta": estimate.theta[order],
+                "steps": estimate.steps[order],
+            }
+            estimate = transformed(estimate, matrix, basis, **labels)
+        return dataclasses.replace(self, matrix=matrix, names=tuple(names), estimate=estimate)
+
+    def returned(self, result: Any) -> Any:
+        """As JAX arrays if the input was one, and if its type holds the result."""
+        if not isinstance(self.given, jax.Array) or is_traced(result):
+            return result
+        limits, leaves = np.finfo(self.given.dtype), jax.tree.leaves(result)
+        sizes = [np.abs(np.nan_to_num(x, posinf=0)).max(initial=0) for x in leaves]
+        if any(size > limits.max or 0 < size < limits.tiny for size in sizes):
+            return result
+        found = jax.tree.map(
+            lambda x: as_float(x) if np.asarray(x).dtype.kind == "f" else jnp.asarray(x), result
+        )
+        return (
+            dataclasses.replace(found, notes=result.notes)
+            if isinstance(result, Estimate)
+            else found
+        )
 
 
 def as_information(information: Any, name: str = "information") -> Information:
     """Check one estimate, or one symmetric positive semidefinite matrix. A number is `(1, 1)`."""
     estimate = information if isinstance(information, Estimate) else None
-    matrix = information if estimate is None else estimate.matrix
-    if estimate is not None and not is_traced(estimate) and not estimate.status.ndim:
-        for cause in (Status(int(estimate.status)) & FATAL).explain():
-            raise ValueError(f"{name} is NaN. {cause}")
-    rough = getattr(matrix, "dtype", None) == np.float32 or as_float(0).dtype == np.float32
-    traced = is_traced(matrix)
-    array = as_float(matrix) if traced else real_array(matrix, name)
+    given, names = (estimate.matrix, estimate.names) if estimate else _labelled(information, name)
+    traced = is_traced(information)
+    if estimate is not None and not traced:
+        for cause in (
+            Status(0 if estimate.status.ndim else int(estimate.status)) & FATAL
+        ).explain():
+            raise Unusable(f"{name} is NaN. {cause}")
+        estimate = dataclasses.replace(on_host(estimate), notes=estimate.notes)
+    array = as_float(given) if traced else real_array(given, name)
     array = array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(
-            f"{name} has shape {array.shape}, but one (d, d) matrix is needed. "
-            "For a batch use jax.vmap."
+            f"{name} has shape {array.shape}, but one (d, d) matrix is needed. If it is a stack, "
+            "index it."
         )
     if not traced and not _is_positive_semidefinite(np.asarray(array)):
         raise ValueError(f"{name}={array} is not symmetric and positive semidefinite.")
-    names = estimate.names if estimate else tuple(f"theta[{k}]" for k in range(len(array)))
-    threshold = _SINGULAR if rough else _SINGULAR_IN_FLOAT64
-    return Information(as_float(array), names, estimate, threshold)
+    dtype = array.dtype if traced else np.asarray(given).dtype
+    threshold = _SINGULAR[4 if dtype.kind == "f" and dtype.itemsize <= 4 else 8]
+    names = names or tuple(f"theta[{k}]" for k in range(len(array)))
+    return Information(array, names, estimate, threshold, given)
+
+
+def transformed(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
+    """The estimate of `matrix`, whose error is `basisᵀ (the source's error) basis`."""
+    errors = source._errors.map(lambda rows: congruence(rows, basis))
+    stderr = standard_error(errors.deviations)
+    return dataclasses.replace(source, matrix=matrix, stderr=stderr, _errors=errors, **labels)
+
+
+def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
+    """The positions of parameters given by index or by name, in the order given."""
+    found: list[int] = []
+    for item in [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
+        if isinstance(item, str):
+            matches = [k for k, name in enumerate(names) if covers(item, name)]
+        else:
+            matches = [k for k in range(len(names)) if item in (k, k - len(names))]
+        if not matches or isinstance(item, bool | np.bool_):
+            raise ValueError(
+                f"There is no parameter {item!r}. Use an index, or one of {list(names)}."
+            )
+        found += matches
+    return np.array(list(dict.fromkeys(found)), int)
+
+
+def of_interest(names: Sequence[str], of: Any) -> np.ndarray:
+    """The positions of the parameters that `of` names, in ascending order. None names all."""
+    kept = np.arange(len(names)) if of is None else np.sort(parameter_indices(names, of))
+    if not len(kept):
+        raise ValueError(
+            f"of={of!r} names no parameter. Leave it out, or use some of {list(names)}."
+        )
+    return kept
+
+
+def over_stacks(function: F) -> F:
+    """Let a function of one matrix take a stack of them. A member that it cannot use gives NaN."""
+
+    @functools.wraps(function)
+    def mapped(information: Any, *args: Any, **options: Any) -> Any:
+        matrices = information.matrix if isinstance(information, Estimate) else information
+        if getattr(matrices, "ndim", 0) <= 2:
+            return function(information, *args, **options)
+        if is_traced((information, args, options)):
+            return jax.vmap(lambda member: mapped(member, *args, **options))(information)
+        members, results, failure = (
+            list(jax.device_get(information) if isinstance(matrices, jax.Array) else information),
+            [],
+            None,
+        )
+        for member in members:
+            try:
+                if isinstance(member, np.ndarray) and np.isnan(member).all():
+                    raise Unusable("Every matrix of the stack is NaN.")
+                results.append(mapped(member, *args, **options))
+            except Unusable as error:
+                results, failure = [*results, None], error
+        usable = next((result for result in results if result is not None), None)
+        if usable is None:
+            raise failure or ValueError("The stack is empty.")
+        results = [
+            _lost(usable, x) if y is None else y for x, y in zip(members, results, strict=True)
+        ]
+        if isinstance(usable, Estimate):
+            return Estimate._stack(results)._on_grid(information._columns)
+        return np.stack(results)
+
+    return cast(F, mapped)
+
+
+def _lost(example: Any, member: Any) -> Any:
+    if not isinstance(example, Estimate):
+        return np.nan * example
+    names = "matrix", "stderr", "_errors"
+    nothing = jax.tree.map(lambda x: np.nan * x, {name: getattr(example, name) for name in names})
+    return dataclasses.replace(example, status=member.status, **nothing)
+
+
+def _labelled(matrix: Any, name: str) -> tuple[Any, tuple[str, ...] | None]:
+    """A data frame's values, with its rows in the order of its columns, and their names."""
+    if not (hasattr(matrix, "columns") and hasattr(matrix, "loc")):
+        return matrix, None
+    rows, columns = list(matrix.index), list(matrix.columns)
+    named = [labels for labels in (columns, rows) if all(isinstance(x, str) for x in labels)]
+    if set(rows) == set(columns) and len(set(rows)) == len(rows):
+        matrix = matrix.loc[columns]
+    elif len(named) == 2:
+        raise ValueError(f"{name} has the rows {rows} and the columns {columns}. Label both alike.")
+    return matrix.to_numpy(), tuple(named[0]) if named else None
 
 
 def _is_positive_semidefinite(matrix: np.ndarray) -> bool:
     size = np.abs(matrix.diagonal())
     scale = np.maximum(size, 1e-2 * size.max() * (matrix.diagonal() <= 0) + 1e-300) ** -0.5
     unit = matrix * scale[:, None] * scale[None, :]
-    return np.allclose(unit, unit.T, atol=_NOT_PSD) and np.linalg.eigvalsh(unit)[0] > -_NOT_PSD
+    return np.abs(unit - unit.T).max() <= _NOT_PSD and np.linalg.eigvalsh(unit)[0] > -_NOT_PSD

@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import check_choice, check_positive, positive_number
 from jaxctw.base.order import written_order
-from jaxctw.base.tracing import as_float, einsum, is_traced, nan_unless
-from jaxctw.base.types import Numbers, Parameters, PerParameter
-from jaxctw.decisions.information import Information, InformationLike, as_information
+from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
+from jaxctw.base.types import Interest, Numbers, Parameters, PerParameter
+from jaxctw.decisions.information import (
+    Information,
+    InformationLike,
+    as_information,
+    of_interest,
+    over_stacks,
+)
+from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.result import Estimate
 from jaxctw.simulate.parameters import (
     as_parameters,
@@ -25,6 +31,7 @@ from jaxctw.simulate.parameters import (
 _ROUNDING = 4e-6  # relative: a size this near a whole number is that number
 
 
+@over_stacks
 def cramer_rao(information: InformationLike, n: Numbers) -> Float[Array, "d d"]:
     """The Cramér-Rao bound `(n I)⁻¹` on the covariance of an unbiased estimate from `n` steps.
 
@@ -32,16 +39,19 @@ def cramer_rao(information: InformationLike, n: Numbers) -> Float[Array, "d d"]:
 
     Raises:
         ValueError: if the matrix is singular, or an estimate is flagged `NEAR_SINGULAR`, naming
-            the direction that the data cannot identify. If it is traced, the result is NaN.
+            the direction, and saying whether more simulation could resolve it. If it is traced, or
+            is one of a stack, the result is NaN.
 
     Example:
         >>> import jaxctw
         >>> jaxctw.cramer_rao([[0.25]], n=16).tolist()
         [[0.25]]
     """
-    return as_information(information).inverse() / positive_number(n, "n")
+    checked = as_information(information)
+    return checked.returned(checked.inverse() / positive_number(n, "n"))
 
 
+@over_stacks
 def sample_size(
     information: InformationLike,
     tolerance: PerParameter,
@@ -88,14 +98,18 @@ def sample_size_interval(
     if not isinstance(estimate, Estimate):
         raise TypeError("A plain matrix has no errors. Pass the result of fisher_information.")
     needed, influence = _needed(as_information(estimate, "estimate"), tolerance, quantity, theta)
-    size = jnp.where(needed > 0, needed, 1)[None, :]
-    errors = estimate._errors.map(lambda m: einsum("ik,rkl,il->ri", influence, m, influence) / size)
+    xp = namespace(needed)
+    size = xp.where(needed > 0, needed, 1)[None, :]
+    errors = estimate._errors.map(
+        lambda m: product("ik,rkl,il->ri", influence, m, influence) / size
+    )
     less, more = errors.margins(level, axis=0)  # information: more of it means fewer symbols
-    return _whole((needed * jnp.exp(-more)).max()), _whole((needed * jnp.exp(less)).max())
+    return _whole((needed * xp.exp(-more)).max()), _whole((needed * xp.exp(less)).max())
 
 
+@over_stacks
 def design_criterion(
-    information: InformationLike, kind: Literal["A", "D", "E"]
+    information: InformationLike, kind: Literal["A", "D", "E"], *, of: Interest = None
 ) -> Float[Array, ""]:
     """One number by which to compare experimental designs. Larger is better.
 
@@ -103,8 +117,9 @@ def design_criterion(
     of two designs' values is their relative efficiency. A singular matrix scores 0.
 
     Args:
-        information: an estimate or a matrix.
+        information: an estimate, a matrix, or a stack of them.
         kind: "A" is `d / tr(I⁻¹)`, "D" is `det(I)**(1/d)`, "E" is the smallest eigenvalue.
+        of: the parameters of interest, by name or index. The others are unknown, but do not count.
 
     Example:
         >>> import jaxctw
@@ -113,16 +128,27 @@ def design_criterion(
     """
     check_choice(kind, "kind", ("A", "D", "E"))
     checked = as_information(information)
-    unit, scale, singular = checked.normalized()
-    unit = jnp.where(singular, jnp.eye(len(unit)), unit)
+    kept, matrix = of_interest(checked.names, of), checked.matrix
+    if len(kept) < len(matrix):
+        matrix = marginal(checked, kept)[0]
+    return checked.returned(criterion(matrix, kind, checked.singular_below))
+
+
+def criterion(matrices: Any, kind: str, singular_below: float = 1e-13) -> Any:
+    """`design_criterion` of matrices with any leading axes."""
+    xp, diagonal = namespace(matrices), matrices.diagonal(axis1=-2, axis2=-1)
+    scale = xp.where(diagonal > 0, diagonal, 1) ** -0.5
+    unit = matrices * scale[..., :, None] * scale[..., None, :]
+    is_definite = xp.linalg.eigvalsh(unit)[..., 0] >= singular_below
+    identity = xp.broadcast_to(xp.eye(unit.shape[-1]), unit.shape)
+    unit = xp.where(is_definite[..., None, None], unit, identity)
     if kind == "D":
-        value = jnp.exp(jnp.linalg.slogdet(unit)[1] / len(unit) - 2 * jnp.log(scale).mean())
+        value = xp.exp(xp.linalg.slogdet(unit)[1] / unit.shape[-1] - 2 * xp.log(scale).mean(-1))
     else:  # through the inverse, whose large eigenvalues are accurate in any units
-        inverse = jnp.linalg.inv(unit) * jnp.outer(scale, scale)
-        value = (
-            len(unit) / jnp.trace(inverse) if kind == "A" else 1 / jnp.linalg.eigvalsh(inverse)[-1]
-        )
-    return jnp.where(singular, 0, value)
+        inverse = xp.linalg.inv(unit) * scale[..., :, None] * scale[..., None, :]
+        variances = inverse.diagonal(axis1=-2, axis2=-1)
+        value = 1 / (variances.mean(-1) if kind == "A" else xp.linalg.eigvalsh(inverse)[..., -1])
+    return value * is_definite
 
 
 def _needed(
@@ -132,7 +158,12 @@ def _needed(
     d = len(information.matrix)
     if quantity is not None and theta is None:
         raise TypeError("quantity needs theta=, the point at which to differentiate it.")
-    gradients = jnp.eye(d) if quantity is None else jacobian(quantity, theta, "quantity")
+    if quantity is not None and information.estimate is None and information.row_names:
+        names = flatten(theta)[1].names
+        information = information.in_order(
+            names if set(names) == set(information.names) else None, ""
+        )
+    gradients = np.eye(d) if quantity is None else jacobian(quantity, theta, "quantity")
     if gradients.shape[1] != d:
         raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
     if quantity is not None and is_bare(theta) and information.estimate is not None:
@@ -141,13 +172,16 @@ def _needed(
             warn_if_ambiguous(point, "theta", information.names, written_order(information.names))
     tolerance = _in_order(tolerance, information, quantity, theta)
     check_positive(tolerance, "tolerance")
-    tolerances = as_float(tolerance).reshape(-1, 1)
+    tolerances = namespace(tolerance).asarray(tolerance).reshape(-1, 1) * 1.0
     if len(tolerances) not in (1, len(gradients)):
         raise ValueError(f"tolerance has {len(tolerances)} entries. Pass 1 or {len(gradients)}.")
     if not is_traced(gradients) and not gradients.any():
         raise ValueError("quantity has zero gradient at theta, so the bound says nothing about it.")
-    gradients /= nan_unless(tolerances > 0, tolerances)
-    influence = einsum("ik,kl->il", gradients, information.inverse())
+    gradients = gradients if is_traced(gradients) else np.asarray(gradients, float)
+    gradients = gradients / (
+        nan_unless(tolerances > 0, tolerances) if is_traced(tolerances) else tolerances
+    )
+    influence = product("ik,kl->il", gradients, information.inverse())
     return (influence * gradients).sum(1), influence
 
 
@@ -166,8 +200,7 @@ def _in_order(tolerance: Any, information: Information, quantity: Any, theta: An
 
 
 def _whole(size: Array) -> int | Array:
-    nearest = jnp.round(size)
-    whole = jnp.maximum(
-        jnp.where(abs(size - nearest) <= _ROUNDING * size, nearest, jnp.ceil(size)), 1
-    )
+    xp = namespace(size)
+    nearest = xp.round(size)
+    whole = xp.maximum(xp.where(abs(size - nearest) <= _ROUNDING * size, nearest, xp.ceil(size)), 1)
     return whole if is_traced(whole) else int(whole)

@@ -1,14 +1,18 @@
 """The summary of a replication study."""
 
 import dataclasses
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxctw.base.checks import real_array
+from jaxctw.base.checks import data_frame, real_array
 from jaxctw.base.types import Numbers
 from jaxctw.estimate.result import Estimate
+
+_OF_ENTRIES = "mean", "spread", "bias", "rmse", "coverage"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +30,7 @@ class Summary:
         rmse: the root mean squared error of each entry.
         relative_error: the mean of `‖run - truth‖ / ‖truth‖`, in Frobenius norm.
         coverage: the share of runs whose interval holds the truth. None for plain arrays.
+        stderr: the standard error of each of those figures, by its name.
     """
 
     replications: int
@@ -38,17 +43,55 @@ class Summary:
     rmse: np.ndarray | None = None
     relative_error: np.ndarray | None = None
     coverage: np.ndarray | None = None
+    stderr: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _overall: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    _columns: Mapping[str, Sequence[Any]] | None = None
+    _names: tuple[str, ...] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields that are set, as plain lists and numbers."""
-        return {k: np.asarray(v).tolist() for k, v in vars(self).items() if v is not None}
+        """The fields that are set, as lists and numbers. The errors are `rmse_stderr` and so on."""
+        fields = {k: x for k, x in vars(self).items() if k[0] != "_" and k != "stderr"}
+        fields |= {f"{name}_stderr": error for name, error in self.stderr.items()}
+        return {name: np.asarray(x).tolist() for name, x in fields.items() if x is not None}
+
+    def to_frame(self, *, entries: bool = False) -> Any:
+        """A pandas data frame with a row for each grid point, which starts with the grid's columns.
+
+        Each figure is followed by its standard error. `coverage` is the mean over the entries. The
+        figures of single entries are there too if a result has only one, or with `entries`, which
+        gives a row for each entry of each point.
+        """
+        points, shape = self.failed.size, self.mean.shape[self.failed.ndim :]
+        chosen = list(np.ndindex(shape)) if entries or math.prod(shape) == 1 else []
+        chosen = [x for x in chosen if self._names is None or x[0] <= x[1]]
+        rows = np.arange(points).repeat(max(len(chosen), 1))
+        grid = self._columns or ({"point": range(points)} if self.failed.ndim else {})
+        own: dict[str, Any] = {}
+        if entries and self._names is not None:
+            own["row"], own["column"] = np.array(self._names)[points * chosen].T
+        elif entries:
+            own["entry"] = points * chosen
+        own["replications"] = np.full(len(rows), self.replications)
+        own |= {name: getattr(self, name).ravel()[rows] for name in ("flagged", "failed")}
+        own |= {name: figure.ravel()[rows] for name, figure in self._overall.items()}
+        places = [int(np.ravel_multi_index(x, shape)) if shape else 0 for x in chosen]
+        for name in (x for x in _OF_ENTRIES if chosen and x in self.stderr):
+            for label, figure in (name, getattr(self, name)), (f"{name}_stderr", self.stderr[name]):
+                own[label] = figure.reshape(points, -1)[:, places].ravel()
+        named = {f"grid_{k}" if k in own else k: [x[int(i)] for i in rows] for k, x in grid.items()}
+        return data_frame(named | own)
 
     def __repr__(self) -> str:
-        margin = max(map(len, vars(self))) + 2
+        def shown(value: Any, margin: int) -> str:
+            return np.array2string(np.asarray(value), precision=4, prefix=" " * margin)
+
+        fields = {k: x for k, x in self.to_dict().items() if not k.endswith("_stderr")}
+        if "relative_error" in self.stderr:
+            fields["its stderr"] = self.stderr["relative_error"]
+            fields["coverage"] = fields.pop("coverage", None)
+        margin = max(map(len, fields)) + 2
         return "\n".join(
-            name.ljust(margin)
-            + np.array2string(np.asarray(value), precision=4, prefix=" " * margin)
-            for name, value in self.to_dict().items()
+            k.ljust(margin) + shown(x, margin) for k, x in fields.items() if x is not None
         )
 
 
@@ -94,28 +137,44 @@ def summarize(
         count = finite.sum(axis) - lost
         return np.where(finite, x, 0).sum(axis) / np.where(count > 0, count, np.nan)
 
-    average, failed = mean(values), (~finite).sum((axis, *entries))
-    spread = np.sqrt(mean((values - np.expand_dims(average, axis)) ** 2, lost=1))
-    flagged = 0 * failed if estimate is None else np.count_nonzero(estimate.status, axis=axis)
-    error = spread / np.sqrt(np.maximum(finite.sum(axis), 1))
-    summary = Summary(values.shape[axis], flagged, failed, average, spread, error)
-    if truth is None:
-        return summary
+    def with_error(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        variance = mean((x - np.expand_dims(mean(x), axis)) ** 2, lost=1)
+        return mean(x), np.sqrt(variance / np.maximum(finite.sum(axis), 1))
 
-    exact = np.expand_dims(_truth(truth, average.shape, len(entries)), axis)
-    squared = (values - exact) ** 2
-    size = (exact**2).sum(entries, keepdims=True)
-    relative = np.sqrt(squared.sum(entries, keepdims=True) / np.where(size > 0, size, np.nan))
-    coverage = None
-    if estimate is not None:
-        lower, upper = map(np.asarray, estimate.interval(level))
-        coverage = mean((lower <= exact) & (exact <= upper))
-    return dataclasses.replace(
-        summary,
-        bias=average - exact.squeeze(axis),
-        rmse=np.sqrt(mean(squared)),
-        relative_error=mean(relative).reshape(failed.shape),
-        coverage=coverage,
+    def root(squares: np.ndarray, lost: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        value = np.sqrt(mean(squares, lost))
+        return value, with_error(squares)[1] / (2 * np.where(value > 0, value, np.inf))
+
+    figures, failed = {"mean": with_error(values)}, (~finite).sum((axis, *entries))
+    figures["spread"] = root((values - np.expand_dims(figures["mean"][0], axis)) ** 2, lost=1)
+    overall = {}
+    if truth is not None:
+        exact = np.expand_dims(_truth(truth, figures["mean"][0].shape, len(entries)), axis)
+        squared, size = (values - exact) ** 2, (exact**2).sum(entries, keepdims=True)
+        relative = np.sqrt(squared.sum(entries, keepdims=True) / np.where(size > 0, size, np.nan))
+        overall["relative_error"] = np.reshape(with_error(relative), (2, *failed.shape))
+        figures |= {"bias": with_error(values - exact), "rmse": root(squared)}
+        figures["relative_error"] = tuple(overall["relative_error"])
+        if estimate is not None:
+            lower, upper = map(np.asarray, estimate.interval(level))
+            is_covered = (lower <= exact) & (exact <= upper)
+            figures["coverage"] = with_error(is_covered)
+            shares = is_covered.mean(entries, keepdims=True)  # a run's entries fail together
+            overall["coverage"] = np.reshape(with_error(shares), (2, *failed.shape))
+    return Summary(
+        replications=values.shape[axis],
+        flagged=0 * failed if estimate is None else np.count_nonzero(estimate.status, axis=axis),
+        failed=failed,
+        monte_carlo_error=figures["mean"][1],
+        stderr={name: error for name, (_, error) in figures.items()},
+        _overall={
+            k + end: x
+            for k, pair in overall.items()
+            for end, x in zip(("", "_stderr"), pair, strict=True)
+        },
+        _columns=estimate._columns if estimate is not None and (axis, leading) == (1, 2) else None,
+        _names=None if estimate is None else estimate.names,
+        **{name: value for name, (value, _) in figures.items()},  # type: ignore[arg-type]
     )
 
 

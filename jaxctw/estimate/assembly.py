@@ -5,15 +5,18 @@ parameters' own units. Clipping and the flags belong there too.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.matrices import near_singular
 from jaxctw.base.status import FATAL, START_DIFFERS, Status, flag_if, nan_if_fatal
+from jaxctw.base.tracing import namespace
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
@@ -89,13 +92,12 @@ def matrix_flags(
     learned: bool = False,
 ) -> Int[Array, ""]:
     """Flags about the matrix and its errors."""
-    variance = jnp.sum(deviations**2, 0)
-    weak = ~jnp.all(jnp.diag(variance) < (_WEAK * jnp.diag(matrix)) ** 2)  # so NaN is weak too
-    change = jnp.sum((matrix - unclipped) ** 2)
-    clipped = change > jnp.minimum(_CLIPPED**2 * jnp.sum(matrix**2), variance.sum())
-    singular = unbatched_on_cpu(lambda *x: near_singular(x[0], x[1], learned))(matrix, deviations)
-    return (
-        flag_if(weak, Status.WEAK_SIGNAL)
-        | flag_if(clipped, Status.CLIPPED)
-        | flag_if(singular, Status.NEAR_SINGULAR)
+    xp, variance = namespace(matrix, deviations), (deviations**2).sum(0)
+    weak = ~xp.all(xp.diag(variance) < (_WEAK * xp.diag(matrix)) ** 2)  # so NaN is weak too
+    clipped = xp.sum((matrix - unclipped) ** 2) > xp.minimum(
+        _CLIPPED**2 * xp.sum(matrix**2), variance.sum()
     )
+    test = functools.partial(near_singular, learned=learned)
+    singular = (test if xp is np else unbatched_on_cpu(lambda *x: test(*x)))(matrix, deviations)
+    flags = Status.WEAK_SIGNAL, Status.CLIPPED, Status.NEAR_SINGULAR
+    return xp.sum(xp.asarray(flags, "int32") * xp.stack([weak, clipped, singular]), dtype="int32")

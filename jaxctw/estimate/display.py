@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
+from jaxctw.estimate.directions import why_singular
 
 _WIDTH = 88
 _INTERVALS = "95% intervals"
-_NEGLIGIBLE = 0.05  # a parameter's share in a direction
 
 
 def as_text(estimate: Any) -> str:
@@ -25,7 +25,7 @@ def as_text(estimate: Any) -> str:
     if not estimate.status.ndim:
         tables = (text_table(estimate.names, cells(estimate)) for cells in (_cells, _intervals))
         lines.append(f"\n{_INTERVALS}\n".join(tables))
-    notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in _notes(estimate)]
+    notes = list(map(paragraph, _notes(estimate)))
     return "\n".join(lines + notes)
 
 
@@ -40,11 +40,33 @@ def as_html(estimate: Any) -> str:
     return f"<div>{_tags('p', [_heading(estimate)])}{table}{_tags('p', _notes(estimate))}</div>"
 
 
+def on_host(estimate: Any) -> Any:
+    """With NumPy's float64 arrays, in which no product of entries overflows."""
+    return jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), estimate)
+
+
+def aligned_rows(rows: Sequence[Sequence[str]]) -> str:
+    """A table of text, with each column set to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
+def paragraph(text: str) -> str:
+    """Wrapped, with its later lines set in."""
+    return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
+
+
+def flag_names(status: Any) -> str:
+    """Those that are set in any member."""
+    return ", ".join(
+        str(x.name) for x in Status(int(np.bitwise_or.reduce(np.asarray(status), None)))
+    )
+
+
 def text_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
     """A square table with the parameters' names along both sides."""
     rows = [["", *names]] + [[name, *row] for name, row in zip(names, cells, strict=True)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+    return aligned_rows(rows)
 
 
 def plus_minus(value: float, error: float) -> str:
@@ -56,25 +78,6 @@ def plus_minus(value: float, error: float) -> str:
     if last >= -7 and first <= 5:
         return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
     return f"({value / 10**first:.{first - last}f} ± {error / 10**first:.{first - last}f})e{first}"
-
-
-def weakest_direction(matrix: Any, stderr: Any, names: Sequence[str]) -> str:
-    """In words, the combination of parameters that has the least information."""
-    matrix = np.asarray(matrix, np.float64)
-    diagonal = matrix.diagonal()
-    clarity = diagonal - 3 * np.asarray(stderr).diagonal()
-    if (clarity <= 0).any():
-        return " and ".join(name for name, c in zip(names, clarity, strict=True) if c <= 0)
-    scale = diagonal**-0.5
-    return combination(np.linalg.eigh(matrix * np.outer(scale, scale))[1][:, 0], scale, names)
-
-
-def combination(shares: np.ndarray, scale: np.ndarray, names: Sequence[str]) -> str:
-    """The unit direction along `shares * scale`, in words, without its negligible shares."""
-    direction = np.where(np.abs(shares) > _NEGLIGIBLE * np.abs(shares).max(), shares * scale, 0)
-    direction /= np.linalg.norm(direction) * np.sign(direction[np.flatnonzero(direction)[0]])
-    terms = [f"{c:+.2g}·{name}" for c, name in zip(direction, names, strict=True) if c]
-    return " ".join(terms).removeprefix("+").removeprefix("1·")
 
 
 def _is_concrete(estimate: Any) -> bool:
@@ -90,9 +93,18 @@ def quantity(estimate: Any) -> str:
 
 
 def _heading(estimate: Any) -> str:
-    setting = f"{estimate.method}, depth {estimate.depth}, {estimate.symbols:,} symbols"
-    if estimate.depth is None:
-        setting = f"{estimate.method}, {estimate.symbols:,} {estimate.per}s"
+    def listed(value: Any, form: str = "") -> str:
+        values = dict.fromkeys(value if isinstance(value, tuple) else [value])
+        return " or ".join(format(x, form) for x in values if x is not None)
+
+    method, depth, size = (
+        listed(estimate.method),
+        listed(estimate.depth),
+        listed(estimate.symbols, ","),
+    )
+    setting = (
+        f"{method}, depth {depth}, {size} symbols" if depth else f"{method}, {size} {estimate.per}s"
+    )
     if estimate.status.ndim:
         count = " x ".join(map(str, estimate.status.shape))
         return f"{count} estimates of the Fisher {quantity(estimate)} ({setting} each)"
@@ -139,8 +151,9 @@ def _notes(estimate: Any) -> list[str]:
         share = f" ({count} of {status.size})" if status.ndim else ""
         note = f"{flag.name}{share}: {flag.explain()[0]}"
         if flag is Status.NEAR_SINGULAR and not status.ndim:
-            direction = weakest_direction(estimate.matrix, estimate.stderr, estimate.names)
-            note += f" The direction is {direction}."
+            wide = on_host(estimate)
+            note = f"{flag.name}: One direction's information cannot be told from zero. "
+            note += why_singular(wide.matrix, wide.names, wide)
         notes.append(note)
     return [*estimate.notes, *(notes or ["No flags."])]
 

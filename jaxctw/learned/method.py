@@ -40,8 +40,8 @@ class LearnedScore(Method):
         plan = plan_rate(problem, steers=self.step is None)
         if self.step is None:
             return plan
-        return plan._replace(
-            given=problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1))
+        return dataclasses.replace(
+            plan, given=problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1))
         )
 
     def _first_budget(self, problem: Problem, precision: float) -> int:

@@ -35,7 +35,7 @@ def _in_values(observed: np.ndarray, simulated: np.ndarray) -> Iterator[str]:
 
     def is_common(readings: np.ndarray, chance: float = _NEARBY * unseen) -> bool:
         runs = np.count_nonzero(readings.any(1))
-        return runs > 0 and scipy.special.bdtrc(runs - 1, len(readings), min(chance, 1)) < _CHANCE
+        return bool(runs and scipy.special.bdtrc(runs - 1, len(readings), min(chance, 1)) < _CHANCE)
 
     if theirs.size == simulated.size and is_common(np.isnan(observed)):
         yield "some readings are missing, and the simulator's never are"
@@ -85,8 +85,12 @@ def _in_moments(observed: np.ndarray, simulated: np.ndarray, distance: float) ->
 
 
 def _shift(own: np.ndarray, theirs: np.ndarray) -> float:
-    """How far the means are apart beyond doubt, in standard deviations of `theirs`."""
+    """How far the means are apart beyond doubt, in standard deviations of `theirs`.
+
+    The doubt is Bernstein's bound, since the mean of a few runs is far from normal.
+    """
     if not (deviation := theirs.std()):
         return 0
     error = np.sqrt(max(own.var(), deviation**2) / len(own) + deviation**2 / len(theirs))
-    return (abs(own.mean() - theirs.mean()) - _ERRORS * error) / deviation
+    doubt = _ERRORS * error + _ERRORS**2 / 6 * np.abs(own - theirs.mean()).max() / len(own)
+    return (abs(own.mean() - theirs.mean()) - doubt) / deviation

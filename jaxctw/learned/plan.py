@@ -18,6 +18,7 @@ _BYTES_PER_READING, _BYTES_PER_BLOCK = 200, 2**16  # XLA's analysis gives up to 
 _ROUNDS = 56  # at the start of a class of budgets, so that the 11 unmeasured are a small share
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
+_FEWEST_PAIRS = 6  # along a direction in an experiment's round, so that each arm has a variance
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
 _STRETCH = 10  # times their budget that rounds go on, since larger ones take long to compile
 _BLOCK, _DOUBLED_FROM = 128, 7e6  # steps; a longer block holds more memory, but gives fewer samples
@@ -66,7 +67,7 @@ def plan_experiment(problem: Problem, runs: int, round_size: int | None = None) 
     def attempt(runs: int) -> Plan | None:
         size = size_class(runs)
         paths = round_size or min(size // _ROUNDS, paths_in_a_round(steps * channels, 1))
-        pairs = max(paths // (2 * problem.d), 6)  # so that each arm has a variance
+        pairs = max(paths // (2 * problem.d), _FEWEST_PAIRS)
         shape = Shape(problem.readout.alphabet_size, steps, 0, richness_for(size, True))
         rounds = LearnedRounds(Batch(2 * problem.d * pairs, steps), shape, pairs, True)
         return _plan(problem, rounds, calibrated_runs(size, steps * channels), runs)
@@ -78,6 +79,11 @@ def plan_experiment(problem: Problem, runs: int, round_size: int | None = None) 
         )
 
     return divided(attempt, runs, refusal)
+
+
+def fewest_runs(problem: Problem) -> int:
+    """That are sure to give an estimate of an experiment."""
+    return 2 * _FEWEST_RUNS + 2 * problem.d * _FEWEST_PAIRS * (unmeasured_rounds(True) + GROUPS + 4)
 
 
 def plan_rate(problem: Problem, steers: bool) -> Plan:

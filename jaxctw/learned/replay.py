@@ -1,5 +1,6 @@
 """An experiment's rounds, read from a checkpoint where it has them, and otherwise added to it."""
 
+import dataclasses
 import math
 import os
 from typing import Any
@@ -54,7 +55,9 @@ class Replay:
         plan = plan_experiment(self._problem, max(runs, self.saved), size)
         total, at_theta = plan.pilot_count + plan.count, sum(stream < 0 for stream in batches)
         first = max(min(plan.pilot_count, total - len(batches) + at_theta), at_theta, 1)
-        return with_pilot_of(plan, first)._replace(count=total - first, stretch=math.inf)
+        return dataclasses.replace(
+            with_pilot_of(plan, first), count=total - first, stretch=math.inf
+        )
 
     def __call__(self, rounds: Rounds, state: Any, request: Request, index: int) -> tuple[Any, ...]:
         problem, (offsets, streams) = self._problem, jax.device_get(request)

@@ -108,7 +108,8 @@ class AtTheta(Rounds[tuple[Any, ...]]):
 def with_pilot_of(plan: Plan, count: int) -> Plan:
     """The same plan, with so many rounds at θ before it."""
     assert isinstance(plan.pilot, AtTheta)
-    return plan._replace(pilot=dataclasses.replace(plan.pilot, count=count), pilot_count=count)
+    pilot = dataclasses.replace(plan.pilot, count=count)
+    return dataclasses.replace(plan, pilot=pilot, pilot_count=count)
 
 
 def unmeasured_rounds(steers: bool) -> int:

@@ -10,7 +10,7 @@ import enum
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -37,7 +37,7 @@ class Effort(enum.Enum):
     LIGHT = _OLD_EMITTERS | {"xla_backend_optimization_level": 0}
     QUICK = _OLD_EMITTERS | _FEW_PASSES
     VECTORIZED = _FEW_PASSES | {"xla_cpu_use_fusion_emitters": True}
-    FULL = {}  # noqa: RUF012
+    FULL = cast("dict[str, Any]", {})
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
@@ -49,7 +49,8 @@ class Compiled:
     """A jitted function. It can be lowered and compiled before its arguments exist."""
 
     def __init__(self, jitted: Any) -> None:
-        self._jitted, self._prepared = jitted, {}
+        self._jitted = jitted
+        self._prepared: dict[Hashable, Any] = {}
 
     def __call__(self, *args: Any) -> Any:
         with own_context():
@@ -107,7 +108,7 @@ def compiling_threads() -> concurrent.futures.Executor:
 
 def effort_for(arguments: Any, calls: int = 1) -> Effort:
     """That which a program of statistics repays, if it is called so often on such arrays."""
-    size = sum(leaf.size for leaf in jax.tree.leaves(arguments))
+    size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
     return Effort.LIGHT if calls * size <= _SMALL else Effort.QUICK
 
 

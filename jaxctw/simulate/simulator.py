@@ -151,6 +151,7 @@ class Experiment(Simulator):
         run = jnp.atleast_1d(path)
         check_run(run.shape, "The simulator returned")
         if self._steps and (lacking := missing_steps(len(run), self._steps, self._missing)):
+            assert self._missing is not None
             run = run.astype(jax.dtypes.canonicalize_dtype(filled_type(run.dtype, self._missing)))
             run = jnp.append(run, jnp.full((lacking, *run.shape[1:]), self._missing, run.dtype), 0)
         return run

@@ -118,7 +118,8 @@ class Run:
             if self._source is None:
                 paths = stage.simulate(_call, constants, self._region, self._key, self._request)
             else:
-                self._state, *paths = self._source(stage.rounds, self._state, self._request, index)
+                made = self._source(stage.rounds, self._state, self._request, index)
+                self._state, paths = made[0], made[1:]
             self._state, self._request = stage.step(_call, self._state, *paths, np.int32(index))
             jax.block_until_ready(self._request)
             raise_host_error()
@@ -228,7 +229,7 @@ def _whole(
 
         start = stage.init(_call, region, np.int32(count), given, found)
         start = carry_like(start, constants, shared)
-        last = jax.lax.scan(one_round, start, np.arange(count, dtype=np.int32))[0]
+        last = jax.lax.scan(one_round, start, jax.numpy.arange(count, dtype=np.int32))[0]
         return stage.finish(_call, last[0])
 
     results = [None]
@@ -243,7 +244,7 @@ def _widened(plan: Plan) -> Plan:
     divisors = (n for n in range(1, min(int(2 * wanted), plan.count) + 2) if plan.count % n == 0)
     count = min(divisors, key=lambda n: abs(math.log(n / wanted)))
     wide = plan.rounds.together(count)
-    return plan if wide is None else plan._replace(rounds=wide, count=plan.count // count)
+    return dataclasses.replace(plan, rounds=wide, count=plan.count // count) if wide else plan
 
 
 def _labelled(estimate: Estimate, plan: Plan, count: int, problem: Problem) -> Estimate:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 from jax.custom_batching import custom_vmap
@@ -89,7 +89,8 @@ class SizedRounds(Rounds[State]):
         return at_fitting_size(lambda size: self.conclude(size, surveyed), need, self.sizes)
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """How a budget is spent.
 
     Attributes:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxctw.base.checks import check_positive, real_array
 from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Parameters
-from jaxctw.estimate.display import combination
+from jaxctw.estimate.directions import combination
 from jaxctw.simulate.parameters import flatten
 from jaxctw.steps.stencil import OFFSETS
 

@@ -62,8 +62,8 @@ def drive_to_precision(
                 return outcome._replace(estimate=estimate)
             if run.done >= plan.count and min(needed, left - spent) > plan.stretch * planned:
                 break
-            more = (needed - spent) / plan.rounds.cost / 2
-            more = math.ceil(np.clip(more, _LEAST_GROWTH * run.done, _MOST_GROWTH * run.done))
+            halfway = (needed - spent) / plan.rounds.cost / 2
+            more = math.ceil(np.clip(halfway, _LEAST_GROWTH * run.done, _MOST_GROWTH * run.done))
         left, key = left - spent, jax.random.fold_in(key, np.uint32(2**31 + 1))
         budget = int(min(_TRUSTED * needed, _LONGEST_LEAP * planned, left))
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxctw.base.order import restore_order
 from jaxctw.runtime import workarounds
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.compiling import Compiled, Effort, compiled
@@ -33,9 +32,7 @@ _LITTLE_WORK = 2e10  # numbers; they take about as many seconds as full optimizi
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Traced:
     """One replication, at a point of the grid."""
     with workarounds.guarded(), raising_host_errors():
-        traced = Tracer()(
-            lambda key, point: fn(key, *restore_order(point, grid.orders)), key, grid.point
-        )
+        traced = Tracer()(lambda key, point: fn(key, *grid.arguments(point)), key, grid.point)
     leaves = jax.tree.leaves(traced.outputs)
     if not leaves:
         raise ValueError("fn returned no arrays, so there is nothing to stack. Return its result.")

@@ -1,7 +1,6 @@
 """The results of a study, gathered on the host."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,8 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxctw.base.checks import warn
 from jaxctw.study import checkpoint as files
+from jaxctw.study import sweep
 from jaxctw.study.structure import leaf_nodes, rebuild
+
+_RESUME = "Run replicate again with this checkpoint"
 
 
 class Results:
@@ -64,13 +67,33 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Any:
 
     Estimates, trees, dicts, lists, tuples and named tuples come back as such; other classes as
     dicts of their fields. An unfinished study gives its finished replications, with a warning.
+    If its points have several programs, which run in turn, it gives the points that are furthest
+    on.
 
     Raises:
         ValueError: if the folder holds no results, or a damaged part leaves a gap.
     """
     folder = Path(checkpoint)
+    grid = sweep.read_grid(folder)
+    if not grid.get("programs"):
+        if any(folder.glob("program-*/part-*.npz")):
+            raise ValueError(f"{folder} has lost its grid.json. {_RESUME} to write it again.")
+        return sweep.on_grid(_load(folder)[0], grid.get("columns"))
+    folders = [sweep.program_folder(folder, k) for k in range(len(grid["programs"]))]
+    begun = {k: _load(x) for k, x in enumerate(folders) if not k or any(x.glob("part-*.npz"))}
+    most = max(count for _, count in begun.values())
+    whole = {k: result for k, (result, count) in begun.items() if count == most}
+    places = [grid["programs"][k] for k in whole]
+    kept = sorted(place for row in places for place in row)
+    if len(whole) < len(folders):
+        warn(f"{folder} is unfinished: returning only the points {kept}. {_RESUME} to finish it.")
+    columns = {name: [values[i] for i in kept] for name, values in grid["columns"].items()}
+    return sweep.on_grid(sweep.joined(list(whole.values()), places), columns)
+
+
+def _load(folder: Path) -> tuple[Any, int]:
+    """The results of one program, and how many replications they have."""
     manifest, parts, damaged = files.read(folder)
-    resume = "Run replicate again with this checkpoint"
     if manifest is None or not (parts or damaged):
         raise ValueError(f"{folder} holds no results. Pass a folder that replicate has written to.")
     planned = max((part.replications for part in parts), default=1)
@@ -79,13 +102,12 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Any:
         results.add(part)
     count, names = results.complete_replications(), [path.name for path in damaged]
     if damaged and count < planned:
-        raise ValueError(f"{folder} has damaged parts: {names}. {resume} to recompute them.")
+        raise ValueError(f"{folder} has damaged parts: {names}. {_RESUME} to recompute them.")
     if damaged:
-        warnings.warn(f"{folder} has damaged files: {names}. {resume} to mend it.", stacklevel=2)
+        warn(f"{folder} has damaged files: {names}. {_RESUME} to mend it.")
     if count < planned:
-        warnings.warn(
+        warn(
             f"{folder} is unfinished: returning the first {count} of {planned} replications. "
-            f"{resume} to finish it.",
-            stacklevel=2,
+            f"{_RESUME} to finish it.",
         )
-    return rebuild(manifest["structure"], iter(results.stacked()))
+    return rebuild(manifest["structure"], iter(results.stacked())), count

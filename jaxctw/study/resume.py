@@ -1,6 +1,5 @@
 """Decide whether a folder holds this study, and take up what it has."""
 
-import json
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,7 +16,6 @@ from jaxctw.study import checkpoint
 from jaxctw.study.checkpoint import Manifest, Part
 from jaxctw.study.constants import differ_by_rounding, fine_sketch, sketch, within_units
 from jaxctw.study.results import Results
-from jaxctw.study.structure import describe
 
 _GRID_SUMS = 256  # so that each point of a usual grid is compared by itself
 _GRID_UNITS, _PROGRAM_UNITS = 2, 16  # of rounding; a constant may come of a longer computation
@@ -31,17 +29,15 @@ _SCALE_REPLICATIONS = 64  # enough to show the size of an entry
 _ROUNDING = 3
 
 
-def manifest_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
-    """What identifies a study."""
+def identity_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: str) -> Manifest:
+    """The fields of a manifest that tell one study from another of the same shapes."""
     identity, real = fingerprint(traced.whole), [leaf for leaf in grid if leaf.dtype.kind == "f"]
     doubles = [array for array in identity.floats if array.dtype == np.float64]
-    manifest = {
+    return {
         "format": checkpoint.FORMAT,
         "version": checkpoint.VERSION,
         "key": {"impl": str(jax.random.key_impl(key)), "data": jax.random.key_data(key).tolist()},
         "grid": [array_digest(leaf) for leaf in grid],
-        "points": len(grid[0]) if grid else None,
-        "structure": describe(traced.outputs),
         "program": identity.digest,
         "traced_with": {"jaxctw": __version__, "jax": jax.__version__, "platform": platform},
         "up_to_rounding": {
@@ -57,7 +53,6 @@ def manifest_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: 
             },
         },
     }
-    return json.loads(json.dumps(manifest))
 
 
 def open_folder(folder: Path, manifest: Manifest, same_study: bool) -> checkpoint.Contents:

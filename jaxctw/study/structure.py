@@ -24,7 +24,9 @@ def describe(tree: Any) -> dict[str, Any]:
     }
     name = type(tree).__name__
     if RECORDS.get(name) is type(tree):
-        static = [f.name for f in dataclasses.fields(RECORDS[name]) if f.metadata.get("static")]
+        # A field that has its default is left out, so that a new one changes no stored structure.
+        fields = (f for f in dataclasses.fields(RECORDS[name]) if f.metadata.get("static"))
+        static = [f.name for f in fields if getattr(tree, f.name) is not f.default]
         return {
             "type": "record",
             "name": name,

@@ -121,7 +121,7 @@ def test_an_indefinite_fit_is_clipped_and_flagged():
     def confounded(key, theta, length):
         return CHAIN(key, theta.sum(), length)
 
-    results = runs(confounded, [0.5, 0.5], 30, method=KLCurvature(0.2))
+    results = runs(confounded, [0.5, 0.5], 200, method=KLCurvature(0.2))
     smallest = np.linalg.eigvalsh(results.matrix)[:, 0]
     clipped = (results.status & Status.CLIPPED) > 0
     assert clipped.any()

@@ -32,7 +32,7 @@ def test_a_reading_has_the_closed_forms_of_a_fair_coin():
 
 
 def test_a_look_measures_the_context_that_is_too_short_for_it():
-    counts = np.tile(count_by_loop([np.arange(2004) % 10 == 0], 2, 4), (5, 8, 1, 1))
+    counts = np.tile(count_by_loop([(np.arange(2004) % 10 == 0) * 1], 2, 4), (5, 8, 1, 1))
     look = jax.jit(lambda shallow: condense(full_tree(2, 4), counts, np.ones(1, bool), shallow))
     # Four zeros precede six of every ten steps, and five of those six are zeros again.
     expected = 0.6 * (5 / 6) ** tuning.LONG_RUN

@@ -125,13 +125,16 @@ def test_a_parameter_with_no_effect():
 
 def test_fixed_steps_and_independent_keys():
     method = jaxctw.ScoreRegression(step=0.1)
-    shared = fisher_information(flipping, 0.3, KEY, method=method, **SIZES)
-    apart = dataclasses.replace(method, share_keys=False)
-    separate = fisher_information(flipping, 0.3, KEY, method=apart, **SIZES)
-    for estimate in (shared, separate):
-        assert_within_errors(estimate, 1 / 0.21)
-        assert estimate.steps == np.float32(0.1)
-    assert shared.stderr < separate.stderr
+    errors = []
+    for one in (method, dataclasses.replace(method, share_keys=False)):
+        found = [
+            fisher_information(flipping, 0.3, key, method=one, **SIZES)
+            for key in jax.random.split(KEY, 10)
+        ]
+        assert_within_errors(found[0], 1 / 0.21)
+        assert found[0].steps == np.float32(0.1)
+        errors.append(np.mean([estimate.stderr for estimate in found]))
+    assert errors[0] < errors[1]  # by about a third, where each is good to a tenth
 
 
 def test_a_step_far_too_long_is_flagged():

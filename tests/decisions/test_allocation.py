@@ -6,6 +6,7 @@ import itertools
 import cvxpy
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -77,6 +78,94 @@ def test_whole_runs_against_brute_force(total):
     runs = allocate(few).runs(total)
     assert runs.sum() == total
     assert_allclose(merit(np.tensordot(runs, few, 1), "D"), best)
+
+
+@given(st.integers(0, 10**6), st.sampled_from("ADE"), st.integers(10, 25))
+def test_whole_runs_with_costs_against_enumeration(seed, kind, total):
+    rng, x = np.random.default_rng(seed), np.array([0, 0.5, 1, 2, 4])
+    rows = np.stack([x**0, np.exp(-x), -x * np.exp(-x)], 1)
+    matrices = rows[:, :, None] * rows[:, None]
+    for costs, most in (
+        (np.array([7, 1, 1, 4, 12]), 12),
+        (rng.permutation([1.5, 2, 3.5, 5, 9]), total),
+    ):
+        plans = np.indices((most // costs + 1).astype(int)).reshape(5, -1).T
+        best = max(merit(np.tensordot(n, matrices, 1), kind) for n in plans[plans @ costs <= most])
+        runs = allocate(matrices, kind, costs).runs(most)
+        assert runs @ costs <= most
+        assert merit(np.tensordot(runs, matrices, 1), kind) > 0.99 * best
+
+
+@pytest.mark.parametrize("kind", "ADE")
+@pytest.mark.parametrize(("of", "middle"), [([2], 1 / 2), ([1], 0), (0, 1)])
+def test_one_coefficient_of_a_quadratic_has_its_classical_design(kind, of, middle):
+    """The slope's and the level's designs are singular, and a fourth parameter has no effect."""
+    plan = allocate([np.pad(matrix, (0, 1)) for matrix in QUADRATIC], kind, of=of)
+    assert_allclose(plan.weights[::10], [(1 - middle) / 2, middle, (1 - middle) / 2], atol=2e-3)
+    assert plan.efficiency > 0.999
+    assert plan.runs(8)[::10].tolist() == [4 - 4 * middle, 8 * middle, 4 - 4 * middle]
+
+
+@given(st.integers(0, 10**6), st.sampled_from("ADE"))
+def test_alternatives_and_interest_against_a_grid_of_shares(seed, kind):
+    roots = np.random.default_rng(seed).normal(size=(2, 3, 3, 3))
+    matrices, grid = roots @ roots.mT, np.indices((41, 41)).reshape(2, -1).T / 40
+    plan = allocate(matrices[0], kind, of=[0, 2], alternatives=[matrices[1]])
+
+    def value(weights):
+        covariances = np.linalg.inv(np.tensordot(weights, matrices, (0, 1)))[:, ::2, ::2]
+        return np.sqrt(np.prod([merit(x, kind) for x in np.linalg.inv(covariances)]))
+
+    best = max(value(np.append(w, 1 - w.sum())) for w in grid[grid.sum(1) <= 1][::3])
+    assert value(plan.weights) > best * (1 - 1e-4)
+    assert plan.efficiency > 0.999
+
+
+def test_many_candidates_give_the_design_of_a_cubic():
+    x = np.linspace(-1, 1, 2000)
+    plan = allocate([np.outer(row, row) for row in np.vander(x, 4)])
+    assert plan.efficiency > 0.9999
+    for point in (-1, -(0.2**0.5), 0.2**0.5, 1):
+        assert plan.weights[abs(x - point) < 0.01].sum() == pytest.approx(0.25, abs=1e-3)
+    assert plan.runs(8).sum() == 8
+
+
+def test_labels_are_matched_by_name():
+    frame = pd.DataFrame(np.diag([400, 10]), *2 * [["level", "decay"]])
+    turned = frame.iloc[::-1, ::-1]
+    assert_allclose(combine([frame, turned]), np.diag([800, 20]))
+    assert_allclose(combine([frame, frame.iloc[::-1]]), np.diag([800, 20]))
+    assert_allclose(allocate([2 * frame, turned]).weights, [1, 0], atol=1e-4)
+    assert_allclose(jaxctw.add_prior(frame, turned, 1), np.diag([400 + 1 / 400, 10.1]))
+    assert_allclose(jaxctw.marginalize(turned, "level"), 10)
+    total = combine([frame, estimate(np.diag([1, 2]), names=("decay", "level"))])
+    assert (total.names, total.matrix.tolist()) == (("decay", "level"), [[11, 0], [0, 402]])
+    with pytest.raises(ValueError, match="different parameters"):
+        combine([frame, pd.DataFrame(np.eye(2), *2 * [["level", "rate"]])])
+
+
+def test_combining_in_stages_gives_the_errors_of_combining_at_once():
+    def noisy(seed):
+        rows = np.random.default_rng(seed).random((12 + seed, 2, 2)).astype("f4") / 50
+        errors = Errors(rows, 0 * rows[0], rows, 12)
+        return estimate(np.eye(2), _errors=errors)
+
+    a, b, c = map(noisy, (1, 3, 1))
+    nested, whole = combine([combine([a, b]), c]), combine([a, b, c])
+    assert_allclose([nested.stderr, *nested.interval()], [whole.stderr, *whole.interval()], 1e-6)
+
+
+def test_host_matrices_keep_their_precision_and_their_range():
+    years = sum(np.outer([1.0, x], [1, x]) for x in (2020, 2022, 2024))
+    assert_allclose(
+        [jaxctw.design_criterion(years, "D"), jaxctw.marginalize(years, 0).item()],
+        [24**0.5, 8],
+        1e-6,
+    )
+    for huge in (1e36 * np.eye(2), jax.numpy.eye(2) * 1e36, estimate(1e36 * np.eye(2))):
+        total = combine([huge, huge], [500, 500])
+        assert_allclose(np.asarray(total), 1e39 * np.eye(2), 1e-6)
+        assert_allclose(jaxctw.cramer_rao(total, 1), 1e-39 * np.eye(2), 1e-6)
 
 
 def test_too_few_runs_are_refused():

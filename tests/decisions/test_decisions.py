@@ -132,7 +132,7 @@ def test_reparameterizing_an_estimate(estimate):
     [
         (lambda: cramer_rao([[1, 2], [2, 1]], 1), "positive semidefinite"),
         (lambda: cramer_rao([[1, 0.5], [0, 1]], 1), "symmetric"),
-        (lambda: cramer_rao(np.ones((2, 2, 2)), 1), "vmap"),
+        (lambda: cramer_rao(np.ones((2, 3)), 1), "shape"),
         (lambda: cramer_rao(1.0, 0), "positive"),
         (lambda: sample_size(1.0, -1), "positive"),
         (lambda: sample_size(1.0, 0.1, jnp.sin), "theta="),

@@ -51,8 +51,10 @@ def folder(first, tmp_path):
 
 
 def assert_covers(estimate):
-    lower, upper = estimate.interval(0.999)
-    assert 0.5 * np.exp(0.5) < lower[1, 1] < np.exp(0.5) < upper[1, 1] < 1.6 * np.exp(0.5), estimate
+    """A step of a quarter, on half of 3,000 runs, leaves a noise of about a fifth."""
+    assert abs(estimate.matrix[1, 1] - np.exp(0.5)) < 3.5 * estimate.stderr[1, 1] < np.exp(0.5), (
+        estimate
+    )
 
 
 def test_every_run_is_saved_padded_with_its_theta(first):

@@ -248,12 +248,17 @@ def test_bad_stored_runs(reference, message):
         jaxctw.experiment_from_samples(reference, [np.ones((400, 3))], [0.1])
 
 
-def test_the_command_takes_an_experiment(capsys, monkeypatch):
+def test_the_command_takes_an_experiment(capsys, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "experiments_under_test", sys.modules[__name__])
     monkeypatch.setattr(sys, "path", [*sys.path])
     words = ["estimate", "experiments_under_test:line", "--theta", json.dumps(THETA), "--no-cache"]
-    assert main([*words, "--runs", str(RUNS), "--json"]) == 0
+    more = ["--checkpoint", str(tmp_path), "--standard-errors", "20", "--json"]
+    assert main([*words, "--runs", str(RUNS), *more]) == 0
     report = json.loads(capsys.readouterr().out)
+    assert len(jaxctw.load_runs(tmp_path)[0]) == report["symbols"]
+    assert_allclose(
+        report["standard_errors"]["absolute"], np.diag(np.linalg.inv(20 * LINE)) ** 0.5, 0.1
+    )
     assert report["per"] == "run"
     assert np.all(np.abs(report["matrix"] - LINE) < 5 * np.array(report["stderr"]))
     assert main([*words, "--runs", "1e4", "--depth", "2"]) == 2

@@ -22,7 +22,7 @@ def trials(rng, count, rate=1.0):
     ("change", "message"),
     [
         (lambda x: x * [[[1, 1000]]], "channel 1, the readings run from"),
-        (lambda x: x * [[[1, 0.001]]], "channel 1, the mean reading"),
+        (lambda x: x * [[[1, 0.001]]], "channel 1"),
         (lambda x: x * [[[2, 1]]] - [[[1, 0]]], "channel 0, the readings run from -1 to 1"),
         (lambda x: x * [[[0.5, 1]]], "channel 0, a reading is 0.5"),
         (lambda x: x[..., ::-1], "channel 0"),

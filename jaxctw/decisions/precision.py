@@ -1,0 +1,261 @@
+"""What a matrix says of each parameter's precision, and of what can be known at all."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxctw.base.checks import data_frame, positive_number
+from jaxctw.base.matrices import congruence
+from jaxctw.base.order import written_order
+from jaxctw.base.status import Status
+from jaxctw.base.tracing import is_traced
+from jaxctw.base.types import Parameters
+from jaxctw.decisions.information import Information, InformationLike, as_information
+from jaxctw.decisions.transforms import marginal
+from jaxctw.estimate.directions import Axes, principal_axes
+from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
+from jaxctw.simulate.parameters import by_name, flatten, is_bare, warn_if_ambiguous
+
+_INVOLVED = 0.01  # a parameter's share of the flat directions; noise tilts those by less
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StandardErrors:
+    """What `standard_errors` returns. Print it for a table.
+
+    Attributes:
+        names: of the parameters.
+        theta: their values. NaN where they are not known.
+        n: the runs, or time steps, that are observed.
+        absolute: each one's standard error, with all the others unknown. It is infinite for a
+            parameter that the data cannot identify.
+        relative: that over `|theta|`.
+    """
+
+    names: tuple[str, ...]
+    theta: np.ndarray
+    n: float
+    absolute: np.ndarray
+    relative: np.ndarray
+    _information: Information
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """For `absolute`, from the errors of the estimate. The upper end may be infinite."""
+        _, lower, upper = _marginal_information(self._information, level)
+        return _deviations(upper, self.n), _deviations(lower, self.n)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each parameter, and the 95% interval of `absolute`."""
+        columns = {name: getattr(self, name) for name in ("theta", "absolute", "relative")}
+        ends = dict(zip(("lower", "upper"), self.interval(), strict=True))
+        return data_frame({"parameter": self.names} | columns | ends)
+
+    def __repr__(self) -> str:
+        estimate, (lower, upper) = self._information.estimate, self.interval()
+        columns = {
+            "": self.names,
+            "value": [f"{x:.4g}" for x in self.theta],
+            "relative": [f"{x:.1%}" if np.isfinite(x) else f"{x}" for x in self.relative],
+            "absolute": [f"{x:.3g}" for x in self.absolute],
+            "95% interval": [f"[{a:.3g}, {b:.3g}]" for a, b in zip(lower, upper, strict=True)],
+        }
+        unknown = ["value", "relative"] * bool(np.isnan(self.theta).all())
+        for name in unknown + ["95% interval"] * (estimate is None):
+            del columns[name]
+        source = f"n = {self.n:,g}" if estimate is None else f"{self.n:,g} {estimate.per}s"
+        table = aligned_rows([list(columns), *zip(*columns.values(), strict=True)])
+        lines, is_flat = [f"Standard errors from {source}", table], np.isinf(self.absolute)
+        if is_flat.any():
+            lines.append(paragraph(f"The data cannot identify {self._listed(is_flat)}."))
+        if (is_open := np.isinf(upper) & ~is_flat).any():
+            lines.append(
+                paragraph(
+                    f"The error of {self._listed(is_open)} is unresolved: too little was simulated "
+                    "to bound it. jaxctw.identifiability says about how much more is needed."
+                )
+            )
+        return "\n".join(lines + _other_flags(estimate))
+
+    def _listed(self, chosen: np.ndarray) -> str:
+        return ", ".join(np.array(self.names)[chosen])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Identifiability:
+    """What `identifiability` returns. Print it for a table.
+
+    Attributes:
+        names: of the parameters.
+        directions: a row of unit length for each, in the parameters' own units, the weakest first.
+        information: along each, over what its parameters would hold there if each acted alone.
+        verdicts: for each, "identified"; "flat", if even the upper end of its interval is under a
+            thousandth; or "unresolved", if more simulation is needed to tell.
+    """
+
+    names: tuple[str, ...]
+    directions: np.ndarray
+    information: np.ndarray
+    verdicts: tuple[str, ...]
+    _axes: Axes
+    _estimate: Any
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """For `information`."""
+        return self._axes.interval(level)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each direction, and a column for each coefficient."""
+        lower, upper = self.interval()
+        own = {
+            "verdict": self.verdicts,
+            "information": self.information,
+            "lower": lower,
+            "upper": upper,
+        }
+        names = (f"theta.{name}" if name in own else name for name in self.names)
+        return data_frame(own | dict(zip(names, self.directions.T, strict=True)))
+
+    def __repr__(self) -> str:
+        rows = [["verdict", "information", "95% interval"]] + [
+            [verdict, f"{value:.2g}", f"[{lower:.2g}, {upper:.2g}]"]
+            for verdict, value, lower, upper in zip(
+                self.verdicts, self.information, *self.interval(), strict=True
+            )
+        ]
+        spelled = [
+            "direction",
+            *(self._axes.spelled(k, self.names) for k in range(len(self.names))),
+        ]
+        lines = ["Directions of theta, the weakest first"]
+        lines += map("  ".join, zip(aligned_rows(rows).splitlines(), spelled, strict=True))
+        if "flat" in self.verdicts:
+            lines.append(
+                paragraph(
+                    "The data cannot identify a flat direction. Fix or merge its parameters, add a "
+                    "prior, or change the design."
+                )
+            )
+        if growths := [
+            self._axes.growth(k) for k, x in enumerate(self.verdicts) if x == "unresolved"
+        ]:
+            unit = "runs" if self._estimate.per == "run" else "steps"
+            size = f"{max(growths) * self._estimate.symbols:,.0f}"
+            lines.append(
+                paragraph(
+                    f"Too few {unit} were simulated to judge an unresolved direction. Try about "
+                    f"{max(growths):.0f} times as many: {size}."
+                )
+            )
+        return "\n".join(lines + _other_flags(self._estimate))
+
+
+def standard_errors(
+    information: InformationLike, n: float = 1, *, theta: Parameters | None = None
+) -> StandardErrors:
+    """How precisely `n` runs, or `n` time steps, can determine each parameter.
+
+    These are the roots of the Cramér-Rao bound's diagonal. Unlike `cramer_rao`, this takes a
+    singular matrix, and still gives the errors of the parameters that are well determined.
+
+    Args:
+        information: an estimate or a matrix.
+        n: how many runs, or time steps, are observed.
+        theta: the parameters' values, for the relative errors of a plain matrix or of stored runs.
+
+    Example:
+        >>> import jaxctw
+        >>> jaxctw.standard_errors([[4.0, 0], [0, 0]], n=25, theta={"a": 2, "b": 1})
+        Standard errors from n = 25
+           value  relative  absolute
+        a      2      5.0%       0.1
+        b      1       inf       inf
+        The data cannot identify b.
+    """
+    checked, size = _on_host(information, "standard_errors"), positive_number(n, "n")
+    names, d = checked.names, len(checked.names)
+    values = np.full(d, np.nan) if checked.estimate is None else np.asarray(checked.estimate.theta)
+    if theta is not None and not is_bare(theta):
+        given: Any = theta
+        names = (
+            checked.row_names
+            or flatten(dict(given) if hasattr(given, "reindex") else given)[1].names
+        )
+        values = np.asarray(by_name(theta, names, "theta"), float)
+    elif theta is not None:
+        values = np.asarray(theta, float).ravel()
+        if len(values) == d:
+            warn_if_ambiguous(values, "theta", names, written_order(names))
+    if len(values) != d:
+        raise ValueError(f"theta has {len(values)} entries, but the matrix is {d} x {d}.")
+    absolute = _deviations(_marginal_information(checked, 0.95)[0], size)
+    with np.errstate(divide="ignore"):
+        return StandardErrors(tuple(names), values, size, absolute, absolute / abs(values), checked)
+
+
+def identifiability(information: InformationLike) -> Identifiability:
+    """Which combinations of the parameters the data determine, and which they cannot.
+
+    The directions are the principal axes of the matrix, once each parameter is scaled by its own
+    information. So the verdicts do not depend on the parameters' units.
+
+    Example:
+        >>> import jaxctw
+        >>> found = jaxctw.identifiability([[1.0, 2], [2, 4]])
+        >>> found.verdicts, found.directions[0].round(2).tolist()
+        (('flat', 'identified'), [0.89, -0.45])
+    """
+    checked = _on_host(information, "identifiability")
+    axes = principal_axes(checked.matrix, checked.estimate)
+    rows = (axes.scale[:, None] * axes.vectors).T
+    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(1)])
+    rows *= (signs / np.linalg.norm(rows, axis=1))[:, None]
+    verdicts = _verdicts(checked, axes)
+    return Identifiability(
+        checked.names, rows, axes.values.clip(0), verdicts, axes, checked.estimate
+    )
+
+
+def _on_host(information: Any, name: str) -> Information:
+    if is_traced(information):
+        raise TypeError(f"{name} runs on the host. Call it outside jit and vmap.")
+    return as_information(information)
+
+
+def _verdicts(information: Information, axes: Axes) -> tuple[str, ...]:
+    if information.estimate is not None:
+        return tuple(axes.verdicts(information.estimate.depth is None))
+    return tuple("flat" if x < information.singular_below else "identified" for x in axes.values)
+
+
+def _marginal_information(information: Information, level: float) -> np.ndarray:
+    """About each parameter with the others unknown, and the two ends of its interval."""
+    found, estimate = [], information.estimate
+    axes = principal_axes(information.matrix, estimate)
+    flat = axes.vectors[:, np.array(_verdicts(information, axes)) == "flat"]
+    shares = np.sum(flat**2, 1)
+    for k in range(len(information.names)):
+        matrix, basis = marginal(information, np.array([k]))
+        value = lower = upper = matrix.item()
+        if estimate is not None:
+            errors = estimate._errors.map(lambda rows, basis=basis: congruence(rows, basis))  # type: ignore[misc]
+            (below, above), measured = (
+                errors.margins(level, 0),
+                congruence(information.matrix, basis),
+            )
+            lower, upper = max((measured - below).item(), 0), max((measured + above).item(), value)
+            value, lower = (0, 0) if shares[k] > _INVOLVED else (value, lower)
+        found.append((value, lower, upper))
+    return np.transpose(found)
+
+
+def _deviations(information: np.ndarray, n: float) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return (n * information.clip(0)) ** -0.5
+
+
+def _other_flags(estimate: Any) -> list[str]:
+    status = 0 if estimate is None else estimate.status & ~int(Status.NEAR_SINGULAR)
+    return [
+        paragraph(f"The estimate is flagged {flag_names(status)}. Print it for the remedy.")
+    ] * bool(status)
