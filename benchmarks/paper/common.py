@@ -25,10 +25,10 @@ class Reproduction:
         """The paper's setting, or the quick mode's."""
         return quick if self.quick else full
 
-    def replicate(self, fn: Any, seed: int, replications: int, over: Any = None) -> Any:
+    def replicate(self, fn: Any, seed: int, replications: int, **grid: Any) -> Any:
         """A study with the paper's number of replications, or ten."""
         count = self.size(replications, 10)
-        return jaxctw.replicate(fn, jax.random.key(seed), count, over=over, progress=False)
+        return jaxctw.replicate(fn, jax.random.key(seed), count, progress=False, **grid)
 
     def compare(
         self, what: str, paper: str, ours: str, sequential: str = "", met: Any = True
