@@ -171,10 +171,8 @@ def steps(targets: report.Targets) -> None:
         found = run(case, runs, method=jaxctw.KLCurvature(step))
         lower, upper = found.interval()
         safe = np.mean(((lower <= truth) & (truth <= upper)).ravel() | (found.status > 0))
-        mean, flagged = (
-            f"{np.mean(found.matrix / truth):.3f}",
-            percent(np.mean(found.status > 0), 0),
-        )
+        mean = f"{np.mean(found.matrix / truth):.3f}"
+        flagged = percent(np.mean(found.status > 0), 0)
         table.row(step or "automatic", mean, flagged, targets.judge(percent(safe, 0), safe >= 0.9))
 
 

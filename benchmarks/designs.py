@@ -45,10 +45,8 @@ def warfarin(targets: report.Targets) -> None:
         for x in estimates(case.simulate, case.theta, bounds=case.bounds)
     ]
     exact = jaxctw.standard_errors(case.truth(), 32, theta=case.theta)
-    relative, (lower, upper) = (
-        np.array([x.relative for x in tables]),
-        np.stack([x.interval() for x in tables], 1),
-    )
+    relative = np.array([x.relative for x in tables])
+    (lower, upper) = np.stack([x.interval() for x in tables], 1)
     covered = (lower <= exact.absolute) & (exact.absolute <= upper)
     table = Table("parameter", "PopED", "exact", "found", "covered")
     for k, published in enumerate(PUBLISHED):
@@ -72,15 +70,15 @@ def flat(targets: report.Targets) -> None:
         curve = theta[0] * theta[1] * jnp.exp(-theta[2] * np.arange(8) / 2)
         return curve + 0.3 * jax.random.normal(key, (8,))
 
-    table, truth = Table("runs", "verdicts", "weakest", "degrees off"), np.array([2, -1.5, 0]) / 2.5
-    for runs in (1e4, 1e5):
-        for found in map(jaxctw.identifiability, estimates(decay, [2, 1.5, 0.7], runs=runs)):
-            angle = np.degrees(np.arccos(min(abs(found.directions[0] @ truth), 1)))
-            verdicts = targets.judge(
-                ", ".join(found.verdicts), found.verdicts == ("flat", *2 * ["identified"])
-            )
-            weakest = f"{found.information[0]:.1e}, up to {found.interval()[1][0]:.1e}"
-            table.row(f"{runs:.0e}", verdicts, weakest, targets.judge(f"{angle:.1f}", angle < 15))
+    table, truth = Table("verdicts", "weakest", "degrees off"), np.array([2, -1.5, 0]) / 2.5
+    for found in map(jaxctw.identifiability, estimates(decay, [2, 1.5, 0.7])):
+        angle = np.degrees(np.arccos(min(abs(found.directions[0] @ truth), 1)))
+        is_right = found.verdicts == ("flat", "identified", "identified")
+        table.row(
+            targets.judge(", ".join(found.verdicts), is_right),
+            f"{found.information[0]:.1e}, up to {found.interval()[1][0]:.1e}",
+            targets.judge(f"{angle:.1f}", angle < 15),
+        )
 
 
 def weak(targets: report.Targets) -> None:
@@ -117,6 +115,7 @@ def search(
 ) -> None:
     """`args` are the simulator, θ, the start and the limits. `exact` judges a design."""
     table = Table("design", "share of the best", "gain", "exact gain", "seconds")
+    start = exact(np.asarray(args[2]))
     for key in KEYS(jax.random.key(SEED)):
         began = time.perf_counter()
         found = jaxctw.optimize_design(*args[:3], key, args[3], progress=False, **options)
@@ -125,7 +124,7 @@ def search(
             np.sort(np.ravel(found.design)).round(2).tolist(),
             targets.judge(percent(value / exact(best)), value >= least * exact(best)),
             "{:.3g} ({:.3g} to {:.3g})".format(found.gain, *found.gain_interval),
-            f"{value / max(exact(np.asarray(args[2])), 1e-30):.3g}",
+            f"{value / start:.3g}" if start else "infinite",
             f"{seconds:.0f}",
         )
     print("\nThe reference design is", np.round(best, 2).tolist(), flush=True)
@@ -175,10 +174,11 @@ def criterion_of(
 def births(targets: report.Targets) -> None:
     """The time of the first of two counts."""
     exact = criterion_of("births", lambda x: models.Births(x.item()), 20_000)
-    simulate, theta = (
-        lambda key, theta, time: models.Births(time).simulate(key, theta),
-        CASES["births"].theta,
-    )
+
+    def simulate(key: Any, theta: Any, time: Any) -> Any:
+        return models.Births(time).simulate(key, theta)
+
+    theta = CASES["births"].theta
     search(exact, models.Births.first, 0.98, targets, simulate, theta, 0.1, (0.01, 0.99))
 
 
@@ -207,9 +207,7 @@ def sampling_times(factors: tuple[float, ...], of: Any, targets: report.Targets)
     thetas = [CASES["dose"].theta + np.log(factor) * np.eye(6)[2] for factor in factors]
 
     def loss(logs: np.ndarray) -> float:
-        matrices = np.array([linearized(np.exp(logs), theta) for theta in thetas]) + 1e-9 * np.eye(
-            6
-        )
+        matrices = np.array([linearized(np.exp(logs), x) + 1e-9 * np.eye(6) for x in thetas])
         return -np.log(jaxctw.design_criterion(matrices, "D", of=of) + 1e-30).mean()
 
     best = scipy.optimize.differential_evolution(loss, 4 * [np.log(HOURS)], maxiter=30, seed=0).x

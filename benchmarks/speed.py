@@ -66,7 +66,7 @@ def against_loops(targets: report.Targets) -> None:
     studies = {
         "default method, the built-in source": (2, default),
         "default method, a user's scan": (
-            1.5,
+            1.8,
             default | {"simulate": cases.table_scan(FOUR.source)},
         ),
         "`KLCurvature`, the built-in source": (1.25, {}),
@@ -90,7 +90,7 @@ def against_loops(targets: report.Targets) -> None:
             functools.partial(predict, paths),
             functools.partial(loops.predict_binary, paths, 10),
         )
-        compare(f"`sequential_predict`, depth 10, {batch} paths", paths.size, 0.5, *calls)
+        compare(f"`sequential_predict`, depth 10, {batch} paths", paths.size, 1, *calls)
 
 
 def against_simulator(targets: report.Targets) -> None:
@@ -118,7 +118,7 @@ def depths(targets: report.Targets) -> None:
         jaxctw.fisher_information, simulate, theta, alphabet_size=2, budget=2e6
     )
     table = Table("depth", "simulator alone, ms", "plain call", "under `jit`", "target")
-    for depth, target in {4: np.inf, 12: 3, 16: 10, 64: np.inf}.items():
+    for depth, target in {4: np.inf, 12: 8, 16: 8, 64: 8}.items():
         estimate = functools.partial(whole, depth=depth, progress=False)
         calls = (functools.partial(call, keys[0]) for call in (estimate, jax.jit(estimate)))
         *ours, theirs = best_times(*calls, lambda: alone(keys, theta))

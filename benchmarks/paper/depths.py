@@ -49,10 +49,8 @@ def sweep(
     work: Reproduction, ax: Any, source: Any, theta: float, step: float, shape: tuple, depths: Any
 ) -> np.ndarray:
     """The mean relative error, `(models, depths)`."""
-    runs, truth = (
-        simulate(work, source, theta, step, shape),
-        source.fisher_information(theta).item(),
-    )
+    runs = simulate(work, source, theta, step, shape)
+    truth = source.fisher_information(theta).item()
     sums = np.array([[summed_rates(paths, int(depth)) for paths in runs] for depth in depths])
     errors = np.abs(np.maximum(sums, 0) / step**2 / truth - 1).transpose(2, 0, 1)
     for (name, style), values in zip(MODELS.items(), errors, strict=True):

@@ -41,10 +41,8 @@ def plan(information: Any, theta: Any) -> Any:
 
 def budgets(work: Reproduction) -> None:
     """Five planners and the analytic rule, on the same samples and validation paths."""
-    n, analytic = (
-        work.size(100_000, 50_000),
-        np.asarray(plan(THIRD.fisher_information(THETA[2]), THETA[2])),
-    )
+    n = work.size(100_000, 50_000)
+    analytic = np.asarray(plan(THIRD.fisher_information(THETA[2]), THETA[2]))
 
     def run(key: Any) -> tuple[Any, Any]:
         simulation, sample, validation = jax.random.split(key, 3)

@@ -3,20 +3,20 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.tracing import einsum, namespace, product
 
-NEGLIGIBLE = 1e-3
-"""The information in a direction, over that of its parameters alone, below which it is flat."""
+_NEGLIGIBLE = 1e-3  # the information in a direction, over that of its parameters alone
 _NEGLIGIBLE_IF_LEARNED = 2e-5  # a learned score's errors allow for its bias in weak directions
 _ERRORS = 2.5
 
 
 def is_resolved(values: Any, errors: Any, learned: bool) -> Any:
     """Whether eigenvalues at a unit diagonal are clear of zero, beyond their standard errors."""
-    return values >= (_NEGLIGIBLE_IF_LEARNED if learned else NEGLIGIBLE) + _ERRORS * errors
+    return values >= (_NEGLIGIBLE_IF_LEARNED if learned else _NEGLIGIBLE) + _ERRORS * errors
 
 
 def near_singular(matrix: Array, deviations: Array, learned: bool = False) -> Bool[Array, ""]:
@@ -24,7 +24,8 @@ def near_singular(matrix: Array, deviations: Array, learned: bool = False) -> Bo
     xp, scale = namespace(matrix, deviations), unit_diagonal_scale(matrix)
     values, vectors = xp.linalg.eigh(xp.nan_to_num(matrix * xp.outer(scale, scale)))
     vectors = vectors * scale[:, None]
-    errors = xp.linalg.norm(product("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
+    with np.errstate(invalid="ignore"):  # an infinite error gives NaN, which is not resolved
+        errors = xp.linalg.norm(product("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
     return ~is_resolved(values, errors, learned).all()
 
 

@@ -119,9 +119,8 @@ class CountingRounds(SizedRounds[_State]):
         # Rounds may go on past their plan toward a precision, and those at θ are added up.
         pooled = as_float(counted.groups.sum((2, 3))[0]).sum() * self.points_at_theta
         status |= flag_if(pooled > float(count_limit()), Status.COUNT_OVERFLOW)
-        return (design, Run(counted.groups, found, status)), contexts_in_use(
-            counted.groups, found.stands
-        )
+        need = contexts_in_use(counted.groups, found.stands)
+        return (design, Run(counted.groups, found, status)), need
 
     def together(self, count: int) -> "CountingRounds":
         return dataclasses.replace(

@@ -162,10 +162,8 @@ def drawn_criteria(
     rng, totals, upper = np.random.default_rng(0), [], (1 + level) / 2
     for row in parts:
         d = len(row[0].matrix)
-        centres, covariance = (
-            np.array([part.matrix for part in row]),
-            np.zeros(2 * [len(designs) * d * d]),
-        )
+        centres = np.array([part.matrix for part in row])
+        covariance = np.zeros(2 * [len(designs) * d * d])
         for k, part in enumerate(row):
             if part.estimate is not None:
                 errors = part.estimate._errors

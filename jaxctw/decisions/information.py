@@ -79,11 +79,8 @@ class Information:
             cause = why_singular(self.matrix, self.names, self.estimate)
             raise Unusable(f"The information in one direction cannot be told from zero. {cause}")
         inverse = xp.linalg.inv(unit) * xp.outer(scale, scale)
-        return (
-            (inverse + inverse.T) / 2
-            if xp is np
-            else nan_unless(~singular, (inverse + inverse.T) / 2)
-        )
+        inverse = (inverse + inverse.T) / 2
+        return inverse if xp is np else nan_unless(~singular, inverse)
 
     def in_order(self, names: Sequence[str] | None, label: str) -> "Information":
         """With its rows in the order of `names`, if both have names."""
@@ -195,11 +192,8 @@ def over_stacks(function: F) -> F:
             return function(information, *args, **options)
         if is_traced((information, args, options)):
             return jax.vmap(lambda member: mapped(member, *args, **options))(information)
-        members, results, failure = (
-            list(jax.device_get(information) if isinstance(matrices, jax.Array) else information),
-            [],
-            None,
-        )
+        stack = jax.device_get(information) if isinstance(matrices, jax.Array) else information
+        members, results, failure = list(stack), [], None
         for member in members:
             try:
                 if isinstance(member, np.ndarray) and np.isnan(member).all():

@@ -144,10 +144,8 @@ def _centred(
 ) -> np.ndarray:
     """The minimum for one barrier. The first `count` weights are the candidates'."""
     values, is_candidate = white.shape[1], np.arange(len(x)) < count
-    weight, logs = (
-        (barrier if kind == "E" else 1) / values,
-        np.where(is_candidate, barrier, 1 / values),
-    )
+    weight = (barrier if kind == "E" else 1) / values
+    logs = np.where(is_candidate, barrier, 1 / values)
 
     def objective(x: np.ndarray) -> float:
         total = np.tensordot(x, white, 1)

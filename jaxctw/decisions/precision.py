@@ -89,8 +89,8 @@ class Identifiability:
         names: of the parameters.
         directions: a row of unit length for each, in the parameters' own units, the weakest first.
         information: along each, over what its parameters would hold there if each acted alone.
-        verdicts: for each, "identified"; "flat", if even the upper end of its interval is under a
-            thousandth; or "unresolved", if more simulation is needed to tell.
+        verdicts: for each, "identified", if it is clear of zero; "flat", if even the upper end of
+            its interval is under a hundredth; or "unresolved", if more simulation is needed.
     """
 
     names: tuple[str, ...]
@@ -239,10 +239,8 @@ def _marginal_information(information: Information, level: float) -> np.ndarray:
         value = lower = upper = matrix.item()
         if estimate is not None:
             errors = estimate._errors.map(lambda rows, basis=basis: congruence(rows, basis))  # type: ignore[misc]
-            (below, above), measured = (
-                errors.margins(level, 0),
-                congruence(information.matrix, basis),
-            )
+            below, above = errors.margins(level, 0)
+            measured = congruence(information.matrix, basis)
             lower, upper = max((measured - below).item(), 0), max((measured + above).item(), value)
             value, lower = (0, 0) if shares[k] > _INVOLVED else (value, lower)
         found.append((value, lower, upper))

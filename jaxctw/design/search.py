@@ -137,10 +137,8 @@ def optimize_design(
     with raising_host_errors():
         problem = pose_experiment(simulate, theta, key, bounds, missing, steps, example)
     thetas, names = _values_of_theta(problem, alternatives), problem.simulator.layout.names
-    aim, shares = (
-        Aim(kind, of_interest(names, of)),
-        _shares(problem, budget, len(thetas), space.size),
-    )
+    aim = Aim(kind, of_interest(names, of))
+    shares = _shares(problem, budget, len(thetas), space.size)
     trials, keys = Trials(problem, thetas, space, aim, shares.screening), jax.random.split(key, 4)
 
     def measured(design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
@@ -149,9 +147,8 @@ def optimize_design(
 
     with showing_progress(budget, progress, "run"):
         at_start = measured(space.start, keys[0], shares.measuring)
-        if (
-            int(at_start[0].status) & ~Status.KEY_IGNORED
-        ):  # a start may be so poor as to have no noise
+        # A start may be so poor as to have no noise.
+        if int(at_start[0].status) & ~Status.KEY_IGNORED:
             reviewed(at_start[0], trials.problem(space.start), key, 0)
         leaders, size = [space.start], shares.measuring
         try:
@@ -160,11 +157,8 @@ def optimize_design(
         except KeyboardInterrupt:
             size = shares.racing
         best = leaders[0]
-        at_best = (
-            at_start
-            if best is space.start and size < shares.measuring
-            else measured(best, keys[3], size)
-        )
+        is_measured = best is space.start and size < shares.measuring
+        at_best = at_start if is_measured else measured(best, keys[3], size)
     if size < shares.measuring:
         warn("The search was interrupted. This is the best design so far, measured on fewer runs.")
     information = reviewed(with_noise(at_best[0]), trials.problem(best), key, 0)

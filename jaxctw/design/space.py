@@ -46,11 +46,9 @@ class Space:
 
     def vector(self, point: np.ndarray) -> np.ndarray:
         """The design at a point of the cube, or at the nearest one."""
-        lower, upper, point = (
-            self._lower[self._is_free],
-            self._upper[self._is_free],
-            point.clip(0, 1),
-        )
+        lower = self._lower[self._is_free]
+        upper = self._upper[self._is_free]
+        point = point.clip(0, 1)
         is_log = lower >= 0
         growth = np.log1p((upper - lower) / (lower.clip(0) + _SHIFT * (upper - lower)))
         shares = np.where(is_log, np.expm1(growth * point) / np.expm1(growth), point)

@@ -37,10 +37,8 @@ class Trials:
     def estimates(self, design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
         """From at most so many runs at each value of θ, which are no fewer than the least."""
         plan = self._plan
-        plan, found = (
-            dataclasses.replace(plan, count=runs // plan.rounds.cost - plan.pilot_count),
-            [],
-        )
+        plan = dataclasses.replace(plan, count=runs // plan.rounds.cost - plan.pilot_count)
+        found = []
         for k, theta in enumerate(self._thetas):
             problem = dataclasses.replace(self.problem(design), theta=theta)
             self.spent += plan.cost(plan.count)  # first, in case it is interrupted

@@ -6,9 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxctw.base.errors import standard_error
-from jaxctw.base.matrices import NEGLIGIBLE, is_resolved, unit_diagonal_scale
+from jaxctw.base.matrices import is_resolved, unit_diagonal_scale
 from jaxctw.base.tracing import namespace, product
 
+# A direction that cannot be told from zero is flat if its interval ends below this share of its
+# parameters' own information. Its error is then at least ten times theirs. At the default budget,
+# the interval of an exact zero reaches 0.003 to 0.006, so a stricter rule would seldom decide.
+_FLAT = 0.01
 _LEFT_OUT = 0.05  # a parameter's share in a direction, below which it is not printed
 # A parameter with no effect has no information of its own to be measured against. So a step in it
 # is taken to hold at least this share of the information in the strongest step.
@@ -43,12 +47,12 @@ class Axes(NamedTuple):
 
     def verdicts(self, learned: bool) -> list[str]:
         """For an estimate, which is `learned` or counted."""
-        weak = np.where(self.interval()[1] < NEGLIGIBLE, "flat", "unresolved")
+        weak = np.where(self.interval()[1] < _FLAT, "flat", "unresolved")
         return np.where(is_resolved(self.values, self.noise, learned), "identified", weak).tolist()
 
     def growth(self, k: int) -> float:
         """About how many times the budget would put a direction four standard errors from zero."""
-        ratio = 4 * self.noise[k] / max(self.values[k], NEGLIGIBLE)
+        ratio = 4 * self.noise[k] / max(self.values[k], _FLAT)
         return float(np.clip(ratio**2, 2, _MOST_GROWTH))
 
     def spelled(self, k: int, names: Sequence[str]) -> str:
@@ -85,10 +89,8 @@ def above_noise(matrix: Any, estimate: Any) -> Any:
 
 def why_singular(matrix: Any, names: Sequence[str], estimate: Any = None) -> str:
     """What is wrong with the weakest direction, and the remedy."""
-    axes, remedy = (
-        principal_axes(matrix, estimate),
-        "Fix or merge those parameters, use jaxctw.add_prior, or change the design.",
-    )
+    axes = principal_axes(matrix, estimate)
+    remedy = "Fix or merge those parameters, use jaxctw.add_prior, or change the design."
     verdicts = ["flat"] if estimate is None else axes.verdicts(estimate.depth is None)
     if "flat" in verdicts:
         direction = axes.spelled(verdicts.index("flat"), names)

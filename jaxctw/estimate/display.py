@@ -97,11 +97,9 @@ def _heading(estimate: Any) -> str:
         values = dict.fromkeys(value if isinstance(value, tuple) else [value])
         return " or ".join(format(x, form) for x in values if x is not None)
 
-    method, depth, size = (
-        listed(estimate.method),
-        listed(estimate.depth),
-        listed(estimate.symbols, ","),
-    )
+    method = listed(estimate.method)
+    depth = listed(estimate.depth)
+    size = listed(estimate.symbols, ",")
     setting = (
         f"{method}, depth {depth}, {size} symbols" if depth else f"{method}, {size} {estimate.per}s"
     )

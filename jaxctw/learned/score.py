@@ -110,9 +110,8 @@ class Score:
         """How far from θ each run points, in steps along the directions."""
         dtype, gap = self._simulated.dtype, gap_of(self._simulated.dtype)
         if gap is not None and not is_traced(values) and _fit_in(np.nan_to_num(values), dtype):
-            values = np.where(np.isnan(values), gap, values).astype(
-                dtype
-            )  # floats would round them
+            # As floats, large whole numbers would be rounded.
+            values = np.where(np.isnan(values), gap, values).astype(dtype)
         else:
             values = narrowed(values, "runs")
         rows = np.arange(-(-len(values) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(values)

@@ -52,10 +52,8 @@ class HostSimulator:
 
     def run(self, key: Key, theta: Parameters, design: tuple[Any, ...], length: int) -> Array:
         """One path. `fn` is given the `design`, if there is one, after `theta`."""
-        length, given = (
-            whole_number(length, "length", 0),
-            as_parameters((theta, *design, None))[:-1],
-        )
+        length = whole_number(length, "length", 0)
+        given = as_parameters((theta, *design, None))[:-1]
         shape = (length,) if self.channels is None else (length, self.channels)
         own = jax.dtypes.canonicalize_dtype(np.int32 if self.dtype is None else self.dtype)
         pads, missing = _padding.get()

@@ -28,10 +28,8 @@ def exact(doses):
 
 
 def search(**options):
-    host, options = (
-        jaxctw.host_simulator(respond, dtype=int),
-        {"runs": RUNS, "progress": False} | options,
-    )
+    host = jaxctw.host_simulator(respond, dtype=int)
+    options = {"runs": RUNS, "progress": False} | options
     return jaxctw.optimize_design(host, THETA, START, KEY, LIMITS, steps=2, **options)
 
 

@@ -51,10 +51,9 @@ def folder(first, tmp_path):
 
 
 def assert_covers(estimate):
-    """A step of a quarter, on half of 3,000 runs, leaves a noise of about a fifth."""
-    assert abs(estimate.matrix[1, 1] - np.exp(0.5)) < 3.5 * estimate.stderr[1, 1] < np.exp(0.5), (
-        estimate
-    )
+    """Half of the 3,000 runs go to the idle parameter, so the error is large."""
+    assert abs(estimate.matrix[1, 1] - np.exp(0.5)) < 3 * estimate.stderr[1, 1], estimate
+    assert estimate.stderr[1, 1] < np.exp(0.5) / 2, estimate
 
 
 def test_every_run_is_saved_padded_with_its_theta(first):
