@@ -165,9 +165,8 @@ class _Planner:
             stage = dataclasses.replace(self.given, budget=budget)
             settings, self.reasons, used = choose(self.problem, key, stage, cap=left - spent)
             spent += used
-            wanted = max(
-                self._least(settings), budget, int(used / PILOT_SHARE)
-            )  # if events are rare
+            # A sample that had to wait for rare events calls for a larger budget.
+            wanted = max(self._least(settings), budget, int(used / PILOT_SHARE))
             if min(self._least(settings), left - spent) <= _OUTGROWN * budget:
                 break
         settings = dataclasses.replace(settings, budget=min(wanted, left - spent))

@@ -1,12 +1,16 @@
-"""Sequential CTW prediction: one `lax.scan` step per symbol."""
+"""Sequential CTW prediction: one `lax.scan` step per symbol.
+
+A node mixes its own law with its child's, so the levels depend on one another. Each level therefore
+works one symbol behind the level below it, and a step advances all of them at once.
+"""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxctw.base.checks import check_fraction
 from jaxctw.base.status import nan_if_fatal
@@ -16,15 +20,21 @@ from jaxctw.ctw.counting import gram_codes
 from jaxctw.ctw.levels import count_dtype, level_offsets, tree_shape
 from jaxctw.ctw.paths import Paths, as_paths
 
-Tables = tuple[list[Array], Array]
-"""Every node's counts, in blocks of columns, and its log odds of stopping."""
-
-_SEPARATE_COLUMNS = 4  # up to this alphabet, an array for each symbol vectorizes far better
 _DEEPER = (
     " At any depth, context_tree(...).log_prob() is the sum of the logs of these predictions, "
     "and its predict(contexts) gives the next law."
 )
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_UNSCORED = -1
+
+
+class _State(NamedTuple):
+    """Every node's counts and log odds of stopping; and each level's last gram and its law."""
+
+    counts: Int[Array, "nodes A"]
+    odds: Float[Array, " nodes"]
+    codes: Int[Array, " levels"]
+    laws: Float[Array, "levels A"]
 
 
 def sequential_predict(
@@ -66,61 +76,53 @@ def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padd
     rows = jnp.atleast_2d(paths.symbols)
     codes = gram_codes(rows[:, :, None], alphabet_size, depth).ravel()
     codes = jnp.maximum(codes, 0)  # bad symbols end as NaN, but must not index out of range
-    scored = None if paths.full else paths.scored(depth).reshape(rows.shape)[:, depth:].ravel()
+    if not paths.full:
+        scored = paths.scored(depth).reshape(rows.shape)[:, depth:].ravel()
+        codes = jnp.where(scored, codes, _UNSCORED)
 
     beta = as_float(beta)
     nodes = int(level_offsets(alphabet_size, depth)[-1])
     odds = jnp.where((beta > 0) & (beta < 1), jnp.log(beta) - jnp.log1p(-beta), jnp.nan)
-    blocks = alphabet_size if alphabet_size <= _SEPARATE_COLUMNS else 1
-    counts = [jnp.zeros((nodes, alphabet_size // blocks), count_dtype())] * blocks
-    fresh = (counts, jnp.full((nodes, 1), odds))
+    idle = jnp.full(depth + 1, _UNSCORED, codes.dtype)
+    counts = jnp.zeros((nodes, alphabet_size), count_dtype())
+    fresh = _State(counts, jnp.full(nodes, odds), idle, as_float(counts[: depth + 1] + 1))
     step = functools.partial(_step, alphabet_size=alphabet_size, depth=depth)
-    _, laws = jax.lax.scan(step, carry_like(fresh, paths), (codes, scored))
+    laws = jax.lax.scan(step, carry_like(fresh, paths), jnp.append(codes, idle[1:]))[1][depth:]
 
-    if padded and scored is not None:
+    if padded and not paths.full:
         laws = jnp.where(scored[:, None], laws, jnp.nan)
     laws = laws.reshape(*paths.symbols.shape[:-1], -1, alphabet_size)
     return nan_if_fatal(laws, paths.status(alphabet_size))
 
 
 def _step(
-    tables: Tables, gram: tuple[Array, Array | None], alphabet_size: int, depth: int
-) -> tuple[Tables, Float[Array, " A"]]:
-    """Predict from the nodes on the context's path, then update them with the symbol."""
-    code, scored = gram
-    path = _path(code, alphabet_size, depth)
-    counts, odds = jax.tree.map(lambda table: table.at[path].get(**_IN_RANGE), tables)
-    total = as_float(sum(block.sum(1, keepdims=True) for block in counts)) + alphabet_size / 2
-    own = [(as_float(block) + 0.5) * (1 / total) for block in counts]
+    state: _State, code: Array, alphabet_size: int, depth: int
+) -> tuple[_State, Float[Array, " A"]]:
+    """Each level predicts its gram's symbol, and then counts it. The root's law is returned."""
+    codes = jnp.append(state.codes[1:], code)
+    path = _path(jnp.maximum(codes, 0), alphabet_size, depth)
+    counts, odds = state.counts.at[path].get(**_IN_RANGE), state.odds.at[path].get(**_IN_RANGE)
+    own = (as_float(counts) + 0.5) / (as_float(counts.sum(1, keepdims=True)) + alphabet_size / 2)
+    children = jnp.concatenate([state.laws[1:], own[-1:]])
+    stop = jax.nn.sigmoid(odds)[:, None]
+    laws = stop * own + (1 - stop) * children
 
-    def mix(child: list[Array], node: tuple[list[Array], Array]) -> tuple[list[Array], list[Array]]:
-        here, stop = node
-        return [stop * a + (1 - stop) * b for a, b in zip(here, child, strict=True)], child
+    symbols = jnp.where(codes == _UNSCORED, -1, jax.lax.div(codes, np.int32(alphabet_size**depth)))
+    seen = symbols[:, None] == np.arange(alphabet_size)[None]
+    odds += jnp.log(jnp.where(seen, own / children, 1).prod(1))
 
-    deepest = [block[-1] for block in own]
-    law, children = jax.lax.scan(mix, deepest, (own, jax.nn.sigmoid(odds)), reverse=True)
-
-    symbol = jax.lax.div(code, np.int32(alphabet_size**depth))
-    seen = [symbol == block for block in np.arange(alphabet_size).reshape(len(own), 1, -1)]
-    ratio = sum(
-        jnp.where(hit, a / b, 0).sum(1, keepdims=True)
-        for hit, a, b in zip(seen, own, children, strict=True)
-    )
-    updated = (list(map(jnp.add, counts, seen)), odds + jnp.log(ratio))
-    if scored is not None:
-        updated = jax.tree.map(functools.partial(jnp.where, scored), updated, (counts, odds))
-
-    def store(table: Array, rows: Array) -> Array:
+    def stored(table: Array, rows: Array) -> Array:
         return table.at[path].set(rows, unique_indices=True, **_IN_RANGE)
 
-    return jax.tree.map(store, tables, updated), jnp.concatenate(law)
+    tables = stored(state.counts, counts + seen), stored(state.odds, odds)
+    return _State(*tables, codes, laws), laws[0]
 
 
-def _path(code: Array, alphabet_size: int, depth: int) -> Array:
-    """The heap positions of a gram's context and of all its ancestors, root first."""
-    context = jax.lax.rem(code, np.int32(alphabet_size**depth))
+def _path(codes: Array, alphabet_size: int, depth: int) -> Array:
+    """The heap position, at each level from the root down, of that level's gram's context."""
+    context = jax.lax.rem(codes, np.int32(alphabet_size**depth))
     below = alphabet_size ** np.arange(depth, -1, -1, dtype=np.int32)
     offsets = level_offsets(alphabet_size, depth)[:-1]
     if alphabet_size.bit_count() == 1:  # a shift vectorizes, and a division does not
         return offsets + (context >> np.log2(below).round().astype(np.int32))
-    return offsets + jax.lax.div(context[None], below)
+    return offsets + jax.lax.div(context, below)

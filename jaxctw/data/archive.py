@@ -75,8 +75,8 @@ class Archive:
             raise OSError(
                 error.errno,
                 f"Could not write to checkpoint {self.folder} ({error.strerror or error}). The "
-                f"runs saved so far are intact: free space or fix the folder, then run again to "
-                f"resume.",
+                "runs saved so far are intact: free space or fix the folder, then run again to "
+                "resume.",
             ) from error
         self._paths[stream], self.thetas[stream] = path, batch.thetas
 

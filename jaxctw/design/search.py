@@ -44,7 +44,7 @@ class BestDesign:
         design: shaped like `start`.
         information: of one run there, at θ, from runs that took no part in the search.
         gain: its criterion over that of `start`, from fresh runs too. The start would need this
-            many times the runs. It is infinite if the start has no information in some direction.
+            many times the runs. If the start may be singular, only the interval's lower end counts.
         gain_interval: a confidence interval for `gain`.
         kind: the criterion, "A", "D" or "E".
         level: of that interval.
@@ -236,7 +236,6 @@ def _gain(
     at_best: list[Estimate], at_start: list[Estimate], aim: Aim, level: float
 ) -> tuple[float, tuple[float, float]]:
     parts = [list(pair) for pair in zip(usable(at_best), usable(at_start), strict=True)]
-    gain = float(
-        ratios(*aim(np.array([[x.matrix for x in pair] for pair in parts]).swapaxes(0, 1)))
-    )
+    matrices = np.array([[x.resolved for x in pair] for pair in parts])
+    gain = float(ratios(*aim(matrices.swapaxes(0, 1))))
     return gain, interval_about(gain, ratios(*drawn_criteria(parts, np.eye(2), aim, level)), level)

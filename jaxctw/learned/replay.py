@@ -115,7 +115,7 @@ class Replay:
         warn(
             "The simulator does not repeat itself, so it cannot be checked against the runs in "
             f"{self._archive.folder}. Draw all its randomness from the key or generator it is "
-            f"given."
+            "given."
         )
 
     def _some_runs(self) -> Saved:

@@ -95,9 +95,9 @@ def require_stackable(first: Any, other: Any) -> None:
 
     if outline(first) != outline(other):
         raise ValueError(
-            f"fn's results differ in shape from point to point, so they do not stack: "
+            "fn's results differ in shape from point to point, so they do not stack: "
             f"{outline(first)[1]} and {outline(other)[1]}. Return estimates, or summaries of one "
-            f"shape."
+            "shape."
         )
 
 
