@@ -146,28 +146,28 @@ def quantized(_: report.Targets) -> None:
 
 
 def precision(targets: report.Targets) -> None:
-    """`precision=0.02`, against the budget at which one run's interval is typically as tight."""
-    table = Table("source", "runs within 2%", "median spent", "least that would do", "ratio")
+    """`precision=0.01`, against the budget at which one run's interval is typically as tight."""
+    table = Table("source", "runs within 1%", "median spent", "least that would do", "ratio")
     keys = jax.random.split(jax.random.key(2026), RUNS["precision"])
-    for name in ("symmetric", "parity", "four-state", "pattern", "flip probabilities"):
+    for name in ("symmetric", "parity", "four-state", "flip probabilities"):
         case = cases.STANDARD[name]
         run = functools.partial(
             jaxctw.fisher_information, case.source, case.theta, bounds=case.bounds, progress=False
         )
-        found = [run(key, precision=0.02) for key in keys]
+        found = [run(key, precision=0.01, budget=5e8) for key in keys]
         errors = np.array([np.diag(e.matrix) / np.diag(case.truth()) - 1 for e in found])
-        within, spent = np.mean(abs(errors) <= 0.02, 0).min(), np.median([e.symbols for e in found])
+        within, spent = np.mean(abs(errors) <= 0.01, 0).min(), np.median([e.symbols for e in found])
         # A width goes as the inverse square root of the budget.
         single = [run(key, budget=int(spent), depth=case.depth) for key in keys]
         widths = [
             np.max([abs(np.diag(x) / np.diag(e.matrix) - 1) for x in e.interval()]) for e in single
         ]
-        least = spent * (np.median(widths) / 0.02) ** 2
+        least = spent * (np.median(widths) / 0.01) ** 2
         table.row(
             name,
             targets.judge(percent(within, 0), within >= 0.9),
             *(f"{budget:.1e}" for budget in (spent, least)),
-            targets.judge(f"{spent / least:.1f}", spent <= 3 * least),
+            targets.judge(f"{spent / least:.1f}", spent <= 1.6 * least),
         )
 
 

@@ -50,10 +50,10 @@ def test_the_readme_prints_what_it_shows_within_the_noise(tmp_path):
         return re.sub(r"-?\d[\d.,]*", "", text).split()
 
     (tmp_path / "example.py").write_text("\n".join(blocks(PAGES["README.md"], "python")), "utf-8")
-    printed, shown = run("example.py", folder=tmp_path), blocks(PAGES["README.md"], "text")[0]
+    printed, shown = run("example.py", folder=tmp_path), "".join(blocks(PAGES["README.md"], "text"))
     assert words(printed) == words(shown)
     (found, error), (expected, its_error) = entries(printed), entries(shown)
-    assert len(found) == 4
+    assert len(found) == 8
     assert np.all(np.abs(found - expected) < 4 * np.hypot(error, its_error))
 
 

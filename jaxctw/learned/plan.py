@@ -20,7 +20,6 @@ _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
 _FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
 _FEWEST_PAIRS = 6  # along a direction in an experiment's round, so that each arm has a variance
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
-_STRETCH = 10  # times their budget that rounds go on, since larger ones take long to compile
 _BLOCK, _DOUBLED_FROM = 128, 7e6  # steps; a longer block holds more memory, but gives fewer samples
 
 RICHNESS = {
@@ -128,4 +127,4 @@ def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: in
         return None
     kind = output.shape[1], problem.readout.dtype(output.dtype)
     pilot = AtTheta(rounds.batch, first, rounds.shape.clocked, kind)
-    return Plan(rounds, count, None, fewest, pilot, first, _STRETCH)
+    return Plan(rounds, count, None, fewest, pilot, first)

@@ -21,7 +21,9 @@ from jaxctw.runtime.workarounds import SAFE_OPTIONS
 
 _KEPT, _IN_USE = 128, 32  # programs; the second is more than one estimate has
 _THREADS = 4  # one thread traces, and it cannot keep more than these busy
-_SMALL = 2**20  # numbers; a program that reads more takes over 0.1 s unless it is optimized
+_SMALL = (
+    2**21
+)  # numbers; optimizing a program that reads fewer costs a second, and saves under 0.1 s
 _OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _FEW_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 

@@ -111,7 +111,7 @@ class Plan:
     fewest: int = 1
     pilot: Rounds | None = None
     pilot_count: int = 0
-    stretch: float = 4
+    stretch: float = 10
     has_one_path: bool = False
 
     def cost(self, count: int) -> int:
