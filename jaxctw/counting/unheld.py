@@ -81,9 +81,9 @@ def predictable_share(
 def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
     """The lowest cosines over the alphabet, less their means given the context."""
     size = tables.shape[-1]
-    waves = np.arange(1, min(size, tuning.RESIDUAL_CHANNELS + 1))
-    cosines = as_float(np.cos(np.pi * np.outer(waves, np.arange(size) + 0.5) / size))
-    shape = (len(waves), *tables.shape)
+    orders = np.arange(1, min(size, tuning.RESIDUAL_CHANNELS + 1))
+    cosines = as_float(np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size))
+    shape = (len(orders), *tables.shape)
     return centred(jnp.broadcast_to(cosines[:, None, None], shape), tables[None])
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import carry_like
@@ -73,10 +73,6 @@ class CandidateTree:
     def children(self, values: Array) -> Array:
         """Values over nodes, arranged `(splits, A, ...)`."""
         return values[1:].reshape(len(self.parents), self.alphabet_size, *values.shape[1:])
-
-    def made_by(self, splits: Bool[Array, " splits"]) -> Bool[Array, " nodes"]:
-        """The root, and the children of these splits."""
-        return jnp.pad(jnp.repeat(splits, self.alphabet_size), (1, 0), constant_values=True)
 
     def upward(self, values: Array, rule: Callable[[Array], Array]) -> Array:
         """Set each divided node to `rule` of its children's sum. `rule` sees all splits at once."""

@@ -27,7 +27,7 @@ LONGEST_LAG = 400
 _RECENT = {True: 8, False: 14}  # past values that are read directly: of a run, and of a process
 _LONGEST_SCALE = 128  # steps, of a run's slowest recursion
 _FEW_VARIABLES = 8  # past this, their products with one another are too many to double
-_WAVES = 6  # cosines in time, by which a run's score may change as it goes
+_COSINES = 6  # in time, by which a run's score may change as it goes
 
 
 class Richness(NamedTuple):
@@ -126,12 +126,14 @@ def recent_lags(encoded: Encoded, shape: Shape) -> int:
 
 
 def clock_of(encoded: Encoded, shape: Shape) -> Array:
-    """Waves, and the course of the mean and the spread, which shows the inputs that drive a run."""
+    """Cosines, and the course of the mean and the spread, which shows the inputs that drive a run."""
     levels = encoded.levels[:2]
     steps = levels.shape[1]
     if not shape.clocked or steps == 1:
         return jnp.zeros((0, steps, 1), levels.dtype)
-    angles = np.outer(1 + np.arange(min(_WAVES, steps - 1)), np.arange(steps) + 0.5) * np.pi / steps
+    angles = (
+        np.outer(1 + np.arange(min(_COSINES, steps - 1)), np.arange(steps) + 0.5) * np.pi / steps
+    )
     mean, spread = levels.mean(2, keepdims=True), levels.std(2, keepdims=True)
     curves = [as_float(np.cos(angles))[..., None], mean, lagged(mean, 1), jnp.log(spread + 1e-3)]
     return standardized(jnp.concatenate(curves), Fitted())
