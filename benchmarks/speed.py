@@ -1,6 +1,6 @@
 """Speed and memory, as ratios from one run. It runs unchanged on a GPU.
 
-python -m benchmarks.speed [loops] [simulator] [depths] [scaling] [fresh]
+python -m benchmarks.speed [loops] [simulator] [depths] [scaling] [fresh] [grid]
 """
 
 import functools
@@ -144,6 +144,22 @@ def scaling(targets: report.Targets) -> None:
         table.row(name, *listed, targets.judge(f"{slope:.2f}", 0.8 <= slope <= 1.1), "0.8 to 1.1")
 
 
+def grid(targets: report.Targets) -> None:
+    """The paper's ordinary study, most of which is compiling."""
+    source, method = jaxctw.sources.parity_chain(), jaxctw.KLCurvature(lambda n: 7.5 / n ** (1 / 6))
+    points = [{"budget": n, "depth": depth} for n in (3e4, 1e5, 3e5) for depth in (2, 4, 8)]
+
+    def estimate(key: Any, point: dict[str, Any]) -> jaxctw.Estimate:
+        return jaxctw.fisher_information(source, -1.7, key, method=method, **point)
+
+    options = {"over": points, "static": ("budget", "depth"), "progress": False}
+    took = report.seconds(lambda: jaxctw.replicate(estimate, KEY(0), 100, **options))
+    print(
+        "\nThree budgets, three depths, 100 replications:",
+        targets.judge(f"{took:.0f} s", took < 64),
+    )
+
+
 def fresh(targets: report.Targets) -> None:
     """First calls, each in a new process: compile time and peak memory."""
     table = Table("first call", "seconds", "peak GiB", "target")
@@ -183,5 +199,6 @@ if __name__ == "__main__":
         "simulator": against_simulator,
         "depths": depths,
         "scaling": scaling,
+        "grid": grid,
     }
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=2))

@@ -126,7 +126,7 @@ def recent_lags(encoded: Encoded, shape: Shape) -> int:
 
 
 def clock_of(encoded: Encoded, shape: Shape) -> Array:
-    """Cosines, and the course of the mean and the spread, which shows the inputs that drive a run."""
+    """Cosines, and the course of the mean and spread, which shows the inputs that drive a run."""
     levels = encoded.levels[:2]
     steps = levels.shape[1]
     if not shape.clocked or steps == 1:
