@@ -19,7 +19,6 @@ import numpy as np
 import jaxctw
 from benchmarks import cases, report
 from benchmarks.field_cases import CASES, FIELD, FURTHER, HELD_OUT, scaled_error
-from benchmarks.figure import draw
 from benchmarks.reading_cases import READINGS
 from benchmarks.report import Table, percent
 
@@ -78,13 +77,6 @@ def judge(found: dict[str, list], mean: float, worst: float, targets: report.Tar
 def at_budget(names: Any, budget: float, limits: tuple, targets: report.Targets) -> None:
     """`limits` are of the geometric mean error and of the worst."""
     judge({name: learned(name, budget, RUNS["learned"]) for name in names}, *limits, targets)
-
-
-def development(targets: report.Targets) -> None:
-    """At 1e7. It also draws a picture of the first estimates."""
-    at_budget(FIELD, 1e7, (0.05, 0.25), targets)
-    first = {name: (learned(name, 1e7, RUNS["learned"])[0], FIELD[name].truth()) for name in FIELD}
-    draw(first, "Stationary processes: the information rate, from 10 million steps", "field")
 
 
 def awkward(targets: report.Targets) -> None:
@@ -190,7 +182,7 @@ def cost(targets: report.Targets) -> None:
 
 SECTIONS = {
     "default": functools.partial(at_budget, FIELD, 1e6, (0.13, np.inf)),
-    "learned": development,
+    "learned": functools.partial(at_budget, FIELD, 1e7, (0.05, 0.25)),
     "readings": awkward,
     "larger": larger,
     "further": functools.partial(at_budget, FURTHER, 1e7, (0.045, 0.25)),

@@ -1,4 +1,4 @@
-"""The README's pictures: estimates with their intervals, beside the truth."""
+"""The README's picture: estimates with their intervals, beside the truth."""
 
 from pathlib import Path
 
@@ -11,15 +11,6 @@ FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
 # Each case's title, and its parameters.
 CASES = {
-    "channel": ("ion\nchannel", "priming, relaxing, opening, closing"),
-    "regime": ("slow\nregime", "switching, noise"),
-    "island": ("GC\nislands", "entering, leaving, GC share"),
-    "neuron": ("adapting\nneuron", "baseline, refractoriness, adaptation"),
-    "echo": ("echo at\nlag 30", "baseline, lag 1, lag 30"),
-    "wear": ("machine\nwear", "lifetime, shape"),
-    "arma": ("ARMA\nsignal", "AR weight, MA weight, noise"),
-    "garch": ("GARCH\nreturns", "baseline, persistence, shock share"),
-    "ingarch": ("weekly\ncases", "baseline, persistence, shock share"),
     "outbreak": ("epi-\ndemic", "infection, recovery"),
     "growth": ("growth\ncurve", "rate, capacity, inoculum, noise"),
     "dose": ("drug\nlevels", "absorption, volume, clearance, volume spread, clear. spread, noise"),
