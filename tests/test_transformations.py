@@ -59,9 +59,7 @@ each_call = pytest.mark.parametrize(
 @each_call
 def test_vmap_in_scan_in_shard_map_in_jit(call):
     def on_device(keys, thetas):
-        return jax.lax.scan(lambda _, batch: (None, jax.vmap(call)(*batch)), None, (keys, thetas))[
-            1
-        ]
+        return jax.lax.map(lambda batch: jax.vmap(call)(*batch), (keys, thetas))
 
     rows = PartitionSpec("rows")
     sharded = jax.shard_map(
@@ -71,6 +69,22 @@ def test_vmap_in_scan_in_shard_map_in_jit(call):
     last = jax.tree.map(lambda x: np.asarray(x)[3, 1], jax.jit(sharded)(keys, thetas))
     for found, expected in zip(*map(jax.tree.leaves, (last, call(keys[3, 1], 2.0))), strict=True):
         assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [jaxctw.ScoreRegression(), jaxctw.LearnedScore()])
+def test_only_a_value_that_the_simulator_closes_over_need_vary_over_a_mesh(method):
+    def on_device(shift):
+        def coin(key, theta, length):
+            return jax.random.bernoulli(key, jax.nn.sigmoid(theta + shift[0]), (length,))
+
+        found = jaxctw.fisher_information(coin, 1.0, KEY, depth=1, budget=1e5, method=method)
+        return found.matrix
+
+    rows = PartitionSpec("rows")
+    sharded = jax.shard_map(
+        on_device, mesh=Mesh(jax.devices(), "rows"), in_specs=rows, out_specs=rows
+    )
+    assert jax.eval_shape(sharded, np.zeros(2, "f4")).shape == (2, 1)
 
 
 @each_call

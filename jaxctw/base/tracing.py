@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 T = TypeVar("T")
@@ -85,14 +86,33 @@ def kept_sum(values: Array, axis: int) -> Array:
     return jnp.expand_dims(total, axis)
 
 
+@custom_vmap
+def any_member(condition: Array) -> Array:
+    """`condition`; under `vmap`, whether any member has it, so that `cond` runs one branch."""
+    return condition
+
+
+@any_member.def_vmap
+def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_member(condition.any()), False
+
+
+def is_on_mesh() -> bool:
+    """Whether this is inside `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def carry_like(initial: T, *inputs: Any) -> T:
     """Return `initial` unchanged, but as a function of `inputs`.
 
     Under `shard_map` a loop's carry must vary over the same mesh axes on entry as on exit.
     A constant varies over none, so it borrows the axes of the values that the loop reads.
     """
+    if not is_on_mesh():
+        return jax.tree.map(jnp.asarray, initial)
     either = jnp.zeros((), bool)
     for leaf in jax.tree.leaves(inputs):
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         either |= jnp.any((jax.random.key_data(leaf) if is_key else leaf).ravel()[:1] == 0)
-    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), initial)
+    either = any_member(either)  # or `vmap` would batch the whole carry
+    return jax.tree.map(lambda leaf: jax.lax.select(either, leaf, leaf), initial)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxctw.base.status import Status, flag_if
+from jaxctw.base.tracing import carry_like
 from jaxctw.diagnostics.paths import invalid_flag, variation_flags
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
@@ -250,7 +251,8 @@ class LearnedRounds(Rounds[State]):
             return search, steering.changed(seen, change, failed, region.theta)
 
         stage = jnp.sum(index >= jnp.stack([1, searched, steered]))
-        return jax.lax.switch(stage, [at_theta, searching, steer, lambda: (search, guide)])
+        stages = at_theta, searching, steer, lambda: (search, guide)
+        return jax.lax.switch(stage, [lambda f=f: carry_like(f(), features) for f in stages])
 
     def finish(self, state: State) -> tuple[Estimate, Estimator]:
         shape, points, reader, moments = self.shape, state.guide.cloud, state.reader, state.moments

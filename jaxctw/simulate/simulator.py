@@ -36,8 +36,8 @@ class Simulator:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not callable. Expected {self.signature}.")
         self.simulate, self.layout = simulate, layout
-        self._key = jax.ShapeDtypeStruct((), key.dtype)
-        self._point = jax.ShapeDtypeStruct((len(layout.names),), float_dtype())
+        self._key: Any = jax.ShapeDtypeStruct((), key.dtype)
+        self._point: Any = jax.ShapeDtypeStruct((len(layout.names),), float_dtype())
         self._tracer, self._design = Tracer(), tuple[Any, ...]()
         self._traces: dict[int, Traced] = {}
 
@@ -52,6 +52,12 @@ class Simulator:
             )
         found = self._traces[length]
         return found._replace(constants=[*found.constants, *jax.tree.leaves(self._design)])
+
+    def like(self, key: Array, point: Array) -> "Simulator":
+        """For arguments of these types, which under `shard_map` say what axes they vary over."""
+        other = copy.copy(self)
+        other._key, other._point, other._traces = key, point, {}
+        return other
 
     def never_reads_key(self, length: int, after: Array) -> Array | bool:
         """Whether the key goes unused. `after` is a result of the calls in question."""

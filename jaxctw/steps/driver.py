@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.status import FATAL, Status, flag_if
-from jaxctw.base.tracing import carry_like, is_plain_call
+from jaxctw.base.tracing import carry_like, is_on_mesh, is_plain_call
 from jaxctw.estimate.assembly import failed
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.callbacks import raise_host_error
@@ -60,7 +60,7 @@ def drive(plan: Plan, problem: Problem, key: Array, source: Source | None = None
         run.go_on(run.plan.count)
         return run.outcome()
     wide = _widened(plan)
-    stages, constants = zip(*_stages(wide, problem), strict=True)
+    stages, constants = zip(*_stages(wide, _on_mesh(problem, key, plan)), strict=True)
     warn_if_at_risk(stages[-1].program.closed.jaxpr, wide.rounds.batch.paths)
     counts = (wide.pilot_count, wide.count)[-len(stages) :]
     region = problem.region(stages[-1].program)
@@ -193,6 +193,16 @@ def _stages(plan: Plan, problem: Problem) -> list[tuple[_Stage, list[Any]]]:
     return found
 
 
+def _on_mesh(problem: Problem, key: Array, plan: Plan) -> Problem:
+    """Under `shard_map`, a path's key and point vary over the axes of all that the call reads."""
+    if not is_on_mesh():
+        return problem
+    constants = problem.simulator.traced(plan.rounds.batch.length).constants
+    inputs = problem.theta, problem.lower, problem.upper, key, plan.given, constants
+    simulator = problem.simulator.like(*carry_like((key, problem.theta), inputs))
+    return dataclasses.replace(problem, simulator=simulator)
+
+
 def _call(program: Any, *arguments: Any) -> Any:
     return program(*arguments)
 
@@ -225,7 +235,7 @@ def _whole(
     def run(stage: _Stage, count: int, constants: list[Any], found: Any) -> Any:
         def one_round(carry: Any, index: Array) -> tuple[Any, None]:
             paths = stage.simulate(_call, constants, region, key, carry[1])
-            return stage.step(_call, carry[0], *paths, index), None
+            return carry_like(stage.step(_call, carry[0], *paths, index), constants, shared), None
 
         start = stage.init(_call, region, np.int32(count), given, found)
         start = carry_like(start, constants, shared)

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from jaxctw.base.tracing import is_traced
+from jaxctw.base.tracing import any_member, is_traced
 from jaxctw.steps.batch import Batch, Request
 from jaxctw.steps.problem import Problem, Region
 
@@ -153,7 +152,7 @@ def at_fitting_size(conclude: Callable[[int], Any], need: Any, sizes: tuple[int,
     if len(sizes) == 1:
         return conclude(sizes[0])
     large, small = (functools.partial(conclude, size) for size in (sizes[-1], sizes[-2]))
-    return jax.lax.cond(_any_member(need > sizes[-2]), large, small)
+    return jax.lax.cond(any_member(need > sizes[-2]), large, small)
 
 
 def known_methods() -> dict[str, Callable[..., Method]]:
@@ -166,14 +165,3 @@ def check_method(method: object) -> None:
     if not isinstance(method, Method):
         choices = ", ".join(f"jaxctw.{cls.__name__}()" for cls in known_methods().values())
         raise TypeError(f"method={method!r} must be one of {choices}.")
-
-
-@custom_vmap
-def _any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`condition`; under `vmap`, whether any member has it, so that `cond` runs one branch."""
-    return condition
-
-
-@_any_member.def_vmap
-def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _any_member(condition.any()), False
