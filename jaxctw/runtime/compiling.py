@@ -69,7 +69,7 @@ class Compiled:
             with own_context():
                 traced = self._jitted.trace(*args)
                 if pool is not None:
-                    pool.submit(traced.lower().compile)
+                    pool.submit(_compile, traced.lower(), own_context())
             self._prepared[shapes] = jax.tree.map(_shape_of, traced.out_info)
         return self._prepared[shapes]
 
@@ -112,6 +112,12 @@ def effort_for(arguments: Any, calls: int = 1) -> Effort:
     """That which a program of statistics repays, if it is called so often on such arrays."""
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
     return Effort.LIGHT if calls * size <= _SMALL else Effort.QUICK
+
+
+def _compile(lowered: Any, context: Any) -> None:
+    """Older releases of JAX find a compiled program only in the context that it was made in."""
+    with context:
+        lowered.compile()
 
 
 def _shape_of(info: Any) -> jax.ShapeDtypeStruct:
