@@ -48,8 +48,9 @@ def landscape(work: Reproduction) -> None:
 
 def rates(work: Reproduction) -> None:
     """Each scheme at its own step schedule, at theta = 1."""
-    sizes = np.array(work.size([1e3, 3e3, 1e4, 3e4, 1e5, 3e5, 1e6, 3e6, 1e7], [1e4, 3e4]), int)
-    (figure, axes), fitted = panels(2, sharey=True), sizes >= 1e4
+    sizes = np.array(work.size([1e3, 3e3, 1e4, 3e4, 1e5, 3e5, 1e6, 3e6, 1e7], [3e4, 1e5]), int)
+    # At 1e4 the central step is about θ, where CTW prunes its tree and the error dips.
+    (figure, axes), fitted = panels(2, sharey=True), sizes >= 3e4
     for scheme, (scale, power, paper, theory) in SCHEDULES.items():
         grid = [{"theta": 1.0, "n": n, "step": scale * n**power, "scheme": scheme} for n in sizes]
         results, slopes = work.replicate(both_entropies, 20, 100, over=grid, static=grid[0]), []
