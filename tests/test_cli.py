@@ -45,6 +45,7 @@ def test_a_users_function_as_json(source, tmp_path, monkeypatch, capsys):
     assert abs(report["matrix"][0][0] - 0.04) < 5 * report["stderr"][0][0] < 0.02
 
 
+@pytest.mark.slow
 def test_replications_with_a_checkpoint(tmp_path):
     study = ["--replications", "6", "--checkpoint", str(tmp_path), "--json"]
     command = [sys.executable, "-m", "jaxctw", "estimate", "symmetric_chain", *QUICK, *study]
@@ -104,6 +105,7 @@ def test_numbas_cache_and_the_commands_own(tmp_path):
     assert not programs()
 
 
+@pytest.mark.slow
 def test_no_settings_and_a_precision(capsys):
     options = ["--theta", "0", "--precision", "0.1", "--json", "--no-cache"]
     assert main(["estimate", "tests.simulators:logit_coin", *options]) == 0

@@ -68,6 +68,7 @@ def test_a_dict_is_flattened_in_sorted_order():
     assert_within_errors(estimate, np.diag(chain_information(np.array([0, 2]))))
 
 
+@pytest.mark.slow
 def test_confounded_parameters_are_flagged_with_their_direction():
     estimate = fisher_information(
         lambda k, t, n: CHAIN(k, t[0] + t[1], n), [0.5, 0.5], KEY, **SIZES

@@ -42,6 +42,7 @@ def stored(path_at, theta, step, depth):
     return jaxctw.fisher_from_samples(runs[0], runs[1:], named, alphabet_size=2, depth=depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ScoreRegression(), KLCurvature(0.8)], ids=["score", "kl"])
 def test_one_distant_lag_is_flagged(method):
     assert (
@@ -49,6 +50,7 @@ def test_one_distant_lag_is_flagged(method):
     )
 
 
+@pytest.mark.slow
 def test_memory_that_no_tree_can_hold_is_flagged_at_any_depth():
     assert fisher_information(echo, 1.0, KEY, **DEEP).status & Status.DEPTH_TOO_SMALL
 

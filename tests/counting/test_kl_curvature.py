@@ -59,6 +59,7 @@ def test_schemes_combine_the_kl_rates_of_their_paths(options, weights):
     assert_allclose(estimate.matrix, sum(weights[x] * rates[x] for x in weights), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -117,6 +118,7 @@ def test_at_every_step_the_interval_covers_or_a_flag_is_set():
     assert np.all(safe.mean(1) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / count))
 
 
+@pytest.mark.slow
 def test_an_indefinite_fit_is_clipped_and_flagged():
     def confounded(key, theta, length):
         return CHAIN(key, theta.sum(), length)

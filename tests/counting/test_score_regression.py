@@ -47,6 +47,7 @@ def test_intervals_hold_where_a_curve_is_too_slight_to_detect():
     assert_covers((runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300), 0.25))
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     def simulate(units):
         return lambda key, theta, length: CHAIN(key, (theta - units[1]) / units[0], length)
@@ -57,6 +58,7 @@ def test_units_do_not_matter():
     assert max(errors) < 1.5 * reference
 
 
+@pytest.mark.slow
 def test_a_symbol_that_never_occurs_changes_little():
     plain, spare = (
         fisher_information(CHAIN, 1.0, KEY, **SIZES | {"alphabet_size": size}) for size in (2, 5)
@@ -112,6 +114,7 @@ def test_no_nan_is_made(method):
         assert fisher_information(CHAIN, 1.0, KEY, method=method, **SIZES).status == 0
 
 
+@pytest.mark.slow
 def test_a_parameter_with_no_effect():
     def simulate(key, theta, length):
         return CHAIN(key, theta["used"], length)
@@ -123,6 +126,7 @@ def test_a_parameter_with_no_effect():
     assert "The direction is idle" in " ".join(repr(estimate).split())
 
 
+@pytest.mark.slow
 def test_fixed_steps_and_independent_keys():
     method = jaxctw.ScoreRegression(step=0.1)
     errors = []

@@ -49,6 +49,7 @@ def test_matches_bct(kind, depth):
         assert_allclose(tree.log_prob(case["beta"]), case["log_prob"], rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(data=st.data(), beta=st.floats(0.02, 0.98))
 def test_sparse_equals_dense(data, beta):

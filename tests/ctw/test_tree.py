@@ -39,6 +39,7 @@ def test_equals_the_mixture_over_all_trees(size, depth, data, beta):
     assert_allclose([best.log_posterior, attained], log_posterior, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("double", "tolerance"), [(False, 1e-5), (True, 1e-10)])
 def test_matches_bct(double, tolerance):
     with jax.enable_x64(double):

@@ -30,6 +30,7 @@ def coin(key, theta, length):
     return jax.random.bernoulli(key, jax.nn.sigmoid(theta), (length,)).astype(int)
 
 
+@pytest.mark.slow
 def test_missing_numbers_hold_their_share_of_the_information():
     simulate = with_gaps(normal, np.nan)
     assert_right(learned(simulate, [0.0, 1.0], missing=np.nan), np.diag([0.8, 1.6]))
@@ -40,6 +41,7 @@ def test_missing_numbers_hold_their_share_of_the_information():
     assert np.isnan(settings["missing"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("marker", "options"),
     [(np.nan, {"budget": 1e5}), (-999, SIZES), (np.nan, SIZES | {"method": KL})],

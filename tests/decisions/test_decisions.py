@@ -95,6 +95,7 @@ def test_a_singular_matrix_names_its_direction():
     assert np.isfinite(cramer_rao(jaxctw.add_prior(SINGULAR, [1, np.inf], 10), 10)).all()
 
 
+@pytest.mark.slow
 def test_errors_carry_into_derived_quantities(study):
     def quantity(theta):
         return theta[0] - theta[1]

@@ -44,6 +44,7 @@ def test_an_input_that_wanders_has_no_clock_but_is_flagged_as_its_information_gr
     assert learned(wandering, 0.5).status & Status.NOT_STATIONARY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulate", "theta"),
     [
@@ -76,6 +77,7 @@ def driven(weights):
     return simulate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxctw.ScoreRegression(), KL])
 def test_the_counting_methods_tell_a_clock_from_a_random_phase_under_jit(method):
     weights = np.vstack([np.eye(3), np.zeros(3)]).astype("f4")

@@ -71,6 +71,7 @@ def test_a_larger_budget_compiles_nothing(score, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_double_precision_resolves_what_single_precision_rounds_away(x64):
     def clock(key, theta):
         return 6e9 + theta + 150 * jax.random.normal(key, (1,))

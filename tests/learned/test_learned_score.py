@@ -55,6 +55,7 @@ def showers(key, theta, length):
 AUTOREGRESSION = np.diag([2 / 12**2, 1 / (1 - 0.8**2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulate", "theta", "truth"),
     [
@@ -68,6 +69,7 @@ def test_real_values(simulate, theta, truth):
     assert_right(learned(simulate, theta), truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

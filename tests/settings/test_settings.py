@@ -32,6 +32,7 @@ def test_nothing_need_be_set_and_the_choice_is_explained():
     assert "The output takes 2 values, which are read as symbols" in text
 
 
+@pytest.mark.slow
 def test_suggested_settings_work_under_jit_even_with_a_symbol_that_the_sample_missed():
     def rarely_seven(key, theta, length):
         rare = jax.random.uniform(jax.random.fold_in(key, 1), (length,)) < 3e-5
@@ -115,6 +116,7 @@ def test_a_precision_is_reached_without_waste():
     assert_within_errors(estimate, chain_information(1.0))
 
 
+@pytest.mark.slow
 def test_a_budget_that_runs_out_says_how_much_would_do():
     estimate = fisher_information(CHAIN, 1.0, KEY, depth=1, precision=0.001, budget=2**16)
     assert estimate.status == Status.BUDGET_EXHAUSTED

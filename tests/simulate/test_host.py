@@ -17,6 +17,7 @@ def numpy_chain(rng, theta, length):
     return np.cumsum(rng.random(length) < 1 / (1 + np.exp(theta))) % 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxctw.ScoreRegression(), KL], ids=["score", "kl"])
 def test_symbols_spent_are_reported_exactly(method):
     lengths = []
