@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import os
-import platform
 import stat
 import sys
 import zlib
@@ -63,9 +62,12 @@ def _configure(settings: dict[str, Any]) -> None:
 
 
 def _folder() -> Path | None:
-    """One for each machine, since a cluster's nodes share a home but not a kind of CPU."""
+    """Hosts that share a home share it, since JAX writes only from a job's first process.
+
+    JAX knows an entry by the processor's features too, so no host runs code that it cannot.
+    """
     root = platformdirs.user_cache_path("jaxctw")
-    folder = root / (platform.node() or "local")
+    folder = root / "programs"
     try:
         for path in (root, folder):
             path.mkdir(mode=0o700, parents=True, exist_ok=True)

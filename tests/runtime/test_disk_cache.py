@@ -1,4 +1,5 @@
 import os
+import platform
 import subprocess
 import sys
 import zlib
@@ -41,3 +42,9 @@ def test_a_folder_that_others_could_fill_is_not_used(root, fault, monkeypatch):
         monkeypatch.setattr(os, "geteuid", lambda: root.stat().st_uid + 1)
     with pytest.warns(UserWarning, match="another user"):
         assert disk_cache._folder() is None
+
+
+def test_hosts_that_share_a_home_share_their_programs(root, monkeypatch):
+    here = disk_cache._folder()
+    monkeypatch.setattr(platform, "node", lambda: "another-node")
+    assert disk_cache._folder() == here
