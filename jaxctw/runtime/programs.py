@@ -51,7 +51,12 @@ class Program:
     @functools.cached_property
     def work(self) -> int:
         """About how many numbers one run of it computes."""
-        return _work(self.closed.jaxpr)
+        return _total(self.closed.jaxpr, lambda equation: sum(map(_size, equation.outvars)))
+
+    @functools.cached_property
+    def lanes(self) -> float:
+        """How many numbers one of its operations computes, on average."""
+        return self.work / max(_total(self.closed.jaxpr, lambda _: 1), 1)
 
 
 class Traced(NamedTuple):
@@ -129,9 +134,11 @@ def _peak_bytes(jaxpr: Any) -> int:
     return peak
 
 
-def _work(jaxpr: Any) -> int:
+def _total(jaxpr: Any, measure: Callable[[Any], int]) -> int:
+    """The sum of a measure over the operations that run. Those of a scan count once a step."""
     return sum(
-        sum(map(_size, equation.outvars))
-        + equation.params.get("length", 1) * sum(map(_work, inner_jaxprs(equation)))
+        measure(equation)
+        + equation.params.get("length", 1)
+        * sum(_total(inner, measure) for inner in inner_jaxprs(equation))
         for equation in jaxpr.eqns
     )

@@ -24,9 +24,10 @@ from jaxctw.study.grid import Grid
 _CPU_BYTES = 2**24  # vmapping more than this only trades cache hits for page faults
 _CPU_WIDTH = 64  # enough to vectorize, and keeps batches of small LAPACK calls small
 _NARROW, _NARROW_STUDIES = 8, range(20, 2**12)  # these share one program, and waste few tasks
-_CPU_SEQUENCE = 8  # a CPU maps fresh pages for every call, and this many chunks share that cost
-_FEWEST_BATCHES = 8  # so that a checkpoint has something to save along the way
-_LITTLE_WORK = 2e10  # numbers; they take about as many seconds as full optimizing adds
+_CPU_BATCH_WORK = 1e10  # numbers, or a second's work, beside which a call's fresh pages cost little
+_LONG_TASK = 10**6  # numbers; a shorter task is mostly the overhead of its kernels
+_FEWEST_BATCHES = 8  # for a checkpoint to save, and on a CPU for the progress bar too
+_LITTLE_WORK = 4e9  # numbers; with less, full optimizing takes longer than it saves
 
 
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Traced:
@@ -71,27 +72,37 @@ def home_of(devices: Sequence[Any]) -> Any:
 
 
 def batch_shape(
-    program: Program, tasks: int, devices: Sequence[Any], batch_size: int | None
+    program: Program, tasks: int, devices: Sequence[Any], batch_size: int | None, is_saved: bool
 ) -> tuple[BatchShape, int]:
     """The shape to compile, and the tasks in one batch.
 
-    That is the user's `batch_size`, rounded up to the devices, or as many as suit the memory.
+    That is the user's `batch_size`, rounded up to the devices, or as many as suit the memory. A
+    study that `is_saved` has several batches, even if it would fit in one.
     """
     on_cpu = devices[0].platform == "cpu"
-    each = math.ceil(min(batch_size or tasks, tasks) / len(devices))
+    per_device = math.ceil(min(batch_size or tasks, tasks) / len(devices))
     if batch_size is not None:
-        steps = math.ceil(each / _CPU_WIDTH) if on_cpu else 1
-        shape = BatchShape(tuple(devices), steps, math.ceil(each / steps))
+        steps = math.ceil(per_device / _cpu_width(program)) if on_cpu else 1
+        shape = BatchShape(tuple(devices), steps, math.ceil(per_device / steps))
         return shape, steps * shape.row
 
+    per_batch = math.ceil(per_device / _FEWEST_BATCHES) if is_saved or on_cpu else per_device
     fitting = max((_CPU_BYTES if on_cpu else device_bytes() // 2) // max(program.peak_bytes, 1), 1)
-    share = math.ceil(each / _FEWEST_BATCHES)
-    width = min(fitting, share, _CPU_WIDTH if on_cpu else share)
-    if on_cpu and tasks in _NARROW_STUDIES and not program.identity.opaque:
-        width = min(fitting, _NARROW)  # host code is too slow to run for the sake of padding
-    steps = max(_CPU_SEQUENCE, min(fitting // width, _CPU_WIDTH)) if on_cpu else 1
+    if not on_cpu:
+        batches = math.ceil(per_device / min(fitting, per_batch))
+        shape = BatchShape(tuple(devices), 1, math.ceil(per_device / batches))
+        return shape, shape.row
+
+    is_narrow = tasks in _NARROW_STUDIES and not program.identity.opaque  # host code is not padded
+    width = min(fitting, _cpu_width(program), _NARROW if is_narrow else per_batch)
+    steps = min(max(int(_CPU_BATCH_WORK / (width * program.work + 1)), 1), _CPU_WIDTH)
     shape = BatchShape(tuple(devices), steps, width)
-    return shape, min(steps, max(share // width, 1)) * shape.row
+    return shape, min(steps, max(per_batch // width, 1)) * shape.row
+
+
+def _cpu_width(program: Program) -> int:
+    """Tasks that fill a CPU's vector lanes by themselves run faster in turn than under `vmap`."""
+    return 1 if program.lanes >= _CPU_WIDTH and program.work >= _LONG_TASK else _CPU_WIDTH
 
 
 def runner(program: Program, shape: BatchShape, key: Any, tasks: int) -> Compiled:

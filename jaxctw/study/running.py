@@ -49,7 +49,9 @@ class Study:
         self._replications, self._folder = replications, folder
         self._tasks = replications * points_of(grid)
         with jax.default_device(home_of(devices)):
-            self._shape, self._batch = batch_shape(self._program, self._tasks, devices, batch_size)
+            self._shape, self._batch = batch_shape(
+                self._program, self._tasks, devices, batch_size, is_saved=folder is not None
+            )
         self._hosts = hosts = Hosts(self._shape.devices)
         points = None if grid.places is None else points_of(grid)
         self._manifest = {"points": points, "structure": describe(self.outputs)}

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +51,9 @@ def test_a_grid(over):
 
 def test_every_device_works():
     program = trace(draw, KEY, as_grid(None)).program
-    run = batches.runner(program, batches.batch_shape(program, 4, jax.devices(), 4)[0], KEY, 4)
+    run = batches.runner(
+        program, batches.batch_shape(program, 4, jax.devices(), 4, False)[0], KEY, 4
+    )
     shards = run([], np.array([0, 3], "u4"), [], 0, 3)[0].addressable_shards
     assert [shard.device for shard in shards] == jax.devices()
     assert_array_equal(shards[1].data[0], [draw(jax.random.fold_in(KEY, i)) for i in (2, 3)])
@@ -92,9 +96,31 @@ def test_batches_shrink_to_fit_memory():
         program = trace(
             lambda key: jax.random.normal(key, (size,)).sum(), KEY, as_grid(None)
         ).program
-        return batches.batch_shape(program, 10_000, jax.devices(), None)[0].width
+        return batches.batch_shape(program, 10_000, jax.devices(), None, False)[0].width
 
     assert width(10**8) == 1 < 32 < width(10)
+
+
+def test_a_cpu_takes_tasks_in_turn_if_each_fills_its_lanes():
+    def width(lanes):
+        def walk(key):
+            start = jax.random.normal(key, (lanes,))
+            return jax.lax.scan(lambda x, _: (jnp.sin(x), None), start, length=10**6)[0]
+
+        program = trace(walk, KEY, as_grid(None)).program
+        return batches.batch_shape(program, 200, jax.devices(), None, False)[0].width
+
+    assert width(256) == 1 < width(1)
+
+
+def test_an_accelerator_runs_as_many_tasks_as_fit_unless_they_are_saved(accelerator):
+    def batch(size, is_saved):
+        program = trace(lambda key: jax.random.bits(key, (size,)), KEY, as_grid(None)).program
+        card = SimpleNamespace(platform="gpu")
+        return batches.batch_shape(program, 1000, [card], None, is_saved)[1]
+
+    assert (batch(10, False), batch(10, True)) == (1000, 125)
+    assert 4 * 2**30 < batch(2**22, False) * 4 * 2**22 <= 8 * 2**30
 
 
 def test_progress_bar(capsys):
