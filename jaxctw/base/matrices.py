@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.tracing import einsum, namespace, product
@@ -43,8 +44,8 @@ def congruence(matrices: Any, basis: Any) -> Any:
 
 def best_linear_weights(basis: Float[Array, "n k"], covariance: Float[Array, "n n"]) -> Array:
     """Generalized least squares: row `m` gives the coefficient of the basis's column `m`."""
-    solved = jnp.linalg.solve(covariance, basis)
-    return jnp.linalg.solve(einsum("nk,nl->kl", basis, solved), solved.T)
+    solved = cho_solve(cho_factor(covariance), basis)
+    return cho_solve(cho_factor(einsum("nk,nl->kl", basis, solved)), solved.T)
 
 
 def clip_eigenvalues(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

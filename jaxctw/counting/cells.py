@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.jackknife import leave_one_out
-from jaxctw.base.tracing import as_float, kept_sum
+from jaxctw.base.tracing import as_float, carry_like, kept_sum
 from jaxctw.counting import tuning
 from jaxctw.runtime.workarounds import stored
 
@@ -17,38 +17,58 @@ T = TypeVar("T")
 Groups = Int[Array, "points G contexts A"]
 Stands = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
+Pools = Int[Array, "... contexts"]
+"""For each of several pruned trees, the first context that shares each context's node."""
 
 _ABSENT = 1e-6  # not zero, so that every logarithm is finite
 _BATCH_CELLS = 2**20
 
 
-def contexts_in_use(groups: Groups, stands: Stands) -> Int[Array, ""]:
-    """How many contexts that occur are told apart by some tree."""
-    return jnp.count_nonzero(_visits(groups, stands)[1])
+def mean_over_contexts(
+    statistic: Callable[[Groups, Pools], T], groups: Groups, stands: Stands, zeros: T
+) -> T:
+    """A mean over the contexts at θ, which is the first point, taken a block of them at a time.
 
+    A tree may have a hundred thousand leaves, of which its pruned trees seldom tell more than a few
+    hundred apart. One block size serves them all, and the cost follows the blocks in use.
 
-def merged(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Array, Array]:
-    """The counts over `size` merged contexts. If there are more, the least visited are left out.
-
-    Returns:
-        Those counts; and for each tree and context, its node, and its pool: the first context
-        that shares that node.
+    Args:
+        statistic: from the counts and the pools of some contexts, to jackknife replicates of means
+            over their visits at θ.
+        groups: the counts at the leaves.
+        stands: for the pruned trees.
+        zeros: of the statistic's shapes.
     """
+    leaves, size = groups.shape[2], tuning.BLOCK_CONTEXTS
+    if leaves <= size:
+        return statistic(groups, _pools(stands, leaves))
+    finest, visits = _visits(groups, stands)
+    numbers = jnp.cumsum(visits > 0, dtype=jnp.int32)
+    number_of_leaf = jnp.where(visits > 0, numbers - 1, -1)[finest]
+    all_visits = jnp.maximum(_visits_at_theta(groups), 1)
+
+    def add_block(block: Array, means: T) -> T:
+        place = jnp.where(number_of_leaf // size == block, number_of_leaf % size, size)
+        counts, pools = _gathered(groups, stands, place, size)
+        share = _visits_at_theta(counts) / all_visits
+
+        def added(mean: Array, part: Array) -> Array:
+            return mean + jnp.expand_dims(share, range(1, part.ndim)) * part
+
+        return jax.tree.map(added, means, statistic(counts, pools))
+
+    blocks = (numbers[-1] + size - 1) // size
+    return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, carry_like(zeros, groups, stands))
+
+
+def most_visited(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Pools]:
+    """The counts and the pools of at most `size` contexts."""
     leaves = groups.shape[2]
-    if size < leaves or leaves > max(tuning.COMPACT_CONTEXTS):
-        finest, visits = _visits(groups, stands)
-        least = jax.lax.top_k(visits, size)[0][-1] if size < leaves else 1
-        kept = visits >= jnp.maximum(least, 1)
-        place = jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest]
-        empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
-        groups = empty.at[:, :, place].add(groups, mode="drop")
-        stands = jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop")
-
-    def pools(stands: Array) -> Array:
-        own = jnp.arange(size, dtype=stands.dtype)
-        return jnp.full(2 * leaves, size, stands.dtype).at[stands].min(own)[stands]
-
-    return groups, stands, jax.vmap(pools)(stands.reshape(-1, size)).reshape(stands.shape)
+    if leaves <= size:
+        return groups, _pools(stands, leaves)
+    finest, visits = _visits(groups, stands)
+    kept = visits >= jnp.maximum(jax.lax.top_k(visits, size)[0][-1], 1)
+    return _gathered(groups, stands, jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest], size)
 
 
 def pooled(groups: Int[Array, "points G contexts ..."], pools: Int[Array, " contexts"]) -> Array:
@@ -74,11 +94,6 @@ def replicate_tables(
     return counts / kept_sum(counts, -1)
 
 
-def table_sizes(leaves: int) -> tuple[int, ...]:
-    """Those in which a tree's contexts may be analysed."""
-    return *(size for size in tuning.COMPACT_CONTEXTS if size < leaves), leaves
-
-
 def map_within_memory(function: Callable[[Any], T], items: Any, cells: int) -> T:
     """Map over a leading axis: all at once for small tables, one at a time for large ones."""
     return jax.vmap(function)(items) if cells <= _BATCH_CELLS else jax.lax.map(function, items)
@@ -89,3 +104,25 @@ def _visits(groups: Groups, stands: Stands) -> tuple[Array, Array]:
     finest = stands.reshape(-1, stands.shape[-1]).max(0)
     visits = stored(groups.sum(1)).sum(-1).max(0)
     return finest, jnp.zeros(2 * len(finest), visits.dtype).at[finest].add(visits)
+
+
+def _visits_at_theta(groups: Groups) -> Float[Array, " replicates"]:
+    return as_float(leave_one_out(groups[0].sum((1, 2))))
+
+
+def _gathered(groups: Groups, stands: Stands, place: Array, size: int) -> tuple[Groups, Pools]:
+    """Add up the leaves that have one `place`. Those whose place is `size` or more are left out."""
+    empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
+    nodes = jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop")
+    return empty.at[:, :, place].add(groups, mode="drop"), _pools(nodes, groups.shape[2])
+
+
+def _pools(nodes: Int[Array, "... contexts"], leaves: int) -> Pools:
+    """From the node of each context. A tree has fewer than twice as many nodes as leaves."""
+    size = nodes.shape[-1]
+
+    def of_tree(nodes: Array) -> Array:
+        own = jnp.arange(size, dtype=nodes.dtype)
+        return jnp.full(2 * leaves, size, nodes.dtype).at[nodes].min(own)[nodes]
+
+    return jax.vmap(of_tree)(nodes.reshape(-1, size)).reshape(nodes.shape)

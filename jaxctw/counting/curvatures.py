@@ -12,6 +12,7 @@ from jaxctw.base.tracing import as_float, einsum
 from jaxctw.counting import tables as scores
 from jaxctw.counting.cells import Groups, map_within_memory
 from jaxctw.ctw.rates import Model, frozen_divergence, redundancy
+from jaxctw.steps.stencil import lines_through_theta
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,46 +57,70 @@ class Curvatures(NamedTuple):
     step_bias: Float[Array, " m"]
 
 
-def lines_of(directions: int, scheme: Scheme) -> np.ndarray:
-    """Each direction's points, θ first. The others are in order of direction, then of multiple."""
-    others = 1 + np.arange(directions * len(scheme.multiples), dtype=np.int32)
-    return np.pad(others.reshape(directions, -1), ((0, 0), (1, 0)))
+class Rates(NamedTuple):
+    """Jackknife replicates of means over the contexts at θ, for each of `m` directions.
+
+    Attributes:
+        curvature: the scheme's weighted sum of KL rates.
+        slope: the mean square of the linear term of `log T`.
+        quadratic: that of its quadratic term.
+        redundancy: what the sequential entropy term takes off every curvature.
+    """
+
+    curvature: Float[Array, "replicates m"]
+    slope: Float[Array, "replicates m"]
+    quadratic: Float[Array, "replicates m"]
+    redundancy: Float[Array, " replicates"]
+
+    @classmethod
+    def zeros(cls, groups: int, directions: int) -> "Rates":
+        """To add to."""
+        zeros = jnp.zeros((groups + 1, directions))
+        return cls(zeros, zeros, zeros, zeros[:, 0])
 
 
-def measure(groups: Groups, scheme: Scheme, model: Model, entropy: str) -> Curvatures:
-    """The points are in the order of `lines_of`."""
+def rates(groups: Groups, scheme: Scheme, model: Model, entropy: str) -> Rates:
+    """The points are in the order of `lines_through_theta`."""
     totals = groups.sum(1)
     odds = model._weigh(totals)
     taylor = scheme.taylor_weights()
-    lines = lines_of((len(groups) - 1) // len(scheme.multiples), scheme)
+    others = len(scheme.multiples)
+    lines = lines_through_theta((len(groups) - 1) // others, others)
 
     def without(left_out: Array) -> Array:
         counts = totals - left_out
         tables = model._predict(counts, odds)
-        rates = frozen_divergence(counts[:1], tables[:1], tables[1:]).reshape(len(lines), -1)
+        divergences = frozen_divergence(counts[:1], tables[:1], tables[1:]).reshape(len(lines), -1)
         visits = as_float(counts[0].sum(-1, keepdims=True))
         terms = scores.contrast(taylor, jnp.log(tables)[lines])
-        squares = scores.mean_square(terms, visits[None, None] / visits.sum(), tables[None, :1])
-        return jnp.vstack([einsum("mp,p->m", rates, as_float(scheme.weights)), squares])
+        occupancy = visits / jnp.maximum(visits.sum(), 1)
+        squares = scores.mean_square(terms, occupancy[None, None], tables[None, :1])
+        return jnp.vstack([einsum("mp,p->m", divergences, as_float(scheme.weights)), squares])
 
     left_out = jnp.pad(jnp.moveaxis(groups, 1, 0), ((1, 0), (0, 0), (0, 0), (0, 0)))
     replicates = map_within_memory(without, left_out, left_out.size)
+    penalty = as_float(0)
+    if entropy == "sequential":
+        own = model._predict(totals[0], odds[0])
+        penalty = sum(scheme.weights) * redundancy(totals[0], own, model._regret(totals[0]))
+    curvature, slope, quadratic = replicates.swapaxes(0, 1)
+    return Rates(curvature, slope, quadratic, jnp.full(len(replicates), penalty))
+
+
+def curvatures(found: Rates, scheme: Scheme) -> Curvatures:
+    """The curvatures, with the size of their two biases."""
+    replicates = jnp.stack([found.curvature, found.slope, found.quadratic], axis=1)
     noise = jackknife.bias(replicates)
     curvature, slope, quadratic = replicates[0] - noise
 
     # The squared slope of log T estimates the same information with another finite-difference
     # bias, so their gap shows the step's. A central scheme also shows the quadratic term, from
-    # which the cubic follows as in `polynomial.truncation_bias`.
+    # which the cubic follows as in `curves.truncation_bias`.
     step_bias = jnp.abs(curvature - slope)
     if scheme.order == 2:
         step_bias = jnp.maximum(step_bias, 8 / 3 * (quadratic - 2 * noise[2]))
-
-    penalty = as_float(0)
-    if entropy == "sequential":
-        own = model._predict(totals[0], odds[0])
-        penalty = sum(scheme.weights) * redundancy(totals[0], own, model._regret(totals[0]))
-
-    return Curvatures(replicates[:, 0] - penalty, noise[0] - penalty, step_bias)
+    penalty = found.redundancy[0]
+    return Curvatures(found.curvature - penalty, noise[0] - penalty, step_bias)
 
 
 def covariance(replicates: Float[Array, "replicates m"], weighting: str | None) -> Array | None:

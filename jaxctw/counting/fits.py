@@ -71,17 +71,36 @@ def _coupling(rows: Float[Array, "G points cells"]) -> Float[Array, "points poin
     return covariance + (jnp.maximum(differences, 0) * 4 / len(rows) + 1e-4) * np.eye(points)
 
 
-def from_scores(
-    replicates: Float[Array, "replicates d d"],
-    safe_replicates: Float[Array, "replicates d d"],
-    truncation: Float[Array, " d"],
-    depth_change: Float[Array, " d"],
-) -> Result:
-    """Remove the bias of squared noise, and widen the errors by each score's relative bias.
+class Matrices(NamedTuple):
+    """Jackknife replicates of the information, each a mean over contexts.
 
-    `safe_replicates` come from the fit with the least bias, and `truncation` is what it has left.
+    Attributes:
+        best: from the scores that have the least error.
+        safe: from those that have the least bias.
+        truncation: the bias that those still have on the diagonal.
     """
-    both = jnp.stack([replicates, safe_replicates], axis=1)
+
+    best: Float[Array, "replicates d d"]
+    safe: Float[Array, "replicates d d"]
+    truncation: Float[Array, "replicates d"]
+
+    @classmethod
+    def zeros(cls, groups: int, d: int) -> "Matrices":
+        """To add to."""
+        matrices = jnp.zeros((groups + 1, d, d))
+        return cls(matrices, matrices, matrices[:, 0])
+
+    @classmethod
+    def of(cls, both: Float[Array, "2 replicates d d"], relative_truncation: Array) -> "Matrices":
+        """From the best and the safe replicates, and the bias as a share of the diagonal."""
+        best, safe = both
+        return cls(best, safe, relative_truncation[None] * jnp.diagonal(best, axis1=1, axis2=2))
+
+
+def from_matrices(found: Matrices, depth_change: Float[Array, " d"]) -> Result:
+    """Remove the bias of squared noise, and widen the errors by each score's relative bias."""
+    truncation = found.truncation[0] / (jnp.diag(found.best[0]) + TINY)
+    both = jnp.stack([found.best, found.safe], axis=1)
     both = (both + both.mT) / 2
     unclipped, safe = both[0] - jackknife.bias(both)
     sampling, safe_sampling = jackknife.deviations(both).swapaxes(0, 1)

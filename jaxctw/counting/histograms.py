@@ -14,10 +14,10 @@ from jaxctw.ctw.levels import count_dtype, shorten
 from jaxctw.data.symbols import symbol_dtype
 from jaxctw.diagnostics import clock
 from jaxctw.diagnostics.memory import window_within
-from jaxctw.runtime.workarounds import stored
 
 _EARLY_SHARE, _EARLY_LENGTH = 8, 256  # the start of a path: its first eighth, at most this long
 _PROFILE_LENGTH = 1024  # on 32 paths, this shows a clock that drives 1% of the variance
+_PROFILED_PATHS = 512  # at each point; these show the faintest clock that the test reports
 _STRIDED_BINS = 2**22  # in all histograms; past this, cache misses cost more than strides save
 
 
@@ -46,16 +46,26 @@ class Tally(NamedTuple):
 class Histograms(NamedTuple):
     """A `Tally` in the making.
 
-    The first paths are `kept`, with a spare slot that later ones overwrite. A tree that is grown on
-    them cannot count them as they come, so they are counted at the end.
+    Attributes:
+        bins: the counts of all paths.
+        early: those of their starts.
+        invalid: as in `Tally`.
+        kept: the first paths. A tree that is grown on them cannot count them as they come, so they
+            are counted at the end.
+        grown: that tree, or None if the tree is full.
+        watched: the points whose first paths are tested for a clock.
+        ends: the last symbols of those paths.
+        starts: their first symbols, which are dropped.
     """
 
     bins: Int[Array, "points G bins"]
     early: Int[Array, " early_bins"]
     invalid: Bool[Array, " points"]
     kept: Int[Array, "length points slots"]
-    profiles: tuple[Array, Array]
     grown: CandidateTree | None
+    watched: Int[Array, " watched"]
+    ends: Int[Array, "time watched slots"]
+    starts: Int[Array, "time watched slots"]
 
     def finish(self, schedule: Schedule) -> Tally:
         """The tables."""
@@ -69,18 +79,25 @@ class Histograms(NamedTuple):
             counted = jax.vmap(jax.vmap(counter.finish))(bins)
         else:
             counted = bins.reshape(*bins.shape[:2], -1, contexts.alphabet_size)
-        groups = counted if self.grown else shorten(counted, contexts.depth)
-        sample = self.kept[-length - contexts.depth :, :, :paths]
-        early = _early_counter(schedule).finish(self.early)
-        profiles: Any = tuple(jnp.moveaxis(sums, 0, -1) for sums in self.profiles)
-        return Tally(tree, groups, counted.sum(1), early, self.invalid, sample, profiles)
+        clock_groups, clock_paths = _clock_shape(schedule)
+        ends, starts = (
+            clock.symbol_sums(symbols[:, :, :clock_paths], clock_groups, contexts.alphabet_size)
+            for symbols in (self.ends, self.starts)
+        )
+        return Tally(
+            tree=tree,
+            groups=counted if self.grown else shorten(counted, contexts.depth),
+            totals=counted.sum(1),
+            early=_early_counter(schedule).finish(self.early),
+            invalid=self.invalid,
+            sample=self.kept[-length - contexts.depth :, :, :paths],
+            profiles=(ends, starts),
+        )
 
 
-def empty(schedule: Schedule, points: int) -> Histograms:
+def empty(schedule: Schedule, points: int, watched: Int[Array, " watched"]) -> Histograms:
     """Before any round."""
     contexts, size = schedule.contexts, schedule.contexts.alphabet_size
-    paths = _sample_shape(schedule)[1]
-    slots = (math.ceil(paths / schedule.width) + 1) * min(schedule.width, paths)
     bins, grown = contexts.cells, None
     if contexts.room:
         sizes = contexts.room, 1 + size * contexts.room, bins // size, bins, ()
@@ -88,18 +105,30 @@ def empty(schedule: Schedule, points: int) -> Histograms:
         grown = CandidateTree(*arrays, size, contexts.depth)  # type: ignore[call-arg]
     else:
         bins = _counter(schedule, points).bins
-    groups, series = min(schedule.paths, clock.GROUPS), 2 if size == 2 else 3
+
+    def room_for_first(paths: int, length: int, points: int) -> Array:
+        """Whole rounds of them, and a spare round that the later ones overwrite."""
+        slots = (math.ceil(paths / schedule.width) + 1) * min(schedule.width, paths)
+        return jnp.zeros((length, points, slots), symbol_dtype(size))
+
+    # Only the second half of a path counts as its end, so that a start has time to fade.
     ends, starts = (
-        jnp.zeros((groups, series, min(steps, _PROFILE_LENGTH), points), jnp.int32)
-        for steps in (schedule.scored // 2, schedule.dropped)  # a start has time to fade
+        room_for_first(_clock_shape(schedule)[1], min(steps, _PROFILE_LENGTH) + 1, len(watched))
+        for steps in (schedule.scored // 2, schedule.dropped)
+    )
+    sample_paths, counted_length = (
+        _sample_shape(schedule)[1],
+        contexts.counted_depth + schedule.scored,
     )
     return Histograms(
-        jnp.zeros((points, schedule.groups, bins), count_dtype()),
-        _early_counter(schedule).empty(),
-        jnp.zeros(points, bool),
-        jnp.zeros((contexts.counted_depth + schedule.scored, points, slots), symbol_dtype(size)),
-        (ends, starts),
-        grown,
+        bins=jnp.zeros((points, schedule.groups, bins), count_dtype()),
+        early=_early_counter(schedule).empty(),
+        invalid=jnp.zeros(points, bool),
+        kept=room_for_first(sample_paths, counted_length, points),
+        grown=grown,
+        watched=watched,
+        ends=ends,
+        starts=starts,
     )
 
 
@@ -112,13 +141,11 @@ def add_round(
 ) -> Histograms:
     """Count the paths of round `index`. The lanes hold those of each point in turn."""
     contexts, points, width = schedule.contexts, len(counts.bins), schedule.width
-    numbers = index * width + jnp.arange(width, dtype=jnp.int32)
-    counts = counts._replace(
-        profiles=_profiled(counts.profiles, paths, numbers),
-        invalid=counts.invalid | ~valid.reshape(points, width).all(1),
-    )
+    counts = counts._replace(invalid=counts.invalid | ~valid.reshape(points, width).all(1))
+    counts = _sampled_for_clock(counts, paths.reshape(-1, points, width), index, schedule)
     paths = paths[schedule.dropped :][: len(counts.kept)]
     counts, counter = _inspected(counts, paths, index, schedule), _counter(schedule, points)
+    numbers = index * width + jnp.arange(width, dtype=jnp.int32)
     owners = schedule.owners(numbers, points, counter.stride)
     if counter.stride > 1:
         return counts._replace(bins=counter.add(counts.bins, paths[None], owners[None]))
@@ -137,39 +164,50 @@ def _sample_shape(schedule: Schedule) -> tuple[int, int]:
     return length, min(round(schedule.sampled / length), schedule.paths)
 
 
+def _clock_shape(schedule: Schedule) -> tuple[int, int]:
+    """The groups of the test for a clock, and the paths at a point that it has room for.
+
+    That is twice the fewest that a run has. Room that stays empty adds nothing to the sums.
+    """
+    groups = min(schedule.paths, clock.GROUPS)
+    return groups, min(2 * schedule.paths, _PROFILED_PATHS) // groups * groups
+
+
+def _with_first(kept: Array, fresh: Array, count: int, index: Array) -> Array:
+    """Put the paths of round `index` in their slots, if they are among the first `count`."""
+    rounds, fresh = math.ceil(count / fresh.shape[2]), fresh[:, :, :count]
+    slot = jnp.minimum(index, rounds) * fresh.shape[2]
+    return jax.lax.dynamic_update_slice_in_dim(kept, fresh, slot, 2)
+
+
+def _sampled_for_clock(
+    counts: Histograms, paths: Int[Array, "length points width"], index: Array, schedule: Schedule
+) -> Histograms:
+    def kept(sample: Array, fresh: Array) -> Array:
+        return _with_first(sample, fresh[:, counts.watched], _clock_shape(schedule)[1], index)
+
+    return counts._replace(
+        ends=kept(counts.ends, paths[-len(counts.ends) :]),
+        starts=kept(counts.starts, paths[: len(counts.starts)]),
+    )
+
+
 def _inspected(counts: Histograms, paths: Array, index: Array, schedule: Schedule) -> Histograms:
     """Count the paths' starts, keep the first paths, and grow the tree once those are all there."""
     contexts, counter = schedule.contexts, _early_counter(schedule)
     end = contexts.counted_depth + _early_length(schedule)
     early = counter.add(counts.early, paths[None, contexts.counted_depth - counter.depth : end])
     length, count = _sample_shape(schedule)
-    fresh = paths.reshape(*counts.kept.shape[:2], -1)[:, :, :count]
-    rounds = math.ceil(count / schedule.width)
-    slot = jnp.minimum(index, rounds) * fresh.shape[2]
-    kept, grown = jax.lax.dynamic_update_slice_in_dim(counts.kept, fresh, slot, 2), counts.grown
+    kept = _with_first(counts.kept, paths.reshape(*counts.kept.shape[:2], -1), count, index)
 
     def grow() -> CandidateTree:
         return contexts.tree(jnp.moveaxis(kept[-length - contexts.depth :, :, :count], 0, 2))
 
+    grown = counts.grown
     if grown is not None:
-        grown = jax.lax.cond(index == rounds - 1, grow, lambda: counts.grown)
+        is_complete = index == math.ceil(count / schedule.width) - 1
+        grown = jax.lax.cond(is_complete, grow, lambda: counts.grown)
     return counts._replace(early=early, kept=kept, grown=grown)
-
-
-def _profiled(profiles: tuple[Array, Array], paths: Array, numbers: Array) -> tuple[Array, Array]:
-    """Add these paths to their groups: their symbols, their changes, and their parities."""
-
-    def added(sums: Array, symbols: Array) -> Array:
-        groups, series, steps, points = sums.shape
-        if not steps:  # an empty carry cannot be made to vary under `shard_map`
-            return sums
-        symbols = stored(jnp.moveaxis(symbols.reshape(len(symbols), points, -1), 2, 0))
-        now, before = symbols[:, 1:], symbols[:, :-1]
-        terms = jnp.stack([now, now != before, now & 1][:series], 1).astype(sums.dtype)
-        return sums.at[numbers % groups].add(terms, mode="promise_in_bounds")
-
-    ends, starts = profiles
-    return added(ends, paths[-ends.shape[2] - 1 :]), added(starts, paths[: starts.shape[2] + 1])
 
 
 def _counter(schedule: Schedule, points: int) -> GramCounter:

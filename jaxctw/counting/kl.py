@@ -15,19 +15,22 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Numbers, Step
 from jaxctw.counting import cells, tuning
-from jaxctw.counting.curvatures import SCHEMES, Curvatures, Scheme, covariance, lines_of, measure
-from jaxctw.counting.pilot import Given, Reading
-from jaxctw.counting.rounds import (
-    CountingRounds,
-    Design,
-    Run,
-    check_fits,
-    depth_flag,
-    divide_budget,
+from jaxctw.counting.cells import Groups, Pools
+from jaxctw.counting.curvatures import (
+    SCHEMES,
+    Curvatures,
+    Rates,
+    Scheme,
+    covariance,
+    curvatures,
+    rates,
 )
+from jaxctw.counting.division import Needs, check_fits, divide_budget
+from jaxctw.counting.pilot import Given, Reading
+from jaxctw.counting.rounds import CountingRounds, Design, depth_flag
+from jaxctw.counting.selection import Survey
 from jaxctw.ctw.rates import CTW, ENTROPIES, Entropy, FixedOrder, Model
-from jaxctw.estimate.assembly import Result, labelled
-from jaxctw.estimate.result import Estimate
+from jaxctw.estimate.assembly import Result
 from jaxctw.recovery.constrained import check_anchors
 from jaxctw.recovery.directions import as_directions, default_directions, determines_matrix
 from jaxctw.recovery.least_squares import LeastSquares
@@ -35,7 +38,7 @@ from jaxctw.recovery.recover import Recovery, check_recovery
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.steps.method import Method, Plan
 from jaxctw.steps.problem import Problem, Region, check_step, rounded
-from jaxctw.steps.stencil import span
+from jaxctw.steps.stencil import lines_through_theta, span
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,10 +79,14 @@ class KLCurvature(Method):
 
     def _plan(self, problem: Problem) -> Plan:
         directions, scheme = self._unit_directions(problem.d), SCHEMES[self.scheme]
-        points, is_given = 1 + len(directions) * len(scheme.multiples), self.step is not None
-        fixed_order = isinstance(self.model, FixedOrder)
-        piloted, prefer_full = None if is_given else True, fixed_order or is_given
-        parts = divide_budget(problem, points, piloted, tuning.KL_GROUPS, prefer_full=prefer_full)
+        is_given, fixed_order = self.step is not None, isinstance(self.model, FixedOrder)
+        needs = Needs(
+            points=1 + len(directions) * len(scheme.multiples),
+            most_groups=tuning.KL_GROUPS,
+            has_pilot=not is_given,
+            prefers_full_tree=fixed_order or is_given,
+        )
+        parts = divide_budget(problem, needs)
         if fixed_order and parts.schedule.contexts.room:
             raise ValueError(
                 f"FixedOrder needs every context of depth={problem.depth}, and their tables do not "
@@ -118,15 +125,11 @@ class _CurvatureRounds(CountingRounds):
     model: Model
     entropy: str
     recovery: Recovery
+    method_name = "KLCurvature"
 
     @property
     def beta(self) -> float:
         return getattr(self.model, "beta", 0.5)
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """A full tree is analysed whole, as in the paper."""
-        return super().sizes if self.schedule.contexts.room else super().sizes[-1:]
 
     def design(self, region: Region, given: Given, found: Any) -> Design:
         symbols, steps, directions = given
@@ -137,20 +140,26 @@ class _CurvatureRounds(CountingRounds):
             region.allows(down * steps, up * steps, steps).all() & ~jnp.isnan(directions).any()
         )
         moves = jnp.pad(_offsets(directions, self.scheme), ((1, 0), (0, 0))) * steps[None, :]
-        lines = lines_of(len(directions), self.scheme)
+        lines = lines_through_theta(len(directions), len(self.scheme.multiples))
         slopes = as_float(np.tile(self.scheme.taylor_weights()[:1], (len(lines), 1, 1)))
-        return Design(region.theta, steps, moves[:, None], lines, slopes, allowed, directions)
+        return Design(region.theta, steps, moves, lines, slopes, allowed, directions)
 
-    def conclude(self, size: int, surveyed: tuple[Design, Run]) -> tuple[Estimate, None]:
-        (design, run), model = surveyed, self.model
-        groups = run.groups
-        if self.schedule.contexts.room:  # the points share the splits made along any direction
-            groups, model = cells.merged(groups, run.survey.stands, size)[0], FixedOrder()
-        curvatures = measure(groups, self.scheme, model, self.entropy)
+    def analyse(self, design: Design, groups: Groups, trees: Survey) -> Result:
+        """A full tree is analysed whole, as in the paper.
+
+        On a grown one, the points share the splits that were made along any direction.
+        """
+
+        def on_pruned_tree(counts: Groups, _: Pools) -> Rates:
+            return rates(counts, self.scheme, FixedOrder(), self.entropy)
+
+        if self.schedule.contexts.room:
+            zeros = Rates.zeros(groups.shape[1], len(design.lines))
+            found = cells.mean_over_contexts(on_pruned_tree, groups, trees.stands, zeros)
+        else:
+            found = rates(groups, self.scheme, self.model, self.entropy)
         recover = unbatched_on_cpu(lambda *arrays: _recover(self.recovery, *arrays))
-        result = recover(design.geometry, curvatures, run.survey.depth_change[:, 0])
-        labels = "KLCurvature", self.schedule.contexts.depth
-        return labelled(result, run.status, design.theta, design.steps, *labels), None
+        return recover(design.geometry, curvatures(found, self.scheme), trees.depth_change[:, 0])
 
 
 def _recover(

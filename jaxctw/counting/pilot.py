@@ -1,7 +1,8 @@
 """The small share of a budget that is spent to choose the steps.
 
-Six short looks search for each parameter's scale. Two long ones then measure the effect, the
-nonlinearity and the noise near that scale, from which each method sets its own step.
+It has stages, each at one set of steps. Short stages search for each parameter's scale. Two long
+ones then measure the effect, the nonlinearity and the noise near that scale, from which each method
+sets its own step.
 """
 
 import dataclasses
@@ -28,10 +29,19 @@ from jaxctw.steps.budget import PILOT_SHARE, pilot_size
 from jaxctw.steps.method import Rounds
 from jaxctw.steps.problem import Problem, Region
 from jaxctw.steps.search import Response, Search, next_search, start_search
-from jaxctw.steps.stencil import POINTS, SECANTS, Stencil, at_each, span, stencil
+from jaxctw.steps.stencil import (
+    OFFSETS,
+    SECANTS,
+    Stencil,
+    at_each,
+    lines_through_theta,
+    point_count,
+    span,
+    stencil,
+)
 
-_OVERRUN = 1.5  # times its share that a pilot may take, before it has fewer looks
-_APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to a long look's
+_OVERRUN = 1.5  # times its share that a pilot may take, before it has fewer stages
+_APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to a long stage's
 
 
 class Reading(NamedTuple):
@@ -41,18 +51,18 @@ class Reading(NamedTuple):
         step: the step that was tried.
         offsets: of the five points, in steps.
         valid: whether the simulator returned symbols at all five.
-        unresolved: as in `Look`.
+        unresolved: as in `StageCounts`.
         seen: whether the step had a clear effect.
         effects: the squared changes of `log T` at the outer and at the inner pair of points.
         amplitude: the size of that change in the cells where it acts.
         cubic: the cubic term relative to the linear one, over half the points' width.
-        relative_noise: of the information from this look's cubic fit.
+        relative_noise: of the information from this stage's cubic fit.
     """
 
     step: Float[Array, " d"]
     offsets: Float[Array, "d 5"]
     valid: Bool[Array, " d"]
-    unresolved: Float[Array, " d"]
+    unresolved: Float[Array, ""]
     seen: Bool[Array, " d"]
     effects: Norm
     amplitude: Float[Array, " d"]
@@ -61,10 +71,10 @@ class Reading(NamedTuple):
 
     @classmethod
     def blank(cls, trial: Stencil) -> "Reading":
-        """Before any look."""
+        """Before any stage."""
         zeros, no = 0 * trial.steps, trial.steps < 0
         effects = Norm(*3 * [0 * trial.offsets[:, :2]])
-        return cls(trial.steps, trial.offsets, no, zeros, no, effects, zeros, zeros, zeros)
+        return cls(trial.steps, trial.offsets, no, zeros[0], no, effects, zeros, zeros, zeros)
 
     def amplitude_room(self) -> Float[Array, " d"]:
         """By what factor the step could change before its furthest point's effect is too large."""
@@ -80,8 +90,8 @@ class Reading(NamedTuple):
         return jnp.where(self.valid, jnp.where(self.seen, factor, 1), 0.25)
 
 
-class Look(NamedTuple):
-    """A look's counts, on the most visited contexts of each coordinate's tree.
+class StageCounts(NamedTuple):
+    """A stage's counts, on the most visited contexts of each coordinate's tree.
 
     The `pooled` counts are those of a context's node, and those `at_theta` are its own.
     `share` is the part of all symbols that those contexts hold. `unresolved` is the share that
@@ -89,23 +99,23 @@ class Look(NamedTuple):
     """
 
     pooled: Int[Array, "d 5 G contexts A"]
-    at_theta: Int[Array, "d G contexts A"]
+    at_theta: Int[Array, "G contexts A"]
     valid: Bool[Array, " d"]
     share: Float[Array, ""]
-    unresolved: Float[Array, " d"]
+    unresolved: Float[Array, ""]
 
 
-class State(NamedTuple):
+class PilotState(NamedTuple):
     """The state between rounds.
 
     Attributes:
         region: θ and its bounds.
         search: for the parameters' scales.
-        trial: the points of the present look.
-        reading: of the look before it.
-        counts: of the present look so far.
-        valid: whether the simulator has returned symbols along each coordinate in it.
-        ends: the rounds before the first look, and after each.
+        trial: the points of the present stage.
+        reading: of the stage before it.
+        counts: of the present stage so far.
+        valid: whether the simulator has returned symbols at each point in it.
+        repeats: how many rounds the shortest stage has.
         planned: the symbols that the main run will have at each point.
     """
 
@@ -114,8 +124,8 @@ class State(NamedTuple):
     trial: Stencil
     reading: Reading
     counts: Int[Array, "points G contexts A"]
-    valid: Bool[Array, " d"]
-    ends: Int[Array, " looks"]
+    valid: Bool[Array, " points"]
+    repeats: Int[Array, ""]
     planned: Float[Array, ""]
 
 
@@ -128,63 +138,78 @@ class Given(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Pilot(Rounds[State]):
-    """Rounds at five points along each coordinate. Their counts are read after each look.
+class Pilot(Rounds[PilotState]):
+    """Rounds at the points of a stencil. Their counts are read at the end of each stage.
 
     Attributes:
         schedule: of one round.
-        looks: their relative numbers of rounds.
-        share_keys: whether a coordinate's points have the same keys.
+        stages: their relative numbers of rounds.
+        share_keys: whether the points have the same keys.
         is_shallow: whether the main run's tree is deeper than this one.
     """
 
     schedule: Schedule
-    looks: tuple[int, ...]
+    stages: tuple[int, ...]
     share_keys: bool
     is_shallow: bool
 
-    def init(self, region: Region, count: Array, given: Given, found: None) -> State:
+    def init(self, region: Region, count: Array, given: Given, found: None) -> PilotState:
         search, contexts = start_search(region), self.schedule.contexts
-        trial, size = stencil(region, search.steps), contexts.alphabet_size
-        shape = POINTS * region.d, self.schedule.groups, contexts.cells // size, size
-        ends = count * np.cumsum((0, *self.looks), dtype=np.int32) // sum(self.looks)
-        counts, valid = jnp.zeros(shape, count_dtype()), jnp.ones(region.d, bool)
-        return State(
-            region, search, trial, Reading.blank(trial), counts, valid, ends, given.symbols
+        trial, points = stencil(region, search.steps), point_count(region.d)
+        size = contexts.alphabet_size
+        shape = points, self.schedule.groups, contexts.cells // size, size
+        return PilotState(
+            region=region,
+            search=search,
+            trial=trial,
+            reading=Reading.blank(trial),
+            counts=jnp.zeros(shape, count_dtype()),
+            valid=jnp.ones(points, bool),
+            repeats=count // sum(self.stages),
+            planned=given.symbols,
         )
 
-    def ask(self, state: State, index: Array) -> Request:
+    def ask(self, state: PilotState, index: Array) -> Request:
         return at_each(state.trial.moves, self.schedule.width, self.share_keys)
 
-    def step(self, state: State, reading: Array, valid: Array, index: Array) -> State:
-        schedule, contexts = self.schedule, self.schedule.contexts
-        numbers = jnp.arange(schedule.width, dtype=jnp.int32)
+    def step(self, state: PilotState, reading: Array, valid: Array, index: Array) -> PilotState:
+        schedule, contexts, points = self.schedule, self.schedule.contexts, len(state.counts)
         tree = full_tree(contexts.alphabet_size, contexts.depth)
         paths = reading[0, : contexts.depth + schedule.scored]
+        owners = schedule.owners(jnp.arange(schedule.width, dtype=jnp.int32), points)
         state = state._replace(
-            counts=tree.count(state.counts, paths, schedule.owners(numbers, len(state.counts))),
-            valid=state.valid & valid.reshape(state.region.d, -1).all(1),
+            counts=tree.count(state.counts, paths, owners),
+            valid=state.valid & valid.reshape(points, -1).all(1),
         )
-        looks = jnp.sum(state.ends[1:] <= index + 1)
-        is_due = state.ends[looks] == index + 1
-        return jax.lax.cond(is_due, lambda: self._learned(state, tree, looks), lambda: state)
+        ends = state.repeats * np.cumsum(self.stages, dtype=np.int32)
+        stage = jnp.sum(ends <= index)
+        is_complete = ends[stage] == index + 1
+        return jax.lax.cond(is_complete, lambda: self._next(state, tree, stage), lambda: state)
 
-    def finish(self, state: State) -> tuple[Reading, Array]:
-        """The last look, and its symbols at each point."""
-        return state.reading, self._symbols(state, len(self.looks))
+    def together(self, count: int) -> "Pilot":
+        return dataclasses.replace(
+            self,
+            batch=dataclasses.replace(self.batch, paths=count * self.batch.paths),
+            schedule=dataclasses.replace(self.schedule, width=count * self.schedule.width),
+        )
 
-    def _symbols(self, state: State, looks: Array | int) -> Array:
-        rounds = state.ends[looks] - state.ends[looks - 1]
+    def finish(self, state: PilotState) -> tuple[Reading, Array]:
+        """The reading of the last stage, and its symbols at each point."""
+        return state.reading, self._symbols(state, len(self.stages) - 1)
+
+    def _symbols(self, state: PilotState, stage: Array | int) -> Array:
+        rounds = state.repeats * jnp.asarray(self.stages)[stage]
         return as_float(rounds) * (self.schedule.width * self.schedule.length)
 
-    def _learned(self, state: State, tree: CandidateTree, looks: Array) -> State:
-        """Read a look, and choose the next one's steps."""
-        counted, trial = condense(tree, state.counts, state.valid, self.is_shallow), state.trial
-        reading, symbols = read(counted, trial.steps, trial.offsets), self._symbols(state, looks)
+    def _next(self, state: PilotState, tree: CandidateTree, stage: Array) -> PilotState:
+        """Read a stage, and choose the steps of the one after it."""
+        counted = condense(tree, state.counts, state.valid, self.is_shallow)
+        reading = read(counted, state.trial.steps, state.trial.offsets)
+        symbols = self._symbols(state, stage)
         radius, room = reading.step * span(reading.offsets)[1], reading.amplitude_room()
         response = Response(radius, reading.valid, reading.seen, reading.effects, room)
         floor = 2 / symbols  # the effect of one symbol's change
-        is_settled = looks >= len(self.looks) - tuning.LONG_LOOKS
+        is_settled = stage + 1 >= len(self.stages) - tuning.LONG_STAGES
         factors = _approach(reading, state.planned / symbols)
         search = next_search(state.region, state.search, response, floor, is_settled, factors)
         return state._replace(
@@ -197,46 +222,46 @@ class Pilot(Rounds[State]):
 
 
 def plan_pilot(problem: Problem, size: int, share_keys: bool) -> Pilot | None:
-    """For budgets from `size` up. Long paths get fewer looks, and a larger share."""
-    points, letters = POINTS * problem.d, problem.readout.alphabet_size
-    looks: tuple[int, ...] = tuning.PILOT_LOOKS
+    """For budgets from `size` up. Long paths get fewer stages, and a larger share."""
+    points, letters = point_count(problem.d), problem.readout.alphabet_size
+    stages: tuple[int, ...] = tuning.PILOT_STAGES
     available, groups = size // points, tuning.FEWEST_GROUPS
-    unit = pilot_size(size, problem.d) // points // sum(looks)
-    learnable = deepest_within(max(tuning.PILOT_TABLE * unit, 256), letters)
+    per_round = pilot_size(size, problem.d) // points // sum(stages)  # symbols at each point
+    learnable = deepest_within(max(tuning.PILOT_TABLE * per_round, 256), letters)
     depth, length = min(problem.depth, max(learnable, 1)), problem.path_length
     if length is None:
         shortest = problem.burn_in + depth + 4 * groups
-        paths = max(unit // max(tuning.PILOT_PATH_LENGTH, 4 * shortest), 1)
-        length = max(unit // 2 ** (paths.bit_length() - 1), shortest)
-    paths = max(unit // length, math.ceil(groups / (length - problem.burn_in - depth)))
+        paths = max(per_round // max(tuning.PILOT_PATH_LENGTH, 4 * shortest), 1)
+        length = max(per_round // 2 ** (paths.bit_length() - 1), shortest)  # groups of one size
+    paths = max(per_round // length, math.ceil(groups / (length - problem.burn_in - depth)))
     contexts = Contexts(letters, depth, depth)
     schedule = make_schedule(paths, paths, length, problem.burn_in, groups, contexts)
     if schedule is None or available < 2 * paths * length:
         return None
-    if sum(looks) * paths * length > _OVERRUN * PILOT_SHARE * available:
-        looks = (1,) * min(max(available // (4 * paths * length), 1), len(looks))
+    if sum(stages) * paths * length > _OVERRUN * PILOT_SHARE * available:
+        stages = (1,) * min(max(available // (4 * paths * length), 1), len(stages))
     batch = Batch(points * paths, length, problem.burn_in)
-    return Pilot(batch, schedule, looks, share_keys, depth < problem.depth)
+    return Pilot(batch, schedule, stages, share_keys, depth < problem.depth)
 
 
-def condense(tree: CandidateTree, counts: Array, valid: Array, is_shallow: bool) -> Look:
-    """Select each coordinate's tree. This is the only part of a look that grows with the depth."""
+def condense(tree: CandidateTree, counts: Array, valid: Array, is_shallow: bool) -> StageCounts:
+    """Select each coordinate's tree. This is the only part of a stage that grows with the depth."""
 
     def select(totals: Array) -> Array:
         kept = weigh_splits(tree, tree.node_counts(totals.swapaxes(0, 1))).likely
         return tree.pruned(kept)[tree.leaves]
 
-    totals = counts.sum(1).reshape(len(valid), POINTS, *counts.shape[2:])
-    stands, visits = jax.vmap(select)(totals), as_float(totals[:, 0].sum(-1))
-    repeats = (totals[:, 0].max(-1) / (visits + 1)) ** tuning.LONG_RUN
-    unresolved = is_shallow * jnp.max(visits * repeats, 1) / (visits.sum(1) + 1)
-    groups, _, pools = cells.merged(counts, stands, min(len(tree.leaves), tuning.PILOT_CONTEXTS))
+    lines, totals = lines_through_theta(len(counts) // len(OFFSETS)), counts.sum(1)
+    stands, visits = jax.vmap(select)(totals[lines]), as_float(totals[0].sum(-1))
+    repeats = (totals[0].max(-1) / (visits + 1)) ** tuning.LONG_RUN
+    unresolved = is_shallow * jnp.max(visits * repeats) / (visits.sum() + 1)
+    groups, pools = cells.most_visited(counts, stands, tuning.PILOT_CONTEXTS)
     share = as_float(groups.sum()) / as_float(totals.sum())
-    groups = groups.reshape(len(valid), POINTS, *groups.shape[1:])
-    return Look(jax.vmap(cells.pooled)(groups, pools), groups[:, 0], valid, share, unresolved)
+    pooled = jax.vmap(cells.pooled)(groups[lines], pools)
+    return StageCounts(pooled, groups[0], valid[lines].all(1), share, unresolved)
 
 
-def read(counted: Look, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
+def read(counted: StageCounts, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
     """Measure each coordinate's effect, curve and noise."""
     occurs = cells.occurring(counted.pooled)
     tables = jax.vmap(cells.replicate_tables, (0, None))(counted.pooled, occurs)

@@ -1,6 +1,7 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,22 +12,18 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import as_float
 from jaxctw.base.types import Step
 from jaxctw.counting import cells, tuning
+from jaxctw.counting.cells import Groups, Pools
 from jaxctw.counting.curves import slope_noise, truncation_bias
-from jaxctw.counting.fits import fit_axis, from_scores
+from jaxctw.counting.division import Needs, check_fits, divide_budget
+from jaxctw.counting.fits import Matrices, fit_axis, from_matrices
 from jaxctw.counting.pilot import Given, Reading
-from jaxctw.counting.rounds import (
-    CountingRounds,
-    Design,
-    Run,
-    check_fits,
-    divide_budget,
-)
+from jaxctw.counting.rounds import CountingRounds, Design
+from jaxctw.counting.selection import Survey
 from jaxctw.counting.tables import information, reference_law
-from jaxctw.estimate.assembly import labelled
-from jaxctw.estimate.result import Estimate
+from jaxctw.estimate.assembly import Result
 from jaxctw.steps.method import Method, Plan
 from jaxctw.steps.problem import Problem, Region, check_step, feasible_steps, rounded
-from jaxctw.steps.stencil import POINTS, span, stencil
+from jaxctw.steps.stencil import lines_through_theta, point_count, span, stencil
 
 _FRACTIONS = np.geomspace(1, 1 / 16, 65, dtype=np.float32)  # of the pilot's step
 
@@ -35,14 +32,14 @@ _FRACTIONS = np.geomspace(1, 1 / 16, 65, dtype=np.float32)  # of the pilot's ste
 class ScoreRegression(Method):
     """Estimate `I = Σ π(s) T(a|s) g gᵀ` from differences of the tables `T` along each axis.
 
-    Each coordinate is simulated at θ, `θ ± step/2` and `θ ± step`, so the cost is linear in the
-    number of parameters.
+    It simulates θ, and `θ ± step/2` and `θ ± step` along each coordinate, so the cost is linear in
+    the number of parameters.
 
     Attributes:
         step: one number, one per coordinate, or a function of the symbols per parameter point.
             By default a pilot chooses the steps, within the budget and inside the bounds.
-        share_keys: give a coordinate's five points the same keys (common random numbers). Error
-            bars hold either way; sharing makes them smaller where it couples the paths.
+        share_keys: give all the points the same keys (common random numbers). Error bars hold
+            either way. Sharing is faster, and makes them smaller where it couples the paths.
     """
 
     _command = "score"
@@ -56,11 +53,15 @@ class ScoreRegression(Method):
 
     def _plan(self, problem: Problem) -> Plan:
         share_keys, steps = bool(self.share_keys), None
-        piloted = share_keys if self.step is None else None
-        parts = divide_budget(
-            problem, POINTS * problem.d, piloted, tuning.SCORE_GROUPS, warm_up=True
+        needs = Needs(
+            points=point_count(problem.d),
+            most_groups=tuning.SCORE_GROUPS,
+            has_pilot=self.step is None,
+            pilot_shares_keys=share_keys,
+            warms_up=True,
         )
-        check_fits(problem, parts, pooled=problem.d)
+        parts = divide_budget(problem, needs)
+        check_fits(problem, parts)
         if self.step is not None:
             steps = problem.fixed_steps(self.step, parts.symbols, (1, 1))
         return parts.plan(_RegressionRounds(parts.batch, parts.schedule, share_keys), steps)
@@ -68,49 +69,51 @@ class ScoreRegression(Method):
 
 @dataclasses.dataclass(frozen=True)
 class _RegressionRounds(CountingRounds):
-    @property
-    def points_at_theta(self) -> int:
-        return self.batch.paths // self.schedule.width // POINTS
+    method_name = "ScoreRegression"
 
     def design(self, region: Region, given: Given, found: Any) -> Design:
         fixed = found is None
         steps = given.steps if fixed else best_steps(region, found[0], given.symbols / found[1])
         _, moves, offsets = stencil(region, steps, fixed=fixed)
-        lines = np.arange(POINTS * region.d, dtype=np.int32).reshape(-1, POINTS)
+        lines = lines_through_theta(region.d)
         centred = offsets - offsets.mean(1, keepdims=True)
         slopes = centred / jnp.sum(centred**2, 1, keepdims=True)
         allowed = region.allows(fixed * steps, fixed * steps, steps).all()
         return Design(region.theta, steps, moves, lines, slopes[:, None], allowed, offsets)
 
-    def conclude(self, size: int, surveyed: tuple[Design, Run]) -> tuple[Estimate, None]:
-        design, run = surveyed
-        groups, _, pools = cells.merged(run.groups, run.survey.stands, size)
-        groups = groups.reshape(-1, POINTS, *groups.shape[1:])
-        occurs = cells.occurring(groups)
+    def analyse(self, design: Design, groups: Groups, trees: Survey) -> Result:
+        zeros = Matrices.zeros(groups.shape[1], len(design.steps))
+        statistic = functools.partial(_matrices, design.lines, design.geometry)
+        found = cells.mean_over_contexts(statistic, groups, trees.stands, zeros)
+        return from_matrices(found, trees.depth_change[:, 0])
 
-        def mapped(function: Any, *items: Any) -> Any:
-            return cells.map_within_memory(lambda item: function(*item), items, groups.size)
 
-        tables = mapped(
-            lambda x, y: cells.replicate_tables(cells.pooled(x, y), occurs), groups, pools
-        )
-        reference = reference_law(groups[:, 0], tables[:, :, 0])
-        fits = mapped(lambda x, at: fit_axis(x, at, reference), tables, design.geometry)
-        blend, safe = mapped(
-            lambda slopes, shift: information(slopes, fits.linear, shift, reference),
-            fits.slopes.swapaxes(0, 1),
-            fits.shifts.mean(0),
-        )
-        result = from_scores(blend, safe, fits.truncation, run.survey.depth_change[:, 0])
-        labels = "ScoreRegression", self.schedule.contexts.depth
-        return labelled(result, run.status, design.theta, design.steps, *labels), None
+def _matrices(lines: Array, offsets: Float[Array, "d 5"], groups: Groups, pools: Pools) -> Matrices:
+    """Fit the score along each axis, on that axis's own tree, and average its outer product."""
+    occurs = cells.occurring(groups)
+
+    def mapped(function: Any, *items: Any) -> Any:
+        return cells.map_within_memory(lambda item: function(*item), items, groups.size)
+
+    def tables_along(line: Array, pools: Array) -> Array:
+        return cells.replicate_tables(cells.pooled(groups[line], pools), occurs)
+
+    tables = mapped(tables_along, lines, pools)
+    reference = reference_law(groups[0], tables[:, :, 0])
+    fits = mapped(lambda along, at: fit_axis(along, at, reference), tables, offsets)
+    best_and_safe = mapped(
+        lambda slopes, shift: information(slopes, fits.linear, shift, reference),
+        fits.slopes.swapaxes(0, 1),
+        fits.shifts.mean(0),
+    )
+    return Matrices.of(best_and_safe, fits.truncation)
 
 
 def best_steps(region: Region, reading: Reading, growth: Array) -> Float[Array, " d"]:
     """The steps with the least noise, of those whose bias is small beside it.
 
     None is longer than the pilot's last, so the main run stays where the simulator was tried.
-    `growth` is how many times larger than the pilot's last look the main run is.
+    `growth` is how many times larger than the pilot's last stage the main run is.
     """
     tried_centre, tried_width = span(reading.offsets)
     longest = jnp.minimum(reading.headroom(), 1) * reading.step

@@ -1,6 +1,7 @@
 """How the symbols of one parameter point are cut into paths and groups, and what is counted."""
 
 import dataclasses
+import itertools
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -164,9 +165,11 @@ def choose_contexts(
         while deeper > depth and not (is_filled(deeper) and fits(size ** (deeper + 1))):
             deeper -= 1
         return Contexts(size, depth, max(deeper, depth))
+    # Each split adds `size - 1` leaves to fill. But a greater depth must never give a smaller tree.
+    filled = max(itertools.takewhile(is_filled, range(depth + 1)))
+    splits = max(room // (size - 1), full_splits(size, filled))
     affordable = tuning.MOST_GROWN_CELLS // (points * tuning.FEWEST_GROUPS * size * (size - 1))
-    room = min(room, tuning.MOST_SPLITS, max(affordable, 1))
-    return Contexts(size, depth, depth, room)
+    return Contexts(size, depth, depth, max(min(splits, tuning.MOST_SPLITS, affordable), 1))
 
 
 def sample_size(contexts: Contexts, symbols: int, points: int) -> int:

@@ -16,8 +16,8 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum, is_traced
 from jaxctw.base.types import Numbers, Parameters, PathData, Size
 from jaxctw.counting import cells, tuning
-from jaxctw.counting.fits import from_scores
-from jaxctw.counting.rounds import Run
+from jaxctw.counting.cells import Groups, Pools
+from jaxctw.counting.fits import Matrices, from_matrices
 from jaxctw.counting.scattered_fit import fit_scattered
 from jaxctw.counting.schedule import Contexts, choose_contexts, group_count, sample_size
 from jaxctw.counting.selection import survey
@@ -31,7 +31,6 @@ from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.runtime.compiling import compiled, effort_for
 from jaxctw.runtime.workarounds import unbatched_on_cpu
-from jaxctw.steps.method import at_fitting_size
 from jaxctw.steps.offsets import SPANNED, checked_offsets
 
 _PIECE = 2048  # a long run goes through the automaton in pieces, side by side
@@ -92,14 +91,9 @@ def fisher_from_samples(
     groups = group_count(min(sizes), contexts.cells, tuning.SCORE_GROUPS)
     sampled = sample_size(contexts, usual, len(paths))
     given = *count_runs(paths, contexts, groups, sampled), as_float(offsets)
-    surveyed, need = compiled(_survey, effort=effort_for(given))(*given)
-    if not is_traced(need) and surveyed[0].status & int(Status.NOTHING_SCORED):
+    estimate = compiled(_estimate, effort=effort_for(given))(*given)
+    if not is_traced(estimate.status) and estimate.status & int(Status.NOTHING_SCORED):
         raise ValueError(f"A run has fewer than {groups} symbols to score. Use longer runs.")
-
-    def conclude(size: int) -> Estimate:
-        return compiled(_conclude, size, depth, effort=effort_for(surveyed))(*surveyed)
-
-    estimate = at_fitting_size(conclude, need, cells.table_sizes(surveyed[0].groups.shape[2]))
     # No program computes this NaN, so jax.debug_nans does not stop at it.
     theta: Any = np.full(len(names), np.nan, estimate.steps.dtype)
     return dataclasses.replace(estimate, theta=theta, names=names, symbols=sum(sizes))
@@ -121,8 +115,8 @@ def _run_lengths(lengths: Any, runs: int) -> list[Any]:
     )
 
 
-def _survey(tree: CandidateTree, runs: list[Counted], offsets: Array) -> tuple[Any, Array]:
-    """The runs as one, the steps, and all offsets in steps; and the contexts in use."""
+def _estimate(tree: CandidateTree, runs: list[Counted], offsets: Array) -> Estimate:
+    """One tree is chosen for all the runs, and one fit gives the scores of all the parameters."""
     counted = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     steps = jnp.abs(offsets).max(0)
     scaled = jnp.pad(offsets / steps[None, :], ((1, 0), (0, 0)))
@@ -138,22 +132,21 @@ def _survey(tree: CandidateTree, runs: list[Counted], offsets: Array) -> tuple[A
     status |= flag_if(~(spread[0] > SPANNED**2 * spread[-1] / 2), Status.INVALID_ARGUMENT)
     alike = counts_alike(counted.groups, counted.groups.shape[1])
     status |= flag_if(alike & (status == 0), Status.KEY_IGNORED)
-    in_use = cells.contexts_in_use(counted.groups, found.stands)
-    return (Run(counted.groups, found, status), steps, scaled), in_use
+
+    statistic = functools.partial(_matrices, scaled, sizes)
+    zeros = Matrices.zeros(counted.groups.shape[1], len(steps))
+    matrices = cells.mean_over_contexts(statistic, counted.groups, found.stands[0], zeros)
+    result = from_matrices(matrices, found.depth_change[0])
+    return labelled(result, status, steps, steps, "fisher_from_samples", tree.depth)
 
 
-def _conclude(size: int, depth: int, run: Run, steps: Array, offsets: Array) -> Estimate:
-    groups, _, pools = cells.merged(run.groups, run.survey.stands[0], size)
+def _matrices(offsets: Array, sizes: Array, groups: Groups, pools: Pools) -> Matrices:
     tables = cells.replicate_tables(cells.pooled(groups, pools), cells.occurring(groups))
-    reference = reference_law(groups[:1], tables[None, :, 0])
-    sizes = as_float(groups.sum((1, 2, 3)))
+    reference = reference_law(groups[0], tables[None, :, 0])
     fit = unbatched_on_cpu(fit_scattered)(tables, offsets, sizes, reference)
-    linear = jnp.full(len(steps), fit.linear)
-    best, safe = jax.vmap(information, (0, None, 0, None))(
-        fit.slopes, linear, fit.shifts, reference
-    )
-    result = from_scores(best, safe, fit.truncation, run.survey.depth_change[0])
-    return labelled(result, run.status, steps, steps, "fisher_from_samples", depth)
+    linear = jnp.full(offsets.shape[1], fit.linear)
+    both = jax.vmap(information, (0, None, 0, None))(fit.slopes, linear, fit.shifts, reference)
+    return Matrices.of(both, fit.truncation)
 
 
 def count_runs(

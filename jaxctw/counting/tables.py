@@ -33,10 +33,10 @@ class Reference(NamedTuple):
 
 
 def reference_law(
-    groups: Int[Array, "k G contexts A"], tables: Float[Array, "k replicates contexts A"]
+    groups: Int[Array, "G contexts A"], tables: Float[Array, "trees replicates contexts A"]
 ) -> Reference:
-    """The law at θ, pooled from `k` runs there."""
-    visits = as_float(leave_one_out(groups.sum((0, 3))))[..., None]
+    """The law at θ, from the counts there and from its tables on each of several pruned trees."""
+    visits = as_float(leave_one_out(groups.sum(2)))[..., None]
     return Reference(visits / jnp.maximum(kept_sum(visits, 1), 1), tables.mean(0))
 
 

@@ -25,23 +25,24 @@ VISITS_PER_CELL = 12
 """A tree has a split for this many symbols per cell and point. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
-COMPACT_CONTEXTS = 64, 256
-"""A pruned tree is analysed in tables of the first of these sizes that holds its leaves."""
+BLOCK_CONTEXTS = 256
+"""The contexts that are fitted together. Nearly every pruned tree has fewer, and fitting this many
+takes milliseconds."""
 
 # The pilot
 
-PILOT_LOOKS, LONG_LOOKS = (1, 1, 1, 1, 1, 1, 4, 10), 2
-"""Relative sizes. Six short looks search for the scale, and two long ones measure (ablation)."""
+PILOT_STAGES, LONG_STAGES = (1, 1, 1, 1, 1, 1, 2, 5), 2
+"""Rounds in each. Six short stages search for the scale, and two long ones measure (ablation)."""
 PILOT_PATH_LENGTH = 256
 """The shortest at which the context that each path loses is a small part of it."""
 PILOT_TABLE = 2
-"""Cells for each symbol of a short round. The last look then has 10 visits a binary context."""
+"""Cells for each symbol of a short round. The last stage then has 5 visits a binary context."""
 PILOT_CONTEXTS = 32
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
 SEEN = 3
-"""The normal score of a clear effect. Sixteen looks at an idle parameter pass it in 2% of runs."""
+"""The normal score of a clear effect. Sixteen tests of an idle parameter pass it in 2% of runs."""
 MEASURING_BIAS = 2
-"""A long look aims at a bias of this many standard errors, where a cubic term shows."""
+"""A long stage aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
 UNRESOLVED_EFFECT, LONG_RUN = 5.0, 8

@@ -143,12 +143,14 @@ def frozen_divergence(counts: Array, own: Array, other: Array) -> Float[Array, "
     gap = own - other
     log_ratio = jnp.where(jnp.abs(gap) < other / 2, jnp.log1p(gap / other), jnp.log(own / other))
     terms = counts * log_ratio - visits * gap
-    return terms.sum((-2, -1)) / counts.sum((-2, -1))
+    return terms.sum((-2, -1)) / jnp.maximum(counts.sum((-2, -1)), 1)
 
 
 def redundancy(counts: Array, own: Array, sequential_regret: Array) -> Float[Array, ""]:
     """The sequential code length less the frozen one, per symbol."""
-    return (sequential_regret - deviance(counts, own).sum()) / as_float(counts.sum())
+    return (sequential_regret - deviance(counts, own).sum()) / jnp.maximum(
+        as_float(counts.sum()), 1
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)

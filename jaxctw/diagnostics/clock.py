@@ -24,6 +24,17 @@ _FAINT = 1e-3  # of the mean square: the last trace of a start, or rounding, is 
 Sums = Float[Array, "series time points groups"] | Int[Array, "series time points groups"]
 
 
+def symbol_sums(symbols: Int[Array, "time points paths"], groups: int, alphabet_size: int) -> Sums:
+    """Three series, summed by group: the symbol, whether it has changed, and its parity.
+
+    Path `i` is in group `i % groups`. With two letters the parity adds nothing, and is left out.
+    """
+    by_group = symbols.reshape(*symbols.shape[:2], symbols.shape[2] // groups, groups)
+    now, before = by_group[1:], by_group[:-1]
+    series = [now, now != before, now & 1][: 2 if alphabet_size == 2 else 3]
+    return jnp.stack([as_float(values).sum(2) for values in series])
+
+
 def clock_flags(scored: Sums, dropped: Sums) -> Int[Array, ""]:
     """From the steps that an estimate reads, and from those that it drops at a path's start."""
     return flag_if(paths_agree(scored), Status.NOT_STATIONARY) | flag_if(

@@ -50,13 +50,6 @@ def stored(values: Array) -> Array:
     return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
 
 
-def column_maxima(values: Array) -> Array:
-    """`values.max(0)`. On a CPU, XLA's windowed reduction of bytes is far slower."""
-    if not on_cpu():
-        return values.max(0)
-    return jax.lax.scan(lambda most, row: (jnp.maximum(most, row), None), values[0], values)[0]
-
-
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, but on a CPU `vmap` loops over it. It is not differentiable in reverse mode.
 

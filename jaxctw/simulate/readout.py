@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxctw.base.tracing import float_dtype
 from jaxctw.data.missing import gap_of, is_missing, marked
 from jaxctw.data.symbols import is_symbol, symbol_dtype
-from jaxctw.runtime.workarounds import column_maxima, stored
+from jaxctw.runtime.workarounds import stored
 
 _RARE = 0.05  # of a path: more different values than this cannot share a symbol unnoticed
 
@@ -35,10 +35,10 @@ class Readout(NamedTuple):
             read = paths[:, burn_in:]
             valid = (jnp.isfinite(read) if self.missing is None else ~jnp.isinf(read)).all((0, 1))
             return jnp.where(valid[None, None], paths, jnp.zeros((), paths.dtype)), valid
-        narrow, symbols = symbol_dtype(size), self._symbols(paths)
-        symbols = stored(jnp.where(is_symbol(symbols, size), symbols.astype(narrow), narrow(size)))
-        highest = column_maxima(symbols[:, burn_in:].reshape(-1, paths.shape[2]))
-        return symbols.clip(max=size - 1), highest < size
+        symbols = self._symbols(paths)
+        in_alphabet = is_symbol(symbols, size)
+        narrowed = jnp.where(in_alphabet, symbols.astype(symbol_dtype(size)), 0)
+        return stored(narrowed), in_alphabet[:, burn_in:].all((0, 1))
 
     def dtype(self, returned: np.dtype) -> np.dtype:
         """Of the paths that it gives, from that of the simulator's own."""

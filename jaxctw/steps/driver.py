@@ -6,7 +6,7 @@ same rounds form one program.
 """
 
 import dataclasses
-import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, Protocol
@@ -27,11 +27,11 @@ from jaxctw.runtime.progress import advance
 from jaxctw.runtime.workarounds import warn_if_at_risk
 from jaxctw.simulate.readout import Readout
 from jaxctw.steps.batch import Request, simulation
-from jaxctw.steps.budget import CPU_BLOCK
-from jaxctw.steps.method import Plan, Rounds, SizedRounds, at_fitting_size
+from jaxctw.steps.method import Plan, Rounds
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.widening import widened
 
-_ACCELERATOR_BLOCK = 2**26  # time steps in flight
+_PATIENCE = 0.1  # seconds of work that are queued on the device, so that Ctrl-C seems immediate
 _USUAL_ROUNDS = 16
 
 Runner = Callable[..., Any]
@@ -56,10 +56,10 @@ class Source(Protocol):
 def drive(plan: Plan, problem: Problem, key: Array, source: Source | None = None) -> Outcome:
     """Carry out the whole of a plan."""
     if is_plain(plan, problem, key):
-        run = Run(plan if on_cpu() else _widened(plan), problem, key, source)
+        run = Run(widened(plan) if gains_from_width(plan, problem) else plan, problem, key, source)
         run.go_on(run.plan.count)
         return run.outcome()
-    wide = _widened(plan)
+    wide = widened(plan)
     stages, constants = zip(*_stages(wide, _on_mesh(problem, key, plan)), strict=True)
     warn_if_at_risk(stages[-1].program.closed.jaxpr, wide.rounds.batch.paths)
     counts = (wide.pilot_count, wide.count)[-len(stages) :]
@@ -74,6 +74,14 @@ def is_plain(plan: Plan, problem: Problem, key: Array) -> bool:
     """Whether no JAX transformation is at work, even on a value that the simulator closes over."""
     constants = problem.simulator.traced(plan.rounds.batch.length).constants
     return is_plain_call((problem.theta, problem.lower, problem.upper, key, plan.given, constants))
+
+
+def gains_from_width(plan: Plan, problem: Problem) -> bool:
+    """Whether wider rounds repay a plain call for compiling each budget anew.
+
+    They do not on a CPU, nor for a simulator that runs on the host.
+    """
+    return not (on_cpu() or problem.simulator.traced(plan.rounds.batch.length).program.calls_host)
 
 
 class Run:
@@ -98,7 +106,7 @@ class Run:
         return bool(int(getattr(self._state, "status", 0)) & FATAL)
 
     def go_on(self, count: int) -> None:
-        """Add rounds, and stop at one that makes the result NaN."""
+        """Add rounds, and stop soon after one that makes the result NaN."""
         self.done += self._repeat(*self._main, range(self.done, self.done + count))
 
     def outcome(self) -> Outcome:
@@ -112,19 +120,32 @@ class Run:
         self._state, self._request = stage.init(_call, *given)
 
     def _repeat(self, stage: "_Stage", constants: list[Any], indices: range) -> int:
-        for done, index in enumerate(indices):
-            if self.has_failed:
-                return done
-            if self._source is None:
-                paths = stage.simulate(_call, constants, self._region, self._key, self._request)
-            else:
-                made = self._source(stage.rounds, self._state, self._request, index)
-                self._state, paths = made[0], made[1:]
-            self._state, self._request = stage.step(_call, self._state, *paths, np.int32(index))
+        """Queue rounds on the device, and wait for them in bursts. Return how many were run.
+
+        Host code is waited for after every round, since it may fail, and its calls are costly.
+        """
+        is_queued = self._source is None and not stage.program.calls_host
+        done, burst = 0, 1
+        while done < len(indices) and not self.has_failed:
+            started, queued = time.perf_counter(), indices[done : done + burst]
+            for index in queued:
+                self._add_round(stage, constants, index)
             jax.block_until_ready(self._request)
             raise_host_error()
-            advance(stage.rounds.cost)
-        return len(indices)
+            advance(len(queued) * stage.rounds.cost)
+            done += len(queued)
+            if is_queued:
+                is_quick = time.perf_counter() - started < _PATIENCE
+                burst = 2 * burst if is_quick else max(burst // 2, 1)
+        return done
+
+    def _add_round(self, stage: "_Stage", constants: list[Any], index: int) -> None:
+        if self._source is None:
+            paths = stage.simulate(_call, constants, self._region, self._key, self._request)
+        else:
+            made = self._source(stage.rounds, self._state, self._request, index)
+            self._state, paths = made[0], made[1:]
+        self._state, self._request = stage.step(_call, self._state, *paths, np.int32(index))
 
     def _prepare(self, stages: list[tuple["_Stage", list[Any]]], pool: Executor) -> None:
         """Each program needs the results of the one before it, but only their shapes to compile."""
@@ -166,18 +187,8 @@ class _Stage(NamedTuple):
         return run(step, state, paths, *rest)
 
     def finish(self, run: Runner, state: Any) -> Any:
-        rounds, kind = self.rounds, type(self.rounds)
-        if not (isinstance(rounds, SizedRounds) and is_plain_call(state)):
-            return run(compiled(kind.finish, rounds, effort=self._effort(state)), state)
-        state, need = run(compiled(type(rounds).survey, rounds, effort=self._effort(state)), state)
-
-        def conclude(size: int) -> Any:
-            return run(
-                compiled(type(rounds).conclude, rounds, size, effort=self._effort(state)), state
-            )
-
-        is_known = isinstance(need, jax.Array)  # from shapes alone, the least size is the guess
-        return at_fitting_size(conclude, need if is_known else 0, rounds.sizes)
+        finish = compiled(type(self.rounds).finish, self.rounds, effort=self._effort(state))
+        return run(finish, state)
 
     def _effort(self, arguments: Any, calls: int = 1) -> Effort:
         return Effort.QUICK if self.rounds.is_heavy else effort_for(arguments, calls)
@@ -246,15 +257,6 @@ def _whole(
     for stage in zip(stages, counts, constants, strict=True):
         results.append(run(*stage, results[-1]))
     return results[-1], results[-2]
-
-
-def _widened(plan: Plan) -> Plan:
-    """The same work in rounds that suit the device. Their number then enters the programs."""
-    wanted = (CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK) / plan.rounds.batch.steps
-    divisors = (n for n in range(1, min(int(2 * wanted), plan.count) + 2) if plan.count % n == 0)
-    count = min(divisors, key=lambda n: abs(math.log(n / wanted)))
-    wide = plan.rounds.together(count)
-    return dataclasses.replace(plan, rounds=wide, count=plan.count // count) if wide else plan
 
 
 def _labelled(estimate: Estimate, plan: Plan, count: int, problem: Problem) -> Estimate:

@@ -2,14 +2,11 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
-import jax
 from jaxtyping import Array, Bool
 
-from jaxctw.base.tracing import any_member, is_traced
 from jaxctw.steps.batch import Batch, Request
 from jaxctw.steps.problem import Problem, Region
 
@@ -59,33 +56,8 @@ class Rounds(abc.ABC, Generic[State]):
         """The result so far. Unless this is a pilot, it is an `Estimate` and whatever is kept."""
 
     def together(self, count: int) -> "Rounds[State] | None":
-        """Rounds that each do the work of `count` of these, if none depends on the one before."""
+        """Rounds that each do the work of `count` of these, on the same paths; or None."""
         return None
-
-
-@dataclasses.dataclass(frozen=True)
-class SizedRounds(Rounds[State]):
-    """Rounds whose last work is done in the smallest of some `sizes` that the data fit in.
-
-    Every size that is enough gives the same numbers. A plain call compiles only the one it needs.
-    """
-
-    @property
-    @abc.abstractmethod
-    def sizes(self) -> tuple[int, ...]:
-        """In ascending order. The last is always enough."""
-
-    @abc.abstractmethod
-    def survey(self, state: State) -> tuple[Any, Array]:
-        """What `conclude` reads, and the size that it needs."""
-
-    @abc.abstractmethod
-    def conclude(self, size: int, surveyed: Any) -> Any:
-        """The result of `finish`."""
-
-    def finish(self, state: State) -> Any:
-        surveyed, need = self.survey(state)
-        return at_fitting_size(lambda size: self.conclude(size, surveyed), need, self.sizes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +71,7 @@ class Plan:
         fewest: the rounds that `finish` needs.
         pilot: rounds that come first, to look ahead.
         pilot_count: how many of those there are.
+        pilot_run: they come in runs of this many, which do not depend on one another.
         stretch: how many times `count` the rounds may go on, before larger ones would serve better.
         has_one_path: whether each point has only one path, so that none can be compared with
             another.
@@ -110,6 +83,7 @@ class Plan:
     fewest: int = 1
     pilot: Rounds | None = None
     pilot_count: int = 0
+    pilot_run: int = 1
     stretch: float = 10
     has_one_path: bool = False
 
@@ -139,20 +113,6 @@ class Method(abc.ABC):
         """The least from which the way to a precision can be judged."""
         length = problem.path_length or 8 * (problem.burn_in + problem.depth)
         return problem.d * max(_FIRST_STEPS, _FIRST_PATHS * length)
-
-
-def at_fitting_size(conclude: Callable[[int], Any], need: Any, sizes: tuple[int, ...]) -> Any:
-    """`conclude(size)`, for the first of the `sizes` that meets the `need`.
-
-    If that is traced, the choice is between the last two.
-    """
-    if not is_traced(need):
-        need = int(need)
-        return conclude(min(size for size in sizes if size >= need))
-    if len(sizes) == 1:
-        return conclude(sizes[0])
-    large, small = (functools.partial(conclude, size) for size in (sizes[-1], sizes[-2]))
-    return jax.lax.cond(any_member(need > sizes[-2]), large, small)
 
 
 def known_methods() -> dict[str, Callable[..., Method]]:

@@ -11,9 +11,10 @@ from jaxtyping import Array
 from jaxctw.base.checks import check_fraction
 from jaxctw.base.status import FATAL, Status
 from jaxctw.estimate.result import Estimate
-from jaxctw.steps.driver import Outcome, Run, Source, is_plain
+from jaxctw.steps.driver import Outcome, Run, Source, gains_from_width, is_plain
 from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.widening import widened_for_precision
 
 _MARGIN = 1.15  # on the predicted total, since falling just short costs another look
 _LEAST_GROWTH, _MOST_GROWTH = 0.15, 1  # of the rounds so far, between two looks at the intervals
@@ -47,6 +48,8 @@ def drive_to_precision(
         plan, problem, spent = planner(key, budget, left)
         if not is_plain(plan, problem, key):
             raise TypeError(NOT_PLAIN)
+        if gains_from_width(plan, problem):
+            plan = widened_for_precision(plan)
         run, more, left = Run(plan, problem, key, source), plan.fewest, left - spent
         most, planned = (left - plan.cost(0)) // plan.rounds.cost, plan.cost(plan.count)
         while True:

@@ -1,4 +1,4 @@
-"""The five points at which each coordinate is simulated."""
+"""The points that are simulated: θ, and four more along each coordinate."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from jaxctw.steps.batch import Request
 from jaxctw.steps.problem import Region
 
-POINTS = 5
 OFFSETS = np.array([-1, -0.5, 0.5, 1])
 """The points besides θ, in steps: the extrema of the cubic Chebyshev polynomial."""
 SECANTS = np.array([[0, -0.5, 0, 0, 0.5], [0, 0, -0.5, 0.5, 0]], np.float32)
@@ -17,28 +16,40 @@ SECANTS = np.array([[0, -0.5, 0, 0, 0.5], [0, 0, -0.5, 0.5, 0]], np.float32)
 
 
 class Stencil(NamedTuple):
-    """Each coordinate's points, θ first.
+    """The `4d + 1` points.
 
     Attributes:
         steps: along each coordinate.
-        moves: from θ to the points.
-        offsets: of the points, in steps, as rounding left them.
+        moves: from θ to the points: θ itself, and then four for each coordinate in turn.
+        offsets: of each coordinate's five points, θ first, in steps, as rounding left them.
     """
 
     steps: Float[Array, " d"]
-    moves: Float[Array, "d 5 d"]
+    moves: Float[Array, "points d"]
     offsets: Float[Array, "d 5"]
+
+
+def point_count(d: int) -> int:
+    """How many points a stencil has."""
+    return 1 + d * len(OFFSETS)
+
+
+def lines_through_theta(lines: int, others: int = len(OFFSETS)) -> np.ndarray:
+    """The numbers of the points on each line: 0 for θ, and then `others` that are its own."""
+    own = 1 + np.arange(lines * others, dtype=np.int32).reshape(lines, others)
+    return np.pad(own, ((0, 0), (1, 0)))
 
 
 def stencil(region: Region, steps: Array, *, fixed: bool = False) -> Stencil:
     """The points span `θ ± step`. Unless the steps are `fixed`, a nearer bound cuts that off."""
     room = (steps, steps) if fixed else region.room()
     below, above = (jnp.minimum(side, steps)[:, None] for side in room)
-    moves = jnp.pad((above - below + (above + below) * OFFSETS[None, :]) / 2, ((0, 0), (1, 0)))
-    axes = np.eye(region.d, dtype=bool)[:, None, :]
-    moves = jnp.where(axes, moves[:, :, None], 0)
-    moved = jnp.where(axes, region.move(moves), 0).sum(2) - region.theta[:, None]
-    return Stencil(steps, moves, moved / steps[:, None])
+    distances = (above - below + (above + below) * OFFSETS[None, :]) / 2
+    is_own_axis = np.eye(region.d, dtype=bool)[:, None, :]
+    moves = jnp.where(is_own_axis, distances[:, :, None], 0).reshape(-1, region.d)
+    reached = region.move(distances.T).T - region.theta[:, None]
+    offsets = jnp.pad(reached / steps[:, None], ((0, 0), (1, 0)))
+    return Stencil(steps, jnp.pad(moves, ((1, 0), (0, 0))), offsets)
 
 
 def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
@@ -46,7 +57,10 @@ def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
     return (offsets[..., 4] + offsets[..., 1]) / 2, (offsets[..., 4] - offsets[..., 1]) / 2
 
 
-def at_each(moves: Float[Array, "lines members d"], width: int, share_keys: bool) -> Request:
-    """`width` paths at every point. Those of a line have the same keys if they `share_keys`."""
-    rows = moves if share_keys else moves.reshape(-1, 1, moves.shape[2])
+def at_each(moves: Float[Array, "points d"], width: int, share_keys: bool) -> Request:
+    """`width` paths at every point, on the same keys at all of them if they `share_keys`.
+
+    A path's stream does not depend on the width, so rounds give the same paths when merged.
+    """
+    rows = moves[None] if share_keys else moves[:, None]
     return Request(rows, jnp.arange(width * len(rows), dtype=jnp.int32).reshape(width, -1).T)

@@ -1,5 +1,8 @@
 """Memory past the depth, and depths that no full tree holds."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +89,20 @@ def test_the_counting_baseline_refuses_a_depth_that_does_not_fit():
 def test_a_grown_tree_lowers_for_accelerators(accelerator):
     batch = jax.jit(jax.vmap(lambda key: fisher_information(echo, 1.0, key, **DEEP).matrix))
     exported = jax.export.export(batch, platforms=["cuda", "tpu"])(jax.random.split(KEY))
-    assert "stablehlo.case" in exported.mlir_module()  # one size of analysis runs, and not both
+    scatters = re.findall(
+        r'"stablehlo.scatter".*?\}\) : \(tensor<([^>]*)>', exported.mlir_module(), re.S
+    )
+    assert any(operand.endswith("i32") for operand in scatters)
+    assert not any(operand.endswith("x2x2xf32") for operand in scatters)  # slow on a GPU
+
+
+@pytest.mark.parametrize("method", [ScoreRegression(0.4), KLCurvature(0.4)], ids=["score", "kl"])
+def test_more_contexts_than_one_block_holds(method):
+    """Lag 9 alone matters, so a tree needs all 512 contexts."""
+    distant = functools.partial(echo, lag=9)
+    estimate = fisher_information(distant, 1.0, KEY, method=method, **DEEP | {"budget": 1_600_000})
+    assert_within_errors(estimate, chain_information(1.0))
+    assert estimate.stderr < 0.04 * chain_information(1.0)
 
 
 @pytest.mark.slow

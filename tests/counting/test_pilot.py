@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.counting import tuning
-from jaxctw.counting.pilot import Look, condense, read
+from jaxctw.counting.pilot import StageCounts, condense, read
 from jaxctw.ctw.candidates import full_tree
 from tests.oracles import count_by_loop
 from tests.simulators import KEY, SIZES, chain_information
@@ -18,7 +18,7 @@ def reading_of(logits, visits=10**6):
     """Of a coin with these logits at the five points, in eight groups."""
     ones = np.random.default_rng(0).binomial(visits, 1 / (1 + np.exp(-logits[:, None])), (5, 8))
     groups = np.stack([visits - ones, ones], axis=-1)[None, :, :, None]
-    counted = Look(groups, groups[:, 0], np.ones(1, bool), 1.0, np.zeros(1))
+    counted = StageCounts(groups, groups[0, 0], np.ones(1, bool), 1.0, 0.0)
     return reader(counted, np.ones(1), OFFSETS)
 
 
@@ -31,13 +31,13 @@ def test_a_reading_has_the_closed_forms_of_a_fair_coin():
     assert not reading_of(np.zeros(5)).seen
 
 
-def test_a_look_measures_the_context_that_is_too_short_for_it():
+def test_a_stage_measures_the_context_that_is_too_short_for_it():
     counts = np.tile(count_by_loop([(np.arange(2004) % 10 == 0) * 1], 2, 4), (5, 8, 1, 1))
-    look = jax.jit(lambda shallow: condense(full_tree(2, 4), counts, np.ones(1, bool), shallow))
+    stage = jax.jit(lambda shallow: condense(full_tree(2, 4), counts, np.ones(5, bool), shallow))
     # Four zeros precede six of every ten steps, and five of those six are zeros again.
     expected = 0.6 * (5 / 6) ** tuning.LONG_RUN
-    assert_allclose(look(True).unresolved, expected, rtol=1e-2)
-    assert look(False).unresolved == 0
+    assert_allclose(stage(True).unresolved, expected, rtol=1e-2)
+    assert stage(False).unresolved == 0
 
 
 def tried(theta, scale, **options):

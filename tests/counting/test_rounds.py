@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxctw.counting import histograms, schedule
-from jaxctw.counting.rounds import divide_budget
+from jaxctw.counting.division import Needs, divide_budget
 from jaxctw.counting.schedule import Contexts, Schedule, group_count
 from jaxctw.simulate.readout import Readout
 from jaxctw.steps.problem import Problem
@@ -26,7 +26,8 @@ def counted(sizes):
         return histograms.add_round(counts, paths.reshape(107, -1), valid, index, sizes), None
 
     rounds = np.arange(6 // sizes.width)
-    return jax.jit(lambda: jax.lax.scan(add, histograms.empty(sizes, 4), rounds)[0].finish(sizes))()
+    empty = histograms.empty(sizes, 4, watched=np.array([0, 3]))
+    return jax.jit(lambda: jax.lax.scan(add, empty, rounds)[0].finish(sizes))()
 
 
 @pytest.mark.parametrize("width", [1, 2, 6])
@@ -37,7 +38,7 @@ def test_counts_equal_a_loop_whatever_the_width_of_a_round(width):
         assert_array_equal(found.totals[point], count_by_loop(paths, 2, 3))
         assert_array_equal(found.groups[point, 3], count_by_loop(paths[1::2, 51:], 2, 2))
         assert_array_equal(found.sample[:, point].T, paths[:3, -66:])
-    assert_array_equal(found.profiles[0][0], PATHS[-50:])
+    assert_array_equal(found.profiles[0][0], PATHS[-50:, [0, 3]])
 
 
 def test_a_grown_tree_counts_every_path_once_those_that_it_grew_on_too():
@@ -67,12 +68,23 @@ def test_all_tables_together_stay_within_int32(monkeypatch):
 def test_the_budget_is_never_exceeded(exponent, d, depth, path_length, burn_in, with_pilot):
     budget, theta = int(10**exponent), np.zeros(d)
     problem = Problem(theta, theta, theta, None, Readout(2), depth, budget, path_length, burn_in)
+    needs = Needs(points=4 * d + 1, most_groups=32, has_pilot=with_pilot, warms_up=True)
     try:
-        parts = divide_budget(problem, 5 * d, with_pilot or None, 32, warm_up=True)
+        parts = divide_budget(problem, needs)
     except ValueError:
         assert budget < 5 * d * 20 * max(path_length or 0, burn_in + depth + 32)
         return
-    spent = 5 * d * parts.symbols + (parts.pilot_count * parts.pilot.cost if with_pilot else 0)
+    spent = needs.points * parts.symbols + (
+        parts.pilot_count * parts.pilot.cost if with_pilot else 0
+    )
     assert (0.9 if path_length is None else 0.45) * budget < spent <= budget
     assert parts.schedule.dropped >= burn_in
-    assert parts.count * parts.schedule.width >= parts.schedule.paths
+    assert parts.count * parts.schedule.width >= parts.schedule.path_sets
+
+
+@given(size=st.integers(2, 30), exponent=st.floats(3, 7), depth=st.integers(1, 20))
+def test_a_greater_depth_never_gives_a_smaller_tree(size, exponent, depth):
+    shallow, deep = (
+        schedule.choose_contexts(size, n, int(10**exponent), 5, n) for n in (depth, depth + 1)
+    )
+    assert deep.cells >= shallow.cells

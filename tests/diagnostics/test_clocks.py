@@ -9,7 +9,7 @@ import jaxctw
 from jaxctw import Status
 from jaxctw.diagnostics.clock import paths_agree
 from tests.learned.test_learned_score import learned
-from tests.simulators import KEY, KL, runs
+from tests.simulators import KEY, KL, SIZES, runs
 
 
 def stimulus(length):
@@ -85,6 +85,17 @@ def test_the_counting_methods_tell_a_clock_from_a_random_phase_under_jit(method)
     shares = np.mean(status & Status.NOT_STATIONARY > 0, axis=1)
     assert shares[:2].tolist() == [1, 1]
     assert shares[2:].max() <= 0.05
+
+
+@pytest.mark.parametrize("bounds", [(0, None), (None, 0)])
+def test_a_clock_that_acts_only_away_from_theta_is_seen(bounds):
+    def switched_on(rng, theta, length):
+        odds = theta * np.random.default_rng(7).normal(size=length) + theta
+        return rng.random(length) < 1 / (1 + np.exp(-odds))
+
+    simulate = jaxctw.host_simulator(switched_on)
+    estimate = jaxctw.fisher_information(simulate, 0.0, KEY, bounds=bounds, **SIZES)
+    assert estimate.status & Status.NOT_STATIONARY
 
 
 @pytest.mark.parametrize("groups", [4, 8, 16])

@@ -1,6 +1,8 @@
 """The driver, with a method so simple that its result and its errors are known."""
 
 import dataclasses
+import itertools
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,8 @@ from jaxctw.base.errors import Errors
 from jaxctw.diagnostics.paths import invalid_flag
 from jaxctw.estimate.assembly import Result, labelled
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.progress import reporting_to
+from jaxctw.steps import driver
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import size_class
 from jaxctw.steps.driver import drive
@@ -121,6 +125,19 @@ def test_a_plain_call_stops_at_the_round_that_fails():
         found = drive(plan(10_000), problem(simulate), KEY).estimate
     assert found.status == Status.NOT_FINITE
     assert found.symbols == 10 * len(draws) == 500
+
+
+def test_a_plain_call_waits_for_the_device_only_as_often_as_progress_needs(monkeypatch):
+    def reports(seconds_a_reading):
+        clock = itertools.count(step=seconds_a_reading)
+        monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+        with reporting_to((spent := []).append):
+            drive(plan(25_700), problem(), KEY)
+        assert sum(spent) == 25_700
+        return len(spent)
+
+    assert reports(0) == 2 + 8  # the pilot's two rounds, and then 1, 2, 4 ... 128 at a time
+    assert reports(1) == 257
 
 
 def test_a_precision_goes_on_from_where_it_is_and_spends_little_more_than_it_needs():
