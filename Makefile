@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NUMERICAL_TESTS = tests/ctw/test_tree.py
 
-.PHONY: run test test-all test-oldest lint site notebooks benchmarks paper
+.PHONY: run test test-all test-oldest lint site notebooks benchmarks gpu paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 	$(BIN)/jaxctw estimate four_state_chain --theta 1 -1 1
@@ -41,6 +42,11 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
+
+# One process, since each would claim most of the accelerator's memory.
+gpu: $(VENV)/.development  ## Check the numbers and measure the speed on the accelerator, or else on the CPU
+	$(BIN)/pytest -m "not slow" $(NUMERICAL_TESTS)
+	$(BIN)/python -m benchmarks.device
 
 paper: $(VENV)/.development  ## Reproduce the paper and redraw its figures
 	$(BIN)/python -m benchmarks.paper --figures docs/figures

@@ -25,7 +25,7 @@ CASES["far scale"] = cases.rescaled(cases.AWKWARD["probit"], 1e4, 0)
 _WEAR = FIELD["wear"]
 _EXACT = SimpleNamespace(alphabet_size=2, fisher_information=lambda _: _WEAR.truth())
 CASES["wear"] = cases.Case(_EXACT, _WEAR.theta, 128, 1e7, simulate=_WEAR.simulate)
-_SEARCH, _MEASURE = tuning.PILOT_LOOKS[:-2], tuning.PILOT_LOOKS[-2:]
+_SEARCH, _MEASURE = tuning.PILOT_STAGES[:-2], tuning.PILOT_STAGES[-2:]
 
 # Each row: the changed constants, a source, and the runs that it takes to resolve the difference.
 FIT = {
@@ -36,9 +36,9 @@ FIT = {
     "the cubic": ({"HANDOVER": 1e30}, "hidden Markov", 200),
 }
 PILOT = {
-    "three of the six short looks": ({"PILOT_LOOKS": _SEARCH[3:] + _MEASURE}, "far scale", 100),
-    "the first long look": (
-        {"PILOT_LOOKS": _SEARCH + _MEASURE[1:], "LONG_LOOKS": 1},
+    "three of the six short stages": ({"PILOT_STAGES": _SEARCH[3:] + _MEASURE}, "far scale", 100),
+    "the first long stage": (
+        {"PILOT_STAGES": _SEARCH + _MEASURE[1:], "LONG_STAGES": 1},
         "parity",
         300,
     ),

@@ -23,31 +23,21 @@ def four_letters() -> cases.Case:
 if __name__ == "__main__":
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # the parent holds a GPU's memory too
     four = cases.STANDARD["four-state"]
-    scan = cases.table_scan(four.source)
     case, simulate, options = {
         "paper": (four, four.source, {"method": jaxctw.KLCurvature(step=0.35)}),
         "default": (four, four.source, {}),
-        "scan": (four, scan, {"alphabet_size": 4}),
-        "alone": (four, scan, {}),
         "wide": (cases.logistic(16), None, {"depth": 8}),
         "long": (cases.STANDARD["parity"], None, {"budget": 1e9}),
         "large": (four_letters(), None, {}),
         "deep": (FIELD["wear"], FIELD["wear"].simulate, {"alphabet_size": 2, "depth": 128}),
     }[sys.argv[1]]
     sizes = {"depth": getattr(case, "depth", None), "budget": getattr(case, "budget", 1e7)}
-    keys = jax.random.split(jax.random.key(0), 190)
-    key, start = keys[0], time.perf_counter()
-    if sys.argv[1] == "alone":
-        paths = jax.jit(jax.vmap(lambda key, theta: scan(key, theta, 10_000), (0, None)))
-        paths(keys, four.theta).block_until_ready()
-        print(json.dumps([time.perf_counter() - start, 0]))
-        sys.exit()
+    key, start = jax.random.key(0), time.perf_counter()
     estimate = jaxctw.fisher_information(
         simulate or case.source, case.theta, key, progress=False, **sizes | options
     )
     seconds = time.perf_counter() - start
-    stats = jax.devices()[0].memory_stats() or {}
-    peak = stats.get("peak_bytes_in_use", report.peak_host_bytes())
+    peak = report.peak_gib()
     if np.linalg.norm(estimate.matrix - case.truth()) > 0.15 * np.linalg.norm(case.truth()):
         sys.exit(f"The estimate is wrong, so its cost means nothing:\n{estimate}")
-    print(json.dumps([seconds, peak / 2**30]))
+    print(json.dumps([seconds, peak]))

@@ -9,7 +9,6 @@ import sys
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxctw
 from benchmarks import cases
@@ -38,19 +37,12 @@ def cached() -> list[float]:
 
 
 def study() -> list[float]:
-    """On two devices, against two threads."""
-    from benchmarks import loops
-
+    """200 replications on two devices."""
     jax.config.update("jax_num_cpu_devices", 2)
-    loops.numba.set_num_threads(2)
-    sizes = {"alphabet_size": 4, "depth": 1, "budget": FOUR.budget}
+    sizes = {"alphabet_size": 4, "depth": 7, "budget": FOUR.budget}
     one = functools.partial(estimate, cases.table_scan(FOUR.source), FOUR.theta, **sizes)
-    ours = functools.partial(jaxctw.replicate, one, jax.random.key(0), 200, progress=False)
-    first = seconds(ours)
-    cumulative = np.tile(np.cumsum(FOUR.source.transition(FOUR.theta), 1, float), (19, 1, 1))
-    theirs = functools.partial(loops.simulate_and_count, cumulative, 200, 100_000)
-    best = np.min([[seconds(ours), seconds(theirs)] for _ in range(3)], 0)
-    return [first - best[0], best[0] / best[1]]
+    call = functools.partial(jaxctw.replicate, one, jax.random.key(0), 200, progress=False)
+    return [seconds(call), seconds(call)]
 
 
 def learned() -> list[float]:

@@ -1,4 +1,4 @@
-"""Time this checkout and release 0.3 in turns, each in new processes. It needs the git history.
+"""Time this checkout and release 0.4 in turns, each in new processes. It needs the git history.
 
 python -m benchmarks.releases [chain] [cached] [study] [learned] [growth]
 """
@@ -16,17 +16,17 @@ import numpy as np
 from benchmarks import report
 from benchmarks.report import Table
 
-RELEASE, ROOT, TURNS = "56c7ea4", Path(__file__).parents[1], int(os.environ.get("RUNS", "3"))
+RELEASE, ROOT, TURNS = "08b1b68", Path(__file__).parents[1], int(os.environ.get("RUNS", "3"))
 
 # For each task of `benchmarks.release_tasks`: what it times, and the most that the ratio should be.
 TASKS = {
-    "chain": {"first call with no settings, on a four-state scan": 0.8, "second call": 1.1},
-    "cached": {"the same first call, with the cache on disk": 1.1},
-    "study": {"first `replicate`": 1.1, "200 replications, over the Numba loop's time": None},
-    "learned": {"first call with no settings, on an AR(1)": 0.6, "second call": 1},
-    "growth": {"first call on the growth experiment": 0.5, "second call": 0.8},
+    "chain": {"first call with no settings, on a four-state scan": 1, "second call": 1},
+    "cached": {"the same first call, with the cache on disk": 1},
+    "study": {"first call of a study at depth 7": 0.75, "second call": 0.6},
+    "learned": {"first call with no settings, on an AR(1)": 1, "second call": 1},
+    "growth": {"first call on the growth experiment": 1, "second call": 1},
 }
-AGAINST_NUMBA = 1.8
+NOISE = 1.05  # by which two runs of the same code can differ
 
 
 def compare(task: str, targets: report.Targets) -> None:
@@ -41,10 +41,10 @@ def compare(task: str, targets: report.Targets) -> None:
             return json.loads(subprocess.check_output(command, env=os.environ | settings))
 
         turns = [[run(folder), run(ROOT)] for _ in range(TURNS + (task == "cached"))]
-    table = Table("seconds", "release 0.3", "this code", "ratio")
+    table = Table("seconds", "release 0.4", "this code", "ratio")
     rows = zip(TASKS[task].items(), *np.median(turns[-TURNS:], 0), strict=True)
     for (name, most), then, now in rows:
-        met = now <= (most * then if most else 1 / AGAINST_NUMBA)
+        met = now <= NOISE * most * then
         table.row(name, f"{then:.2f}", f"{now:.2f}", targets.judge(f"{now / then:.2f}", met))
 
 

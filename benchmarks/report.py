@@ -32,6 +32,18 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def median_seconds(*calls: Callable[[], Any], turns: int = 3) -> list[float]:
+    """Of each call, after one to warm up. They take turns, so that drift affects all alike."""
+    times = [[seconds(call) for call in calls] for _ in range(turns + 1)]
+    return np.median(times[1:], 0).tolist()
+
+
+def peak_gib() -> float:
+    """The most memory that this process has used: an accelerator's own, or else the host's."""
+    statistics = jax.devices()[0].memory_stats() or {}
+    return statistics.get("peak_bytes_in_use", peak_host_bytes()) / 2**30
+
+
 def peak_host_bytes() -> int:
     """This process's peak resident memory. On Linux, `getrusage` would count its parent's too."""
     if sys.platform != "linux":

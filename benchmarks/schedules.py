@@ -21,11 +21,11 @@ from jaxctw.steps import driver
 
 def planned(call: Any) -> Any:
     """The plan that an accelerator would carry out."""
-    plans, widened = [], driver._widened
+    plans, widened = [], driver.widened
     with (
         mock.patch.object(jax, "default_backend", return_value="gpu"),
         mock.patch.object(devices, "device_bytes", return_value=16 * 2**30),
-        mock.patch.object(driver, "_widened", lambda x: plans.append(widened(x)) or plans[-1]),
+        mock.patch.object(driver, "widened", lambda x: plans.append(widened(x)) or plans[-1]),
     ):
         jax.eval_shape(call, jax.random.key(0))
     return plans[-1]
@@ -49,17 +49,22 @@ def learned(_: report.Targets) -> None:
 
 
 def counting(_: report.Targets) -> None:
-    """The main run of `ScoreRegression`, after its pilot."""
-    table = Table("source", "depth", "budget", "paths at once", "steps")
-    for name, budget in (("four-state", 1.9e6), ("logistic, d = 16", 1e7), ("parity", 1e9)):
-        case = cases.STANDARD[name]
-        options = {"depth": case.depth, "budget": budget, "method": jaxctw.ScoreRegression()}
-        call = functools.partial(jaxctw.fisher_information, case.source, case.theta, **options)
-        plan = planned(call)
-        batch = plan.rounds.batch
-        table.row(
-            name, case.depth, f"{budget:.1e}", f"{batch.paths:,}", f"{plan.count * batch.length:,}"
-        )
+    """The simulator's steps for `ScoreRegression`."""
+    table = Table("source", "depth", "budget", "paths at once", "pilot's steps", "main run's")
+    budgets = {"four-state": (1.9e6, 1e8, 1e9, 2e9, 1e10), "logistic, d = 16": (1e7, 1e9)}
+    for name, case in ((name, cases.STANDARD[name]) for name in budgets):
+        for budget in budgets[name]:
+            options = {"depth": case.depth, "budget": budget, "method": jaxctw.ScoreRegression()}
+            plan = planned(
+                functools.partial(jaxctw.fisher_information, case.source, case.theta, **options)
+            )
+            batch = plan.rounds.batch
+            sizes = (
+                batch.paths,
+                plan.pilot_count * plan.pilot.batch.length,
+                plan.count * batch.length,
+            )
+            table.row(name, case.depth, f"{budget:.1e}", *(f"{size:,}" for size in sizes))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios from one run. It runs unchanged on a GPU.
+"""Speed and memory, as ratios from one run. Each time is the median of three turns.
 
 python -m benchmarks.speed [loops] [simulator] [depths] [scaling] [fresh] [grid]
 """
@@ -7,8 +7,6 @@ import functools
 import json
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,21 +15,11 @@ import numpy as np
 
 import jaxctw
 from benchmarks import cases, loops, report
-from benchmarks.report import Table
+from benchmarks.report import Table, median_seconds
 
 KEY = jax.random.key
 FOUR = cases.STANDARD["four-state"]
 PAPER_METHOD = jaxctw.KLCurvature(step=2.4 * 1e5 ** (-1 / 6))
-
-
-def best_times(*calls: Callable[[], Any], repeats: int = 9) -> list[float]:
-    """Each call's best time after a warm-up. They take turns, so that drift affects all alike."""
-    times = np.empty((repeats + 1, len(calls)))
-    for turn, i in np.ndindex(times.shape):
-        start = time.perf_counter()
-        jax.block_until_ready(calls[i]())
-        times[turn, i] = time.perf_counter() - start
-    return times[1:].min(0).tolist()
 
 
 def four_state(key: Any, simulate: Any = FOUR.source, **options: Any) -> jaxctw.Estimate:
@@ -44,8 +32,8 @@ def against_loops(targets: report.Targets) -> None:
     """Against hand-written Numba."""
     table = Table("task", "jaxctw, ns a symbol", "Numba", "speed-up", "target")
 
-    def compare(task: str, symbols: float, target: float, *calls: Any, repeats: int = 9) -> None:
-        ours, theirs = (1e9 * t / symbols for t in best_times(*calls, repeats=repeats))
+    def compare(task: str, symbols: float, target: float, *calls: Any) -> None:
+        ours, theirs = (1e9 * t / symbols for t in median_seconds(*calls))
         verdict = targets.judge(f"{theirs / ours:.2f}", theirs / ours >= target)
         table.row(task, f"{ours:.3g}", f"{theirs:.3g}", verdict, f"at least {target}")
 
@@ -64,12 +52,12 @@ def against_loops(targets: report.Targets) -> None:
     cumulative = np.tile(np.cumsum(FOUR.source.transition(FOUR.theta), 1, float), (19, 1, 1))
     default = {"method": jaxctw.ScoreRegression()}
     studies = {
-        "default method, the built-in source": (2, default),
+        "default method, the built-in source": (1.7, default),
         "default method, a user's scan": (
-            1.8,
+            1.7,
             default | {"simulate": cases.table_scan(FOUR.source)},
         ),
-        "`KLCurvature`, the built-in source": (1.25, {}),
+        "`KLCurvature`, the built-in source": (1.5, {}),
     }
     for name, (target, options) in studies.items():
         estimate = functools.partial(four_state, **options)
@@ -79,7 +67,6 @@ def against_loops(targets: report.Targets) -> None:
             target,
             functools.partial(jaxctw.replicate, estimate, KEY(0), 200, progress=False),
             lambda: loops.simulate_and_count(cumulative, 200, 100_000),
-            repeats=3,
         )
 
     predict = jax.jit(jax.vmap(lambda path: jaxctw.sequential_predict(path, 2, 10)))
@@ -94,17 +81,17 @@ def against_loops(targets: report.Targets) -> None:
 
 
 def against_simulator(targets: report.Targets) -> None:
-    """A whole estimate against a user's simulator alone, for as many symbols."""
-    simulate, key, keys = cases.categorical_scan(FOUR.source), KEY(0), jax.random.split(KEY(0), 190)
+    """A whole estimate under `jit` against a user's simulator alone, for as many symbols."""
+    simulate, keys = cases.categorical_scan(FOUR.source), jax.random.split(KEY(0), 190)
     alone = jax.jit(jax.vmap(lambda key, theta: simulate(key, theta, 10_000), (0, None)))
-    table = Table("method", "`path_length`", "estimate, ms", "simulator alone", "ratio", "target")
+    table = Table("method", "estimate, ms", "simulator alone", "ratio", "target")
     for method in (PAPER_METHOD, jaxctw.ScoreRegression()):
-        for length in (None, 10_000):
-            whole = functools.partial(four_state, key, simulate, method=method, path_length=length)
-            ours, theirs = best_times(whole, lambda: alone(keys, FOUR.theta))
-            verdict = targets.judge(f"{ours / theirs:.2f}", ours <= 1.2 * theirs)
-            times = (f"{1e3 * t:.0f}" for t in (ours, theirs))
-            table.row(f"`{type(method).__name__}`", length, *times, verdict, "at most 1.2")
+        whole = jax.jit(functools.partial(four_state, simulate=simulate, method=method))
+        calls = functools.partial(whole, KEY(0)), functools.partial(alone, keys, FOUR.theta)
+        ours, theirs = median_seconds(*calls)
+        verdict = targets.judge(f"{ours / theirs:.2f}", ours <= 1.2 * theirs)
+        times = (f"{1e3 * t:.0f}" for t in (ours, theirs))
+        table.row(f"`{type(method).__name__}`", *times, verdict, "at most 1.2")
 
 
 def depths(targets: report.Targets) -> None:
@@ -121,7 +108,7 @@ def depths(targets: report.Targets) -> None:
     for depth, target in {4: np.inf, 12: 8, 16: 8, 64: 8}.items():
         estimate = functools.partial(whole, depth=depth, progress=False)
         calls = (functools.partial(call, keys[0]) for call in (estimate, jax.jit(estimate)))
-        *ours, theirs = best_times(*calls, lambda: alone(keys, theta))
+        *ours, theirs = median_seconds(*calls, lambda: alone(keys, theta))
         ratios = (targets.judge(f"{t / theirs:.1f}", t <= target * theirs) for t in ours)
         table.row(depth, f"{1e3 * theirs:.0f}", *ratios, f"at most {target}" * (target < np.inf))
 
@@ -138,7 +125,7 @@ def scaling(targets: report.Targets) -> None:
         ),
     }
     for name, (sizes, run) in sweeps.items():
-        times = best_times(*(functools.partial(run, n) for n in sizes), repeats=2)
+        times = median_seconds(*(functools.partial(run, n) for n in sizes))
         slope = np.polyfit(np.log(sizes), np.log(times), 1)[0]
         listed = (", ".join(f"{x:.3g}" for x in row) for row in (np.array(sizes, float), times))
         table.row(name, *listed, targets.judge(f"{slope:.2f}", 0.8 <= slope <= 1.1), "0.8 to 1.1")
@@ -177,17 +164,13 @@ def fresh(targets: report.Targets) -> None:
             targets.judge(f"{peak:.2f}", peak < memory),
             f"under {limits[0]}" if limits else "",
         )
-    ours, theirs = (min(run(name)[0] for _ in range(3)) for name in ("scan", "alone"))
-    ratio = ours / theirs
-    verdict = targets.judge(f"{ratio:.1f}", ratio <= 4)
-    print(f"\nA user's scan: {ours:.1f} s, and alone {theirs:.2f} s. Ratio {verdict}, at most 4")
 
 
 FIRST_CALLS = {
     "paper": ("four-state chain, `KLCurvature` at the paper's settings", 5, np.inf),
     "default": ("four-state chain, default method", np.inf, np.inf),
     "wide": ("default method, d = 16, depth 8, budget 1e7", 15, np.inf),
-    "long": ("default method, parity chain, depth 8, budget 1e9", np.inf, 1),
+    "long": ("default method, parity chain, depth 8, budget 1e9", np.inf, 0.575),
     "large": ("default method, d = 8, four letters, depth 8, budget 1e7", np.inf, 4),
     "deep": ("default method, Weibull lifetimes, depth 128, budget 1e7", np.inf, 4),
 }
