@@ -1,7 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-NUMERICAL_TESTS = tests/ctw/test_tree.py
+NUMERICAL_TESTS = tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery \
+	$(addprefix tests/counting/test_,rounds.py score_regression.py kl_curvature.py depths.py) \
+	tests/learned/test_experiments.py
 
 .PHONY: run test test-all test-oldest lint site notebooks benchmarks gpu paper
 

@@ -101,8 +101,8 @@ def test_more_contexts_than_one_block_holds(method):
     """Lag 9 alone matters, so a tree needs all 512 contexts."""
     distant = functools.partial(echo, lag=9)
     estimate = fisher_information(distant, 1.0, KEY, method=method, **DEEP | {"budget": 1_600_000})
-    assert_within_errors(estimate, chain_information(1.0))
-    assert estimate.stderr < 0.04 * chain_information(1.0)
+    lower, upper = estimate.interval(0.999)
+    assert lower < chain_information(1.0) < upper < 1.25 * lower
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def test_points_stay_inside_and_differentiate_a_cubic_exactly(below, above, want
     (steps, points, offsets), weights = design(
         theta, theta - below, theta + above, np.full(2, wanted)
     )
-    moves = np.asarray(points) - theta[None, None]
+    moves = np.asarray(points) - theta[None]
     assert moves.shape == (9, 2)
     assert_allclose(moves[:5], np.outer(offsets[0] * steps[0], [1, 0]), atol=1e-6)
     assert np.all((-below <= moves) & (moves <= above))
