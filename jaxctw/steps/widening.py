@@ -8,10 +8,10 @@ import dataclasses
 import math
 
 from jaxctw.runtime.devices import on_cpu
-from jaxctw.steps.budget import CPU_BLOCK
 from jaxctw.steps.method import Plan
 
-_ACCELERATOR_BLOCK = 2**26  # time steps in flight; with their counts' codes, under 1 GiB
+# Time steps in flight. A CPU's stay in its last cache, and an accelerator's take about 1 GiB.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**21, 2**26
 _PIECES = 3  # of the first look at a precision; the search then overshoots by a third at the most
 
 
@@ -64,4 +64,4 @@ def _best_divisor(count: int, cost: int) -> int:
 
 
 def _block() -> int:
-    return CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK
+    return _CPU_BLOCK if on_cpu() else _ACCELERATOR_BLOCK
