@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,22 +15,24 @@ from jaxctw.learned.plan import plan_experiment
 from jaxctw.learned.rounds import LearnedRounds, with_pilot_of
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.runtime.folder import RUNS, Folder, Manifest
 from jaxctw.steps.batch import Request, raw_paths, read_out
 from jaxctw.steps.method import Plan, Rounds
 from jaxctw.steps.problem import Problem, Region
 
 # Saved runs are made again until they hold this many readings, but within these numbers of runs.
 _CHECKED_READINGS, _CHECKED_RUNS = 64, (6, 24)
-_ROUNDING = 1e-4  # of a run's largest reading; machines and compilers differ by less
+# Machines and compilers round a reading differently, by less than the first share of its size. A
+# gap of the second share of its spread from run to run still counts, unless it is in the last bits.
+_ROUNDING, _VISIBLE, _LAST_BITS = 1e-4, 0.02, 4
 
 
 class Replay:
     """A `Source` for the driver. Making one refuses a folder that holds another experiment."""
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem, key: Array) -> None:
-        self._archive, self._problem, self._key = Archive(folder), problem, key
-        self._traced = problem.simulator.traced(0)
-        self._manifest = {
+    def __init__(self, folder: Folder, problem: Problem, key: Array) -> None:
+        self._problem, self._key, self._traced = problem, key, problem.simulator.traced(0)
+        self._manifest: Manifest = RUNS.header | {
             "key": {
                 "impl": str(jax.random.key_impl(key)),
                 "data": jax.random.key_data(key).tolist(),
@@ -40,8 +42,13 @@ class Replay:
             "shape": list(self._traced.outputs.shape),
             "dtype": self._traced.outputs.dtype.name,
         }
-        if self._archive.manifest is not None:
-            self._require_same_experiment(self._archive.manifest)
+        folder.claim(self._manifest)
+        self._archive = Archive(folder)
+        self._archive.manifest = self._archive.manifest or self._manifest
+        self._require_same_labels(self._archive.manifest)
+        if self._archive.thetas:
+            self._require_same_runs()
+        self._archive.mend()
 
     @property
     def saved(self) -> int:
@@ -74,8 +81,17 @@ class Replay:
         read = compiled(read_out, problem.readout, rounds.batch, effort=Effort.QUICK)
         paths, valid = read(batch.runs.reshape(*batch.runs.shape[:2], -1).T)
         if not is_saved and np.all(valid):  # a failure must not outlive the mending of its cause
-            self._archive.add(self._manifest, batch)
+            self._save(batch)
         return state, paths, valid
+
+    def _save(self, batch: Saved) -> None:
+        """A job that runs at the same time may have saved this round first."""
+        other = self._archive.add(batch)
+        if other is None:
+            return
+        is_same_round = np.array_equal(other.thetas, batch.thetas)
+        if not (is_same_round and _agree(other.runs, batch.runs, batch.runs)):
+            raise self._refusal("another simulator or budget, by a job that ran beside this one")
 
     def _simulated(self, thetas: np.ndarray, streams: np.ndarray) -> np.ndarray:
         """At exactly these points."""
@@ -87,7 +103,7 @@ class Replay:
         raise_host_error()
         return paths.T.reshape(len(thetas), *output.shape)
 
-    def _require_same_experiment(self, stored: dict[str, Any]) -> None:
+    def _require_same_labels(self, stored: dict[str, Any]) -> None:
         problem, own = self._problem, self._manifest
         if stored["key"] != own["key"]:
             raise self._refusal("another key")
@@ -101,20 +117,25 @@ class Replay:
         if (stored["shape"], stored["dtype"]) != (own["shape"], own["dtype"]):
             kind = f"{stored['dtype']} of shape {tuple(stored['shape'])}"
             raise self._refusal(f"another simulator, whose runs are {kind}")
-        thetas = np.concatenate(list(self._archive.thetas.values()))
+
+    def _require_same_runs(self) -> None:
+        problem, thetas = self._problem, np.concatenate(list(self._archive.thetas.values()))
         if np.any((thetas < problem.lower) | (thetas > problem.upper)):
             raise self._refusal("other bounds: some lie outside these")
         runs, thetas, streams = self._some_runs()
-        again = self._simulated(thetas, streams)
-        if all(map(_agree, runs, again)):
+        again, at_theta = (
+            self._simulated(thetas, streams),
+            self._archive[next(iter(self._archive.thetas))],
+        )
+        if _agree(runs, again, at_theta.runs):
             return
-        if all(map(_agree, again, self._simulated(thetas, streams))):
+        if _agree(again, self._simulated(thetas, streams), at_theta.runs):
             raise self._refusal(
                 "another simulator: a few were made again, and came out differently"
             )
         warn(
             "The simulator does not repeat itself, so it cannot be checked against the runs in "
-            f"{self._archive.folder}. Draw all its randomness from the key or generator it is "
+            f"{self._archive.folder.path}. Draw all its randomness from the key or generator it is "
             "given."
         )
 
@@ -128,21 +149,33 @@ class Replay:
         return Saved(*map(np.stack, zip(*runs, strict=True)))
 
     def _refusal(self, what: str) -> ValueError:
-        return ValueError(
-            f"checkpoint={str(self._archive.folder)!r} holds runs that were made with {what}. "
-            "Nothing in it was changed. Use a new folder, or read this one with jaxctw.load_runs."
-        )
+        return self._archive.folder.refusal(f"runs that were made with {what}")
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two runs differ only by rounding, or by what chaos makes of it."""
-    first, second = (x.astype(float).ravel() for x in (first, second))
+def _agree(first: np.ndarray, second: np.ndarray, usual: np.ndarray) -> bool:
+    """Whether two sets of runs differ only by rounding, or by what chaos makes of it.
+
+    Each reading is compared on its own scale, which the `usual` runs at one point show.
+    """
+    precision = (
+        float(jnp.finfo(first.dtype).eps) if jnp.issubdtype(first.dtype, jnp.floating) else 0
+    )
+    first, second, usual = (np.atleast_3d(x.astype(float)) for x in (first, second, usual))
     if not np.array_equal(np.isfinite(first), np.isfinite(second)):
         return False
-    first, second = first[np.isfinite(first)], second[np.isfinite(second)]
-    gaps, slack = np.abs(first - second), _ROUNDING * np.abs(first).max(initial=0)
-    is_apart = gaps > slack
-    return (
-        not is_apart.any()
-        or gaps[: is_apart.argmax()].max(initial=0) > slack / 10 > gaps[gaps > 0][0]
-    )
+    first, second = (np.where(np.isfinite(x), x, 0) for x in (first, second))
+    known = np.ma.masked_invalid(usual)
+    spread = np.ma.median(abs(np.diff(known, axis=0)), 0).filled(0)
+    size = np.maximum(abs(first), np.ma.median(abs(known), 0).filled(0))
+    slack = np.minimum(_ROUNDING * size, np.where(spread > 0, _VISIBLE * spread, np.inf))
+    slack = np.maximum(slack, _LAST_BITS * precision * size) + np.finfo(np.float32).tiny
+    gaps = (abs(first - second) / slack).max(2)  # of each run at each step
+    return all(_is_rounding(run) for run in gaps)
+
+
+def _is_rounding(gaps: np.ndarray) -> bool:
+    """Whether a run's gaps stay within their slack of 1, or pass it by growing from far less."""
+    if gaps.max() <= 1:
+        return True
+    before = gaps[: np.argmax(gaps > 1)]
+    return before.max(initial=0) > 0.1 > gaps[gaps > 0][0]

@@ -1,5 +1,6 @@
 """The entry function of a replication study."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size, Table
 from jaxctw.runtime.compiling import compiling_threads
 from jaxctw.runtime.devices import default_device
+from jaxctw.runtime.folder import GRID, STUDY, Folder
 from jaxctw.runtime.progress import progress_bar
 from jaxctw.study import sweep
 from jaxctw.study.batches import home_of, trace
@@ -79,8 +81,7 @@ def replicate(
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
     hosts, is_swept = Hosts(tuple(devices)), grids[0].fields is not None
     folder = None if checkpoint is None else Path(checkpoint)
-    if folder is not None:
-        hosts.lead(lambda: sweep.require_same_grid(folder, grids, columns))
+    claims = contextlib.ExitStack()
 
     def started(number: int) -> Study:
         try:
@@ -92,7 +93,13 @@ def replicate(
             raise TypeError(_ask_for_static(needed)) from None
         if studies:
             sweep.require_stackable(studies[0].outputs, traced.outputs)
-        own = sweep.program_folder(folder, number) if folder and is_swept else folder
+        own = None
+        if folder is not None:
+            if is_swept and not number:
+                whole = claims.enter_context(Folder(folder, GRID))
+                hosts.lead(lambda: sweep.claim_for_programs(whole, grids, columns))
+            path = sweep.program_folder(folder, number) if is_swept else folder
+            own = claims.enter_context(Folder(path, STUDY))
         study = Study(
             traced, key, grids[number], replications, devices, batch_size, own, same_study
         )
@@ -101,7 +108,8 @@ def replicate(
         return study
 
     studies: list[Study] = []
-    with progress_bar(total=tasks, disable=not (progress and hosts.leading), unit="run") as bar:
+    is_quiet = not (progress and hosts.leading)
+    with claims, progress_bar(total=tasks, disable=is_quiet, unit="run") as bar:
         for first in range(0, len(grids), _AHEAD):
             with compiling_threads() as pool:
                 for number in range(first, min(first + _AHEAD, len(grids))):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import warn
+from jaxctw.runtime.folder import GRID, STUDY, Folder, Manifest
 from jaxctw.study import checkpoint as files
 from jaxctw.study import sweep
 from jaxctw.study.structure import leaf_nodes, rebuild
@@ -19,7 +20,7 @@ _RESUME = "Run replicate again with this checkpoint"
 class Results:
     """One array for each leaf, with a row for each task, and which rows are filled."""
 
-    def __init__(self, manifest: files.Manifest, replications: int) -> None:
+    def __init__(self, manifest: Manifest, replications: int) -> None:
         self.points = manifest["points"]
         self.done = np.zeros(replications * (self.points or 1), bool)
         self.widths = np.zeros(len(self.done), np.int32)
@@ -74,13 +75,13 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Any:
         ValueError: if the folder holds no results, or a damaged part leaves a gap.
     """
     folder = Path(checkpoint)
-    grid = sweep.read_grid(folder)
+    grid = Folder(folder, GRID).manifest() or {}
     if not grid.get("programs"):
-        if any(folder.glob("program-*/part-*.npz")):
+        if any(folder.glob(GRID.parts)):
             raise ValueError(f"{folder} has lost its grid.json. {_RESUME} to write it again.")
         return sweep.on_grid(_load(folder)[0], grid.get("columns"))
     folders = [sweep.program_folder(folder, k) for k in range(len(grid["programs"]))]
-    begun = {k: _load(x) for k, x in enumerate(folders) if not k or any(x.glob("part-*.npz"))}
+    begun = {k: _load(x) for k, x in enumerate(folders) if not k or any(x.glob(STUDY.parts))}
     most = max(count for _, count in begun.values())
     whole = {k: result for k, (result, count) in begun.items() if count == most}
     places = [grid["programs"][k] for k in whole]
@@ -93,7 +94,8 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Any:
 
 def _load(folder: Path) -> tuple[Any, int]:
     """The results of one program, and how many replications they have."""
-    manifest, parts, damaged = files.read(folder)
+    manifest, by_path, damaged = files.read(Folder(folder, STUDY))
+    parts = list(by_path.values())
     if manifest is None or not (parts or damaged):
         raise ValueError(f"{folder} holds no results. Pass a folder that replicate has written to.")
     planned = max((part.replications for part in parts), default=1)

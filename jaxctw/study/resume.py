@@ -1,6 +1,5 @@
 """Decide whether a folder holds this study, and take up what it has."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxctw.base.checks import warn
 from jaxctw.base.version import __version__
 from jaxctw.runtime.fingerprint import array_digest, fingerprint
+from jaxctw.runtime.folder import STUDY, Contents, Folder, Manifest
 from jaxctw.runtime.programs import Program, Traced
 from jaxctw.study import checkpoint
-from jaxctw.study.checkpoint import Manifest, Part
+from jaxctw.study.checkpoint import Part
 from jaxctw.study.constants import differ_by_rounding, fine_sketch, sketch, within_units
 from jaxctw.study.results import Results
 
@@ -34,8 +35,7 @@ def identity_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: 
     identity, real = fingerprint(traced.whole), [leaf for leaf in grid if leaf.dtype.kind == "f"]
     doubles = [array for array in identity.floats if array.dtype == np.float64]
     return {
-        "format": checkpoint.FORMAT,
-        "version": checkpoint.VERSION,
+        **STUDY.header,
         "key": {"impl": str(jax.random.key_impl(key)), "data": jax.random.key_data(key).tolist()},
         "grid": [array_digest(leaf) for leaf in grid],
         "program": identity.digest,
@@ -55,26 +55,24 @@ def identity_of(traced: Traced, key: Any, grid: Sequence[np.ndarray], platform: 
     }
 
 
-def open_folder(folder: Path, manifest: Manifest, same_study: bool) -> checkpoint.Contents:
-    """Claim a folder that holds no results, or refuse one that is known to hold another study."""
+def open_folder(folder: Folder, manifest: Manifest, same_study: bool) -> Contents[Part]:
+    """Claim a folder that is nobody's, or refuse one that is known to hold another study."""
+    folder.claim(manifest)
     contents = checkpoint.read(folder)
-    if contents.manifest != manifest and not (contents.parts or contents.damaged):
-        checkpoint.claim(folder, manifest, replace=contents.manifest is not None)
-        contents = checkpoint.read(folder)
     stored = contents.manifest or manifest
     if stored["key"] != manifest["key"]:
-        raise _refusal(folder, "key")
+        raise refusal(folder, "key")
     if stored["points"] != manifest["points"] or not _alike(stored, manifest, "grid"):
-        raise _refusal(folder, "grid")
+        raise refusal(folder, "grid")
     upgrade = _upgrade(stored, manifest)
     if _layout(stored["structure"]) != _layout(manifest["structure"]):
-        raise _refusal(folder, f"function: its results have other fields, shapes or types{upgrade}")
+        raise refusal(folder, f"function: its results have other fields, shapes or types{upgrade}")
     if same_study:
         return contents
     if stored["structure"] != manifest["structure"]:
-        raise _refusal(folder, f"function: its results have other labels{upgrade}", overrule=True)
+        raise refusal(folder, f"function: its results have other labels{upgrade}", overrule=True)
     if not upgrade and not _alike(stored, manifest, "program"):
-        raise _refusal(folder, "function", overrule=True)
+        raise refusal(folder, "function", overrule=True)
     return contents
 
 
@@ -83,29 +81,24 @@ def needs_rerun(stored: Manifest, manifest: Manifest, program: Program) -> bool:
     return program.identity.opaque or any(stored[x] != manifest[x] for x in ("program", "grid"))
 
 
-def rerun_refusal(folder: Path, stored: Manifest, manifest: Manifest, task: int) -> ValueError:
+def rerun_refusal(folder: Folder, stored: Manifest, manifest: Manifest, task: int) -> ValueError:
     """The error for a task that did not give its stored result."""
     replication, point = divmod(task, stored["points"] or 1)
     where = f"replication {replication}" + (f" at grid point {point}" if stored["points"] else "")
     what = f"function: {where} was run again, and came out differently"
-    return _refusal(folder, what + _upgrade(stored, manifest), overrule=True)
+    return refusal(folder, what + _upgrade(stored, manifest), overrule=True)
 
 
-def mend(folder: Path, contents: checkpoint.Contents) -> None:
+def mend(folder: Folder, manifest: Manifest, damaged: list[Path]) -> None:
     """Name each damaged file and set it aside, so that it is written again."""
-    for path in contents.damaged:
-        warnings.warn(f"{path} is damaged or missing, and will be written again.", stacklevel=2)
-        checkpoint.set_aside(path)
-    if contents.damaged and contents.manifest is not None:
-        checkpoint.claim(folder, contents.manifest)
+    for path in damaged:
+        warn(f"{path} is damaged or missing, and will be written again.")
+    folder.mend(manifest, damaged)
 
 
-def _refusal(folder: Path, what: str, *, overrule: bool = False) -> ValueError:
+def refusal(folder: Folder, what: str, *, overrule: bool = False) -> ValueError:
     """The error for a folder that holds another study. `overrule` offers `same_study`."""
-    return ValueError(
-        f"checkpoint={str(folder)!r} holds a study with another {what}. Nothing in it was changed. "
-        "Use a new folder, or read this one with jaxctw.load_study." + overrule * _OVERRULE
-    )
+    return folder.refusal(f"a study with another {what}", overrule * _OVERRULE)
 
 
 def _alike(stored: Manifest, manifest: Manifest, field: str) -> bool:

@@ -5,13 +5,13 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.folder import Contents, Folder, Manifest
 from jaxctw.runtime.programs import Traced
 from jaxctw.study import checkpoint as files
 from jaxctw.study import resume
@@ -42,11 +42,12 @@ class Study:
         replications: int,
         devices: Sequence[Any],
         batch_size: int | None,
-        folder: Path | None,
+        folder: Folder | None,
         same_study: bool,
     ) -> None:
         self.outputs, self._program, self._key = traced.outputs, traced.program, key
         self._replications, self._folder = replications, folder
+        self._is_unconfirmed = traced.program.identity.opaque and not same_study
         self._tasks = replications * points_of(grid)
         with jax.default_device(home_of(devices)):
             self._shape, self._batch = batch_shape(
@@ -54,7 +55,7 @@ class Study:
             )
         self._hosts = hosts = Hosts(self._shape.devices)
         points = None if grid.places is None else points_of(grid)
-        self._manifest = {"points": points, "structure": describe(self.outputs)}
+        self._manifest: Manifest = {"points": points, "structure": describe(self.outputs)}
         if folder is not None or hosts.several:  # this reads every constant, so it is not free
             self._manifest |= resume.identity_of(traced, key, grid.leaves, devices[0].platform)
         hosts.require_same(f"{self._manifest} {self._tasks} {self._batch} {folder is None}")
@@ -81,9 +82,9 @@ class Study:
         """All the tasks that are left."""
         for start, stop in self._results.missing(self._batch):
             part = self._compute(start, stop, self._shape.width)
-            if self._folder is not None:
-                self._hosts.lead(functools.partial(_save, self._folder, self._manifest, part))
             self._results.add(part)
+            if self._folder is not None:
+                self._hosts.lead(functools.partial(self._save, self._folder, part))
             advance(stop - start)
 
     def result(self) -> Any:
@@ -103,13 +104,28 @@ class Study:
         rows = [x.reshape(len(x) * shape.row, *x.shape[2:])[: stop - start] for x in leaves]
         return files.Part(start, rows, self._replications, width)
 
-    def _take_up(self, folder: Path, manifest: files.Manifest, same_study: bool) -> files.Manifest:
+    def _save(self, folder: Folder, part: files.Part) -> None:
+        """A manifest cannot show host code. So before the first part of such a study is saved, it
+        is compared with any that another job has saved for the same tasks meanwhile.
+        """
+        with folder.locked():
+            others = files.read(folder).parts.values() if self._is_unconfirmed else ()
+            for other in (x for x in others if x.start <= part.start < x.stop):
+                shared = slice(part.start - other.start, part.stop - other.start)
+                theirs = part._replace(leaves=[leaf[shared] for leaf in other.leaves])
+                task = resume.first_difference(self._results, theirs, self._manifest["structure"])
+                if task >= 0:
+                    raise resume.rerun_refusal(folder, self._manifest, self._manifest, task)
+            files.write_part(folder, self._manifest, part)
+        self._is_unconfirmed = False
+
+    def _take_up(self, folder: Folder, manifest: Manifest, same_study: bool) -> Manifest:
         """Fill the results from the folder, and return its manifest."""
         hosts, results, batch = self._hosts, self._results, self._batch
         contents = hosts.lead(lambda: resume.open_folder(folder, manifest, same_study))
-        contents = contents or files.Contents(manifest, [], [])
+        contents = contents or Contents(manifest, {}, [])
         stored = contents.manifest or manifest
-        for part in contents.parts:
+        for part in contents.parts.values():
             results.add(part)
         doubtful = np.array(
             [not same_study and resume.needs_rerun(stored, manifest, self._program)]
@@ -134,16 +150,5 @@ class Study:
                     task = difference(span, width)
                 if task >= 0:
                     raise resume.rerun_refusal(folder, stored, manifest, task)
-        hosts.lead(lambda: resume.mend(folder, contents))
+        hosts.lead(lambda: resume.mend(folder, stored, contents.damaged))
         return stored
-
-
-def _save(folder: Path, manifest: files.Manifest, part: files.Part) -> None:
-    try:
-        files.write_part(folder, manifest, part)
-    except OSError as error:
-        raise OSError(
-            error.errno,
-            f"Could not write to checkpoint {folder} ({error.strerror or error}). The batches "
-            "saved so far are intact: free space or fix the folder, then run again to resume.",
-        ) from error

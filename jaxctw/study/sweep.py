@@ -8,68 +8,41 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.runtime.files import write_atomically
+from jaxctw.runtime.folder import GRID, Folder, Manifest
 from jaxctw.study.batches import trace
 from jaxctw.study.grid import Columns, Grid, as_points, split_grid
-
-FORMAT, VERSION = "jaxctw-grid", 1
-_FILE = "grid.json"
+from jaxctw.study.resume import refusal
 
 
-def read_grid(folder: Path) -> dict[str, Any]:
-    """What `write_grid` stored. It is empty if the file is absent or damaged."""
-    try:
-        found = json.loads((folder / _FILE).read_bytes())
-    except (FileNotFoundError, NotADirectoryError, ValueError):
-        return {}
-    if not isinstance(found, dict) or found.get("format") != FORMAT:
-        return {}
-    if found.get("version") != VERSION:
-        raise ValueError(
-            f"{folder} has a grid of format version {found.get('version')}, and this release reads "
-            f"version {VERSION}. Upgrade jaxctw."
-        )
-    return found
-
-
-def described(grids: Sequence[Grid], columns: Columns | None) -> dict[str, Any]:
-    """The contents of the file."""
+def described(grids: Sequence[Grid], columns: Columns | None) -> Manifest:
+    """The contents of `grid.json`, as they read back."""
     programs = None if grids[0].fields is None else [grid.places for grid in grids]
-    return {"format": FORMAT, "version": VERSION, "columns": columns, "programs": programs}
+    return json.loads(json.dumps(GRID.header | {"columns": columns, "programs": programs}))
 
 
-def require_same_grid(folder: Path, grids: Sequence[Grid], columns: Columns | None) -> None:
-    """Refuse results of another kind of grid or other static values. The rest is checked later."""
-    stored, own = read_grid(folder), described(grids, columns)
-    if any(folder.glob("runs-*.npz")):
-        raise ValueError(f"{folder} holds an experiment's runs. Read it with jaxctw.load_runs.")
-    is_same = not (own["programs"] and any(folder.glob("part-*.npz")))
-    if any(folder.glob("program-*/part-*.npz")):
-        names = [name for name in grids[0].fields or () if name not in grids[0].point[0]]
-        is_same = (
-            bool(own["programs"]) and stored.get("programs", own["programs"]) == own["programs"]
-        )
-        then = stored.get("columns", own["columns"])
-        is_same = is_same and all(
-            json.dumps(then.get(x)) == json.dumps(own["columns"][x]) for x in map(str, names)
-        )
-    if not is_same:
-        raise ValueError(
-            f"checkpoint={str(folder)!r} holds a study with another grid. Nothing in it was "
-            "changed. Use a new folder, or read this one with jaxctw.load_study."
-        )
+def claim_for_programs(folder: Folder, grids: Sequence[Grid], columns: Columns | None) -> None:
+    """Refuse a folder with other programs or static values. Each program checks the rest."""
+    own = described(grids, columns)
+    folder.claim(own)
+    stored = folder.manifest() or own
+    static = [str(name) for name in grids[0].fields or () if name not in grids[0].point[0]]
+    if stored["programs"] != own["programs"] or any(
+        json.dumps(stored["columns"].get(name)) != json.dumps(own["columns"][name])  # NaN is alike
+        for name in static
+    ):
+        raise refusal(folder, "grid")
 
 
-def write_grid(folder: Path, grids: Sequence[Grid], columns: Columns | None) -> None:
+def write_grid(path: Path, grids: Sequence[Grid], columns: Columns | None) -> None:
     """Store the columns, and which points each program has, unless they are there already."""
-    text = json.dumps(described(grids, columns))
-    if json.dumps(read_grid(folder)) != text and (columns or read_grid(folder)):
-        write_atomically(folder / _FILE, text.encode())
+    folder = Folder(path, GRID)
+    if columns or folder.manifest():
+        folder.mend(described(grids, columns), [])
 
 
-def program_folder(folder: Path, number: int) -> Path:
+def program_folder(path: Path, number: int) -> Path:
     """Where the study of one program is kept."""
-    return folder / f"program-{number:03d}"
+    return path / f"program-{number:03d}"
 
 
 def joined(results: Sequence[Any], places: Sequence[Sequence[int]]) -> Any:

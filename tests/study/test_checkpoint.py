@@ -1,11 +1,13 @@
 import collections
 import concurrent.futures
+import contextlib
 import dataclasses
 import errno
 import functools
 import json
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import jax
@@ -16,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
 from jaxctw import load_study
+from jaxctw.study.running import Study
 
 KEY = jax.random.key(0)
 Pair = collections.namedtuple("Pair", "left right")
@@ -43,7 +46,9 @@ def study(tmp_path):
 
 
 def snapshot(folder):
-    return {path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.iterdir()}
+    return {
+        path.name: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.glob("[!.]*")
+    }
 
 
 def test_resume_and_extend_with_other_batches_and_devices(study, tmp_path):
@@ -169,7 +174,7 @@ def test_a_full_disk_loses_nothing(study, tmp_path, monkeypatch):
         patch.setattr(os, "fsync", full_after_two_parts)
         with pytest.raises(OSError, match=r"No space left.*resume"):
             study(draw, replications=20)
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len([x for x in tmp_path.iterdir() if x.suffix != ".lock"]) == 3
     with pytest.warns(UserWarning, match="first 8 of 20"):
         assert_array_equal(load_study(tmp_path), expected(8))
     assert_array_equal(study(draw, replications=20), expected(20))
@@ -182,6 +187,60 @@ def test_two_writers_lose_nothing(study, tmp_path):
         ):
             assert_array_equal(results, expected(60))
     assert_array_equal(load_study(tmp_path), expected(60))
+
+
+@contextlib.contextmanager
+def in_its_first_batch(call, monkeypatch):
+    """Hold `call` up before it saves anything. Leaving lets it go on, and gives its future."""
+    started, released, compute = threading.Event(), threading.Event(), Study._compute
+
+    def held_up(*arguments):
+        if not started.is_set():
+            started.set()
+            assert released.wait(60)
+        return compute(*arguments)
+
+    monkeypatch.setattr(Study, "_compute", held_up)
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        future = pool.submit(call)
+        try:
+            assert started.wait(60)
+            yield future
+        finally:
+            released.set()
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"fn": draw, "key": jax.random.key(1)},
+        {"fn": lambda key: draw(key) + 1},
+        {"fn": lambda key, x: draw(key), "over": [{"n": 1}], "static": "n"},
+    ],
+)
+def test_a_second_study_is_refused_before_the_first_has_saved(study, tmp_path, monkeypatch, second):
+    with (
+        in_its_first_batch(lambda: study(draw, replications=8), monkeypatch) as first,
+        pytest.raises(ValueError, match="another"),
+    ):
+        study(replications=8, **second)
+    assert_array_equal(first.result(), expected(8))
+    assert_array_equal(load_study(tmp_path), expected(8))
+
+
+@pytest.mark.parametrize("gain", [1, 2])
+def test_two_jobs_with_host_code_share_a_folder_only_if_they_agree(study, monkeypatch, gain):
+    def run(gain, **options):
+        host = jaxctw.host_simulator(lambda rng, _, n: gain * rng.random(n), dtype=float)
+        return study(lambda key: host(key, 0.0, 3), replications=8, **options)
+
+    with in_its_first_batch(lambda: run(1), monkeypatch) as first:
+        second = run(gain, batch_size=6)
+    if gain == 1:
+        assert_array_equal(first.result(), second)
+    else:
+        assert "came out differently" in str(first.exception())
+    assert_array_equal(run(gain), second)
 
 
 def test_a_newer_format_asks_for_an_upgrade(study, tmp_path):
