@@ -1,6 +1,5 @@
 """From labels to symbols."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
@@ -23,11 +22,12 @@ def encode(
         labels: one sequence (a string, list, NumPy array, or pandas series or categorical), a
             2-D array of them, or a list of them, which then share one alphabet. A string is read
             a character at a time, without its line ends. A list of strings is one sequence of
-            words: for several texts, pass `[list(text) for text in texts]`. FASTA text gives
-            a list with one path per record, and none of its headers.
+            words: for several texts, pass `[list(text) for text in texts]`. Bytes are UTF-8.
+            FASTA, as text or as lines, gives a list with one path per record, in upper case. In
+            nucleotides, `N`, `-` and the other codes for an unknown base break a path in two.
         alphabet: the labels in the order of their symbols. By default, a categorical's own
             categories, or else the labels that occur, sorted. Giving it also confirms that
-            blanks, letters in both cases, or a leading ">" are meant.
+            blanks, letters in both cases, unknown bases or a leading ">" are meant.
 
     Returns:
         The symbols, as an array or a list of arrays, and the alphabet: `alphabet[symbol]` is
@@ -42,7 +42,7 @@ def encode(
     if is_traced(labels):
         raise TypeError("encode runs on the host. Call it outside jit, or use jaxctw.quantize.")
     declared = None if alphabet is None else _as_alphabet(alphabet)
-    sequences, several = _sequences(labels, may_be_fasta=">" not in (declared or ()))
+    sequences, several = _sequences(labels, declared or ())
     names = [f"labels[{i}]" for i in range(len(sequences))] if several else ["labels"]
     if declared is None and (categories := _shared_categories(sequences)) is not None:
         declared = _as_alphabet(categories)
@@ -62,10 +62,11 @@ def encode(
     return (symbols if several else symbols[0]), declared
 
 
-def _sequences(labels: Any, may_be_fasta: bool) -> tuple[list[Any], bool]:
+def _sequences(labels: Any, declared: tuple[Any, ...]) -> tuple[list[Any], bool]:
     """The sequences in `labels`, and whether they are a list of them."""
     if isinstance(labels, bytes | bytearray):
         labels = fasta.decoded(bytes(labels))
+    may_be_fasta = ">" not in declared
     lines = [labels] if isinstance(labels, str) else labels
     is_text = isinstance(lines, list | tuple) and all(isinstance(x, str) for x in lines)
     if is_text and not "".join(lines).strip("\ufeff\r\n\x1a"):
@@ -78,27 +79,22 @@ def _sequences(labels: Any, may_be_fasta: bool) -> tuple[list[Any], bool]:
                 raise ValueError(f"labels[{i}] is FASTA. Pass the texts joined into one string.")
         return list(labels), True
     found = _fasta_records(labels, "labels") if may_be_fasta else None
-    return ([labels], False) if found is None else (found, True)
+    return ([labels], False) if found is None else (fasta.paths(found, declared), True)
 
 
 def _fasta_records(sequence: Any, name: str) -> list[str] | None:
     """The records in a text, given whole, as its lines, or as its characters."""
     if isinstance(sequence, str):
         return fasta.records(sequence, name)
-    if not isinstance(sequence, list | tuple) or not sequence or not isinstance(sequence[0], str):
+    if not (isinstance(sequence, list | tuple) or getattr(sequence, "ndim", 0) == 1):
         return None
-    if not all(isinstance(item, str) for item in sequence):
+    first = next(iter(sequence), None)
+    if not (isinstance(first, str | bytes) and all(isinstance(x, type(first)) for x in sequence)):
         return None
-    if all(len(item) == 1 for item in sequence):
-        return fasta.records("".join(sequence), name)
-    # Words such as ">50" and "<=50" are labels: the lines of a sequence hold only letters.
-    lines = [item.strip("\ufeff \t\r\n") for item in sequence]
-    body = [line for line in "\n".join(lines).splitlines() if line and line[0] not in ">;"]
-    headers = [line for line in lines if line.startswith(">")]
-    is_text = lines[0].startswith(">") and len(set(headers)) == len(headers) and body
-    if is_text and all(re.fullmatch(r"[A-Za-z*.-]+", line) for line in body):
-        return fasta.records("\n".join(lines), name)
-    return None
+    sequence = [fasta.decoded(item) if isinstance(item, bytes) else item for item in sequence]
+    is_characters = all(len(item) == 1 for item in sequence)
+    text = "".join(sequence) if is_characters else fasta.from_lines(sequence)
+    return None if text is None else fasta.records(text, name)
 
 
 def _is_sequence(item: Any) -> bool:

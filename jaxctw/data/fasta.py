@@ -1,9 +1,8 @@
-"""Text as it comes from a file: decoded, and split into records if it is FASTA."""
+"""Text as it comes from a file: decoded, and split into paths if it is FASTA."""
 
-import codecs
 import re
+from collections.abc import Collection, Sequence
 
-_LINE_END = re.compile(r"\r\n|\r|\n")
 _FOREIGN = {
     "FASTQ": re.compile(r"@[^\r\n]*[\r\n]+[^\r\n]+[\r\n]+\+"),
     "GenBank": re.compile(r"LOCUS +\S+ +\d+ (bp|aa)"),
@@ -11,27 +10,31 @@ _FOREIGN = {
     "Stockholm": re.compile(r"# STOCKHOLM \d"),
     "Clustal": re.compile(r"CLUSTAL[ W]"),
 }
-_ENCODINGS = {  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
+_SEQUENCE_LINE = re.compile(r"[A-Za-z*.?\- \t]*")
+_BASES, _UNKNOWN_BASES = "ACGTU", "NRYKMSWBDHVX-.?"  # IUPAC's codes, masking, and gaps
+_NUCLEOTIDE_SHARE = 0.8  # of the letters besides N and X; in a protein it is about a quarter
 
 
 def decoded(data: bytes) -> str:
-    """UTF-8, or what a byte-order mark declares."""
-    encoding = next((name for marks, name in _ENCODINGS.items() if data.startswith(marks)), "utf-8")
+    """UTF-8, with or without a byte-order mark."""
     try:
-        text = data.decode(encoding)
+        return data.decode("utf-8-sig")
     except UnicodeDecodeError as error:
-        problem = f"byte {error.start} is {data[error.start]:#x}"
-    else:
-        if "\0" not in text or "\n" not in text:
-            return text
-        problem = "it holds zero bytes, as UTF-16 does"
-    raise ValueError(
-        f"labels is not {encoding} text: {problem}. Unpack it if it is compressed, and decode it "
-        "yourself, as with .decode('cp1252')."
-    )
+        raise ValueError(
+            f"labels is not UTF-8 text: byte {error.start} is {data[error.start]:#x}. Unpack it if "
+            "it is compressed, and decode it yourself, as with .decode('utf-16')."
+        ) from None
+
+
+def from_lines(lines: Sequence[str]) -> str | None:
+    """The text of these lines, if they are FASTA. Words such as ">50" and "<=50" are not."""
+    lines = _content("\n".join(lines))
+    body = [line for line in lines if not line.startswith(">")]
+    if not (body and lines[0].startswith(">") and all(map(_SEQUENCE_LINE.fullmatch, body))):
+        return None
+    headers = [line for line in lines if line.startswith(">")]
+    has_bases = _are_nucleotides("".join(body).upper())
+    return "\n".join(lines) if has_bases or len(set(headers)) == len(headers) else None
 
 
 def records(text: str, name: str) -> list[str] | None:
@@ -43,11 +46,9 @@ def records(text: str, name: str) -> list[str] | None:
                 f"{name} is in {kind} format, whose annotations are not symbols. Convert it to "
                 "FASTA, or pass the sequences alone."
             )
-    if ">" not in start:
-        return None
-    lines = [line.strip("\ufeff \t\x1a") for line in _LINE_END.split(start)]
-    lines = [line for line in lines if line and not line.startswith(";")]
-    if not any(map(_is_header, lines)) or (len(lines) == 1 and not re.search(r"\w.*[\r\n]", start)):
+    lines = _content(start) if ">" in start else []
+    has_line_end = "\n" in start or "\r" in start
+    if not (has_line_end and any(map(_is_header, lines))) or lines == [">"]:
         return None
     if not lines[0].startswith(">"):
         raise ValueError(
@@ -70,6 +71,33 @@ def records(text: str, name: str) -> list[str] | None:
     return ["".join(record) for record in found]
 
 
+def paths(sequences: list[str], declared: Collection[object]) -> list[str]:
+    """The known stretches of FASTA records. What is in the `declared` alphabet stays as it is.
+
+    Lower case only marks repeats, so it is raised. In nucleotides, an unknown base or a gap ends
+    one path, and the next known base starts another.
+    """
+    if not any(isinstance(label, str) and label.islower() for label in declared):
+        sequences = [sequence.upper() for sequence in sequences]
+    if not _are_nucleotides("".join(sequences).upper()):
+        return sequences
+    unknown = {*_UNKNOWN_BASES, *_UNKNOWN_BASES.lower()} - set(declared)
+    breaks = {ord(letter): " " for letter in unknown}
+    return [path for sequence in sequences for path in sequence.translate(breaks).split()]
+
+
+def _are_nucleotides(letters: str) -> bool:
+    bases = sum(map(letters.count, _BASES))
+    known = len(letters) - sum(map(letters.count, "NX-.? "))
+    return set(letters) <= {*_BASES, *_UNKNOWN_BASES, " "} and bases > _NUCLEOTIDE_SHARE * known
+
+
+def _content(text: str) -> list[str]:
+    """The lines that are neither blank nor comments."""
+    lines = (line.strip("\ufeff \t\x1a") for line in text.splitlines())
+    return [line for line in lines if line and not line.startswith(";")]
+
+
 def _is_header(line: str) -> bool:
     """Whether a line starts a record. Arrows such as '><>' are labels."""
-    return re.match(r">(.*\w|$)", line) is not None
+    return line == ">" or (line.startswith(">") and re.search(r"\w", line) is not None)

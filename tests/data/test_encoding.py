@@ -108,7 +108,12 @@ FASTA = ">X1 Escherichia coli\nACGT\nGGCA\n>X2\nTTA\n"
     [
         FASTA,
         FASTA.replace("\n", "\r\n").encode("utf-8-sig"),
-        FASTA.replace("\n", "\r").encode("utf-16"),
+        FASTA.replace("\n", "\r"),
+        FASTA.replace("GGCA", "ggca"),
+        FASTA.replace("ACGT\n", "NNACGT\n").replace("TTA", "TTA--"),
+        FASTA.encode().splitlines(keepends=True),
+        np.array(FASTA.splitlines()),
+        [";old", ">X", "ACGT GGCA", ">X", "TTA"],
         "\n; a comment\n" + FASTA.replace("\n", " \n\n").replace("GGCA", "GG CA"),
         FASTA.splitlines(keepends=True),
         FASTA.splitlines(),
@@ -129,13 +134,29 @@ def test_fasta_gives_a_path_a_record(text):
         (FASTA.strip() + FASTA, "line of its own"),
         (">X1\n", "no sequence"),
         (gzip.compress(FASTA.encode(), mtime=0), "compressed"),
-        ([FASTA, FASTA.lower()], "case"),
+        (FASTA.encode("utf-16"), "decode it yourself"),
         ([list(FASTA), list(FASTA)], "joined"),
     ],
 )
 def test_text_that_is_not_plain_fasta(text, message):
     with pytest.raises(ValueError, match=message):
         encode(text)
+
+
+def test_an_unknown_base_breaks_a_path_and_an_amino_acid_does_not():
+    def spelled(text, alphabet=None):
+        paths, letters = encode(text, alphabet)
+        return ["".join(letters[symbol] for symbol in path) for path in paths]
+
+    assert spelled(">a\nACGTNNnn\nNGAT-CARTTAGC\n") == ["ACGT", "GAT", "CA", "TTAGC"]
+    assert spelled(">a\nACNGT-A\n", "ACGTN") == ["ACNGT", "A"]
+    assert spelled(">a\nACgt\n", "ACGTacgt") == ["ACgt"]
+    assert spelled(">a\nMKNNLVAGT\n") == ["MKNNLVAGT"]
+
+
+def test_one_long_line_after_an_arrow_is_plain_text():
+    """Work that grew as the square of this length would take hours."""
+    assert len(encode(">" + "ACGT" * 250_000)[0]) == 10**6 + 1
 
 
 def test_arrows_and_ranges_are_labels():
@@ -168,7 +189,7 @@ def test_a_mask_is_not_dropped():
         encode(channels)
 
 
-@pytest.mark.parametrize("text", ["", b"", "\n\r\n", "".encode("utf-16"), [], ["\n"]])
+@pytest.mark.parametrize("text", ["", b"", "\n\r\n", "".encode("utf-8-sig"), [], ["\n"]])
 def test_an_empty_file_is_refused(text):
     with pytest.raises(ValueError, match="empty"):
         encode(text)
