@@ -118,7 +118,7 @@ def ellipses(
             *(centre[:, None] + np.linalg.cholesky(covariance) @ circle), label=f"n = {size:,.0f}"
         )
     ax.plot(*centre, "k+")
-    ax.set(xlabel=checked.names[pair[0]], ylabel=checked.names[pair[1]])
+    ax.set(xlabel=_literal(checked.names[pair[0]]), ylabel=_literal(checked.names[pair[1]]))
     ax.set_title(f"{100 * level:g}% Cramér–Rao regions")
     ax.legend()
     return ax
@@ -273,6 +273,7 @@ def designs(
     items, x = unstacked(results, "results"), np.asarray(labels)
     if x.shape != (len(items),):
         raise ValueError(f"labels has shape {x.shape}. Pass {len(items)} numbers or names.")
+    x = x if x.dtype.kind in "biuf" else np.array([_literal(str(name)) for name in x])
     parts = comparable(items, "results")
     aim = Aim(kind, of_interest(next((y.names for y in parts if y.row_names), parts[0].names), of))
     values = [aim(part.matrix[None]) for part in parts]
@@ -336,6 +337,11 @@ def _spelled(labels: list[str]) -> str:
     return " ".join(" ".join(run) if len(run) < 5 else f"{run[0]}×{len(run)}" for run in runs)
 
 
+def _literal(text: str) -> str:
+    """A user's text, which matplotlib would otherwise read as mathematics between dollar signs."""
+    return text.replace("$", r"\$")
+
+
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
@@ -351,7 +357,7 @@ def _position(estimate: Estimate, entry: Entry) -> tuple[int, int]:
 
 def _label(estimate: Estimate, entry: Entry) -> str:
     names = dict.fromkeys(estimate.names[k] for k in _position(estimate, entry))
-    return f"{quantity(estimate)}: {', '.join(names)}"
+    return f"{quantity(estimate)}: {_literal(', '.join(names))}"
 
 
 def _exact(truth: Any, estimate: Estimate, entry: Entry) -> float:
@@ -386,7 +392,8 @@ def _settings(results: Any, *varied: str) -> list[str]:
     others = {k: x for k, x in columns if k not in (*varied, "point") and len(set(map(str, x))) > 1}
     return [
         ", ".join(
-            f"{k} {x[i]:,}" if isinstance(x[i], int) else f"{k} {x[i]}" for k, x in others.items()
+            _literal(f"{k} {x[i]:,}" if isinstance(x[i], int) else f"{k} {x[i]}")
+            for k, x in others.items()
         )
         for i in range(len(_points(results)))
     ]

@@ -3,6 +3,7 @@ import dataclasses
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -95,3 +96,20 @@ def test_an_estimate_with_no_depth_is_a_band(ax, study):
     assert_allclose(ends, np.ravel(learned.interval()), rtol=1e-6)
     with pytest.raises(ValueError, match="against_step"):
         plot.against_depth([learned], ax=ax)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda study, ax: plot.distribution(study, ax=ax),
+        lambda study, ax: plot.against_depth([study], ax=ax),
+        lambda study, ax: plot.designs(study.names, [study[0]], ax=ax),
+        lambda study, ax: plot.ellipses(
+            pd.DataFrame(np.eye(2), *2 * [[*study.names, "b"]]), 9, ax=ax
+        ),
+    ],
+)
+def test_dollar_signs_in_a_name_are_text(ax, study, draw):
+    draw(dataclasses.replace(study, names=("cost_$ per_$",)), ax).figure.canvas.draw()
+    labels = [ax.get_xlabel(), ax.get_ylabel(), *(x.get_text() for x in ax.get_xticklabels())]
+    assert any(r"cost_\$ per_\$" in label for label in labels)

@@ -11,7 +11,7 @@ import scipy.special
 from jaxctw.base.checks import check_choice, check_fraction, positive_number, real_array
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Interest, Numbers
-from jaxctw.decisions.combining import comparable, unstacked, weighted_sum
+from jaxctw.decisions.combining import comparable, for_each, unstacked, weighted_sum
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
@@ -131,7 +131,11 @@ def allocate(
     aim, count = Aim(kind, of_interest(names, of)), len(parts[0])
     matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
     matrices = (matrices + matrices.mT) / 2
-    prices = np.ones(count) if costs is None else real_array(costs, "costs")
+    prices = (
+        np.ones(count)
+        if costs is None
+        else real_array(for_each(candidates, costs, "costs"), "costs")
+    )
     if prices.shape != (count,) or not np.all(prices > 0):
         raise ValueError(f"costs={costs!r} must be {count} positive numbers.")
     for row in parts:
@@ -201,7 +205,8 @@ def _at_each_value(candidates: Any, alternatives: Any) -> list[list[Information]
     parts = [comparable(unstacked(candidates, "candidates"), "candidates")]
     names = next((part.names for part in parts[0] if part.row_names), None)
     for k, items in enumerate(() if alternatives is None else alternatives):
-        row = comparable(unstacked(items, f"alternatives[{k}]"), f"alternatives[{k}]")
+        name = f"alternatives[{k}]"
+        row = comparable(unstacked(for_each(candidates, items, name), name), name)
         if (len(row), row[0].matrix.shape) != (len(parts[0]), parts[0][0].matrix.shape):
             raise ValueError(
                 f"alternatives[{k}] must hold the same {len(parts[0])} candidates, over the same "

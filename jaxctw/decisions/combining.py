@@ -1,19 +1,26 @@
 """The information of several independent experiments, which adds."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxctw.base.checks import real_array
-from jaxctw.base.errors import standard_error, summed
+from jaxctw.base.errors import summed
+from jaxctw.base.labels import in_order_of, labels_and_values
 from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
 from jaxctw.base.types import Numbers
-from jaxctw.decisions.information import Information, InformationLike, as_information
+from jaxctw.decisions.information import (
+    Information,
+    InformationLike,
+    as_information,
+    priors_in,
+    require_prior_once,
+)
 from jaxctw.estimate.assembly import matrix_flags
 from jaxctw.estimate.result import Estimate
 
@@ -33,8 +40,9 @@ def combine(
         experiments: estimates or matrices over the same parameters, or a stack of estimates from
             `replicate`. Estimates must be all per run or all per time step. Their errors are taken
             to be independent, so make them with different keys. Data frames are matched by their
-            labels, and the result is in the order of the first estimate or frame.
-        counts: how often each is made. By default, once.
+            labels, and the result is in the order of the first estimate or frame. A dict or a
+            pandas series gives each experiment a label.
+        counts: how often each is made. By default, once. A dict or a series is matched by label.
 
     Example:
         >>> import jaxctw
@@ -42,7 +50,8 @@ def combine(
         [[40.0, 10.0], [10.0, 10.0]]
     """
     parts = comparable(unstacked(experiments, "experiments"), "experiments")
-    weights = _checked_counts(counts, len(parts))
+    weights = _checked_counts(for_each(experiments, counts, "counts"), len(parts))
+    require_prior_once(parts, weights, "combine")
     like = next((part for part in parts if not isinstance(part.given, jax.Array)), parts[0])
     like = next((part for part in parts if part.estimate), like)
     return like.returned(weighted_sum(parts, weights))
@@ -62,11 +71,17 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
     scale = unit_diagonal_scale(matrix)
     unit = xp.outer(scale, scale)
     scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
+    # No label may depend on the order. A sum is judged as counted if any part of it was.
+    depth = max((e.depth for _, e in found if e.depth is not None), default=None)
     return dataclasses.replace(
         first,
         matrix=matrix,
-        stderr=standard_error(errors.deviations),
-        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, first.depth is None),
+        steps=xp.stack([e.steps for _, e in found]).min(0),
+        depth=depth,
+        method=" and ".join(sorted({e.method for _, e in found})),
+        _priors=priors_in(parts, weights),
+        stderr=errors.stderr,
+        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, depth is None),
         _errors=errors,
         names=next((part.names for part in parts if part.row_names), first.names),
         symbols=sum(estimate.symbols for _, estimate in found),
@@ -74,10 +89,37 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
     )
 
 
+def with_known(information: Information, known: Any, n: Any) -> Information:
+    """The information of `n` runs and of what is already `known`, for each of those runs."""
+    if known is None:
+        require_prior_once([information], [n], "This n")
+        return information
+    parts = information_and_known(information, known)
+    total = weighted_sum(parts, namespace(n).asarray([1, 1 / n]))
+    found = as_information(total)
+    least = max(part.singular_below for part in parts)
+    names = next((part.names for part in parts if part.row_names), information.names)
+    return dataclasses.replace(found, names=names, singular_below=least, given=information.given)
+
+
+def information_and_known(information: Information, known: Any) -> list[Information]:
+    """Both, with their rows in one order. What is known may have been measured at another θ."""
+    require_prior_once([information], [0], "known=")
+    held = as_information(known, "known")
+    if len(held.matrix) != len(information.matrix):
+        raise ValueError(
+            f"known is over {len(held.matrix)} parameters, and the information over "
+            f"{len(information.matrix)}. Give it a row of zeros for each that it says nothing of."
+        )
+    held = held.in_order(information.row_names, "information and known")
+    return [information, dataclasses.replace(held, estimate=None)]
+
+
 def unstacked(items: Any, name: str) -> list[Any]:
     """One item for each experiment. The replications of a study over a grid are averaged."""
     if not isinstance(items, Estimate):
-        if isinstance(items, dict) or not hasattr(items, "__len__") or not len(items):
+        items = labels_and_values(items)[1]
+        if not hasattr(items, "__len__") or not len(items):
             raise TypeError(f"{name} must be a list of estimates or matrices, with at least one.")
         return list(items)
     if items.status.ndim not in (1, 2):
@@ -90,6 +132,16 @@ def unstacked(items: Any, name: str) -> list[Any]:
         row if not row.status.ndim else mean_of(row)
         for row in (items if is_traced(items) or items._groups else jax.device_get(items))
     ]
+
+
+def for_each(experiments: Any, values: Any, name: str) -> Any:
+    """One value for each experiment, in their order. Those of a list have the labels 0, 1, 2..."""
+    labels, given = labels_and_values(experiments)[0], labels_and_values(values)[0]
+    if labels is None and given is not None and set(given) == set(range(len(given))):
+        labels = sorted(given)
+    if labels is None and isinstance(values, Mapping):
+        raise TypeError(f"{name} has labels, and the experiments have none. Pass a dict of them.")
+    return in_order_of(labels, values, name)
 
 
 def mean_of(replications: Estimate) -> Estimate:

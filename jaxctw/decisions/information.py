@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import real_array
-from jaxctw.base.errors import standard_error
+from jaxctw.base.labels import covers, matched
 from jaxctw.base.matrices import congruence, unit_diagonal_scale
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless
@@ -21,7 +21,6 @@ from jaxctw.base.types import Numbers
 from jaxctw.estimate.directions import above_noise, why_singular
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
-from jaxctw.simulate.parameters import covers
 
 F = TypeVar("F", bound=Callable[..., Any])
 InformationLike: TypeAlias = Estimate | Numbers
@@ -93,7 +92,7 @@ class Information:
                 f"The {label} are over different parameters: {list(names)} and {list(self.names)}. "
                 "Give every simulator the same theta, even if it does not use all of it."
             )
-        order, estimate = np.array([self.names.index(name) for name in names]), self.estimate
+        order, estimate = np.array(matched(self.names, names, label)), self.estimate
         basis = np.eye(len(order))[:, order]
         matrix = congruence(self.matrix, basis)
         if estimate is not None:
@@ -149,11 +148,30 @@ def as_information(information: Any, name: str = "information") -> Information:
     return Information(array, names, estimate, threshold, given)
 
 
+def priors_in(parts: Sequence[Information], weights: Any) -> float | None:
+    """How often a weighted sum holds a prior. None if it holds none, or if that is not known."""
+    shares = [(part.estimate and part.estimate._priors) or 0 for part in parts]
+    return None if is_traced(weights) else float(np.dot(shares, weights)) or None
+
+
+def require_prior_once(parts: Sequence[Information], weights: Any, use: str) -> None:
+    """Refuse a `use` of estimates from `add_prior` unless these `weights` count the prior once."""
+    has_prior = any(part.estimate and part.estimate._priors for part in parts)
+    if has_prior and not is_traced(weights) and not np.isclose(priors_in(parts, weights) or 0, 1):
+        raise ValueError(
+            "This estimate holds a prior from add_prior, which counts once only at the n that was "
+            f"given there. {use} would miscount it. Add the prior last, with the n that you will "
+            "use. Or give standard_errors and sample_size the estimate without it, and the inverse "
+            "of the prior's covariance as known=."
+        )
+
+
 def transformed(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
     """The estimate of `matrix`, whose error is `basisᵀ (the source's error) basis`."""
     errors = source._errors.map(lambda rows: congruence(rows, basis))
-    stderr = standard_error(errors.deviations)
-    return dataclasses.replace(source, matrix=matrix, stderr=stderr, _errors=errors, **labels)
+    return dataclasses.replace(
+        source, matrix=matrix, stderr=errors.stderr, _errors=errors, **labels
+    )
 
 
 def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
@@ -161,7 +179,10 @@ def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
     found: list[int] = []
     for item in [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
         if isinstance(item, str):
-            matches = [k for k, name in enumerate(names) if covers(item, name)]
+            is_exact = item in names
+            matches = [
+                k for k, x in enumerate(names) if (x == item if is_exact else covers(item, x))
+            ]
         else:
             matches = [k for k in range(len(names)) if item in (k, k - len(names))]
         if not matches or isinstance(item, bool | np.bool_):

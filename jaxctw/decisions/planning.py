@@ -7,15 +7,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import check_choice, check_positive, positive_number
+from jaxctw.base.matrices import congruence
 from jaxctw.base.order import written_order
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
 from jaxctw.base.types import Interest, Numbers, Parameters, PerParameter
+from jaxctw.decisions.combining import information_and_known, with_known
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
+    Unusable,
     as_information,
     of_interest,
     over_stacks,
+    require_prior_once,
 )
 from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.result import Estimate
@@ -29,6 +33,7 @@ from jaxctw.simulate.parameters import (
 )
 
 _ROUNDING = 4e-6  # relative: a size this near a whole number is that number
+_LEAST_RUNS, _MOST_RUNS, _HALVINGS = 1e-9, 1e18, 32  # of the ratio of those, which leaves 2e-8
 
 
 @over_stacks
@@ -47,8 +52,9 @@ def cramer_rao(information: InformationLike, n: Numbers) -> Float[Array, "d d"]:
         >>> jaxctw.cramer_rao([[0.25]], n=16).tolist()
         [[0.25]]
     """
-    checked = as_information(information)
-    return checked.returned(checked.inverse() / positive_number(n, "n"))
+    checked, size = as_information(information), positive_number(n, "n")
+    require_prior_once([checked], [size], "This n")
+    return checked.returned(checked.inverse() / size)
 
 
 @over_stacks
@@ -57,6 +63,8 @@ def sample_size(
     tolerance: PerParameter,
     quantity: Callable[[Any], Any] | None = None,
     theta: Parameters | None = None,
+    *,
+    known: InformationLike | None = None,
 ) -> int | Array:
     """The smallest `n` whose Cramér-Rao bound gives `sd(quantity(theta_hat)) <= tolerance`.
 
@@ -70,6 +78,8 @@ def sample_size(
         quantity: a differentiable JAX function of `theta`. If it has several entries, all must
             meet their tolerance. By default, `theta` itself.
         theta: where to differentiate `quantity`, in the form that `quantity` expects.
+        known: the whole information `K` that is already held, such as the inverse of a prior's
+            covariance. The bound is then `(n I + K)⁻¹`, and `n` is 0 if `K` alone is enough.
 
     Returns:
         An `int`; or, under a JAX transformation, a whole float that can be NaN.
@@ -79,8 +89,12 @@ def sample_size(
         >>> jaxctw.sample_size([[0.25]], 0.05, quantity=jax.nn.sigmoid, theta=0.0)
         100
     """
-    needed, _ = _needed(as_information(information), tolerance, quantity, theta)
-    return _whole(needed.max())
+    checked = as_information(information)
+    if known is None:
+        return _whole(_needed(checked, tolerance, quantity, theta)[0].max())
+    checked, gradients = _gradients(checked, tolerance, quantity, theta)
+    needed = _needed_beside(checked, known, gradients)
+    return _whole(needed) * (needed > 0 if is_traced(needed) else bool(needed))
 
 
 def sample_size_interval(
@@ -155,6 +169,46 @@ def _needed(
     information: Information, tolerance: Any, quantity: Any, theta: Any
 ) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
     """The real-valued size for each entry of the quantity, and `I⁻¹ ∇g / tolerance`."""
+    require_prior_once([information], [0], "sample_size")
+    information, gradients = _gradients(information, tolerance, quantity, theta)
+    influence = product("ik,kl->il", gradients, information.inverse())
+    return (influence * gradients).sum(1), influence
+
+
+def _needed_beside(information: Information, known: Any, gradients: Any) -> Any:
+    """The least real `n` at which `gᵀ (n I + K)⁻¹ g ≤ 1` for every row `g` of the gradients.
+
+    In a basis that makes both matrices diagonal, that variance is `Σ c² / (n a + b)`. It falls as
+    `n` grows, so bisection finds `n`.
+    """
+    per_run, held = (part.matrix for part in information_and_known(information, known))
+    xp = namespace(per_run, held, gradients)
+    ratios = xp.diag(held) / xp.where(xp.diag(per_run) > 0, xp.diag(per_run), xp.inf)
+    runs = xp.maximum(ratios.max(), 1)  # so many weigh about as much as what is held
+    root = xp.linalg.cholesky(with_known(information, known, runs).inverse() / runs)
+    b, vectors = xp.linalg.eigh(congruence(held, root))
+    b, squares = b.clip(0, 1), product("ik,kl,lm->im", gradients, root, vectors) ** 2
+    a = xp.where(1 - b > information.singular_below, 1 - b, 0) / runs
+
+    def is_enough(n: Any) -> Any:
+        return ((squares / (n * a + b)[None]).sum(1) <= 1).all()
+
+    low, high = _LEAST_RUNS, _MOST_RUNS
+    if xp is np and not is_enough(high):
+        raise Unusable(
+            "No number of runs meets the tolerance: they say nothing of some direction, and what "
+            "is known of it is too little. Change the design, or raise the tolerance."
+        )
+    for _ in range(_HALVINGS):
+        middle = xp.sqrt(low * high)
+        low, high = xp.where(is_enough(middle), xp.array([low, middle]), xp.array([middle, high]))
+    return xp.where(is_enough(_LEAST_RUNS), 0, xp.where(is_enough(_MOST_RUNS), high, xp.nan))
+
+
+def _gradients(
+    information: Information, tolerance: Any, quantity: Any, theta: Any
+) -> tuple[Information, Float[Array, "k d"]]:
+    """The information in the order of `theta`, and each entry's gradient over its tolerance."""
     d = len(information.matrix)
     if quantity is not None and theta is None:
         raise TypeError("quantity needs theta=, the point at which to differentiate it.")
@@ -181,8 +235,7 @@ def _needed(
     gradients = gradients / (
         nan_unless(tolerances > 0, tolerances) if is_traced(tolerances) else tolerances
     )
-    influence = product("ik,kl->il", gradients, information.inverse())
-    return (influence * gradients).sum(1), influence
+    return information, gradients
 
 
 def _in_order(tolerance: Any, information: Information, quantity: Any, theta: Any) -> Any:

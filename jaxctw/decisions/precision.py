@@ -11,6 +11,7 @@ from jaxctw.base.order import written_order
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Parameters
+from jaxctw.decisions.combining import with_known
 from jaxctw.decisions.information import Information, InformationLike, as_information
 from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.directions import Axes, principal_axes
@@ -151,7 +152,11 @@ class Identifiability:
 
 
 def standard_errors(
-    information: InformationLike, n: float = 1, *, theta: Parameters | None = None
+    information: InformationLike,
+    n: float = 1,
+    *,
+    theta: Parameters | None = None,
+    known: InformationLike | None = None,
 ) -> StandardErrors:
     """How precisely `n` runs, or `n` time steps, can determine each parameter.
 
@@ -162,6 +167,8 @@ def standard_errors(
         information: an estimate or a matrix.
         n: how many runs, or time steps, are observed.
         theta: the parameters' values, for the relative errors of a plain matrix or of stored runs.
+        known: the whole information that is already held, such as the inverse of a prior's
+            covariance. It counts once, whatever `n` is.
 
     Example:
         >>> import jaxctw
@@ -173,6 +180,7 @@ def standard_errors(
         The data cannot identify b.
     """
     checked, size = _on_host(information, "standard_errors"), positive_number(n, "n")
+    checked = with_known(checked, known, size)
     names, d = checked.names, len(checked.names)
     values = np.full(d, np.nan) if checked.estimate is None else np.asarray(checked.estimate.theta)
     if theta is not None and not is_bare(theta):

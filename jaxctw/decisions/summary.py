@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.base.checks import data_frame, real_array
+from jaxctw.base.checks import data_frame
 from jaxctw.base.types import Numbers
+from jaxctw.decisions.truth import read_truth
 from jaxctw.estimate.result import Estimate
 
 _OF_ENTRIES = "mean", "spread", "bias", "rmse", "coverage"
@@ -22,7 +23,7 @@ class Summary:
     Attributes:
         replications: how many runs there were, at each point.
         flagged: runs whose status is not 0. They count in the statistics unless they failed.
-        failed: runs that are not finite. They are left out of the statistics.
+        failed: runs that are not finite, or are masked. They are left out of the statistics.
         mean: of each entry.
         spread: the sample standard deviation of each entry.
         monte_carlo_error: the standard error of `mean`.
@@ -105,8 +106,10 @@ def summarize(
     """Summarize what `replicate` returned.
 
     Args:
-        results: stacked estimates, or one stacked array.
-        truth: the exact value: shaped like one result, or with a leading axis of grid points.
+        results: stacked estimates, or one stacked array. A masked result counts as failed.
+        truth: the exact value: shaped like one result, or with a leading axis of grid points, or
+            for an array one number for each point. A data frame has a row for each point, and is
+            matched to a grid of estimates by the columns that the two share.
         level: of the intervals whose coverage is measured.
         axis: the axis of replications. By default the last leading axis of estimates, and axis 0
             of an array: pass 1 for an array from a grid.
@@ -122,7 +125,7 @@ def summarize(
         raise TypeError(
             f"results is a {type(results).__name__}. Summarize one array or estimate of it."
         )
-    values = np.asarray(results, np.float64)
+    values = np.ma.asarray(estimate.matrix if estimate else results, np.float64).filled(np.nan)
     leading = values.ndim if estimate is None else estimate.status.ndim
     if axis is None:
         axis = 0 if estimate is None else leading - 1
@@ -149,7 +152,8 @@ def summarize(
     figures["spread"] = root((values - np.expand_dims(figures["mean"][0], axis)) ** 2, lost=1)
     overall = {}
     if truth is not None:
-        exact = np.expand_dims(_truth(truth, figures["mean"][0].shape, len(entries)), axis)
+        shapes = failed.shape, values.shape[values.ndim - len(entries) :]
+        exact = np.expand_dims(read_truth(truth, *shapes, estimate), axis)
         squared, size = (values - exact) ** 2, (exact**2).sum(entries, keepdims=True)
         relative = np.sqrt(squared.sum(entries, keepdims=True) / np.where(size > 0, size, np.nan))
         overall["relative_error"] = np.reshape(with_error(relative), (2, *failed.shape))
@@ -176,11 +180,3 @@ def summarize(
         _names=None if estimate is None else estimate.names,
         **{name: value for name, (value, _) in figures.items()},  # type: ignore[arg-type]
     )
-
-
-def _truth(truth: Any, shape: tuple[int, ...], entry_axes: int) -> np.ndarray:
-    exact, single = real_array(truth, "truth"), shape[len(shape) - entry_axes :]
-    for allowed in (shape, single):
-        if exact.squeeze().shape == np.empty(allowed).squeeze().shape:
-            return np.broadcast_to(exact.reshape(allowed), shape)
-    raise ValueError(f"truth has shape {exact.shape}. Pass an array of shape {shape} or {single}.")

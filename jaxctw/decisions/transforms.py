@@ -20,6 +20,7 @@ from jaxctw.decisions.information import (
     as_information,
     over_stacks,
     parameter_indices,
+    require_prior_once,
     transformed,
 )
 from jaxctw.estimate.result import Estimate
@@ -93,7 +94,9 @@ def marginal(information: Information, kept: np.ndarray) -> tuple[Any, Any]:
 def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers) -> Any:
     """`I + (n Σ)⁻¹`: the information per step of `n` steps, or runs, and a Gaussian prior.
 
-    `cramer_rao` of the result, at the same `n`, is the posterior covariance `(n I + Σ⁻¹)⁻¹`.
+    `cramer_rao` of the result, at the same `n`, is the posterior covariance `(n I + Σ⁻¹)⁻¹`. Any
+    other `n` would miscount the prior. An estimate remembers its `n`, and refuses another; a plain
+    matrix cannot. To try several, pass `known=` to `standard_errors` or `sample_size` instead.
 
     Args:
         information: an estimate, a matrix, or a stack of them.
@@ -130,8 +133,13 @@ def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers
         raise ValueError(
             f"covariance={covariance!r} must be ({d}, {d}), or 1 or {d} positive variances."
         )
-    matrix, estimate = checked.matrix + precision / positive_number(n, "n"), checked.estimate
-    return checked.returned(matrix if estimate is None else _derived(estimate, matrix, np.eye(d)))
+    size = positive_number(n, "n")
+    require_prior_once([checked], [size], "add_prior at this n")
+    matrix, estimate = checked.matrix + precision / size, checked.estimate
+    if estimate is None:
+        return checked.returned(matrix)
+    priors = None if is_traced(size) else 1 / size
+    return checked.returned(_derived(estimate, matrix, np.eye(d), _priors=priors))
 
 
 @over_stacks

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxctw.simulate.parameters import flatten
+from jaxctw.simulate.parameters import flatten, lower_and_upper
 
 # Times and doses matter by their ratios. So a range that has no negative values is searched on a
 # log scale, once it is shifted by this share of its width, which leaves zero within reach.
@@ -17,12 +17,11 @@ class Space:
     def __init__(self, start: Any, limits: Any) -> None:
         try:
             start_vector, self._layout = flatten(start)
-            lower, upper = (_as_written(self._layout.flatten_like(x, "limits")) for x in limits)
         except (TypeError, ValueError):
-            raise ValueError(
-                f"start={start!r} must hold finite numbers, and limits={limits!r} must be (lower, "
-                "upper), each one number or shaped like start."
-            ) from None
+            raise ValueError(f"start={start!r} must hold finite numbers.") from None
+        lower, upper = map(
+            _as_written, lower_and_upper(limits, start_vector, self._layout, "limits")
+        )
         self.start, self._lower, self._upper = _as_written(start_vector), lower, upper
         self.names = [
             name.replace("theta", "design", name.startswith("theta")) for name in self._layout.names

@@ -30,8 +30,7 @@ class Estimate:
 
     Attributes:
         matrix: symmetric and positive semidefinite.
-        stderr: the standard error of each entry. It can be half too small, so publish
-            `interval`.
+        stderr: the standard error of each entry, which counts its bias as far as the data show it.
         steps: the step along each coordinate.
         status: `Status` flags; 0 when nothing is wrong.
         theta: the flat parameter vector. NaN where it is not known, as for stored samples.
@@ -52,6 +51,7 @@ class Estimate:
     symbols: int = static_field()
     depth: int | None = static_field()
     method: str = static_field()
+    _priors: float | None = static_field(None)  # how often `matrix` holds a prior, if it holds one
     notes: tuple[str, ...] = transient_field(())
     _columns: Mapping[str, Sequence[Any]] | None = transient_field(None)  # of the first axis's grid
     _groups: tuple[int, ...] | None = transient_field(None)  # of each point, if the points differ

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array, warn
+from jaxctw.base.labels import labels_and_values, matched
 from jaxctw.base.order import KeyOrders, Names, key_orders, restore_order, written_leaves
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 
@@ -49,6 +50,8 @@ class ParameterLayout:
 
     def flatten_like(self, value: Any, name: str) -> Any:
         """A flat `(d,)` from one number, a flat vector, or a pytree shaped like `theta`."""
+        if _series_to_dict(value) is not value:
+            return by_name(value, self.names, name).astype(float_dtype())
         value = lists_to_arrays(value)
         xp = jnp if is_traced(value) else np
         try:
@@ -126,13 +129,8 @@ def entry_names(path: Any, shape: tuple[int, ...]) -> list[str]:
 
 def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[Any, Any]:
     """Flat lower and upper bounds, infinite where there is none."""
-    if bounds is None:
-        bounds = (None, None)
-    if not hasattr(bounds, "__len__") or isinstance(bounds, dict) or len(bounds) != 2:
-        raise ValueError(f"bounds={bounds!r} must be (lower, upper), each shaped like theta.")
-    lower, upper = (
-        layout.flatten_like(_filled(side, absent, layout.treedef), "bounds")
-        for side, absent in zip(bounds, (-np.inf, np.inf), strict=True)
+    lower, upper = lower_and_upper(
+        (None, None) if bounds is None else bounds, theta, layout, "bounds"
     )
     if not is_traced((theta, lower, upper)):
         for k in np.flatnonzero(~inside(theta, lower, upper)):
@@ -141,6 +139,49 @@ def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[An
                 f"{upper[k]:g}). Pass bounds=(lower, upper) with lower < upper, around theta."
             )
     return lower, upper
+
+
+def lower_and_upper(bounds: Any, theta: Any, layout: ParameterLayout, name: str) -> tuple[Any, Any]:
+    """From `(lower, upper)`, or from a `(low, high)` for each entry, as SciPy takes them.
+
+    With two entries, the two forms have one shape. A tuple is then `(lower, upper)`. A list or an
+    array is read in the way that puts `theta` inside, and refused if both ways do.
+    """
+
+    def flat(sides: Any) -> tuple[Any, Any]:
+        lower, upper = (
+            layout.flatten_like(_filled(side, absent, layout.treedef), name)
+            for side, absent in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+        return lower, upper
+
+    is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
+    is_sequence = is_sequence and not hasattr(bounds, "reindex")
+    is_pairs = is_sequence and len(bounds) == len(theta) and all(map(_is_pair, bounds))
+    if not (is_pairs or (is_sequence and len(bounds) == 2)):
+        raise ValueError(
+            f"{name}={bounds!r} must be a tuple (lower, upper), each one number or shaped like the "
+            "values that it limits."
+        )
+    if is_pairs and len(bounds) != 2:
+        return flat(map(list, zip(*bounds, strict=True)))
+    as_sides = flat(bounds)
+    if not is_pairs or isinstance(bounds, tuple) or is_traced(bounds):
+        return as_sides
+    as_pairs = flat(map(list, zip(*bounds, strict=True)))
+
+    def holds(lower: Any, upper: Any) -> bool:
+        return bool(np.all(lower < upper if is_traced(theta) else inside(theta, lower, upper)))
+
+    if not holds(*as_pairs) or np.array_equal(as_pairs, as_sides):
+        return as_sides
+    if not holds(*as_sides):
+        return as_pairs
+    first, second = ([side.tolist() for side in sides] for sides in (as_sides, as_pairs))
+    raise ValueError(
+        f"{name}={bounds!r} is ambiguous. If it is the lower and then the upper ends, pass the "
+        f"tuple {_written(first)}. If it is a pair for each entry, pass {_written(second)}."
+    )
 
 
 def jacobian(function: Callable[[Any], Any], at: Any, name: str) -> Float[Array, "out d"]:
@@ -172,6 +213,22 @@ def lists_to_arrays(tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=_is_numeric_list)
 
 
+def _is_pair(item: Any) -> bool:
+    """Whether it is two ends, each a number or None."""
+    is_array = isinstance(item, np.ndarray | jax.Array) and item.ndim == 1
+    if not (is_array or type(item) in (list, tuple)) or len(item) != 2:
+        return False
+    return all(end is None or _is_number(end) for end in item)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
+def _written(sides: list[list[float]]) -> str:
+    return str(tuple([float(f"{x:.7g}") for x in side] for side in sides))
+
+
 def _filled(tree: Any, absent: float, treedef: Any) -> Any:
     """With `absent` for None, except where `theta` has None too, as for a frozen field."""
 
@@ -188,7 +245,7 @@ def _is_numeric_list(node: Any) -> bool:
     """Whether `node` is a plain list or tuple of scalars, or a rectangular nest of them."""
     if type(node) not in (list, tuple) or not node:
         return False
-    if all(isinstance(x, numbers.Real) or getattr(x, "shape", None) == () for x in node):
+    if all(map(_is_number, node)):
         return True
     return all(_is_numeric_list(x) and len(x) == len(node[0]) for x in node)
 
@@ -217,27 +274,13 @@ def by_name(value: Any, names: Sequence[str] | None, label: str) -> Any:
                 f"an estimate, and not the order in which {label} is written. Pass the estimate."
             )
         return xp.array(list(given.values()))
-    owners = [next((one for one in given if covers(one, name)), None) for name in names]
-    missing = [name for name, owner in zip(names, owners, strict=True) if owner is None]
-    unknown = [one for one in given if one not in owners]
-    if missing or unknown:
-        raise ValueError(
-            f"{label} must have a value for each of {list(names)}, but it "
-            + " and ".join(
-                f"{verb} {found}" for verb, found in (("lacks", missing), ("has", unknown)) if found
-            )
-            + "."
-        )
-    return xp.array([given[owner] for owner in owners if owner is not None])
-
-
-def covers(whole: str, name: str) -> bool:
-    """Whether `name` is `whole`, or an entry of the array or subtree `whole`."""
-    return name == whole or name.startswith((f"{whole}[", f"{whole}."))
+    values = list(given.values())
+    return xp.array([values[k] for k in matched(list(given), names, label)])
 
 
 def _series_to_dict(value: Any) -> Any:
     """A pandas series that is indexed by names is a dict."""
-    is_series = getattr(value, "ndim", None) == 1 and hasattr(value, "index")
-    named = is_series and all(isinstance(x, str) for x in value.index)
-    return dict(value.items()) if named else value
+    labels, values = labels_and_values(value)
+    if isinstance(value, Mapping) or labels is None or not all(isinstance(x, str) for x in labels):
+        return value
+    return dict(zip(labels, values, strict=True))

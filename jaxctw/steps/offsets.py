@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import check_positive, real_array
+from jaxctw.base.labels import matched
 from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Parameters
 from jaxctw.estimate.directions import combination
@@ -48,18 +49,11 @@ def checked_offsets(
     offsets: Any, runs: int, names: Sequence[str] | None
 ) -> tuple[Any, tuple[str, ...]]:
     """The offsets as a `(runs, d)` array, and the parameters' names."""
-    if (labels := [*getattr(offsets, "columns", ())]) and all(isinstance(x, str) for x in labels):
-        if names is not None and set(names) & set(labels) and set(names) != set(labels):
-            raise ValueError(f"offsets has the columns {labels}, but names is {list(names)}.")
-        names = labels if names is None else names
-        offsets = offsets[list(names)] if set(names) == set(labels) else offsets
+    labels = list(getattr(offsets, "columns", ()))
     if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
         layout = flatten(offsets[0])[1]
         rows = [layout.flatten_like(row, f"offsets[{j}]") for j, row in enumerate(offsets)]
-        offsets = (jnp if is_traced(rows) else np).stack(rows)
-        names = layout.names if names is None else names
-        if set(names) == set(layout.names):
-            offsets = offsets[:, [layout.names.index(name) for name in names]]
+        offsets, labels = (jnp if is_traced(rows) else np).stack(rows), list(layout.names)
     array = as_float(offsets) if is_traced(offsets) else real_array(offsets, "offsets")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or len(array) != runs or not array.size:
@@ -67,6 +61,10 @@ def checked_offsets(
             f"offsets has shape {array.shape}. Pass ({runs}, d): a row for each perturbed run."
         )
     d = array.shape[1]
+    if labels and all(isinstance(label, str) for label in labels):
+        names = labels if names is None else names
+        if set(names) & set(labels):  # names that are all new only rename the columns
+            array = array[:, matched(labels, names, "offsets")]
     names = tuple(f"theta[{k}]" for k in range(d)) if names is None else tuple(map(str, names))
     if len(names) != d:
         raise ValueError(f"names has {len(names)} entries, but offsets has {d} columns.")

@@ -144,3 +144,32 @@ def test_bounds_may_be_mapped_from_a_model_with_frozen_fields():
     vector, layout = flatten(theta)
     bounds = jax.tree.map(lambda x: x - 1, theta), jax.tree.map(lambda _: None, theta)
     assert np.ravel(flatten_bounds(bounds, vector, layout)).tolist() == [0, 0, np.inf, np.inf]
+
+
+@pytest.mark.parametrize(
+    ("bounds", "lower", "upper"),
+    [
+        (((-1, 0.5), (0.2, 3)), [-1, 0.5], [0.2, 3]),
+        ([(-1, 2), (0.5, None)], [-1, 0.5], [2, np.inf]),
+        (np.array([[-1, 2], [-2, 3]]), [-1, -2], [2, 3]),
+        ([[-1, -2], [2, 3]], [-1, -2], [2, 3]),
+        ([-1, 3], [-1, -1], [3, 3]),
+    ],
+)
+def test_bounds_that_can_be_read_in_only_one_way(bounds, lower, upper):
+    theta = [0.0, 1.5] if isinstance(bounds, list) else [0.0, 1.0]
+    assert_allclose(flatten_bounds(bounds, *flatten(theta)), [lower, upper])
+
+
+@pytest.mark.parametrize("form", [list, np.array])
+def test_bounds_that_can_be_read_in_two_ways_are_refused_with_both_spellings(form):
+    with pytest.raises(
+        ValueError, match=r"\(\[-1.0, 0.5\], \[0.2, 3.0\]\).*\(\[-1.0, 0.2\], \[0.5, 3"
+    ):
+        flatten_bounds(form([(-1, 0.5), (0.2, 3)]), *flatten([0.0, 1.0]))
+
+
+def test_a_pair_for_each_of_three_parameters_and_a_labelled_side():
+    assert_allclose(flatten_bounds([(0, 2), (None, 3), (0, 4)], *flatten([1, 1, 1]))[1], [2, 3, 4])
+    upper = pd.Series({"stay": 0.2, "enter": 0.7})
+    assert_allclose(flatten_bounds((0, upper), *flatten(THETA))[1], [0.7, 0.2])
