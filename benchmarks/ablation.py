@@ -47,7 +47,6 @@ PILOT = {
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {
-    "the gap to the safe fit": ({"DOUBT": 0}, "rare context", 150),
     "the bias past the cubic": ({"TRUNCATION": 0}, "temperature", 2000),
 }
 

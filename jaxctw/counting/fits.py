@@ -97,8 +97,14 @@ class Matrices(NamedTuple):
         return cls(best, safe, relative_truncation[None] * jnp.diagonal(best, axis1=1, axis2=2))
 
 
-def from_matrices(found: Matrices, depth_change: Float[Array, " d"]) -> Result:
-    """Remove the bias of squared noise, and widen the errors by each score's relative bias."""
+def from_matrices(
+    found: Matrices, depth_change: Float[Array, " d"], tolerated: float = 0
+) -> Result:
+    """Remove the bias of squared noise, and widen the errors by each score's relative bias.
+
+    That comes from terms past the cubic, and from memory that the tree does not hold. A step's bias
+    up to the `tolerated` share of an entry raises no flag, however small the noise is.
+    """
     truncation = found.truncation[0] / (jnp.diag(found.best[0]) + TINY)
     both = jnp.stack([found.best, found.safe], axis=1)
     both = (both + both.mT) / 2
@@ -108,15 +114,18 @@ def from_matrices(found: Matrices, depth_change: Float[Array, " d"]) -> Result:
     # A score's bias need not lie along it, so even an entry near zero can take it in full.
     norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
     reach = jnp.copysign(jnp.outer(norms, norms), matrix)
-    stretch = jnp.diag(tuning.TRUNCATION * truncation)[:, :, None] * reach[None, :, :] / 2
+    unheld = jnp.minimum(depth_change / (jnp.diag(matrix) + TINY), 1)
+    relative_bias = jnp.hypot(tuning.TRUNCATION * truncation, unheld)
+    stretch = jnp.diag(relative_bias)[:, :, None] * reach[None, :, :] / 2
     stretch += stretch.mT
     errors = Errors(
-        jnp.concatenate([sampling, stretch, tuning.DOUBT * (safe - unclipped)[None]]),
+        jnp.concatenate([sampling, stretch]),
         safe - matrix,
         jnp.concatenate([safe_sampling, stretch]),
         len(sampling),
     )
     noise = jnp.diag(standard_error(safe_sampling))
-    biased = jnp.any(truncation * jnp.diag(matrix) > tuning.BIAS_ERRORS * noise)
+    exceeds_noise = truncation * jnp.diag(matrix) > tuning.BIAS_ERRORS * noise
+    biased = jnp.any(exceeds_noise & (truncation > tolerated))
     status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, jnp.diag(matrix), noise)
     return Result(matrix, unclipped, errors, status)

@@ -64,11 +64,15 @@ class ScoreRegression(Method):
         check_fits(problem, parts)
         if self.step is not None:
             steps = problem.fixed_steps(self.step, parts.symbols, (1, 1))
-        return parts.plan(_RegressionRounds(parts.batch, parts.schedule, share_keys), steps)
+        tolerated = tuning.TOLERATED_BIAS if self.step is None else 0
+        return parts.plan(
+            _RegressionRounds(parts.batch, parts.schedule, share_keys, tolerated), steps
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class _RegressionRounds(CountingRounds):
+    tolerated_bias: float = 0
     method_name = "ScoreRegression"
 
     def design(self, region: Region, given: Given, found: Any) -> Design:
@@ -85,7 +89,7 @@ class _RegressionRounds(CountingRounds):
         zeros = Matrices.zeros(groups.shape[1], len(design.steps))
         statistic = functools.partial(_matrices, design.lines, design.geometry)
         found = cells.mean_over_contexts(statistic, groups, trees.stands, zeros)
-        return from_matrices(found, trees.depth_change[:, 0])
+        return from_matrices(found, trees.depth_change[:, 0], self.tolerated_bias)
 
 
 def _matrices(lines: Array, offsets: Float[Array, "d 5"], groups: Groups, pools: Pools) -> Matrices:

@@ -17,7 +17,7 @@ from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.counting import tuning, unheld
 from jaxctw.counting.cells import map_within_memory
 from jaxctw.counting.schedule import Contexts
-from jaxctw.counting.tables import mean_square
+from jaxctw.counting.tables import centred
 from jaxctw.ctw.candidates import VISITS_TO_GROW, CandidateTree, full_splits, full_tree
 from jaxctw.ctw.kt import (
     deviance_terms,
@@ -132,20 +132,34 @@ def survey(
         missed = functools.partial(unheld.missed_information, cells[members], tables, visits)
         change = jax.vmap(missed)(weights)
         if not allowed.all():
-            deeper, own = (_information(counted, nodes, stands[:, i], weights) for i in (1, 0))
+            deeper, own = (
+                _by_cell(counted, nodes, stands[:, i], weights).sum((1, 2)) for i in (1, 0)
+            )
             change = jnp.maximum(change, jnp.abs(deeper - own))
+        elif tree.moves is not None:
+            change = jnp.maximum(change, _lost_in_thin_cells(tree, nodes, stands[:, 0], weights))
         return Survey(stands[tree.leaves, 0], change)
 
     work = jnp.size(lines) * (totals[0].size + cells[0].size)
     return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
 
 
-def _information(tree: CandidateTree, nodes: Array, stands: Array, weights: Array) -> Array:
-    """Each slope's information on the pruned tree that `stands` describes."""
+def _by_cell(
+    tree: CandidateTree, nodes: Nodes, stands: Array, weights: Array
+) -> Float[Array, "slopes leaves A"]:
+    """Each slope's information `π T g²`, on the pruned tree that `stands` describes."""
     tables = kt_predictor(nodes[stands[tree.leaves]])
     slopes = einsum("kp,spa->ksa", weights, jnp.log(tables / tables[:, :1]))
     visits = as_float(nodes[tree.leaves, 0].sum(-1, keepdims=True))
-    return mean_square(slopes, (visits / jnp.maximum(visits.sum(), 1))[None], tables[None, :, 0])
+    at_theta = tables[None, :, 0]
+    return (visits / jnp.maximum(visits.sum(), 1))[None] * at_theta * centred(slopes, at_theta) ** 2
+
+
+def _lost_in_thin_cells(tree: CandidateTree, nodes: Nodes, stands: Array, weights: Array) -> Array:
+    """About how much information a grown tree misses for want of data."""
+    information = _by_cell(tree, nodes, stands, weights)
+    counts = as_float(nodes[stands[tree.leaves], 0])[None]
+    return jnp.sum(information * tuning.THIN_COUNT / (counts + tuning.THIN_COUNT), (1, 2))
 
 
 class Trial(NamedTuple):

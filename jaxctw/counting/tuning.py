@@ -65,8 +65,6 @@ SPLIT_PENALTY, WELL_VISITED = 3.0, 50
 (ablation). Akaike's 2 lets in enough noise to add 7% to the hidden Markov source's error."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
-DOUBT = 0.3
-"""The share of the gap to the safe fit that `stderr` counts as error (ablation)."""
 TRUNCATION = 1
 """The share of the bias past the cubic that the errors count (ablation)."""
 
@@ -74,6 +72,9 @@ TRUNCATION = 1
 
 BIAS_ERRORS = 2
 """Standard errors of step bias. The interval allows for a smaller one."""
+TOLERATED_BIAS = 0.15
+"""Of an entry, at steps that the pilot chose. On a response that saturates, the estimated bias is
+several times too large, and the errors count it already."""
 NOISE_BIAS_ERRORS = 1
 """The same for squared noise in `KLCurvature`: past it, `matrix ± 2 stderr` misses 17% of runs."""
 DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
@@ -81,9 +82,13 @@ DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
 SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
 """One part in this of the symbols is tested for memory: at least so many per point, at most so many
 in all. That finds a correlation of 1% to 3%."""
-DEEP_TREE = 16
-"""Past this depth the sample is doubled, as what is left is faint at each lag. On the neuron case
-at depth 38, that takes the flag from half of the runs to all."""
+DEEP_TREE = 8
+"""Past this depth the memory that is left is faint at each lag, so the sample is doubled."""
+THIN_COUNT = 5
+"""A grown tree pools its longest contexts where they run out of data. The share of the information
+that this loses is about so many over the counts of the cells that hold it. On the benchmarks'
+renewal process that gives 11%, 7% and 3% at budgets of 1e6, 3e6 and 1e7, for a true 15%, 8% and 2%.
+"""
 RESIDUAL_CHANNELS = 3
 """Contrasts of the symbols. They are complete for four letters, and cost grows as their square."""
 DRIFT_SCORE = 3.5

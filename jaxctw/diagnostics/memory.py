@@ -96,7 +96,12 @@ def lag_sums(
     starts, widths = _runs(windows, window)
     totals = jnp.pad(jnp.cumsum(jnp.stack([correlations, variances]), 2), ((0, 0), (0, 0), (1, 0)))
     values, variances = totals[..., starts + widths] - totals[..., starts]
-    return LagSums(values, jnp.maximum(variances, noise[:, None]), starts, widths)
+
+    # A sum of rare events is far from normal, so none may count as less noisy than one such event.
+    peaks = jnp.abs(residuals).max((2, 3))
+    largest = (peaks[pairs[:, 0]] * peaks[pairs[:, 1]] * jnp.abs(weights[: len(pairs)])).max(1)
+    least = jnp.maximum(noise, (largest / (windows * window)) ** 2)
+    return LagSums(values, jnp.maximum(variances, least[:, None]), starts, widths)
 
 
 def explained(sums: LagSums) -> Float[Array, " pairs"]:
