@@ -1,5 +1,6 @@
 """The entry functions for a finite experiment: how much one whole run tells."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -11,12 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.checks import as_key, whole_number
-from jaxctw.base.status import Status
+from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size
+from jaxctw.data.independence import Sample, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
-from jaxctw.data.screening import refuse_copies, refuse_run_numbers, unsorted, warn_if_transposed
-from jaxctw.data.tables import is_list, labels_of, narrowed, read_runs, with_shape
+from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
+from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import stored
 from jaxctw.learned.method import first_budget
@@ -24,6 +26,8 @@ from jaxctw.learned.plan import plan_experiment
 from jaxctw.learned.replay import Replay
 from jaxctw.learned.score import Score
 from jaxctw.runtime.callbacks import raising_host_errors
+from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.runtime.folder import RUNS, Folder
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Experiment
@@ -114,7 +118,11 @@ def learn_score(
     """
     key, missing = as_key(key), check_missing(missing)
     budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)
-    with raising_host_errors(), showing_progress(None if precision else budget, progress, "run"):
+    with (
+        raising_host_errors(),
+        showing_progress(None if precision else budget, progress, "run"),
+        contextlib.nullcontext() if checkpoint is None else Folder(checkpoint, RUNS) as folder,
+    ):
         problem = pose_experiment(simulate, theta, key, bounds, missing, steps)
         constants = problem.simulator.traced(0).constants
         is_plain = is_plain_call((problem.theta, problem.lower, problem.upper, key, constants))
@@ -125,7 +133,7 @@ def learn_score(
             )
         if precision is not None and not (is_plain and is_plain_call(precision)):
             raise TypeError(NOT_PLAIN)
-        replay = None if checkpoint is None else Replay(checkpoint, problem, key)
+        replay = None if folder is None else Replay(folder, problem, key)
         plan_for = replay.plan if replay else functools.partial(plan_experiment, problem)
         plans: list[Any] = []
 
@@ -141,14 +149,25 @@ def learn_score(
             outcome = drive_to_precision(planner, cap, key, precision, replay)
         estimate = reviewed(with_noise(outcome.estimate), problem, key, 0)
     simulated = outcome.found[0][..., :_KEPT_RUNS]
-    if is_plain:
+    if is_plain and not int(estimate.status) & FATAL:
+        _refuse_dependent_runs(outcome.found[0], outcome.kept.digests)
         warn_if_transposed(on_host(simulated).T, "The simulator returns")
     static = (
         problem.simulator.layout,
         plans[-1].rounds.shape,
         "" if missing is None else repr(missing),
     )
-    return Score(estimate, outcome.kept, (problem.lower, problem.upper), simulated, *static)
+    return Score(
+        estimate, outcome.kept.estimator, (problem.lower, problem.upper), simulated, *static
+    )
+
+
+def _refuse_dependent_runs(at_theta: Array, nearby: Array) -> None:
+    """From the first runs, `(channels, steps, runs)`, and the digests of some later ones."""
+    own, others = np.asarray(compiled(digests, effort=Effort.LIGHT)(at_theta)), np.asarray(nearby)
+    runs, strata = on_host(at_theta).T.astype(float), np.zeros(len(own))
+    if found := dependence(Sample("the simulator's output", runs, own, others[others > 0], strata)):
+        raise ValueError(found)
 
 
 def pose_experiment(
@@ -217,6 +236,7 @@ def experiment_from_samples(
 
 def _read_arms(given: dict[str, Any], missing: float | None) -> list[Any]:
     """The runs at θ and at each offset, in one shape, if they are independent draws."""
+    given = given if is_traced(given) else aligned_in_time(given)
     labels = None if is_traced(given) else labels_of(given["reference"])
     arms = {name: read_runs(runs, name, missing, labels) for name, runs in given.items()}
     steps, channels = arms["reference"].shape[1:]
@@ -228,13 +248,16 @@ def _read_arms(given: dict[str, Any], missing: float | None) -> list[Any]:
     arms = {k: with_shape(x, given[k], (steps, channels), k, missing) for k, x in arms.items()}
     if is_traced(arms):
         return list(arms.values())
-    refuse_copies(arms)
+    refuse_dependent(arms)
     warn_if_transposed(arms["reference"], "reference has")
     return unsorted(list(arms.values()))
 
 
 def with_noise(estimate: Estimate) -> Estimate:
-    """Refuse runs that are all the same, where that is known."""
-    if not is_traced(estimate) and int(estimate.status) & Status.KEY_IGNORED:
+    """Refuse runs that are all the same, or the same but for rounding, where that is known."""
+    status = 0 if is_traced(estimate) else int(estimate.status)
+    if status & Status.KEY_IGNORED:
         raise ValueError(_NO_NOISE)
+    if status & Status.NOISE_ROUNDED:
+        raise ValueError(Status.NOISE_ROUNDED.explain()[0])
     return estimate

@@ -36,6 +36,7 @@ class Status(enum.IntFlag):
     CONSTANT_OUTPUT = 32768
     SUPPORT_MOVES = 65536
     BUDGET_EXHAUSTED = 131072
+    NOISE_ROUNDED = 262144
 
     def explain(self) -> list[str]:
         """The cause and the remedy of each flag that is set."""
@@ -51,6 +52,7 @@ FATAL = (
     | Status.TREE_OVERFLOW
     | Status.NOT_FINITE
     | Status.CONSTANT_OUTPUT
+    | Status.NOISE_ROUNDED
 )
 """The flags under which a result is NaN."""
 
@@ -83,7 +85,8 @@ _EXPLANATIONS = {
     ),
     Status.DEPTH_TOO_SMALL: (
         "The process remembers more than the tree holds, by enough to change the estimate. "
-        "Raise depth, or use method=jaxctw.LearnedScore(), which needs none."
+        "Raise depth, or the budget if depth is ample already, or use "
+        "method=jaxctw.LearnedScore(), which needs none."
     ),
     Status.WEAK_SIGNAL: (
         "The signal is too weak for the budget: noise is a large part of some diagonal entry. "
@@ -141,6 +144,12 @@ _EXPLANATIONS = {
     Status.BUDGET_EXHAUSTED: (
         "The budget is too small for intervals as tight as precision asks. They still hold. "
         "Raise budget, or ask for less."
+    ),
+    Status.NOISE_ROUNDED: (
+        "A channel's readings are so large beside their noise that their type, usually float32, "
+        "rounds much of it away. Subtract a fixed value inside the simulator, before the noise is "
+        "added, which leaves the information as it is; or enable jax_enable_x64. If the channel "
+        "is constant but for rounding, leave it out."
     ),
 }
 

@@ -5,54 +5,46 @@ from typing import Any
 import numpy as np
 
 from jaxctw.base.checks import warn
+from jaxctw.data.independence import Sample, dependence, numbered
+from jaxctw.data.tables import LONG_FORMAT
 
 _UNLIKELY = 16  # minus the log of a chance that is small even over thousands of columns
-_MOST_REPEATS = 64  # of one run, past which too few runs share a count to judge by
-_FEW_REPEATS = 0.05  # of the runs; they narrow the intervals by half as much
+_FEWEST_NUMBERED = 50  # runs; a column with fewer values that occur equally often is a design
 _ALIKE = 0.6  # neighbours' squared difference over that of all pairs, which is 1 without an order
 
 
 def refuse_run_numbers(runs: np.ndarray, name: str, labels: list[Any] | None) -> None:
-    """Refuse whole numbers that fill their range without the repeats that chance would give."""
+    """Refuse whole numbers that fill their range without the uneven repeats that chance gives."""
     flat = runs.reshape(len(runs), -1)
     for column in np.flatnonzero(np.all(flat % 1 == 0, 0)):
-        gaps = np.diff(np.sort(flat[:, column]))
-        if not (gaps.size and 0 < gaps.min() <= gaps.max() < 2**53):
+        values, times = np.unique(flat[:, column], return_counts=True)
+        gaps = np.diff(values)
+        if len(values) < _FEWEST_NUMBERED or np.ptp(times) or gaps.max() >= 2**53:
             continue
         places = gaps.sum() / np.gcd.reduce(gaps.astype(np.int64))
         if len(runs) ** 2 / (2 * places) > _UNLIKELY:
             step, channel = divmod(int(column), runs.shape[2])
             place, where = (channel, "channel") if runs.shape[2] > 1 else (step, "column")
             is_named = labels is not None and len(labels) == runs.shape[1 + (runs.shape[2] > 1)]
+            remedy = "It is no reading, and would pass for an effect of theta. Drop it."
             raise ValueError(
                 f"In {name}, {where} {labels[place] if labels and is_named else place!r} numbers "
-                "the runs: its values are whole, close together and all different. It is no "
-                "reading, and would pass for an effect of theta. Drop it."
+                f"the runs: its values are whole and close together, and each fills {times[0]} of "
+                f"the rows. {LONG_FORMAT if times[0] > 1 else remedy}"
             )
 
 
-def refuse_copies(arms: dict[str, np.ndarray]) -> None:
-    """Refuse more repeats of whole runs than chance explains.
-
-    If runs are drawn independently, the number `N(k)` of those that occur `k` times makes
-    `k! N(k)` log-convex, and the counts have no common factor. Copies break one or the other.
-    """
-    counts = {name: _occurrences(runs) for name, runs in arms.items()}
-    distinct = np.unique(np.concatenate(list(counts.values())))
-    factor = int(np.gcd.reduce(distinct))
-    for name, times in counts.items():
-        k = np.arange(2, _MOST_REPEATS)
-        found = np.bincount(times, minlength=_MOST_REPEATS + 1)
-        low, high = ((np.sqrt(found) + margin).clip(0) ** 2 for margin in (-2, 2))
-        is_peak = k * low[k] ** 2 > (k + 1) * high[k - 1] * high[k + 1]
-        peaks = k[is_peak & (k * found[k] > _FEW_REPEATS * times.sum())]
-        if len(peaks) or len(distinct) * np.log(factor) > _UNLIKELY:
-            raise ValueError(
-                f"{name} repeats its runs, {peaks[0] if len(peaks) else factor} times each, more "
-                f"often than chance explains: {len(times):,} of its {times.sum():,} are distinct. "
-                "Copies would pass for evidence. They come from workers that share a seed, or from "
-                "a file read twice. Keep one of each duplicate, or give every run its own seed."
-            )
+def refuse_dependent(arms: dict[str, np.ndarray]) -> None:
+    """Refuse tables, one for each value of θ, whose runs are not independent draws."""
+    tables = list(arms.values())
+    numbers, is_design = numbered(tables), _same_in_all(tables)
+    for k, (name, runs) in enumerate(arms.items()):
+        design = np.column_stack([runs.reshape(len(runs), -1)[:, is_design], np.zeros(len(runs))])
+        is_sorted = np.any(sorted_columns(runs) & ~np.append(is_design, False))
+        strata = None if is_sorted else numbered([design])[0]
+        nearby = np.concatenate(numbers[:k] + numbers[k + 1 :])
+        if found := dependence(Sample(name, runs, numbers[k], nearby, strata)):
+            raise ValueError(found)
 
 
 def unsorted(arms: list[np.ndarray]) -> list[np.ndarray]:
@@ -61,16 +53,28 @@ def unsorted(arms: list[np.ndarray]) -> list[np.ndarray]:
     Rows of equal index would otherwise look alike, as if they had shared a seed. If every arm off θ
     has the very column that they are sorted by, they did share one, or it is part of the design.
     """
-    tables = [np.nan_to_num(runs.reshape(len(runs), -1)) for runs in arms]
-    tables = [np.column_stack([table, table.sum(1)]) for table in tables]
-    changes = [np.diff(table, axis=0) for table in tables]
-    is_sorted = np.all([(x >= 0).all(0) | (x <= 0).all(0) for x in changes], 0)
-    compared, rows = tables[len(tables) > 2 :], min(map(len, tables))
-    differs = np.any([(table[:rows] != compared[0][:rows]).any(0) for table in compared], 0)
-    if not np.any(is_sorted & differs):
+    is_sorted = np.all([sorted_columns(runs) for runs in arms], 0)
+    is_design = _same_in_all(arms)
+    if not np.any(is_sorted & ~np.append(is_design, is_design.all())):
         return arms
     rng = np.random.default_rng(0)
     return [rng.permutation(runs) for runs in arms]
+
+
+def sorted_columns(runs: np.ndarray) -> np.ndarray:
+    """Which readings only rise, or only fall, from run to run; and last whether their sum does."""
+    table = runs.reshape(len(runs), -1)
+    table = np.column_stack([table, np.nansum(table, 1)])
+    falls = np.any(table < np.fmax.accumulate(table), 0)  # a gap is passed over
+    rises = np.any(table > np.fmin.accumulate(table), 0)
+    return falls != rises
+
+
+def _same_in_all(arms: list[np.ndarray]) -> np.ndarray:
+    """Which readings are the same, row by row, in every arm. That at θ is left out if it can be."""
+    compared, rows = arms[len(arms) > 2 :], min(map(len, arms))
+    tables = [np.nan_to_num(runs[:rows].reshape(rows, -1)) for runs in compared]
+    return np.all([(table == tables[0]).all(0) for table in tables], 0)
 
 
 def warn_if_transposed(runs: np.ndarray, subject: str) -> None:
@@ -86,9 +90,3 @@ def warn_if_transposed(runs: np.ndarray, subject: str) -> None:
             "are alike, as readings in time are. If the last axis is time, transpose each run to "
             "(steps, channels), or the result may be too low."
         )
-
-
-def _occurrences(runs: np.ndarray) -> np.ndarray:
-    """How often each distinct run occurs."""
-    rows = np.ascontiguousarray(np.nan_to_num(runs.reshape(len(runs), -1), nan=np.inf))
-    return np.unique(rows.view(f"V{rows[0].nbytes}"), return_counts=True)[1]

@@ -6,22 +6,67 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxctw.base.labels import matched
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 from jaxctw.data.missing import advice_on, marked
 from jaxctw.data.runs import as_real, check_run, refuse_rounding
 
 _INSPECTED = 64  # runs, which show how large the noise is
 
+LONG_FORMAT = (
+    "If the table is in long format, with a row for each run and time, give each run one row, as "
+    "with frame.pivot(index='run', columns='time', values='y')."
+)
+
 
 def labels_of(runs: Any) -> list[Any] | None:
     """The columns of a table of runs, or the labels of a list's first run, if they have names."""
     if is_list(runs):
-        runs = runs[0]
+        runs = next(iter(runs))
         labels = runs.index if getattr(runs, "ndim", 0) == 1 and hasattr(runs, "reindex") else None
         if labels is not None:
             return list(labels) if all(isinstance(x, str) for x in labels) else None
     labels = getattr(runs, "columns", getattr(getattr(runs, "dtype", None), "names", None))
     return None if labels is None else list(labels)
+
+
+def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[str, Any]:
+    """Lists of runs that are indexed by time, with a gap at each time that a run lacks.
+
+    Indexes that never overlap, as those of a frame's groups, only number the rows, and are ignored.
+    `steps` is the length of a whole run, if that is known.
+    """
+    times = {name: [*map(_times_of, runs)] for name, runs in tables.items() if is_list(runs)}
+    indexes = [index for table in times.values() for index in table if index is not None]
+    every = sorted({time for index in indexes for time in index})
+    overlap = any(
+        len({time for index in table for time in index or ()}) < sum(len(x or ()) for x in table)
+        for table in times.values()
+    )
+    if not overlap or all(index == every[: len(index)] for index in indexes):
+        return tables
+    if (
+        steps is not None
+        and len(every) != steps
+        and every[0] == 0
+        and set(every) <= {*range(steps)}
+    ):
+        every = list(range(steps))
+    if any(len(set(index)) < len(index) for index in indexes) or steps not in (None, len(every)):
+        raise ValueError(
+            f"The runs are indexed by {len(every)} different times, which do not show each "
+            "reading's step. Give every run the same index, with run.reindex(times), or pass "
+            "run.to_numpy() to read them in order."
+        )
+
+    def aligned(run: Any) -> Any:
+        if _times_of(run) is None:
+            return run
+        filled = run.astype(object).reindex(every)
+        filled.loc[~filled.index.isin(run.index)] = None
+        return filled
+
+    return tables | {name: [aligned(run) for run in tables[name]] for name in times}
 
 
 def read_runs(runs: Any, name: str, missing: float | None, labels: list[Any] | None = None) -> Any:
@@ -81,7 +126,7 @@ def narrowed(values: Any, name: str) -> Any:
 
 def is_list(runs: Any) -> bool:
     """Whether the runs come one by one, and so may differ in length."""
-    is_objects = isinstance(runs, np.ndarray) and runs.dtype == object and runs.ndim == 1
+    is_objects = getattr(runs, "ndim", 0) == 1 and runs.dtype == np.dtype(object)
     return (isinstance(runs, list | tuple) or is_objects) and len(runs) > 0
 
 
@@ -89,7 +134,8 @@ def _numbers(table: Any, name: str, labels: list[Any] | None) -> Any:
     """An array in which a mask stands for None, and for the gaps of pandas's nullable columns."""
     own = labels_of([table]) if hasattr(table, "dtype") or hasattr(table, "columns") else None
     if own is not None:
-        columns = _matched(own, labels, name)
+        is_related = labels is not None and own != labels and set(own) & set(labels)
+        columns = [own[k] for k in matched(own, labels or (), name)] if is_related else own
         table = table if columns == own else table[columns]
         if getattr(table, "dtype", None) is not None and getattr(table.dtype, "names", None):
             table = np.stack([table[column] for column in columns], -1)
@@ -102,21 +148,17 @@ def _numbers(table: Any, name: str, labels: list[Any] | None) -> Any:
         array = np.ma.array(np.where(is_gap, 0, array).tolist(), mask=is_gap)
     if array.dtype.kind not in "biufc":
         raise TypeError(
-            f"{name} must hold numbers or bools. Drop any column of labels, or code it as numbers."
+            f"{name} must hold numbers or bools. Drop any column of labels, or code it as numbers. "
+            + LONG_FORMAT
         )
     return array
 
 
-def _matched(own: list[Any], wanted: list[Any] | None, name: str) -> list[Any]:
-    """The order in which to read a table's columns. Names that are all different say nothing."""
-    if wanted is None or own == wanted or not set(own) & set(wanted):
-        return own
-    if set(own) != set(wanted) or len(set(own)) < len(own):
-        raise ValueError(
-            f"{name} has the columns {own}, and the reference has {wanted}. Give every table the "
-            "same columns, each once. They are matched by name."
-        )
-    return wanted
+def _times_of(run: Any) -> list[Any] | None:
+    """The index of one run that is a pandas series or frame, unless it names the readings."""
+    if not hasattr(run, "reindex") or (run.ndim == 1 and labels_of([run])):
+        return None
+    return list(run.index)
 
 
 def _stacked(runs: Sequence[Any], name: str, missing: float | None) -> Any:

@@ -12,6 +12,7 @@ _ALIKE = 0.98  # the share of steps at which paths that ignore their keys agree,
 _STEADY = 0.005  # of the binomial variance: counts that vary less than this do not use their keys
 _FALSE_ALARMS = 0.004  # of the test of the start, so that all flags together stay under 5%
 _FEW = 2  # events, which are never evidence however rare they are
+_RESOLVED = 3.4  # rounding units between two readings, on average; that loses 1% of the information
 
 _QUANTILES = (0.1, 0.5, 0.9)
 _SIGNIFICANT = 4.5  # standard errors, for one of about fifty comparisons
@@ -39,6 +40,21 @@ def variation_flags(paths: Float[Array, "C time paths"], clocked: bool) -> Int[A
     )
     alike = copied > _ALIKE * changes.sum() * (paths.shape[2] - 1)
     return flag_if(constant, Status.CONSTANT_OUTPUT) | flag_if(alike, Status.KEY_IGNORED)
+
+
+def rounding_flag(paths: Array) -> Int[Array, ""]:
+    """Whether independent paths `(channels, time, paths)` differ by only a few rounding units.
+
+    Half precision is taken to be the instrument's own, and so part of what is observed.
+    """
+    if paths.dtype not in (np.float32, np.float64):
+        return jnp.int32(0)
+    first, second = paths[:, :, :-1], paths[:, :, 1:]
+    differs = jnp.isfinite(first) & jnp.isfinite(second) & (first != second)
+    unit = jnp.spacing(jnp.where(differs, jnp.maximum(abs(first), abs(second)), 1))
+    units = jnp.where(differs, jnp.minimum(abs(first - second) / unit, 100 * _RESOLVED), 0)
+    is_blurred = units.sum((1, 2)) < _RESOLVED * differs.sum((1, 2))
+    return flag_if(is_blurred.any(), Status.NOISE_ROUNDED)
 
 
 def counts_alike(groups: Int[Array, "points G contexts A"], path_sets: int) -> Array | bool:

@@ -12,6 +12,8 @@ from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Problem
 
 SHORTEST_PATH = 96
+MOST_PARAMETERS = 64  # a round has 12 runs for each, and its cost grows as their square
+MOST_CALLS = 10**9  # each has a key of its own, whose number must fit in 31 bits
 ROUND_READINGS = 2**19  # on a CPU; it bounds the memory, and lets Ctrl-C through in a second or two
 _MOST_BLOCKS = 2**13  # in a round on a CPU, since each has all the features
 _BYTES_PER_READING, _BYTES_PER_BLOCK = 200, 2**16  # XLA's analysis gives up to about these
@@ -121,6 +123,16 @@ def plan_rate(problem: Problem, steers: bool) -> Plan:
 
 
 def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: int) -> Plan | None:
+    if problem.d > MOST_PARAMETERS:
+        raise ValueError(
+            f"theta has {problem.d} parameters, and the learned score takes at most "
+            f"{MOST_PARAMETERS}. Fix some of them, or estimate a few at a time."
+        )
+    if (calls := budget // rounds.cost * rounds.batch.paths) > MOST_CALLS:
+        raise ValueError(
+            f"A budget of {budget:.0e} would take {calls:.0e} calls of the simulator, and the "
+            f"limit is {MOST_CALLS:.0e}. Lower it."
+        )
     first, output = math.ceil(calibrated / rounds.batch.paths), problem.output()
     count, fewest = budget // rounds.cost - first, unmeasured_rounds(rounds.steers) + GROUPS
     if count < fewest:

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import carry_like
-from jaxctw.diagnostics.paths import invalid_flag, variation_flags
+from jaxctw.data.independence import digests
+from jaxctw.diagnostics.paths import invalid_flag, rounding_flag, variation_flags
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import cloud, evidence, scales, steering
@@ -31,6 +32,7 @@ from jaxctw.steps.problem import Region
 
 _BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
 _BOLD, _GENTLE = 4, 16  # rounds of steering; there are fewer gentle ones if few are measured
+_DIGESTED_ROUNDS = 64  # these hold about ten times as many runs as those at θ
 
 _Steps = tuple[scales.Scales, steering.Steering]
 
@@ -47,6 +49,7 @@ class State(NamedTuple):
         edges: of the readings' range. None for symbols.
         timing: of a process, in the same groups as the moments.
         planned: the rounds that are to be measured.
+        digests: of the latest runs away from θ that have keys of their own. 0 is none.
         status: the flags so far.
     """
 
@@ -58,6 +61,7 @@ class State(NamedTuple):
     edges: evidence.Edges | None
     timing: evidence.Timing | None
     planned: Int[Array, ""]
+    digests: UInt32[Array, "rounds runs"]
     status: Int[Array, ""]
 
 
@@ -68,6 +72,14 @@ class Reading(NamedTuple):
     profile: Float[Array, "rows time d"]
     outside: Float[Array, "1+V paths"] | None
     timing: evidence.Timing | None
+    digests: UInt32[Array, " runs"]
+
+
+class Kept(NamedTuple):
+    """What the rounds give besides their estimate."""
+
+    estimator: Estimator
+    digests: UInt32[Array, " runs"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,7 +157,7 @@ class LearnedRounds(Rounds[State]):
     def init(self, region: Region, count: Array, given: Any, found: tuple[Array, Array]) -> State:
         shape, d, paths, valid = self.shape, region.d, found[0][:, self._dropped :], found[1]
         reader, encoded, errors = fit_reader(paths, shape, d)
-        status = variation_flags(paths, shape.clocked)
+        status = variation_flags(paths, shape.clocked) | rounding_flag(paths)
         status = jnp.where(valid.all(), status, invalid_flag(valid, shape.alphabet_size))
         edges, timing = None, None
         if not shape.alphabet_size:
@@ -162,7 +174,8 @@ class LearnedRounds(Rounds[State]):
         guide = steering.start_steering(first, reader.size)
         moments = no_moments(reader.size, d, cloud.mixture(self.pairs, shape.blocks).shape[1])
         planned = count - unmeasured_rounds(self.steers)
-        return State(region, reader, search, guide, moments, edges, timing, planned, status)
+        none = jnp.zeros((_DIGESTED_ROUNDS, self.batch.paths // 2 if shape.clocked else 1), "u4")
+        return State(region, reader, search, guide, moments, edges, timing, planned, none, status)
 
     def ask(self, state: State, index: Array) -> Request:
         numbers = np.arange(self.batch.paths, dtype=np.int32)
@@ -179,6 +192,7 @@ class LearnedRounds(Rounds[State]):
             reader.profiled(encoded, shape, contrasts) if shape.clocked else reader.profile,
             None if state.edges is None else state.edges.outside(counted),
             None if shape.clocked else evidence.timing_of(encoded, contrasts, self._dropped),
+            digests(paths[:, :, : state.digests.shape[1]]),
         )
 
     def step(self, state: State, reading: Reading, valid: Array, index: Array) -> State:
@@ -196,6 +210,7 @@ class LearnedRounds(Rounds[State]):
             moments=added(state.moments, of_round(sample, points.directions), index, weight),
             edges=None if state.edges is None else state.edges.added(reading.outside, members),
             timing=added(state.timing, reading.timing, index, weight),
+            digests=state.digests.at[index % _DIGESTED_ROUNDS].set(reading.digests * (index > 0)),
             status=state.status | invalid_flag(valid | can_retreat, self.shape.alphabet_size),
         )
         if not self.steers:
@@ -254,7 +269,7 @@ class LearnedRounds(Rounds[State]):
         stages = at_theta, searching, steer, lambda: (search, guide)
         return jax.lax.switch(stage, [lambda f=f: carry_like(f(), features) for f in stages])
 
-    def finish(self, state: State) -> tuple[Estimate, Estimator]:
+    def finish(self, state: State) -> tuple[Estimate, Kept]:
         shape, points, reader, moments = self.shape, state.guide.cloud, state.reader, state.moments
         mixture = cloud.mixture(self.pairs, shape.blocks)
         samples = self.batch.paths * (1 if shape.clocked else _BLOCK_WORTH * reader.counted.sum())
@@ -275,4 +290,5 @@ class LearnedRounds(Rounds[State]):
         estimate = labelled(result, status, state.region.theta, reach * points.units, name)
         centre = moments.sums.centre.sum(0) / moments.rounds.sum()
         directions = points.units[:, None] * points.directions
-        return estimate, Estimator(reader, centre, solution.to_steps, directions)
+        estimator = Estimator(reader, centre, solution.to_steps, directions)
+        return estimate, Kept(estimator, state.digests.ravel())

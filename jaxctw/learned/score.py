@@ -12,8 +12,10 @@ from jaxctw.base.checks import warn
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers
+from jaxctw.data.independence import Sample, dependence, numbered
 from jaxctw.data.missing import check_missing, gap_of, on_host
-from jaxctw.data.tables import narrowed, read_runs, with_shape
+from jaxctw.data.screening import sorted_columns
+from jaxctw.data.tables import aligned_in_time, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.features import Reader, features_of
 from jaxctw.learned.observed import differences
@@ -93,6 +95,8 @@ class Score:
     def _read(self, runs: Numbers) -> Any:
         missing = check_missing(float(self._missing)) if self._missing else None
         shape = self._shape.block, len(self._simulated)
+        if not is_traced(runs):
+            runs = aligned_in_time({"runs": runs}, shape[0])["runs"]
         values = with_shape(read_runs(runs, "runs", missing), runs, shape, "runs", missing)
         if not self._shape.alphabet_size:
             return values
@@ -132,6 +136,10 @@ class Score:
                 "These runs point far from the theta at which the score was learned, so the fit is "
                 "at best a rough one. Call learn_score again at the fitted parameters."
             )
+        own, nearby = numbered([runs.astype(np.float32), simulated.astype(np.float32)])
+        strata = None if sorted_columns(runs).any() else np.zeros(len(runs))
+        if found := dependence(Sample("runs", runs, own, nearby, strata)):
+            doubts.append(found)
         lower, upper = map(np.asarray, self._bounds)
         return doubts + [
             f"The fit of {self._layout.names[k]} is {theta[k]:.4g}, and was clipped to its bounds "

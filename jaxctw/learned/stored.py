@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, carry_like, einsum, is_plain_call
-from jaxctw.diagnostics.paths import variation_flags
+from jaxctw.diagnostics.paths import rounding_flag, variation_flags
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import evidence
@@ -163,7 +163,8 @@ def _start(shape: Shape, arms: int, d: int, runs: Array, rows: np.ndarray) -> _S
     paths = runs[rows].T
     reader, encoded, _ = fit_reader(paths, shape, d)
     failed = flag_if(True, Status.NOT_FINITE)
-    status = jnp.where(jnp.isinf(runs).any(), failed, variation_flags(paths, clocked=True))
+    sound = variation_flags(paths, clocked=True) | rounding_flag(paths)
+    status = jnp.where(jnp.isinf(runs).any(), failed, sound)
     moments = no_moments(reader.size, d, _MIXTURE.shape[1])
     return _State(reader, evidence.edges_of(encoded, True, arms), moments, status)
 

@@ -8,6 +8,7 @@ JAX's caches have never seen, and equal programs are then made one.
 
 import collections
 import contextlib
+import copy
 import dataclasses
 import functools
 import itertools
@@ -98,6 +99,12 @@ class Tracer:
         if program is None:
             _recent.appendleft(program := Program(closed, identity))
         return Traced(program, constants, outputs, whole)
+
+    def anew(self) -> "Tracer":
+        """One that runs the code's Python again, and reads no array again."""
+        other = copy.copy(self)
+        other._number = next(_numbers)
+        return other
 
     def _on_device(self, constant: Any) -> Any:
         if isinstance(constant, jax.Array) or is_staged():

@@ -13,10 +13,10 @@ from jaxctw.base.tracing import is_plain_call
 from jaxctw.counting.regression import ScoreRegression
 from jaxctw.counting.selection import try_tree
 from jaxctw.data.missing import on_host
-from jaxctw.diagnostics.paths import correlation_time, transient_length
+from jaxctw.diagnostics.paths import correlation_time, rounding_flag, transient_length
 from jaxctw.learned.method import LearnedScore
 from jaxctw.runtime.callbacks import raise_host_error
-from jaxctw.runtime.compiling import compiled, effort_for
+from jaxctw.runtime.compiling import Effort, compiled, effort_for
 from jaxctw.runtime.progress import advance
 from jaxctw.settings.given import Settings
 from jaxctw.steps.batch import Batch, Request, simulation
@@ -67,6 +67,8 @@ def choose(problem: Problem, key: Array, given: Settings, cap: int) -> Choice:
         )
     sampler = Sampler(problem, key)
     paths = sampler.at_theta(cap // 2)
+    if paths.dtype.kind == "f" and compiled(rounding_flag, effort=Effort.LIGHT)(paths):
+        raise ValueError(Status.NOISE_ROUNDED.explain()[0])
     settings, output = _with_alphabet(given, paths, sampler.spent)
     settings, start = _with_burn_in(settings, paths)
     dropped = min((settings.burn_in or 0) - problem.burn_in, paths.shape[1] // 2)

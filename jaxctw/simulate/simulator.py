@@ -21,6 +21,7 @@ from jaxctw.simulate.protocol import (
     filled_type,
     missing_steps,
 )
+from jaxctw.simulate.purity import global_generators, require_batchable, require_repeatable
 
 
 class Simulator:
@@ -44,12 +45,12 @@ class Simulator:
     def traced(self, length: int) -> Traced:
         """One path, as `program(constants, key, point)`. Each length is traced only once."""
         if length not in self._traces:
-            self._traces[length] = self._tracer(
-                lambda design, key, point: self._run(key, point, design, length),
-                self._design,
-                self._key,
-                self._point,
-            )
+            traced = self._trace(length, self._tracer)
+            if not (self._traces or isinstance(self.simulate, HostSimulator)):
+                generators = global_generators()
+                require_repeatable(traced, self._trace(length, self._tracer.anew()), generators)
+                require_batchable(traced, self._design, self._key, self._point)
+            self._traces[length] = traced
         found = self._traces[length]
         return found._replace(constants=[*found.constants, *jax.tree.leaves(self._design)])
 
@@ -70,6 +71,12 @@ class Simulator:
         except ValueError:  # vmap refuses out_axes=None for an output that depends on the keys
             return False
         return True
+
+    def _trace(self, length: int, tracer: Tracer) -> Traced:
+        def run(design: tuple[Any, ...], key: Array, point: Array) -> Array:
+            return self._run(key, point, design, length)
+
+        return tracer(run, self._design, self._key, self._point)
 
     def _run(self, key: Array, point: Array, design: tuple[Any, ...], length: int) -> Array:
         # An accelerator's default products resolve about 1e-3, and a step can be far smaller.

@@ -1,5 +1,6 @@
 """The rules by which every method divides a budget."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,7 +14,7 @@ CPU_BLOCK = 2**20
 """Time steps that a CPU simulates at once. They take milliseconds, so Ctrl-C gets through."""
 
 _FULL_SHARE_UP_TO = 1.5e6  # for each parameter; a pilot of this size has seen all that it needs
-_GROWTH = 8  # a budget that is named as enough is at most one part in this too large
+_ROUND_NUMBERS = 10, 12, 15, 17, 20, 25, 30, 40, 50, 60, 70, 80
 
 
 def pilot_size(budget: int, d: int = 1) -> int:
@@ -39,6 +40,6 @@ def divided(attempt: Callable[[int], T | None], budget: int, refusal: Callable[[
     """
     if (division := attempt(budget)) is not None:
         return division
-    while attempt(budget) is None:
-        budget += budget // _GROWTH + 1
-    raise ValueError(refusal(budget))
+    # Round numbers are tried in turn, so the one that is named does not depend on the one asked.
+    round_numbers = (step * 10**power for power in itertools.count() for step in _ROUND_NUMBERS)
+    raise ValueError(refusal(next(n for n in round_numbers if n > budget and attempt(n))))

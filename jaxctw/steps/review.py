@@ -14,6 +14,8 @@ from jaxctw.steps.batch import Request, raw_paths
 from jaxctw.steps.problem import Problem
 
 _INSPECTED = 32  # paths, which show how a simulator fails
+_TO_SEE_AN_EFFECT = {"run": 1500, "time step": 20_000}  # for each parameter
+_SPENT = 0.9  # of a budget, at the least; the rest does not fill a round
 
 
 def reviewed(estimate: Estimate, problem: Problem, key: Array, length: int) -> Estimate:
@@ -23,6 +25,8 @@ def reviewed(estimate: Estimate, problem: Problem, key: Array, length: int) -> E
     status, readout = Status(int(estimate.status)), problem.readout
     if Status.NOT_FINITE in status:
         raise ValueError(why_not_finite(problem, key, length))
+    if Status.NOISE_ROUNDED in status:
+        raise ValueError(Status.NOISE_ROUNDED.explain()[0])
     if Status.INVALID_SYMBOLS in status:
         size = readout.alphabet_size - (readout.missing is not None)
         given = f"alphabet={readout.alphabet}" if readout.alphabet else f"alphabet_size={size}"
@@ -36,14 +40,26 @@ def reviewed(estimate: Estimate, problem: Problem, key: Array, length: int) -> E
             f"in {problem.theta.dtype}. Widen bounds, centre the parameter, or enable "
             "jax_enable_x64."
         )
+    return dataclasses.replace(
+        estimate, notes=(*estimate.notes, *_on_idle(estimate, problem, length))
+    )
+
+
+def _on_idle(estimate: Estimate, problem: Problem, length: int) -> list[str]:
+    """Why a parameter may have shown no effect."""
+    is_idle = np.diag(estimate.matrix) <= 2 * np.diag(estimate.stderr)
+    enough = _TO_SEE_AN_EFFECT[estimate.per] * problem.d
+    if is_idle.any() and estimate.symbols < _SPENT * enough:
+        idle = ", ".join(np.array(estimate.names)[is_idle])
+        return [
+            f"Too few {estimate.per}s were simulated to measure {idle}. Use at least {enough:,}."
+        ]
     leash = problem.region(problem.simulator.traced(length).program).leash
-    is_idle = np.isfinite(leash) & (np.diag(estimate.matrix) <= 2 * np.diag(estimate.stderr))
-    notes = (
+    return [
         f"{estimate.names[k]} showed no effect. For a simulator outside JAX, such a parameter is "
         f"moved by at most {leash[k]:.3g}. To look further, pass bounds with both ends for it."
-        for k in np.flatnonzero(is_idle)
-    )
-    return dataclasses.replace(estimate, notes=(*estimate.notes, *notes))
+        for k in np.flatnonzero(is_idle & np.isfinite(leash))
+    ]
 
 
 def why_not_finite(problem: Problem, key: Array, length: int) -> str:

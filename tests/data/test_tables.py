@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxctw
-from jaxctw.data.screening import refuse_copies, refuse_run_numbers, unsorted, warn_if_transposed
-from jaxctw.data.tables import read_runs
+from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
+from jaxctw.data.tables import aligned_in_time, read_runs
 from jaxctw.steps.offsets import checked_offsets
 
 TIMES, COLUMNS = np.arange(8) - 3.5, list("abcdefgh")
@@ -49,12 +49,43 @@ def test_frames_in_any_order_with_nullable_columns_and_sorted_rows_give_the_info
         (np.array([[1, 2], [3, np.inf], [np.inf, np.inf]]), np.inf),
         (np.array([[1, 2], [3, -9.9], [-9.9, -9.9]], "f4"), -9.9),
         (pd.DataFrame({"y": [2, None, None], "x": [1, 3, None]}, dtype="Int64"), None),
+        (pd.Series([[1, 2], [3], []], index=[7, 8, 9]), np.nan),
         ([pd.Series({"y": 2, "x": 1}), pd.Series({"x": 3, "y": np.nan}), []], np.nan),
     ],
 )
 def test_forms_of_runs_with_gaps(runs, missing):
     expected = [[1, 2], [3, np.nan], [np.nan, np.nan]]
     assert_array_equal(read_runs(runs, "runs", missing, ["x", "y"])[..., 0], expected)
+
+
+@pytest.mark.parametrize("times", [range(3), [0.5, 2, 8], pd.date_range("2024-03-01", periods=3)])
+def test_runs_that_are_indexed_by_time_are_aligned(times):
+    whole = np.array([[1, 2, np.nan], [np.nan, 3, 4], [5, np.nan, 6]])
+    for kind in (pd.Series, pd.DataFrame):
+        runs = [kind(run, index=times).dropna() for run in whole]
+        found = read_runs(aligned_in_time({"runs": runs})["runs"], "runs", None)
+        assert_array_equal(found[..., 0], whole)
+    with pytest.raises(ValueError, match="reindex"):
+        aligned_in_time({"runs": [run.iloc[::-1] for run in runs]}, steps=2)
+
+
+def test_the_row_numbers_of_a_frames_groups_are_no_times():
+    frame = pd.DataFrame({"run": [0, 0, 1, 1], "y": [1.0, 2, 3, 4]})
+    runs = [group["y"] for _, group in frame.groupby("run")]
+    assert read_runs(aligned_in_time({"x": runs})["x"], "x", None)[..., 0].tolist() == [
+        [1, 2],
+        [3, 4],
+    ]
+
+
+def in_long_format(runs):
+    return (
+        pd.DataFrame(runs)
+        .rename_axis("run")
+        .reset_index()
+        .melt("run", var_name="time")
+        .astype(float)
+    )
 
 
 def test_a_run_may_be_one_number():
@@ -76,13 +107,17 @@ def test_a_run_may_be_one_number():
             lambda x: np.column_stack([np.flatnonzero(np.arange(2 * len(x)) % 3)[: len(x)], x]),
             "column 0",
         ),
+        (in_long_format, "pivot"),
+        (lambda x: in_long_format(x).sample(frac=1, random_state=0), "pivot"),
+        (lambda x: in_long_format(x).astype({"run": str}), "pivot"),
+        (lambda x: x * (np.arange(len(x)) < 0.7 * len(x))[:, None], "zeros"),
         (lambda x: x + np.eye(8)[3] * 2_460_000 * 4, "step 3 of channel 0. Subtract"),
         (lambda x: np.where(x > 3.5, -np.inf, x), r"missing=-numpy\.inf"),
         (lambda x: pd.DataFrame(x).rename(columns={0: len(x)}), "matched by name"),
     ],
 )
 def test_tables_that_would_mislead_are_refused(change, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         estimate([change(runs) for runs in arms()])
 
 
@@ -90,7 +125,7 @@ def test_tables_that_would_mislead_are_refused(change, message):
 def test_repeats_and_whole_numbers_that_chance_explains_pass(seed, steps, chance, count):
     rng = np.random.default_rng(seed)
     runs = {str(k): (rng.random((count, steps, 1)) < chance) * 1.0 for k in range(5)}
-    assert refuse_copies(runs) is None
+    assert refuse_dependent(runs) is None
     assert refuse_run_numbers(rng.poisson(10.0**steps, (count, 2, 1)) * 1.0, "runs", None) is None
 
 

@@ -8,11 +8,16 @@ import shutil
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
+from jaxctw.data.archive import Saved
+from jaxctw.experiment import pose_experiment
+from jaxctw.learned.replay import Replay
+from jaxctw.runtime.folder import RUNS, Folder
 from tests.simulators import KEY
 
 THETA = {"idle": 3.4, "rate": 0.5}
@@ -36,7 +41,7 @@ def learn(folder, runs=3000, simulate=HOST, theta=THETA, key=KEY, **options):
 
 
 def snapshot(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
 
 
 @pytest.fixture(scope="module")
@@ -136,10 +141,82 @@ def test_another_experiment_is_refused_and_nothing_changes(folder, changes, what
     assert snapshot(folder) == before
 
 
+def replay_of(folder, simulate):
+    """The checkpoint alone, with no estimate to compile."""
+    return Replay(folder, pose_experiment(simulate, 1.0, KEY, None, None, None), KEY)
+
+
+def saved_by(replay):
+    streams = -1 - np.arange(12, dtype=np.int32)
+    thetas = np.ones((12, 1), np.float32)
+    batch = Saved(replay._simulated(thetas, streams), thetas, streams)
+    replay._save(batch)
+    return batch.runs
+
+
+def sensor(noise, pressure=50, dtype=np.float32):
+    def simulate(key, theta):
+        draws = jax.random.normal(key, (2, 4))
+        return jnp.stack([101325 + pressure * draws[0], theta + noise * draws[1]], 1).astype(dtype)
+
+    return simulate
+
+
+@pytest.mark.parametrize("changed", [sensor(1.0), sensor(0.11), sensor(0.1, pressure=55)])
+def test_each_reading_is_compared_on_its_own_scale(tmp_path, changed):
+    with Folder(tmp_path, RUNS) as folder:
+        saved_by(replay_of(folder, sensor(0.1)))
+        assert replay_of(folder, sensor(np.float32(0.1) + 1e-8)).saved == 12
+        with pytest.raises(ValueError, match="another simulator"):
+            replay_of(folder, changed)
+
+
+def test_runs_in_bfloat16_load_and_resume(tmp_path):
+    with Folder(tmp_path, RUNS) as folder:
+        runs = saved_by(replay_of(folder, sensor(0.1, dtype=jnp.bfloat16)))
+        assert replay_of(folder, sensor(0.1, dtype=jnp.bfloat16)).saved == 12
+    assert_array_equal(jaxctw.load_runs(tmp_path)[0], runs, strict=True)
+
+
+def test_of_two_experiments_that_start_together_one_is_refused(tmp_path):
+    with Folder(tmp_path, RUNS) as one, Folder(tmp_path, RUNS) as two:
+        first, same, other = (replay_of(x, sensor(n)) for x, n in [(one, 1), (two, 1), (two, 2)])
+        with pytest.raises(ValueError, match="another simulator"):
+            replay_of(two, sensor(1, dtype=jnp.float16))
+        assert_array_equal(saved_by(first), saved_by(same))
+        with pytest.raises(ValueError, match="beside this one"):
+            saved_by(other)
+    assert len(jaxctw.load_runs(tmp_path)[0]) == 12
+
+
 def test_a_newer_format_asks_for_an_upgrade(folder):
     (folder / "runs.json").write_text(json.dumps({"format": "jaxctw-runs", "version": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         jaxctw.load_runs(folder)
+
+
+def test_a_model_that_is_not_reset_is_refused():
+    late = [0.0]
+
+    def carried_over(rng, theta, steps):
+        times = events(rng, theta, steps)[:7]
+        late[0] = 0.8 * late[0] + rng.random()
+        return np.append(late[0], times)
+
+    with pytest.raises(ValueError, match="not reset"):
+        learn(None, simulate=jaxctw.host_simulator(carried_over, dtype=float))
+
+
+def test_a_seed_from_few_values_is_refused_and_the_global_generator_is_not():
+    def few_seeds(rng, theta, steps):
+        return theta["rate"] + np.random.default_rng(rng.integers(300)).normal(size=steps)
+
+    def own_generator(rng, theta, steps, generator=np.random.default_rng(0)):  # noqa: B008
+        return theta["rate"] + generator.normal(size=steps)
+
+    with pytest.raises(ValueError, match="identical"):
+        learn(None, simulate=jaxctw.host_simulator(few_seeds, dtype=float))
+    assert learn(None, simulate=jaxctw.host_simulator(own_generator, dtype=float)).information
 
 
 def test_short_runs_need_a_marker_and_a_checkpoint_needs_a_plain_call(tmp_path):

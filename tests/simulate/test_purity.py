@@ -1,0 +1,86 @@
+"""Faults of a JAX simulator that tracing would hide, or would report in JAX's own words."""
+
+import random
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import io_callback
+
+import jaxctw
+from jaxctw.diagnostics.paths import rounding_flag
+from jaxctw.steps.problem import pose
+from tests.simulators import KEY
+
+GENERATOR, ONE = np.random.default_rng(0), jax.ShapeDtypeStruct((), np.float32)
+
+
+def with_noise(extra):
+    return lambda key, theta, length: theta + extra(theta) + jax.random.normal(key, (length,))
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda _: np.random.normal(),  # noqa: NPY002
+        lambda _: random.gauss(0, 1),
+        lambda _: random.random() < 1e-9,
+        lambda _: GENERATOR.normal(),
+        lambda _: jnp.asarray(np.random.default_rng().normal(size=500)).sum(),
+    ],
+)
+def test_noise_that_tracing_would_freeze_is_refused(draw):
+    with pytest.raises(ValueError, match="outside the key"):
+        jaxctw.fisher_information(with_noise(draw), 1.0, KEY)
+
+
+def test_a_fixed_input_from_a_seeded_generator_is_sound():
+    simulate = with_noise(lambda _: np.random.default_rng(3).normal(size=1024))
+    assert pose(simulate, 1.0, None, KEY).output().shape == (1024, 1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda theta: jax.pure_callback(np.sin, ONE, theta),
+        lambda theta: io_callback(np.sin, ONE, theta, ordered=True),
+    ],
+)
+def test_a_callback_that_cannot_be_batched_points_to_host_simulator(call):
+    with pytest.raises(TypeError, match="host_simulator"):
+        jaxctw.fisher_information(with_noise(call), 1.0, KEY)
+
+
+@pytest.mark.parametrize(("level", "noise"), [(6e9, 150), (1e6, 0.02)])
+def test_noise_that_float32_rounds_away_is_refused(level, noise):
+    def simulate(key, theta, length):
+        return level + noise * (theta + jax.random.normal(key, (length,)))
+
+    with pytest.raises(ValueError, match="rounds much of it away"):
+        jaxctw.fisher_information(simulate, 0.0, KEY, budget=1e5)
+
+
+def test_readings_that_are_resolved_are_not_taken_for_rounding():
+    noise = np.random.default_rng(0).normal(size=(1, 50, 40))
+    settling = 1000 + noise[:, :1] * np.exp(-np.arange(50))[None, :, None]
+    sound = [1e6 + noise, noise > 2, 1e-30 * noise, np.where(noise > 0, noise, np.nan), settling]
+    assert not rounding_flag(np.concatenate(sound).astype("f4"))
+    assert rounding_flag(np.concatenate([*sound, 1e6 + noise / 10]).astype("f4"))
+
+
+@pytest.mark.parametrize(
+    ("theta", "runs", "message"), [(1.0, 1e13, "limit is 1e"), (np.ones(200), 1e5, "at most 64")]
+)
+def test_an_experiment_past_the_limits_is_refused(theta, runs, message):
+    with pytest.raises(ValueError, match=message):
+        jaxctw.experiment_information(lambda k, t: t.sum() + jax.random.normal(k), theta, KEY, runs)
+
+
+def test_too_few_runs_name_one_number():
+    def refusal(runs):
+        with pytest.raises(ValueError, match="too few") as caught:
+            jaxctw.experiment_information(lambda k, t: t + jax.random.normal(k), 1.0, KEY, runs)
+        return str(caught.value).partition(".")[2]
+
+    assert len({refusal(runs) for runs in (1, 30, 111, 250)}) == 1
