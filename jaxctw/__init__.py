@@ -19,6 +19,7 @@ from jaxctw.data.encoding import encode
 from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
 from jaxctw.decisions.allocation import Allocation, allocate
 from jaxctw.decisions.combining import combine
+from jaxctw.decisions.natural_gradient import natural_gradient
 from jaxctw.decisions.planning import (
     cramer_rao,
     design_criterion,
@@ -92,6 +93,7 @@ __all__ = [
     "marginalize",
     "merge_channels",
     "minimal_directions",
+    "natural_gradient",
     "optimize_design",
     "quantile_edges",
     "quantize",
