@@ -15,9 +15,10 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import accuracy, cases, learned_ablation, report
-from benchmarks.field_cases import FIELD
+from benchmarks import accuracy, learned_ablation, report
 from benchmarks.report import Table, percent
+from benchmarks.simulators import cases
+from benchmarks.simulators.field_cases import FIELD
 from jaxctw.counting import tuning
 
 CASES = cases.STANDARD | cases.AWKWARD | cases.FURTHER
@@ -47,6 +48,7 @@ PILOT = {
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {
+    "the gap to the safe fit": ({"DOUBT": 0}, "slight cubic", 150),
     "the bias past the cubic": ({"TRUNCATION": 0}, "temperature", 2000),
 }
 

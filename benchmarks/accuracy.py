@@ -13,9 +13,10 @@ import jax
 import numpy as np
 
 import jaxctw
-from benchmarks import cases, report
-from benchmarks.field_cases import FIELD, scaled_error
+from benchmarks import report
 from benchmarks.report import Table, percent
+from benchmarks.simulators import cases
+from benchmarks.simulators.field_cases import FIELD, scaled_error
 
 # The paper's method at its best step: the least error of five steps 25% apart, knowing the truth.
 BEST_STEPS = dict(zip(cases.STANDARD, (0.75, 1.1, 0.18, 0.56, 0.75, 0.055, 0.75, 0.8), strict=True))
@@ -98,12 +99,15 @@ def standard(targets: report.Targets) -> None:
 
 def robustness(group: dict[str, cases.Case], targets: report.Targets) -> None:
     """The default method alone."""
-    table = Table("source", "depth", "budget", "runs", "error", "coverage", "flagged")
+    table = Table("source", "depth", "budget", "runs", "error", "coverage", "flagged", "± 2 stderr")
     for name, case in group.items():
         runs = runs_for(case)
-        summary = study(case, runs)
+        found, truth = run(case, runs), case.truth()
+        summary = jaxctw.summarize(found, truth)
         error, honest = percent(summary.relative_error, 2), honesty(summary, case, targets)
-        table.row(name, case.depth, f"{case.budget:.2g}", runs, error, *honest)
+        near = np.mean(np.abs(found.matrix - truth) <= 2 * found.stderr)
+        verdict = targets.judge(percent(near), near >= 0.9 - 2 * (0.09 / runs) ** 0.5)
+        table.row(name, case.depth, f"{case.budget:.2g}", runs, error, *honest, verdict)
 
 
 def deep(targets: report.Targets) -> None:

@@ -14,9 +14,8 @@ import numpy as np
 
 import jaxctw
 from benchmarks import deep_pointer_tree, report
-from benchmarks.deep_sequences import sequence
-from benchmarks.report import Table
-from benchmarks.speed import best_times
+from benchmarks.report import Table, median_seconds
+from benchmarks.simulators.deep_sequences import sequence
 
 RENEWAL = ("renewal", 2, 100_000, 2, 1024)
 REPEATS = ("repeats", 4, 20_000, 3, 500)
@@ -54,7 +53,7 @@ def speed(targets: report.Targets) -> None:
             functools.partial(traced_log_prob, *arguments),
         ]
         np.testing.assert_allclose([call() for call in calls[1:]], calls[0](), rtol=1e-5)
-        times = np.array(best_times(*calls)) * 1e9 / case[2]
+        times = np.array(median_seconds(*calls)) * 1e9 / case[2]
         ratio = times[0] / times[1]
         verdict = targets.judge(f"{ratio:.2f}", ratio >= least)
         table.row(*case[:2], depth, *(f"{time:.0f}" for time in times), verdict)
@@ -65,7 +64,7 @@ def scaling(targets: report.Targets) -> None:
     short, long = sequence(*RENEWAL), sequence("renewal", 2, 1_000_000, *RENEWAL[3:])
     cases = (short, 2, 100), (long, 2, 100), (short, 2, 200), (short, 2, 400)
     costs = [
-        best_times(*(functools.partial(call, *case) for case in cases), repeats=3)
+        median_seconds(*(functools.partial(call, *case) for case in cases))
         for call in (log_prob, traced_log_prob)
     ]
     programs = [traced_log_prob.lower(*case).compile() for case in cases]
@@ -88,7 +87,7 @@ def choice(targets: report.Targets) -> None:
     table = Table("cells a symbol", "sparse time over dense")
     for depth in (18, 20, 22):
         calls = (functools.partial(log_prob, path, 2, depth, form) for form in (True, False))
-        sparse, dense = best_times(*calls, repeats=3)
+        sparse, dense = median_seconds(*calls)
         table.row(2 ** (depth + 1) // len(path), f"{sparse / dense:.2f}")
 
 

@@ -19,10 +19,10 @@ import numpy as np
 import scipy.optimize
 
 import jaxctw
-from benchmarks import experiment_models as models
 from benchmarks import report
-from benchmarks.experiment_cases import CASES, exact_information
 from benchmarks.report import Table, percent
+from benchmarks.simulators import experiment_models as models
+from benchmarks.simulators.experiment_cases import CASES, exact_information
 
 KEYS = functools.partial(jax.random.split, num=int(os.environ.get("RUNS", "2")))
 SEED = 2026

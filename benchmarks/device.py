@@ -17,8 +17,9 @@ import jax
 import numpy as np
 
 import jaxctw
-from benchmarks import cases, report
-from benchmarks.experiment_cases import DEVELOPMENT
+from benchmarks import report
+from benchmarks.simulators import cases
+from benchmarks.simulators.experiment_cases import DEVELOPMENT
 
 FOUR, LENGTH = cases.STANDARD["four-state"], 2000
 _TOLERANCE = 0.15  # of the matrix's norm; several times the error of any job

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxctw
 from benchmarks import report
-from benchmarks.experiment_cases import worst_direction_error
+from benchmarks.simulators.experiment_cases import worst_direction_error
 
 STEPS, CHANNELS = 2000, 16
 

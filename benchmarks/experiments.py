@@ -19,7 +19,9 @@ import numpy as np
 
 import jaxctw
 from benchmarks import report
-from benchmarks.experiment_cases import (
+from benchmarks.figure import draw
+from benchmarks.report import Table, percent
+from benchmarks.simulators.experiment_cases import (
     CASES,
     DEVELOPMENT,
     FORCED,
@@ -29,8 +31,6 @@ from benchmarks.experiment_cases import (
     ExperimentCase,
     worst_direction_error,
 )
-from benchmarks.figure import draw
-from benchmarks.report import Table, percent
 
 RUNS = int(os.environ.get("RUNS", "2"))
 PUBLISHED_BIRTHS = 1.362292

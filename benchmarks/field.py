@@ -17,10 +17,11 @@ import jax
 import numpy as np
 
 import jaxctw
-from benchmarks import cases, report
-from benchmarks.field_cases import CASES, FIELD, FURTHER, HELD_OUT, scaled_error
-from benchmarks.reading_cases import READINGS
+from benchmarks import report
 from benchmarks.report import Table, percent
+from benchmarks.simulators import cases
+from benchmarks.simulators.field_cases import CASES, FIELD, FURTHER, HELD_OUT, scaled_error
+from benchmarks.simulators.reading_cases import READINGS
 
 RUNS = {"learned": 3, "quick": 8, "larger": 1, "no-settings": 1, "precision": 10}
 

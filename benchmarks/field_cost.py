@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxctw
 from benchmarks import report
-from benchmarks.field_cases import FIELD
 from benchmarks.report import seconds
+from benchmarks.simulators.field_cases import FIELD
 
 if __name__ == "__main__":
     case, budget, key = FIELD[sys.argv[1]], float(sys.argv[2]), jax.random.key(0)

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 import jaxctw
-from benchmarks import cases, report
-from benchmarks.field_cases import FIELD
+from benchmarks import report
+from benchmarks.simulators import cases
+from benchmarks.simulators.field_cases import FIELD
 
 
 def four_letters() -> cases.Case:

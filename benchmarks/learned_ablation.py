@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 
 from benchmarks import report
-from benchmarks.experiment_cases import CASES
 from benchmarks.report import Table, percent
+from benchmarks.simulators.experiment_cases import CASES
 from jaxctw.learned import encoding, recursions
 from jaxctw.learned.features import features_of, fit_reader
 from jaxctw.learned.plan import RICHNESS

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 
 import jaxctw
-from benchmarks import cases
-from benchmarks.experiment_cases import DEVELOPMENT
 from benchmarks.report import seconds
+from benchmarks.simulators import cases
+from benchmarks.simulators.experiment_cases import DEVELOPMENT
 
 FOUR = cases.STANDARD["four-state"]
 estimate = functools.partial(jaxctw.fisher_information, progress=False)

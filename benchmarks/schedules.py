@@ -11,10 +11,11 @@ from unittest import mock
 import jax
 
 import jaxctw
-from benchmarks import cases, report
-from benchmarks.experiment_cases import DEVELOPMENT
-from benchmarks.field_cases import FIELD
+from benchmarks import report
 from benchmarks.report import Table
+from benchmarks.simulators import cases
+from benchmarks.simulators.experiment_cases import DEVELOPMENT
+from benchmarks.simulators.field_cases import FIELD
 from jaxctw.runtime import devices
 from jaxctw.steps import driver
 

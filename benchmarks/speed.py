@@ -14,8 +14,9 @@ import numba
 import numpy as np
 
 import jaxctw
-from benchmarks import cases, loops, report
+from benchmarks import loops, report
 from benchmarks.report import Table, median_seconds
+from benchmarks.simulators import cases
 
 KEY = jax.random.key
 FOUR = cases.STANDARD["four-state"]

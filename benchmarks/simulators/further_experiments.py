@@ -10,7 +10,7 @@ from jax.nn import sigmoid
 from jax.scipy import stats
 from jax.scipy.special import logsumexp
 
-from benchmarks.experiment_models import binomial_chance, log_bernoulli, log_evidence
+from benchmarks.simulators.experiment_models import binomial_chance, log_bernoulli, log_evidence
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Simulators from real fields, with long memory, counts or real values.
 
-`python -m benchmarks.field_cases [name ...]` rewrites their rows of `field_truth.json`, from their
-exact likelihoods. Its Monte Carlo error is about 0.3% of a diagonal entry.
+`python -m benchmarks.simulators.field_cases [name ...]` rewrites their rows of `field_truth.json`,
+from their exact likelihoods. Its Monte Carlo error is about 0.3% of a diagonal entry.
 """
 
 import dataclasses
@@ -16,8 +16,16 @@ import numpy as np
 from jax.nn import sigmoid
 from jax.scipy import stats
 
-from benchmarks import field_models
-from benchmarks.field_models import BERNOULLI, CATEGORICAL, NORMAL, POISSON, Driven, Hidden, Law
+from benchmarks.simulators import field_models
+from benchmarks.simulators.field_models import (
+    BERNOULLI,
+    CATEGORICAL,
+    NORMAL,
+    POISSON,
+    Driven,
+    Hidden,
+    Law,
+)
 
 _TRUTH = Path(__file__).with_name("field_truth.json")
 

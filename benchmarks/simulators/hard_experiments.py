@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import betaln, logsumexp
 
-from benchmarks.experiment_models import binomial_chance, log_evidence
+from benchmarks.simulators.experiment_models import binomial_chance, log_evidence
 
 WARFARIN = [0.15, 8.0, 1.0, 0.07, 0.02, 0.6, 0.01]
 

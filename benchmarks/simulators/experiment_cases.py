@@ -1,7 +1,8 @@
 """Finite experiments at the settings that their fields use, each with its exact likelihood.
 
-`python -m benchmarks.experiment_cases [name ...]` rewrites their rows of `experiment_truth.json`,
-from the exact scores of 100,000 runs. That is good to 1% or 2% in the worst direction.
+`python -m benchmarks.simulators.experiment_cases [name ...]` rewrites their rows of
+`experiment_truth.json`, from the exact scores of 100,000 runs. That is good to 1% or 2% in the
+worst direction.
 """
 
 import dataclasses
@@ -16,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from benchmarks import experiment_models as models
-from benchmarks import further_experiments as further
-from benchmarks import hard_experiments as hard
-from benchmarks import held_out_experiments as held_out
+from benchmarks.simulators import experiment_models as models
+from benchmarks.simulators import further_experiments as further
+from benchmarks.simulators import hard_experiments as hard
+from benchmarks.simulators import held_out_experiments as held_out
 
 _TRUTH = Path(__file__).with_name("experiment_truth.json")
 

@@ -1,0 +1,1 @@
+"""The simulators that the benchmarks run, each with its exact information."""
