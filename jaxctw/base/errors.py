@@ -42,12 +42,6 @@ class Errors:
         rows = linear(self.deviations), linear(self.safe_deviations)
         return Errors(rows[0], correction, rows[1], self.groups, self.noise)
 
-    @property
-    def stderr(self) -> Any:
-        """Of one estimate: its deviations and its gap to the safer one, added in squares."""
-        xp = namespace(self.deviations, self.correction)
-        return standard_error(xp.concatenate([self.deviations, self.correction[None]]))
-
     def margins(self, level: float, axis: int) -> tuple[Any, Any]:
         """How far the interval reaches below and above the estimate. `axis` is that of the rows."""
         check_fraction(level, "level", 0.95)

@@ -15,7 +15,7 @@ from jaxctw.runtime.workarounds import stored
 T = TypeVar("T")
 
 Groups = Int[Array, "points G contexts A"]
-Stands = Int[Array, "... leaves"]
+NodeOfLeaf = Int[Array, "... leaves"]
 """For each of several pruned trees, the node that stands for each leaf."""
 Pools = Int[Array, "... contexts"]
 """For each of several pruned trees, the first context that shares each context's node."""
@@ -25,7 +25,7 @@ _BATCH_CELLS = 2**20
 
 
 def mean_over_contexts(
-    statistic: Callable[[Groups, Pools], T], groups: Groups, stands: Stands, zeros: T
+    statistic: Callable[[Groups, Pools], T], groups: Groups, node_of_leaf: NodeOfLeaf, zeros: T
 ) -> T:
     """A mean over the contexts at θ, which is the first point, taken a block of them at a time.
 
@@ -36,20 +36,20 @@ def mean_over_contexts(
         statistic: from the counts and the pools of some contexts, to jackknife replicates of means
             over their visits at θ.
         groups: the counts at the leaves.
-        stands: for the pruned trees.
+        node_of_leaf: for the pruned trees.
         zeros: of the statistic's shapes.
     """
     leaves, size = groups.shape[2], tuning.BLOCK_CONTEXTS
     if leaves <= size:
-        return statistic(groups, _pools(stands, leaves))
-    finest, visits = _visits(groups, stands)
+        return statistic(groups, _pools(node_of_leaf, leaves))
+    finest, visits = _visits(groups, node_of_leaf)
     numbers = jnp.cumsum(visits > 0, dtype=jnp.int32)
     number_of_leaf = jnp.where(visits > 0, numbers - 1, -1)[finest]
     all_visits = jnp.maximum(_visits_at_theta(groups), 1)
 
     def add_block(block: Array, means: T) -> T:
         place = jnp.where(number_of_leaf // size == block, number_of_leaf % size, size)
-        counts, pools = _gathered(groups, stands, place, size)
+        counts, pools = _gathered(groups, node_of_leaf, place, size)
         share = _visits_at_theta(counts) / all_visits
 
         def added(mean: Array, part: Array) -> Array:
@@ -58,17 +58,20 @@ def mean_over_contexts(
         return jax.tree.map(added, means, statistic(counts, pools))
 
     blocks = (numbers[-1] + size - 1) // size
-    return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, carry_like(zeros, groups, stands))
+    return jax.lax.fori_loop(
+        jnp.int32(0), blocks, add_block, carry_like(zeros, groups, node_of_leaf)
+    )
 
 
-def most_visited(groups: Groups, stands: Stands, size: int) -> tuple[Groups, Pools]:
+def most_visited(groups: Groups, node_of_leaf: NodeOfLeaf, size: int) -> tuple[Groups, Pools]:
     """The counts and the pools of at most `size` contexts."""
     leaves = groups.shape[2]
     if leaves <= size:
-        return groups, _pools(stands, leaves)
-    finest, visits = _visits(groups, stands)
+        return groups, _pools(node_of_leaf, leaves)
+    finest, visits = _visits(groups, node_of_leaf)
     kept = visits >= jnp.maximum(jax.lax.top_k(visits, size)[0][-1], 1)
-    return _gathered(groups, stands, jnp.where(kept, jnp.cumsum(kept) - 1, size)[finest], size)
+    place_of_node = jnp.where(kept, jnp.cumsum(kept) - 1, size)
+    return _gathered(groups, node_of_leaf, place_of_node[finest], size)
 
 
 def pooled(groups: Int[Array, "points G contexts ..."], pools: Int[Array, " contexts"]) -> Array:
@@ -99,9 +102,9 @@ def map_within_memory(function: Callable[[Any], T], items: Any, cells: int) -> T
     return jax.vmap(function)(items) if cells <= _BATCH_CELLS else jax.lax.map(function, items)
 
 
-def _visits(groups: Groups, stands: Stands) -> tuple[Array, Array]:
+def _visits(groups: Groups, node_of_leaf: NodeOfLeaf) -> tuple[Array, Array]:
     """Each leaf's deepest standing node, which has the highest number; and the nodes' visits."""
-    finest = stands.reshape(-1, stands.shape[-1]).max(0)
+    finest = node_of_leaf.reshape(-1, node_of_leaf.shape[-1]).max(0)
     visits = stored(groups.sum(1)).sum(-1).max(0)
     return finest, jnp.zeros(2 * len(finest), visits.dtype).at[finest].add(visits)
 
@@ -110,10 +113,12 @@ def _visits_at_theta(groups: Groups) -> Float[Array, " replicates"]:
     return as_float(leave_one_out(groups[0].sum((1, 2))))
 
 
-def _gathered(groups: Groups, stands: Stands, place: Array, size: int) -> tuple[Groups, Pools]:
+def _gathered(
+    groups: Groups, node_of_leaf: NodeOfLeaf, place: Array, size: int
+) -> tuple[Groups, Pools]:
     """Add up the leaves that have one `place`. Those whose place is `size` or more are left out."""
     empty = jnp.zeros((*groups.shape[:2], size, groups.shape[3]), groups.dtype)
-    nodes = jnp.zeros_like(stands[..., :size]).at[..., place].set(stands, mode="drop")
+    nodes = jnp.zeros_like(node_of_leaf[..., :size]).at[..., place].set(node_of_leaf, mode="drop")
     return empty.at[:, :, place].add(groups, mode="drop"), _pools(nodes, groups.shape[2])
 
 

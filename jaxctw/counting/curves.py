@@ -73,7 +73,7 @@ def _slope_table() -> np.ndarray:
     return table
 
 
-class Shape(NamedTuple):
+class Nonlinearity(NamedTuple):
     """How the tables vary along a coordinate, in the link that makes them straighter.
 
     Attributes:
@@ -92,7 +92,9 @@ class Shape(NamedTuple):
     relative_noise: Float[Array, ""]
 
 
-def shape_of(tables: Array, offsets: Float[Array, " 5"], reference: Reference) -> Shape:
+def nonlinearity_of(
+    tables: Array, offsets: Float[Array, " 5"], reference: Reference
+) -> Nonlinearity:
     """Fit a cubic in both links, and keep the link with the smaller nonlinear terms."""
     # Curvature is measured at the centre of the points, where its noise is least.
     (centre, half_width), (_, *rows) = span(offsets), cubic_weights(offsets)
@@ -132,4 +134,4 @@ def shape_of(tables: Array, offsets: Float[Array, " 5"], reference: Reference) -
     cubic = jnp.maximum(kept(seen), jnp.sqrt(kept(implied(2)) * implied(2).max()))
     cautious_cubic = jnp.maximum(cubic, kept(implied(-jnp.abs(centre / half_width))))
     linear = kept(jnp.array(tuning.LINKS))
-    return Shape(linear, jax.tree.map(kept, quadratics), cubic, cautious_cubic, kept(noise))
+    return Nonlinearity(linear, jax.tree.map(kept, quadratics), cubic, cautious_cubic, kept(noise))

@@ -13,7 +13,7 @@ from jaxctw.base.matrices import best_linear_weights, clip_eigenvalues
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import einsum
 from jaxctw.counting import tuning
-from jaxctw.counting.curves import cubic_weights, shape_of, truncation_bias
+from jaxctw.counting.curves import Nonlinearity, cubic_weights, nonlinearity_of, truncation_bias
 from jaxctw.counting.rounds import depth_flag
 from jaxctw.counting.tables import Reference, contrast, linked
 from jaxctw.estimate.assembly import Result
@@ -42,24 +42,35 @@ def fit_axis(
     offsets: Float[Array, " 5"],
     reference: Reference,
 ) -> AxisFit:
-    """Blend a precise line with a safe cubic, which takes over as the data contradict the line."""
-    shape = shape_of(tables, offsets, reference)
-    values = linked(tables, reference, shape.linear)
-    coupling = _coupling(jackknife.deviations(reference.whiten(values)))
-    weights = unbatched_on_cpu(best_linear_weights)(jnp.vander(offsets, 2, True), coupling)
-    line, cubic = jnp.split(contrast(jnp.vstack([weights, cubic_weights(offsets)[:2]]), values), 2)
+    """Blend a precise line with a safe cubic, which takes over as the data contradict the line.
 
-    gap = reference.whiten(cubic[1] - line[1])
-    along = einsum("rc,c->r", gap, reference.whiten(line[1, 0]))
-    surprises = (
-        jnp.abs(along[0]) / (jnp.linalg.norm(jackknife.deviations(along)) + TINY),
-        jackknife.squared_norm(gap).significance(),
-        shape.quadratic.significance(),
-    )
-    surprise = jnp.maximum(jnp.stack(surprises).max(), tuning.CURVE_EVIDENCE)
-    share = -jnp.expm1((tuning.CURVE_EVIDENCE**2 - surprise**2) / tuning.HANDOVER)
+    The line is generalized least squares, under the covariance that shared keys give the points.
+    Each fit has an intercept and a slope, for every cell and every jackknife replicate.
+    """
+    curve = nonlinearity_of(tables, offsets, reference)
+    values = linked(tables, reference, curve.linear)
+    coupling = _coupling(jackknife.deviations(reference.whiten(values)))
+    line_weights = unbatched_on_cpu(best_linear_weights)(jnp.vander(offsets, 2, True), coupling)
+    both_weights = jnp.vstack([line_weights, cubic_weights(offsets)[:2]])
+    line, cubic = jnp.split(contrast(both_weights, values), 2)
+
+    share = _share_of_cubic(line[1], cubic[1], curve, reference)
     shifts, slopes = jnp.stack([line + share * (cubic - line), cubic], axis=1)
-    return AxisFit(slopes, shifts, shape.linear, truncation_bias(*span(offsets), shape.cubic))
+    return AxisFit(slopes, shifts, curve.linear, truncation_bias(*span(offsets), curve.cubic))
+
+
+def _share_of_cubic(line: Array, cubic: Array, curve: Nonlinearity, reference: Reference) -> Array:
+    """`1 - exp(-(z² - z₀²)₊ / h)`, for the strongest evidence `z` against the line's slopes."""
+    gap = reference.whiten(cubic - line)
+    gap_along_score = einsum("rc,c->r", gap, reference.whiten(line[0]))
+    noise_along_score = jnp.linalg.norm(jackknife.deviations(gap_along_score))
+    normal_scores = [
+        jnp.abs(gap_along_score[0]) / (noise_along_score + TINY),
+        jackknife.squared_norm(gap).significance(),
+        curve.quadratic.significance(),
+    ]
+    evidence = jnp.maximum(jnp.stack(normal_scores).max(), tuning.CURVE_EVIDENCE)
+    return -jnp.expm1((tuning.CURVE_EVIDENCE**2 - evidence**2) / tuning.HANDOVER)
 
 
 def _coupling(rows: Float[Array, "G points cells"]) -> Float[Array, "points points"]:
@@ -119,7 +130,7 @@ def from_matrices(
     stretch = jnp.diag(relative_bias)[:, :, None] * reach[None, :, :] / 2
     stretch += stretch.mT
     errors = Errors(
-        jnp.concatenate([sampling, stretch]),
+        jnp.concatenate([sampling, stretch, tuning.DOUBT * (safe - unclipped)[None]]),
         safe - matrix,
         jnp.concatenate([safe_sampling, stretch]),
         len(sampling),

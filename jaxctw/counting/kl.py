@@ -1,5 +1,7 @@
 """The estimator of Shi and Rojas (Algorithm 2): the curvature of the KL rate."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, Literal
 
@@ -26,7 +28,7 @@ from jaxctw.counting.curvatures import (
     rates,
 )
 from jaxctw.counting.division import Needs, check_fits, divide_budget
-from jaxctw.counting.pilot import Given, Reading
+from jaxctw.counting.pilot import Given, Measurement
 from jaxctw.counting.rounds import CountingRounds, Design, depth_flag
 from jaxctw.counting.selection import Survey
 from jaxctw.ctw.rates import CTW, ENTROPIES, Entropy, FixedOrder, Model
@@ -155,7 +157,7 @@ class _CurvatureRounds(CountingRounds):
 
         if self.schedule.contexts.room:
             zeros = Rates.zeros(groups.shape[1], len(design.lines))
-            found = cells.mean_over_contexts(on_pruned_tree, groups, trees.stands, zeros)
+            found = cells.mean_over_contexts(on_pruned_tree, groups, trees.node_of_leaf, zeros)
         else:
             found = rates(groups, self.scheme, self.model, self.entropy)
         recover = unbatched_on_cpu(lambda *arrays: _recover(self.recovery, *arrays))
@@ -212,7 +214,7 @@ def _require_room(problem: Problem, reach: tuple[Any, Any]) -> None:
 
 
 def _best_steps(
-    region: Region, reading: Reading, directions: Array, scheme: Scheme, symbols: Array
+    region: Region, reading: Measurement, directions: Array, scheme: Scheme, symbols: Array
 ) -> Float[Array, " d"]:
     """Balance the scheme's bias, `(t x)**order` at `t` pilot steps, against its noise, `1/t`."""
     _, half_width = span(reading.offsets)

@@ -18,7 +18,7 @@ from jaxctw.base import jackknife
 from jaxctw.base.jackknife import Norm
 from jaxctw.base.tracing import as_float
 from jaxctw.counting import cells, tuning
-from jaxctw.counting.curves import BALANCE_POWER, shape_of, truncation_bias
+from jaxctw.counting.curves import BALANCE_POWER, nonlinearity_of, truncation_bias
 from jaxctw.counting.schedule import Contexts, Schedule, make_schedule
 from jaxctw.counting.selection import weigh_splits
 from jaxctw.counting.tables import contrast, reference_law
@@ -44,7 +44,7 @@ _OVERRUN = 1.5  # times its share that a pilot may take, before it has fewer sta
 _APPROACH = 0.3, 3  # the least and the greatest factor from the search's step to a long stage's
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """The response to a step along each coordinate.
 
     Attributes:
@@ -70,7 +70,7 @@ class Reading(NamedTuple):
     relative_noise: Float[Array, " d"]
 
     @classmethod
-    def blank(cls, trial: Stencil) -> "Reading":
+    def blank(cls, trial: Stencil) -> "Measurement":
         """Before any stage."""
         zeros, no = 0 * trial.steps, trial.steps < 0
         effects = Norm(*3 * [0 * trial.offsets[:, :2]])
@@ -122,7 +122,7 @@ class PilotState(NamedTuple):
     region: Region
     search: Search
     trial: Stencil
-    reading: Reading
+    reading: Measurement
     counts: Int[Array, "points G contexts A"]
     valid: Bool[Array, " points"]
     repeats: Int[Array, ""]
@@ -162,7 +162,7 @@ class Pilot(Rounds[PilotState]):
             region=region,
             search=search,
             trial=trial,
-            reading=Reading.blank(trial),
+            reading=Measurement.blank(trial),
             counts=jnp.zeros(shape, count_dtype()),
             valid=jnp.ones(points, bool),
             repeats=count // sum(self.stages),
@@ -193,7 +193,7 @@ class Pilot(Rounds[PilotState]):
             schedule=dataclasses.replace(self.schedule, width=count * self.schedule.width),
         )
 
-    def finish(self, state: PilotState) -> tuple[Reading, Array]:
+    def finish(self, state: PilotState) -> tuple[Measurement, Array]:
         """The reading of the last stage, and its symbols at each point."""
         return state.reading, self._symbols(state, len(self.stages) - 1)
 
@@ -252,16 +252,16 @@ def condense(tree: CandidateTree, counts: Array, valid: Array, is_shallow: bool)
         return tree.pruned(kept)[tree.leaves]
 
     lines, totals = lines_through_theta(len(counts) // len(OFFSETS)), counts.sum(1)
-    stands, visits = jax.vmap(select)(totals[lines]), as_float(totals[0].sum(-1))
+    node_of_leaf, visits = jax.vmap(select)(totals[lines]), as_float(totals[0].sum(-1))
     repeats = (totals[0].max(-1) / (visits + 1)) ** tuning.LONG_RUN
     unresolved = is_shallow * jnp.max(visits * repeats) / (visits.sum() + 1)
-    groups, pools = cells.most_visited(counts, stands, tuning.PILOT_CONTEXTS)
+    groups, pools = cells.most_visited(counts, node_of_leaf, tuning.PILOT_CONTEXTS)
     share = as_float(groups.sum()) / as_float(totals.sum())
     pooled = jax.vmap(cells.pooled)(groups[lines], pools)
     return StageCounts(pooled, groups[0], valid[lines].all(1), share, unresolved)
 
 
-def read(counted: StageCounts, steps: Array, offsets: Float[Array, "d 5"]) -> Reading:
+def read(counted: StageCounts, steps: Array, offsets: Float[Array, "d 5"]) -> Measurement:
     """Measure each coordinate's effect, curve and noise."""
     occurs = cells.occurring(counted.pooled)
     tables = jax.vmap(cells.replicate_tables, (0, None))(counted.pooled, occurs)
@@ -270,17 +270,17 @@ def read(counted: StageCounts, steps: Array, offsets: Float[Array, "d 5"]) -> Re
     def one_axis(tables: Array, offsets: Array) -> tuple:
         changes = reference.whiten(contrast(SECANTS, jnp.log(tables)))
         effects = jax.vmap(jackknife.squared_norm)(changes)
-        shape = shape_of(tables, offsets, reference)
+        curve = nonlinearity_of(tables, offsets, reference)
         seen = effects.significance().max() > tuning.SEEN
         amplitude = reference.amplitude(changes[0, 0])
-        noise = shape.relative_noise * jnp.sqrt(counted.share)
-        return seen, effects, amplitude, shape.cautious_cubic, noise
+        noise = curve.relative_noise * jnp.sqrt(counted.share)
+        return seen, effects, amplitude, curve.cautious_cubic, noise
 
     measured = jax.vmap(one_axis)(tables, offsets)
-    return Reading(steps, offsets, counted.valid, counted.unresolved, *measured)
+    return Measurement(steps, offsets, counted.valid, counted.unresolved, *measured)
 
 
-def _approach(reading: Reading, growth: Array) -> Array:
+def _approach(reading: Measurement, growth: Array) -> Array:
     """The factor that leads to a step a little longer than the main run's.
 
     There a cubic term is easier to see. Much further out it saturates, and understates the bias.

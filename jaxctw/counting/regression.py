@@ -1,5 +1,7 @@
 """The default estimator: regress the one-step tables on the parameters, and square the slopes."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -16,7 +18,7 @@ from jaxctw.counting.cells import Groups, Pools
 from jaxctw.counting.curves import slope_noise, truncation_bias
 from jaxctw.counting.division import Needs, check_fits, divide_budget
 from jaxctw.counting.fits import Matrices, fit_axis, from_matrices
-from jaxctw.counting.pilot import Given, Reading
+from jaxctw.counting.pilot import Given, Measurement
 from jaxctw.counting.rounds import CountingRounds, Design
 from jaxctw.counting.selection import Survey
 from jaxctw.counting.tables import information, reference_law
@@ -88,7 +90,7 @@ class _RegressionRounds(CountingRounds):
     def analyse(self, design: Design, groups: Groups, trees: Survey) -> Result:
         zeros = Matrices.zeros(groups.shape[1], len(design.steps))
         statistic = functools.partial(_matrices, design.lines, design.geometry)
-        found = cells.mean_over_contexts(statistic, groups, trees.stands, zeros)
+        found = cells.mean_over_contexts(statistic, groups, trees.node_of_leaf, zeros)
         return from_matrices(found, trees.depth_change[:, 0], self.tolerated_bias)
 
 
@@ -113,7 +115,7 @@ def _matrices(lines: Array, offsets: Float[Array, "d 5"], groups: Groups, pools:
     return Matrices.of(best_and_safe, fits.truncation)
 
 
-def best_steps(region: Region, reading: Reading, growth: Array) -> Float[Array, " d"]:
+def best_steps(region: Region, reading: Measurement, growth: Array) -> Float[Array, " d"]:
     """The steps with the least noise, of those whose bias is small beside it.
 
     None is longer than the pilot's last, so the main run stays where the simulator was tried.

@@ -26,7 +26,7 @@ from jaxctw.ctw.kt import (
     stirling_remainder,
     total_remainder,
 )
-from jaxctw.ctw.levels import depth_of
+from jaxctw.ctw.levels import deepest_within, depth_of
 from jaxctw.runtime.workarounds import stored
 
 Nodes = Int[Array, "nodes points A"]
@@ -91,11 +91,11 @@ class Survey(NamedTuple):
     """The findings for each line: a set of points that share a tree.
 
     Attributes:
-        stands: the node that stands for each leaf, in the tree that was chosen.
+        node_of_leaf: the node that stands for each leaf, in the tree that was chosen.
         depth_change: how much memory that the trees do not hold changes each slope's information.
     """
 
-    stands: Int[Array, "lines leaves"]
+    node_of_leaf: Int[Array, "lines leaves"]
     depth_change: Float[Array, "lines slopes"]
 
 
@@ -117,49 +117,55 @@ def survey(
         weights: of a line's points in each slope.
         beta: the prior weight of stopping at a node.
     """
-    size = tree.alphabet_size
-    counted = tree if tree.moves is not None else full_tree(size, depth_of(totals))
-    allowed = np.arange(len(counted.parents)) < len(tree.parents)
+    is_grown = tree.moves is not None
+    counted = tree if is_grown else full_tree(tree.alphabet_size, depth_of(totals))
+    is_within_depth = np.arange(len(counted.parents)) < len(tree.parents)
+    was_counted_deeper = not is_within_depth.all()
 
     def of_line(line: tuple[Array, Array]) -> Survey:
         members, weights = line
         nodes = counted.node_counts(totals[members].swapaxes(0, 1))
         splits = weigh_splits(counted, nodes, beta)
-        kept = chosen_splits(counted, nodes, splits) & allowed
-        stands = counted.pruned(jnp.stack([kept, kept | splits.likely][: 2 - allowed.all()], 1))
-        tables = kt_predictor(nodes[stands[tree.leaves, 0]]).swapaxes(0, 1)
+        kept = chosen_splits(counted, nodes, splits) & is_within_depth
+        choices = [kept, kept | splits.likely] if was_counted_deeper else [kept]
+        chosen, *deeper = counted.pruned(jnp.stack(choices, 1)).T
+
+        tables = kt_predictor(nodes[chosen[tree.leaves]]).swapaxes(0, 1)
         visits = nodes[tree.leaves].sum(-1).T
         missed = functools.partial(unheld.missed_information, cells[members], tables, visits)
         change = jax.vmap(missed)(weights)
-        if not allowed.all():
-            deeper, own = (
-                _by_cell(counted, nodes, stands[:, i], weights).sum((1, 2)) for i in (1, 0)
-            )
-            change = jnp.maximum(change, jnp.abs(deeper - own))
-        elif tree.moves is not None:
-            change = jnp.maximum(change, _lost_in_thin_cells(tree, nodes, stands[:, 0], weights))
-        return Survey(stands[tree.leaves, 0], change)
+        if was_counted_deeper:
+            with_more, own = (_by_cell(counted, nodes, x, weights) for x in (*deeper, chosen))
+            change = jnp.maximum(change, jnp.abs(jnp.sum(with_more - own, (1, 2))))
+        if is_grown:
+            change = jnp.maximum(change, _lost_in_thin_cells(tree, nodes, chosen, weights))
+        return Survey(chosen[tree.leaves], change)
 
     work = jnp.size(lines) * (totals[0].size + cells[0].size)
     return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
 
 
 def _by_cell(
-    tree: CandidateTree, nodes: Nodes, stands: Array, weights: Array
+    tree: CandidateTree, nodes: Nodes, node_of_leaf: Array, weights: Array
 ) -> Float[Array, "slopes leaves A"]:
-    """Each slope's information `π T g²`, on the pruned tree that `stands` describes."""
-    tables = kt_predictor(nodes[stands[tree.leaves]])
+    """Each slope's information `π T g²`, on the pruned tree that `node_of_leaf` describes."""
+    tables = kt_predictor(nodes[node_of_leaf[tree.leaves]])
     slopes = einsum("kp,spa->ksa", weights, jnp.log(tables / tables[:, :1]))
     visits = as_float(nodes[tree.leaves, 0].sum(-1, keepdims=True))
     at_theta = tables[None, :, 0]
     return (visits / jnp.maximum(visits.sum(), 1))[None] * at_theta * centred(slopes, at_theta) ** 2
 
 
-def _lost_in_thin_cells(tree: CandidateTree, nodes: Nodes, stands: Array, weights: Array) -> Array:
+def _lost_in_thin_cells(
+    tree: CandidateTree, nodes: Nodes, node_of_leaf: Array, weights: Array
+) -> Array:
     """About how much information a grown tree misses for want of data."""
-    information = _by_cell(tree, nodes, stands, weights)
-    counts = as_float(nodes[stands[tree.leaves], 0])[None]
-    return jnp.sum(information * tuning.THIN_COUNT / (counts + tuning.THIN_COUNT), (1, 2))
+    full_depth = deepest_within(len(tree.leaves) * tree.alphabet_size, tree.alphabet_size)
+    own_nodes = node_of_leaf[tree.leaves]
+    is_on_long_branch = tree.levels()[own_nodes] > full_depth
+    share = tuning.THIN_COUNT / (as_float(nodes[own_nodes, 0]) + tuning.THIN_COUNT)
+    share = jnp.where(is_on_long_branch[:, None], share, 0)
+    return jnp.sum(_by_cell(tree, nodes, node_of_leaf, weights) * share[None], (1, 2))
 
 
 class Trial(NamedTuple):
@@ -197,4 +203,4 @@ def try_tree(alphabet_size: int, depth: int, paths: Int[ArrayLike, "points paths
     visits = nodes[tree.leaves].sum(-1).T
     share = unheld.predictable_share(unheld.window_cells(tree, sample), tables, visits)
     used = jnp.where(nodes[own].any((1, 2)), own, 0)  # a deeper node has a higher number
-    return Trial(share, tree.level(used.max()))
+    return Trial(share, tree.levels()[used.max()])

@@ -1,5 +1,7 @@
 """The Fisher information from runs that were simulated elsewhere."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -135,7 +137,7 @@ def _estimate(tree: CandidateTree, runs: list[Counted], offsets: Array) -> Estim
 
     statistic = functools.partial(_matrices, scaled, sizes)
     zeros = Matrices.zeros(counted.groups.shape[1], len(steps))
-    matrices = cells.mean_over_contexts(statistic, counted.groups, found.stands[0], zeros)
+    matrices = cells.mean_over_contexts(statistic, counted.groups, found.node_of_leaf[0], zeros)
     result = from_matrices(matrices, found.depth_change[0])
     return labelled(result, status, steps, steps, "fisher_from_samples", tree.depth)
 

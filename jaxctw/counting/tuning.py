@@ -16,7 +16,7 @@ PATH_LENGTHS = 500, 2000, 8000
 """The shortest, the usual and the longest: long enough to forget a start, and short enough to leave
 many paths to run side by side."""
 SIDE_BY_SIDE = 32
-"""Paths at a point, if those lengths allow. Against 16, it saves a CPU a seventh of its time."""
+"""Paths at a point, if those lengths allow. Fewer leave a CPU's vector lanes idle."""
 ROUNDS = 12
 """The fewest that a main run is cut into, since what does not fill a round goes unspent."""
 WARM_UP = 32, 50
@@ -62,9 +62,12 @@ LINKS = False, True
 """Whether each of the two links tried is the linear one (ablation)."""
 SPLIT_PENALTY, WELL_VISITED = 3.0, 50
 """A split that gains this deviance a parameter is made, at a node with so many visits a symbol
-(ablation). Akaike's 2 lets in enough noise to add 7% to the hidden Markov source's error."""
+(ablation). Akaike's 2 would let in splits that only add noise."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
+DOUBT = 1
+"""The share of the gap to the safe fit that `stderr` counts as error. With 0.3, `matrix ± 2 stderr`
+misses a slight curve in one run of five (ablation)."""
 TRUNCATION = 1
 """The share of the bias past the cubic that the errors count (ablation)."""
 
@@ -84,11 +87,10 @@ SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
 in all. That finds a correlation of 1% to 3%."""
 DEEP_TREE = 8
 """Past this depth the memory that is left is faint at each lag, so the sample is doubled."""
-THIN_COUNT = 5
-"""A grown tree pools its longest contexts where they run out of data. The share of the information
-that this loses is about so many over the counts of the cells that hold it. On the benchmarks'
-renewal process that gives 11%, 7% and 3% at budgets of 1e6, 3e6 and 1e7, for a true 15%, 8% and 2%.
-"""
+THIN_COUNT = 14
+"""A grown tree pools the far end of a long branch, where it runs out of data. The share of the
+information that this loses is about so many over the counts of the branch's cells. That fits the
+benchmarks' renewal process, which loses 15%, 8% and 2% at budgets of 1e6, 3e6 and 1e7."""
 RESIDUAL_CHANNELS = 3
 """Contrasts of the symbols. They are complete for four letters, and cost grows as their square."""
 DRIFT_SCORE = 3.5

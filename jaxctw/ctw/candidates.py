@@ -108,14 +108,13 @@ class CandidateTree:
 
         return self._settle(sweep, carry_like(jnp.zeros_like(own), kept))
 
-    def level(self, node: Array) -> Int[Array, ""]:
-        """The length of a node's context."""
+    def levels(self) -> Int[Array, " nodes"]:
+        """The length of each node's context."""
 
-        def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return self.parents[(state[0] - 1) // self.alphabet_size], state[1] + 1
+        def sweep(levels: Array) -> Array:
+            return jnp.pad(jnp.repeat(levels[self.parents] + 1, self.alphabet_size), (1, 0))
 
-        start = node, jnp.zeros_like(node)
-        return jax.lax.while_loop(lambda s: s[0] > 0, climb, start)[1] if self.depth else start[1]
+        return self._settle(sweep, jnp.zeros_like(self.splits))
 
     def _settle(self, sweep: Callable[[Array], Array], values: Array) -> Array:
         """Each sweep over all nodes settles one more level, so one loop serves every depth."""

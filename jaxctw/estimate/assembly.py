@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxctw.base.errors import Errors
+from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.matrices import near_singular
 from jaxctw.base.status import FATAL, START_DIFFERS, Status, flag_if, nan_if_fatal
 from jaxctw.base.tracing import namespace
@@ -62,7 +62,7 @@ def labelled(
     unit = nan_if_fatal(1 / jnp.outer(steps, steps), status)
     return Estimate(
         matrix=result.matrix * unit,
-        stderr=errors.stderr * unit,
+        stderr=standard_error(errors.deviations) * unit,
         steps=steps,
         status=status,
         theta=theta,

@@ -10,7 +10,14 @@ from jaxctw.base.tracing import einsum
 from jaxctw.learned.cloud import Cloud, arms_of
 from jaxctw.learned.terms import Shape
 from jaxctw.steps.problem import Region, usable_steps
-from jaxctw.steps.search import FAINT_EFFECT, Response, Search, knees, next_search, start_search
+from jaxctw.steps.search import (
+    FAINT_EFFECT,
+    Response,
+    Search,
+    next_search,
+    saturation_steps,
+    start_search,
+)
 
 ROUNDS = 6
 # The effect of a step on one feature, in standard deviations of a run and of a time step.
@@ -117,10 +124,12 @@ def found_scales(state: Scales, region: Region) -> tuple[Array, Array, Array]:
     size, search = jnp.abs(region.theta), state.search
     to_zero = jnp.where((size == 0) | (state.symmetric > size), jnp.inf, size)
     usual = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
-    knee = knees(search)
+    knee = saturation_steps(search)
     seen = jnp.maximum(state.straight, jnp.where(state.strong, knee / _SHORT_OF_KNEE, 0))
     scale = jnp.maximum(jnp.minimum(usual, knee), seen)
-    reach = jnp.minimum(jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.ceiling)
-    reach = jnp.minimum(reach, search.leash)
+    reach = jnp.minimum(
+        jnp.minimum(_PAST_SCALE * scale, _SHORT_OF_ZERO * to_zero), search.max_valid_step
+    )
+    reach = jnp.minimum(reach, search.max_untested_step)
     steps = jnp.minimum(search.steps, jnp.minimum(scale / 2, reach))
     return usable_steps(region, steps), scale, reach

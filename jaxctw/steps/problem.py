@@ -18,7 +18,7 @@ from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Simulator
 
 _TRACED_LENGTH = 1024  # any length shows the output's type
-_LEASH, _LEASH_SHARE = 3, 0.25  # a factor of 20 in a log rate; or this share of a large θ
+_UNTESTED, _UNTESTED_SHARE = 3, 0.25  # a factor of 20 in a log rate; or this share of a large θ
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
 
 _RESOLVED = 512  # units of θ's last place in the shortest step, so rounding moves a point by 0.2%
@@ -30,13 +30,13 @@ class Region:
     """A value of θ, and the bounds around it. The vectors may be traced.
 
     Attributes:
-        leash: the longest step that is tried for a parameter that has shown no clear effect.
+        max_untested_step: the longest that is tried for a parameter with no clear effect so far.
     """
 
     theta: Float[Array, " d"]
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
-    leash: Any = dataclasses.field(default=np.inf, kw_only=True)
+    max_untested_step: Any = dataclasses.field(default=np.inf, kw_only=True)
 
     @property
     def d(self) -> int:
@@ -86,8 +86,9 @@ class Problem(Region):
         """
         xp = jnp if is_traced((self.theta, self.lower, self.upper)) else np
         is_free = program.calls_host & xp.isinf(self.upper - self.lower)
-        leash = xp.where(is_free, xp.maximum(abs(self.theta) * _LEASH_SHARE, _LEASH), np.inf)
-        return Region(self.theta, self.lower, self.upper, leash=leash.astype(self.theta.dtype))
+        near = xp.maximum(abs(self.theta) * _UNTESTED_SHARE, _UNTESTED)
+        longest = xp.where(is_free, near, np.inf).astype(self.theta.dtype)
+        return Region(self.theta, self.lower, self.upper, max_untested_step=longest)
 
     def output(self, length: int | None = None) -> jax.ShapeDtypeStruct:
         """The type of one path, as `(length, channels)`."""

@@ -54,11 +54,11 @@ def _on_idle(estimate: Estimate, problem: Problem, length: int) -> list[str]:
         return [
             f"Too few {estimate.per}s were simulated to measure {idle}. Use at least {enough:,}."
         ]
-    leash = problem.region(problem.simulator.traced(length).program).leash
+    longest = problem.region(problem.simulator.traced(length).program).max_untested_step
     return [
         f"{estimate.names[k]} showed no effect. For a simulator outside JAX, such a parameter is "
-        f"moved by at most {leash[k]:.3g}. To look further, pass bounds with both ends for it."
-        for k in np.flatnonzero(is_idle & np.isfinite(leash))
+        f"moved by at most {longest[k]:.3g}. To look further, pass bounds with both ends for it."
+        for k in np.flatnonzero(is_idle & np.isfinite(longest))
     ]
 
 

@@ -1,9 +1,10 @@
 """Find the scale of a parameter that may be many orders of magnitude from 1.
 
-The effect of a step `r` on the output is modelled as `E min(r / K, 1)`: it grows up to a knee
-`K`, past which a larger step is of no use. A posterior over `(K, E)` is kept on a grid, and each
-round tries its median. With heavy tails in the prior, the search widens geometrically while
-nothing is seen, then bisects. The parameter's own size is the first hint, and 1 the second.
+The effect of a step `r` on the output is modelled as `E min(r / K, 1)`: it grows up to the
+saturation step `K`, past which a larger one is of no use. A posterior over `(K, E)` is kept on a
+grid, and each round tries its median. With heavy tails in the prior, the search widens
+geometrically while nothing is seen, then bisects. The parameter's own size is the first hint, and 1
+the second.
 """
 
 import math
@@ -22,17 +23,17 @@ _POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
 _EFFECTS = np.geomspace(0.004, 1.0, 9, dtype=np.float32)[:, None]
 _DECADES = 8  # that the grid reaches past both hints
 _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
-_MODEL_ERROR = 0.25  # relative; a real effect rounds off its knee
+_MODEL_ERROR = 0.25  # relative; a real effect saturates gradually
 _LEAP = 8  # the most that a step grows in a round, near the parameter's own size
 FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
 _FAINT_LEAP = 4  # the growth of a step whose effect is that faint
 
 
 class Belief(NamedTuple):
-    """A log posterior, up to a constant, and the knees of its grid."""
+    """A log posterior, up to a constant, and the saturation steps of its grid."""
 
-    log_mass: Float[Array, "effects knees"]
-    knees: Float[Array, "1 knees"]
+    log_mass: Float[Array, "effects steps"]
+    saturation_steps: Float[Array, "1 steps"]
 
 
 class Search(NamedTuple):
@@ -40,15 +41,15 @@ class Search(NamedTuple):
 
     Attributes:
         steps: to try next.
-        ceiling: the longest step at which the simulator may be valid.
-        leash: the longest that may be tried, until the parameter shows a clear effect.
+        max_valid_step: the longest step at which the simulator may be valid.
+        max_untested_step: the longest that may be tried, until the parameter shows a clear effect.
         belief: about each parameter's scale.
         informed: whether any round has seen an effect.
     """
 
     steps: Float[Array, " d"]
-    ceiling: Float[Array, " d"]
-    leash: Float[Array, " d"]
+    max_valid_step: Float[Array, " d"]
+    max_untested_step: Float[Array, " d"]
     belief: Belief
     informed: Bool[Array, " d"]
 
@@ -74,8 +75,13 @@ class Response(NamedTuple):
 def start_search(region: Region) -> Search:
     """Before the first round."""
     steps = usable_steps(region, _first_guess(region.theta))
-    ceiling, leash = jnp.full_like(steps, jnp.inf), jnp.full_like(steps, region.leash)
-    return Search(steps, ceiling, leash, jax.vmap(_prior)(region.theta), steps < 0)
+    return Search(
+        steps=steps,
+        max_valid_step=jnp.full_like(steps, jnp.inf),
+        max_untested_step=jnp.full_like(steps, region.max_untested_step),
+        belief=jax.vmap(_prior)(region.theta),
+        informed=steps < 0,
+    )
 
 
 def next_search(
@@ -106,20 +112,24 @@ def next_search(
     # A search that has seen nothing has wandered far. What follows it looks near θ again.
     informed = search.informed | seen
     wanted = jnp.where(settled & ~informed, _FAINT_LEAP * _first_guess(theta), wanted)
-    ceiling = jnp.where(response.valid, search.ceiling, steps / 2)
-    leash = jnp.where(seen & (outer.significance() > _FAINT_SCORE), jnp.inf, search.leash)
-    steps = usable_steps(region, jnp.minimum(wanted, jnp.minimum(ceiling, leash)))
-    return Search(steps, ceiling, leash, belief, informed)
+
+    is_tested = seen & (outer.significance() > _FAINT_SCORE)
+    max_untested_step = jnp.where(is_tested, jnp.inf, search.max_untested_step)
+    max_valid_step = jnp.where(response.valid, search.max_valid_step, steps / 2)
+    allowed = jnp.minimum(wanted, jnp.minimum(max_valid_step, max_untested_step))
+    return Search(
+        usable_steps(region, allowed), max_valid_step, max_untested_step, belief, informed
+    )
 
 
 def _updated(belief: Belief, response: Response, step: Array, floor: Any) -> Belief:
     """One coordinate's belief about its scale, after a round."""
     radii = response.radius * np.array([1, 0.5], np.float32)
     likelihoods = jax.vmap(_log_likelihood, (None, 0, 0, None, None))(
-        belief.knees, radii, response.effects, response.seen, floor
+        belief.saturation_steps, radii, response.effects, response.seen, floor
     )
     largest = jnp.where(response.seen, response.radius * response.room, jnp.inf)
-    cap = _log_cap(belief.knees, jnp.where(response.valid, largest, step / 2))
+    cap = _log_cap(belief.saturation_steps, jnp.where(response.valid, largest, step / 2))
     evidence = jnp.where(response.valid, likelihoods.sum(0), 0)
     return belief._replace(log_mass=belief.log_mass + evidence + cap)
 
@@ -143,20 +153,22 @@ def _furthest(theta: Array, step: Array, seen: Array) -> Array:
 
 
 def _prior(theta: Array) -> Belief:
-    """The knee is likely near |θ| or near 1, and the effect is likely large."""
+    """The saturation step is likely near |θ| or near 1, and the effect is likely large."""
     own = jnp.log10(_own_size(theta))
     decades = jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS
     density = sum(1 / (1 + ((decades - hint) / _PRIOR_WIDTH) ** 2) for hint in (own, 0))
     return Belief(jnp.log(density) + np.log(_EFFECTS), jnp.exp(decades * math.log(10)))
 
 
-def _log_likelihood(knees: Array, radius: Array, effect: Norm, seen: Array, floor: float) -> Array:
+def _log_likelihood(
+    saturation_steps: Array, radius: Array, effect: Norm, seen: Array, floor: float
+) -> Array:
     """Of the squared effect measured at `radius`. `floor` is the least noise to assume.
 
     An effect that is not clearly `seen` is only an upper bound. With shared keys it may rest on
     a handful of symbols, which say nothing reliable about its size.
     """
-    predicted = _EFFECTS * jnp.minimum(radius / knees, 1)
+    predicted = _EFFECTS * jnp.minimum(radius / saturation_steps, 1)
     noise = effect.noise / jnp.sqrt(effect.dof) + floor**2
     variance = noise + (_MODEL_ERROR * predicted) ** 2
     gap = predicted - jnp.minimum(jnp.sqrt(effect.excess()), _EFFECTS.max())
@@ -164,15 +176,15 @@ def _log_likelihood(knees: Array, radius: Array, effect: Norm, seen: Array, floo
     return -0.5 * jnp.log(variance) - 4 * jnp.log(1 + miss / 7)  # Student's t, as from 8 groups
 
 
-def _log_cap(knees: Array, largest: Array) -> Array:
-    """The log likelihood of a knee that is known to be not much above `largest`."""
-    return -12 * jnp.clip(jnp.log(knees / largest), 0, 2)
+def _log_cap(saturation_steps: Array, largest: Array) -> Array:
+    """The log likelihood of saturation steps, if the true one is not much above `largest`."""
+    return -12 * jnp.clip(jnp.log(saturation_steps / largest), 0, 2)
 
 
 def _propose(belief: Belief) -> Array:
-    """The posterior median of the knee."""
+    """The posterior median of the saturation step."""
     mass = jnp.cumsum(jnp.exp(belief.log_mass - belief.log_mass.max()).sum(0))
-    return belief.knees[0, jnp.argmax(mass >= mass[-1] / 2)]
+    return belief.saturation_steps[0, jnp.argmax(mass >= mass[-1] / 2)]
 
 
 def _is_zero(theta: Array) -> Array:
@@ -184,6 +196,6 @@ def _own_size(theta: Array) -> Array:
     return jnp.where(_is_zero(theta), 1, jnp.abs(theta))
 
 
-def knees(search: Search) -> Float[Array, " d"]:
+def saturation_steps(search: Search) -> Float[Array, " d"]:
     """The steps past which a longer one is of no use. They are infinite where nothing was seen."""
     return jnp.where(search.informed, jax.vmap(_propose)(search.belief), jnp.inf)

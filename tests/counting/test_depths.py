@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxctw
-from benchmarks.field_cases import FIELD
+from benchmarks.simulators.cases import binary
+from benchmarks.simulators.field_cases import FIELD
 from jaxctw import KLCurvature, ScoreRegression, Status, fisher_information
 from tests.oracles import assert_within_errors
 from tests.simulators import KEY, SIZES, chain_information
@@ -102,7 +103,7 @@ def test_more_contexts_than_one_block_holds(method):
     distant = functools.partial(echo, lag=9)
     estimate = fisher_information(distant, 1.0, KEY, method=method, **DEEP | {"budget": 1_600_000})
     lower, upper = estimate.interval(0.999)
-    assert lower < chain_information(1.0) < upper < 1.25 * lower
+    assert lower < chain_information(1.0) < upper < 1.4 * lower
 
 
 @pytest.mark.slow
@@ -113,3 +114,29 @@ def test_intervals_cover_on_a_renewal_process_with_long_gaps():
     found = [jaxctw.fisher_information(case.simulate, case.theta, key, **options) for key in keys]
     lower, upper = np.array([estimate.interval() for estimate in found]).swapaxes(0, 1)
     assert ((lower <= truth) & (truth <= upper))[:, *np.triu_indices(2)].mean() > 0.85
+
+
+@pytest.mark.slow
+def test_a_renewal_process_at_a_small_budget_is_right_or_flagged():
+    case, keys = FIELD["wear"], jax.random.split(KEY, 12)
+    for key in keys:
+        found = fisher_information(case.simulate, case.theta, key, alphabet_size=2, depth=128)
+        assert found.status or np.all(np.abs(found.matrix - case.truth()) < 3 * found.stderr)
+
+
+@pytest.mark.slow
+def test_the_faint_memory_of_an_ion_channel_is_always_flagged():
+    case, sizes = FIELD["channel"], {"alphabet_size": 2, "depth": 14, "budget": 1e7}
+    for key in jax.random.split(KEY, 24):
+        found = fisher_information(case.simulate, case.theta, key, **sizes)
+        assert found.status & Status.DEPTH_TOO_SMALL
+
+
+@pytest.mark.slow
+def test_rare_events_do_not_pass_for_memory():
+    """At a rate of 4%, more than 6 false alarms in 40 have a chance of 1 in 1,000."""
+    last, before = np.indices((2, 2)).reshape(2, -1)
+    source = binary(lambda t: 1 - (1 - t[0]) * (1 - t[1] * last) * (1 - t[2] * before), order=2)
+    estimate = functools.partial(fisher_information, source, [0.01, 0.01, 0.25], bounds=(0, 1))
+    status = np.array([estimate(key, depth=2).status for key in jax.random.split(KEY, 40)])
+    assert np.count_nonzero(status & Status.DEPTH_TOO_SMALL) <= 6

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxctw
-from benchmarks import accuracy, cases
+from benchmarks import accuracy
+from benchmarks.simulators import cases
 from jaxctw import Status, fisher_information
 from tests.oracles import assert_within_errors
 from tests.simulators import CHAIN, KEY, SIZES, chain_information, flipping, runs
@@ -37,7 +38,8 @@ def test_errors_and_intervals_are_calibrated():
     assert_covers((results, chain_information(1.0)))
     summary = jaxctw.summarize(results, chain_information(1.0))
     assert abs(summary.bias) < 4 * summary.monte_carlo_error
-    assert 0.7 < np.sqrt(np.mean(results.stderr**2)) / summary.rmse < 1.4
+    # On a straight source, the allowance for a curve that is too slight to see adds about 60%.
+    assert 1 < np.sqrt(np.mean(results.stderr**2)) / summary.rmse < 2
     lower, upper = results.interval()
     assert np.all((lower <= results.matrix) & (results.matrix <= upper))
 
@@ -68,6 +70,13 @@ def test_a_symbol_that_never_occurs_changes_little():
     assert spare.stderr < 1.1 * plain.stderr
 
 
+@pytest.mark.slow
+def test_two_standard_errors_cover_a_curve_that_is_too_slight_to_detect():
+    """At 90% coverage, 85% is three standard errors down."""
+    results = runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300)
+    assert np.mean(np.abs(results.matrix - 0.25) < 2 * results.stderr) > 0.85
+
+
 def test_a_tiny_scale_is_found_from_zero():
     estimate = fisher_information(sigmoid_chain(lambda t: 1 + 1e4 * t), 0.0, KEY, **SIZES)
     assert_within_errors(estimate, 1e8 * chain_information(1.0))
@@ -85,7 +94,8 @@ def test_the_simulator_is_only_called_inside_bounds():
 
     for p in (0.2, 0.201, 0.4, 0.6):
         simulate = jaxctw.host_simulator(recorded)
-        estimate = fisher_information(simulate, p, KEY, bounds=(0.2, 0.6), **SIZES)
+        sizes = SIZES | {"budget": 160_000}
+        estimate = fisher_information(simulate, p, KEY, bounds=(0.2, 0.6), **sizes)
         assert_within_errors(estimate, 1 / (p * (1 - p)))
     assert (min(called), max(called)) == (np.float32(0.2), np.float32(0.6))
     # Without bounds, the pilot backs away from where the simulator fails.
