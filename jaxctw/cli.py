@@ -12,7 +12,7 @@ import re
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,9 +33,6 @@ _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
     "pattern_chain": (sources.pattern_chain, np.log([1, 3 / 7, 17 / 3, 3 / 17]).tolist(), 5),
     "hidden_markov": (sources.hidden_markov, 0.0, 10),
 }
-
-
-_PLAIN = str.maketrans({"±": "+/-", "·": "*", "θ": "theta", "é": "e"})
 
 
 def run() -> int:
@@ -62,19 +59,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, LookupError | AttributeError) and not notes:
             raise  # not from a simulator's use of theta, so the traceback is needed
         cause = f"no key {error}." if isinstance(error, KeyError) else error
-        _print(" ".join(["jaxctw: error:", str(cause), *notes]), sys.stderr)
+        print("jaxctw: error:", cause, *notes, file=sys.stderr)
         return 2
-    _print(report, sys.stdout)
+    encoding = sys.stdout.encoding or "utf-8"  # a result must not be lost to the locale
+    print(report.encode(encoding, "backslashreplace").decode(encoding))
     return int(np.isnan(estimate.matrix).any())
-
-
-def _print(text: str, stream: TextIO) -> None:
-    """In whatever the stream can encode, since a result must not be lost to its locale."""
-    try:
-        text.encode(encoding := stream.encoding or "utf-8")
-    except UnicodeEncodeError:
-        text = text.translate(_PLAIN).encode(encoding, "backslashreplace").decode(encoding)
-    print(text, file=stream)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,5 +1,7 @@
 """The entry functions for a finite experiment: how much one whole run tells."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
@@ -15,7 +17,7 @@ from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size
-from jaxctw.data.independence import Sample, dependence, digests
+from jaxctw.data.independence import RunsAtPoint, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
 from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
@@ -166,7 +168,9 @@ def _refuse_dependent_runs(at_theta: Array, nearby: Array) -> None:
     """From the first runs, `(channels, steps, runs)`, and the digests of some later ones."""
     own, others = np.asarray(compiled(digests, effort=Effort.LIGHT)(at_theta)), np.asarray(nearby)
     runs, strata = on_host(at_theta).T.astype(float), np.zeros(len(own))
-    if found := dependence(Sample("the simulator's output", runs, own, others[others > 0], strata)):
+    if found := dependence(
+        RunsAtPoint("the simulator's output", runs, own, others[others > 0], strata)
+    ):
         raise ValueError(found)
 
 

@@ -1,5 +1,7 @@
 """The main entry functions: a simulator goes in, its Fisher information rate comes out."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any

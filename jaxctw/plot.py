@@ -3,6 +3,8 @@
 Each function draws on `ax`, or on new axes, and returns the axes.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from jaxctw.ctw.tree import ContextTree, SparseContextTree
 from jaxctw.decisions.allocation import drawn_criteria, interval_about
 from jaxctw.decisions.combining import comparable, mean_of, unstacked
 from jaxctw.decisions.information import as_information, of_interest, parameter_indices
-from jaxctw.decisions.optimal_weights import Aim
+from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.summary import summarize
 from jaxctw.estimate.display import plus_minus, quantity
@@ -180,7 +182,7 @@ def against_depth(
     if estimates and not counted:
         raise ValueError("No estimate has a depth: LearnedScore needs none. Use against_step.")
     ax = _sweep([estimate.depth for estimate in counted], counted, settings, entry, truth, ax)
-    for i, estimate in enumerate(e for e in estimates if e.depth is None):
+    for i, estimate in enumerate(e for e in estimates if e.is_learned):
         _, lower, upper, is_flagged = _spread(estimate, entry)
         label = "no depth (flagged)" if is_flagged else "no depth"
         ax.axhspan(lower, upper, color=f"C{i + len(set(settings))}", alpha=0.3, lw=0, label=label)
@@ -275,7 +277,9 @@ def designs(
         raise ValueError(f"labels has shape {x.shape}. Pass {len(items)} numbers or names.")
     x = x if x.dtype.kind in "biuf" else np.array([_literal(str(name)) for name in x])
     parts = comparable(items, "results")
-    aim = Aim(kind, of_interest(next((y.names for y in parts if y.row_names), parts[0].names), of))
+    aim = Criterion(
+        kind, of_interest(next((y.names for y in parts if y.row_names), parts[0].names), of)
+    )
     values = [aim(part.matrix[None]) for part in parts]
     draws = (drawn_criteria([[part]], np.ones((1, 1)), aim, level)[0] for part in parts)
     ends = [interval_about(float(y), drawn, level) for y, drawn in zip(values, draws, strict=True)]

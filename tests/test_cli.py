@@ -131,7 +131,7 @@ def test_an_ascii_terminal_gets_the_result_and_its_standard_errors(monkeypatch):
         main(["estimate", "symmetric_chain", *QUICK, "--standard-errors", "500", "--no-cache"]) == 0
     )
     printed = sys.stdout.buffer.getvalue().decode()
-    assert "+/-" in printed
+    assert r"\xb1" in printed
     absolute = float(printed.split("Standard errors from 500")[1].splitlines()[2].split()[3])
     assert_allclose(absolute, (500 * 0.19661) ** -0.5, rtol=0.05)
 

@@ -94,11 +94,12 @@ def test_the_list_of_public_names_is_whole_and_true():
     assert set(re.findall(r"^\| `(\w+)[(`]", listed, re.MULTILINE)) <= public
 
 
-def test_few_public_arguments_are_untyped():
+def test_public_signatures_are_typed_and_short():
     functions = [getattr(m, name) for m in (jaxctw, jaxctw.sources, plot) for name in m.__all__]
     signatures = [inspect.signature(f) for f in functions if callable(f)]
     types = [p.annotation for signature in signatures for p in signature.parameters.values()]
-    assert sum(annotation is typing.Any for annotation in types) <= len(types) / 10
+    assert sum(annotation in (typing.Any, "Any") for annotation in types) <= len(types) / 10
+    assert max(len(str(signature)) for signature in signatures) < 600  # aliases show by name
 
 
 def test_links_lead_somewhere():

@@ -2,12 +2,12 @@
 
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
-from numpy.testing import assert_allclose
 
 import jaxctw
 from tests.oracles import assert_within_errors
@@ -67,8 +67,7 @@ def test_vmap_in_scan_in_shard_map_in_jit(call):
     )
     keys, thetas = jax.random.split(KEY, (4, 2)), np.linspace(0.25, 2, 8, dtype="f4").reshape(4, 2)
     last = jax.tree.map(lambda x: np.asarray(x)[3, 1], jax.jit(sharded)(keys, thetas))
-    for found, expected in zip(*map(jax.tree.leaves, (last, call(keys[3, 1], 2.0))), strict=True):
-        assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+    chex.assert_trees_all_close(last, call(keys[3, 1], 2.0), rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", [jaxctw.ScoreRegression(), jaxctw.LearnedScore()])

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
 
@@ -42,6 +41,26 @@ def congruence(matrices: Any, basis: Any) -> Any:
     return (found + found.mT) / 2
 
 
+def schur_complement(matrices: Any, kept: np.ndarray, negligible: float) -> tuple[Any, Any]:
+    """`I_kk - I_kn I_nn⁺ I_nk` for the `kept` rows `k` and the others `n`, with any leading axes.
+
+    It is `Bᵀ I B` for the basis `B` that minimizes that product, which is returned too. At a unit
+    diagonal, information under the `negligible` counts as none.
+    """
+    xp, identity = namespace(matrices), np.eye(matrices.shape[-1])
+    others = np.setdiff1d(np.arange(len(identity)), kept)
+    diagonal = matrices.diagonal(axis1=-2, axis2=-1)
+    scale = xp.where(diagonal > 0, diagonal, 1)[..., others, None] ** -0.5
+    among_others = scale * matrices[..., others[:, None], others] * scale.mT
+    inverse = scale * xp.linalg.pinv(among_others, rtol=negligible, hermitian=True) * scale.mT
+    regression = product("...nm,...mk->...nk", inverse, matrices[..., others[:, None], kept])
+    basis = identity[:, kept] - product("in,...nk->...ik", identity[:, others], regression)
+    complement = product("...ik,...ij,...jl->...kl", basis, matrices, basis)
+    is_left = ~(complement.diagonal(axis1=-2, axis2=-1) < negligible * diagonal[..., kept])
+    is_kept = is_left[..., :, None] & is_left[..., None, :]
+    return xp.where(is_kept, (complement + complement.mT) / 2, 0), basis
+
+
 def best_linear_weights(basis: Float[Array, "n k"], covariance: Float[Array, "n n"]) -> Array:
     """Generalized least squares: row `m` gives the coefficient of the basis's column `m`."""
     solved = cho_solve(cho_factor(covariance), basis)
@@ -51,6 +70,5 @@ def best_linear_weights(basis: Float[Array, "n k"], covariance: Float[Array, "n 
 def clip_eigenvalues(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The nearest positive semidefinite matrix in Frobenius norm. A PSD one is left exact."""
     values, vectors = jnp.linalg.eigh(matrix)
-    kept = optax.projections.projection_non_negative(values)
-    clipped = einsum("ik,k,jk->ij", vectors, kept, vectors)
+    clipped = einsum("ik,k,jk->ij", vectors, jnp.maximum(values, 0), vectors)
     return jnp.where(values[0] >= 0, matrix, (clipped + clipped.T) / 2)

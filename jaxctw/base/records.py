@@ -1,7 +1,6 @@
 """Result types that can be stored and rebuilt by name, with no pickle."""
 
 import dataclasses
-import json
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +12,7 @@ RECORDS: dict[str, type] = {}
 
 
 def record(cls: T) -> T:
-    """Register a dataclass as a pytree that checkpoints and `jax.export` can store."""
+    """Register a dataclass as a pytree that checkpoints can store."""
     RECORDS[cls.__name__] = cls
     fields = dataclasses.fields(cls)
     static, transient = (
@@ -24,12 +23,6 @@ def record(cls: T) -> T:
         jax.tree_util.register_dataclass(cls, data, static, drop_fields=transient)
     except ValueError:  # JAX 0.7 reads drop_fields as a list of lists
         jax.tree_util.register_dataclass(cls, data, static, drop_fields=[transient])  # type: ignore[list-item]
-    jax.export.register_pytree_node_serialization(
-        cls,
-        serialized_name=f"jaxctw.{cls.__name__}",
-        serialize_auxdata=lambda static: json.dumps(static).encode(),
-        deserialize_auxdata=lambda text: lists_to_tuples(json.loads(text)),
-    )
     return cls
 
 

@@ -1,5 +1,7 @@
 """The dense context tree: one count array for each depth."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Iterator

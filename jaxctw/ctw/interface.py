@@ -1,5 +1,7 @@
 """What dense and sparse context trees both offer, with the checks of its arguments."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Iterator
 from typing import Any, Self

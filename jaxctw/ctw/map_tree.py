@@ -1,5 +1,7 @@
 """The maximum a posteriori context tree, computed on the host in float64."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple

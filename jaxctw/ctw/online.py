@@ -4,6 +4,8 @@ A node mixes its own law with its child's, so the levels depend on one another. 
 works one symbol behind the level below it, and a step advances all of them at once.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 
@@ -28,7 +30,7 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 _UNSCORED = -1
 
 
-class _State(NamedTuple):
+class _Predictor(NamedTuple):
     """Every node's counts and log odds of stopping; and each level's last gram and its law."""
 
     counts: Int[Array, "nodes A"]
@@ -85,7 +87,7 @@ def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padd
     odds = jnp.where((beta > 0) & (beta < 1), jnp.log(beta) - jnp.log1p(-beta), jnp.nan)
     idle = jnp.full(depth + 1, _UNSCORED, codes.dtype)
     counts = jnp.zeros((nodes, alphabet_size), count_dtype())
-    fresh = _State(counts, jnp.full(nodes, odds), idle, as_float(counts[: depth + 1] + 1))
+    fresh = _Predictor(counts, jnp.full(nodes, odds), idle, as_float(counts[: depth + 1] + 1))
     step = functools.partial(_step, alphabet_size=alphabet_size, depth=depth)
     laws = jax.lax.scan(step, carry_like(fresh, paths), jnp.append(codes, idle[1:]))[1][depth:]
 
@@ -96,8 +98,8 @@ def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padd
 
 
 def _step(
-    state: _State, code: Array, alphabet_size: int, depth: int
-) -> tuple[_State, Float[Array, " A"]]:
+    state: _Predictor, code: Array, alphabet_size: int, depth: int
+) -> tuple[_Predictor, Float[Array, " A"]]:
     """Each level predicts its gram's symbol, and then counts it. The root's law is returned."""
     codes = jnp.append(state.codes[1:], code)
     path = _path(jnp.maximum(codes, 0), alphabet_size, depth)
@@ -115,7 +117,7 @@ def _step(
         return table.at[path].set(rows, unique_indices=True, **_IN_RANGE)
 
     tables = stored(state.counts, counts + seen), stored(state.odds, odds)
-    return _State(*tables, codes, laws), laws[0]
+    return _Predictor(*tables, codes, laws), laws[0]
 
 
 def _path(codes: Array, alphabet_size: int, depth: int) -> Array:

@@ -1,5 +1,7 @@
 """Entropy and Kullback-Leibler rates, in nats per scored symbol, and the models behind them."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Literal

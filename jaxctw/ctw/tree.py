@@ -1,5 +1,7 @@
 """Building a context tree, in the form that suits its size."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The parts of a folder of saved runs. Each holds one round of an experiment."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,5 +1,7 @@
 """From labels to symbols."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 

@@ -28,7 +28,7 @@ _CAUSES_OF_REPEATS = (
 )
 
 
-class Sample(NamedTuple):
+class RunsAtPoint(NamedTuple):
     """Runs at one value of θ, and how they compare with others.
 
     Attributes:
@@ -47,7 +47,7 @@ class Sample(NamedTuple):
     strata: np.ndarray | None
 
 
-def dependence(sample: Sample) -> str | None:
+def dependence(sample: RunsAtPoint) -> str | None:
     """What shows that the runs are not independent, and the usual causes; or None."""
     return _copies(sample) or _repeats_only_here(sample) or _consecutive(sample)
 
@@ -74,7 +74,7 @@ def digests(paths: Array) -> UInt32[Array, " paths"]:
     return jnp.maximum((words ^ (words >> 16)).sum(0, dtype=np.uint32), 1)
 
 
-def _copies(sample: Sample) -> str | None:
+def _copies(sample: RunsAtPoint) -> str | None:
     """Runs that were each written several times.
 
     If runs are drawn independently, the number `N(k)` of those that occur `k` times makes
@@ -95,7 +95,7 @@ def _copies(sample: Sample) -> str | None:
     )
 
 
-def _repeats_only_here(sample: Sample) -> str | None:
+def _repeats_only_here(sample: RunsAtPoint) -> str | None:
     """Runs that repeat here, and never occur nearby.
 
     A run that repeats by chance, as counts do, has a probability of its own, and keeps some of it
@@ -118,7 +118,7 @@ def _repeats_only_here(sample: Sample) -> str | None:
     )
 
 
-def _consecutive(sample: Sample) -> str | None:
+def _consecutive(sample: RunsAtPoint) -> str | None:
     """A rank correlation from run to run: of a reading, or of the end with the next start.
 
     How often a run occurs counts as one more reading, which shows a block of equal runs.

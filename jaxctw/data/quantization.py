@@ -1,5 +1,7 @@
 """From real values, or from several channels, to symbols. These work inside a simulator."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

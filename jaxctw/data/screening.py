@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxctw.base.checks import warn
-from jaxctw.data.independence import Sample, dependence, numbered
+from jaxctw.data.independence import RunsAtPoint, dependence, numbered
 from jaxctw.data.tables import LONG_FORMAT
 
 _UNLIKELY = 16  # minus the log of a chance that is small even over thousands of columns
@@ -43,7 +43,7 @@ def refuse_dependent(arms: dict[str, np.ndarray]) -> None:
         is_sorted = np.any(sorted_columns(runs) & ~np.append(is_design, False))
         strata = None if is_sorted else numbered([design])[0]
         nearby = np.concatenate(numbers[:k] + numbers[k + 1 :])
-        if found := dependence(Sample(name, runs, numbers[k], nearby, strata)):
+        if found := dependence(RunsAtPoint(name, runs, numbers[k], nearby, strata)):
             raise ValueError(found)
 
 

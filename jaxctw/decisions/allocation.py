@@ -1,5 +1,7 @@
 """How to divide the runs among candidate experiments."""
 
+from __future__ import annotations
+
 import dataclasses
 import textwrap
 from collections.abc import Sequence
@@ -19,7 +21,7 @@ from jaxctw.decisions.information import (
     as_information,
     of_interest,
 )
-from jaxctw.decisions.optimal_weights import Aim, optimal_weights
+from jaxctw.decisions.optimal_weights import Criterion, optimal_weights
 from jaxctw.decisions.transforms import marginalized
 from jaxctw.estimate.directions import why_singular
 from jaxctw.estimate.display import flag_names
@@ -60,7 +62,7 @@ class Allocation:
     _matrices: np.ndarray
     _costs: np.ndarray
     _reach: np.ndarray
-    _aim: Aim
+    _aim: Criterion
 
     def runs(self, total: float) -> np.ndarray:
         """Whole numbers of runs, `total` in all. With `costs`, `total` is the most that they cost.
@@ -128,7 +130,7 @@ def allocate(
         raise TypeError("allocate runs on the host. Call it outside jit and vmap.")
     parts = _at_each_value(candidates, alternatives)
     names = next((part.names for part in parts[0] if part.row_names), parts[0][0].names)
-    aim, count = Aim(kind, of_interest(names, of)), len(parts[0])
+    aim, count = Criterion(kind, of_interest(names, of)), len(parts[0])
     matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
     matrices = (matrices + matrices.mT) / 2
     prices = (
@@ -156,7 +158,7 @@ def allocate(
 
 
 def drawn_criteria(
-    parts: Sequence[Sequence[Information]], designs: np.ndarray, aim: Aim, level: float
+    parts: Sequence[Sequence[Information]], designs: np.ndarray, aim: Criterion, level: float
 ) -> np.ndarray:
     """The criterion of each row of weights, as the matrices vary within their errors.
 
@@ -237,7 +239,7 @@ def _require_identified(parts: list[Information], names: Sequence[str], kept: np
 
 
 def _whole_runs(
-    matrices: np.ndarray, costs: np.ndarray, weights: np.ndarray, budget: float, aim: Aim
+    matrices: np.ndarray, costs: np.ndarray, weights: np.ndarray, budget: float, aim: Criterion
 ) -> np.ndarray:
     """A beam search that fixes one candidate after another, of which the last is the cheapest.
 

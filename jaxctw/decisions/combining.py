@@ -1,5 +1,7 @@
 """The information of several independent experiments, which adds."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.checks import real_array
-from jaxctw.base.errors import summed
+from jaxctw.base.errors import standard_error, summed
 from jaxctw.base.labels import in_order_of, labels_and_values
 from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.base.status import Status
@@ -80,8 +82,9 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
         depth=depth,
         method=" and ".join(sorted({e.method for _, e in found})),
         _priors=priors_in(parts, weights),
-        stderr=errors.stderr,
-        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, depth is None),
+        stderr=standard_error(errors.deviations),
+        status=status & ~int(_ABOUT_THE_MATRIX)
+        | matrix_flags(*scaled, all(e.is_learned for _, e in found)),
         _errors=errors,
         names=next((part.names for part in parts if part.row_names), first.names),
         symbols=sum(estimate.symbols for _, estimate in found),

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import real_array
+from jaxctw.base.errors import standard_error
 from jaxctw.base.labels import covers, matched
 from jaxctw.base.matrices import congruence, unit_diagonal_scale
 from jaxctw.base.status import FATAL, Status
@@ -169,9 +170,8 @@ def require_prior_once(parts: Sequence[Information], weights: Any, use: str) -> 
 def transformed(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
     """The estimate of `matrix`, whose error is `basisᵀ (the source's error) basis`."""
     errors = source._errors.map(lambda rows: congruence(rows, basis))
-    return dataclasses.replace(
-        source, matrix=matrix, stderr=errors.stderr, _errors=errors, **labels
-    )
+    stderr = standard_error(errors.deviations)
+    return dataclasses.replace(source, matrix=matrix, stderr=stderr, _errors=errors, **labels)
 
 
 def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxctw.base.matrices import schur_complement
 from jaxctw.decisions.planning import criterion
 
 _BARRIERS = np.geomspace(1, 1e-8, 17)  # each is about the relative gap that is left
@@ -27,7 +28,7 @@ _ABSENT = 1e-12  # an eigenvalue at a unit diagonal
 
 
 @dataclasses.dataclass(frozen=True)
-class Aim:
+class Criterion:
     """A criterion, and the parameters that it counts."""
 
     kind: str
@@ -35,22 +36,12 @@ class Aim:
 
     def __call__(self, matrices: np.ndarray) -> np.ndarray:
         """Its geometric mean over the values of θ, for matrices `(..., values, d, d)`."""
-        dropped = np.setdiff1d(np.arange(matrices.shape[-1]), self.kept)
-        own = matrices[..., self.kept[:, None], self.kept]
-        if len(dropped):
-            diagonal = matrices.diagonal(axis1=-2, axis2=-1)
-            scale = np.where(diagonal > 0, diagonal, 1)[..., dropped, None] ** -0.5
-            cross = scale * matrices[..., dropped[:, None], self.kept]
-            unit = scale * matrices[..., dropped[:, None], dropped] * scale.mT
-            values, vectors = np.linalg.eigh(unit)
-            inverses = np.divide(1, values, np.zeros_like(values), where=values > _ABSENT)
-            left = own - cross.mT @ (vectors * inverses[..., None, :]) @ vectors.mT @ cross
-            is_left = left.diagonal(axis1=-2, axis2=-1) > _ABSENT * diagonal[..., self.kept]
-            own = left * is_left[..., None] * is_left[..., None, :]
+        has_others = len(self.kept) < matrices.shape[-1]
+        own = schur_complement(matrices, self.kept, _ABSENT)[0] if has_others else matrices
         return np.prod(criterion(own, self.kind) ** (1 / matrices.shape[-3]), -1)
 
 
-def optimal_weights(matrices: np.ndarray, aim: Aim) -> tuple[np.ndarray, float, np.ndarray]:
+def optimal_weights(matrices: np.ndarray, aim: Criterion) -> tuple[np.ndarray, float, np.ndarray]:
     """For candidates `(n, values, d, d)`, whose mean must determine the parameters of interest.
 
     Returns:
@@ -82,7 +73,7 @@ def optimal_weights(matrices: np.ndarray, aim: Aim) -> tuple[np.ndarray, float, 
     return x, min(float(value / ceiling), 1.0), reach / reach.max()
 
 
-def _whitened(matrices: np.ndarray, aim: Aim) -> tuple[np.ndarray, np.ndarray]:
+def _whitened(matrices: np.ndarray, aim: Criterion) -> tuple[np.ndarray, np.ndarray]:
     """In coordinates where the mean matrix is the identity and has a criterion of 1; and `K` there.
 
     A direction that no candidate informs is given to all of them, where it changes nothing.

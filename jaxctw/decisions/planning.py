@@ -1,5 +1,7 @@
 """From the information to the precision of an experiment, and to its size."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Literal
 

@@ -1,5 +1,7 @@
 """What a matrix says of each parameter's precision, and of what can be known at all."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 
@@ -232,7 +234,7 @@ def _on_host(information: Any, name: str) -> Information:
 
 def _verdicts(information: Information, axes: Axes) -> tuple[str, ...]:
     if information.estimate is not None:
-        return tuple(axes.verdicts(information.estimate.depth is None))
+        return tuple(axes.verdicts(information.estimate.is_learned))
     return tuple("flat" if x < information.singular_below else "identified" for x in axes.values)
 
 

@@ -1,5 +1,7 @@
 """The summary of a replication study."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence

@@ -1,5 +1,7 @@
 """New matrices from old. An estimate gives an estimate, with its errors carried along."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,10 +11,10 @@ import numpy as np
 
 from jaxctw.base.checks import positive_number
 from jaxctw.base.jackknife import TINY
-from jaxctw.base.matrices import congruence, near_singular, unit_diagonal_scale
+from jaxctw.base.matrices import congruence, near_singular, schur_complement
 from jaxctw.base.order import Names, written_order
 from jaxctw.base.status import Status
-from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
+from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless
 from jaxctw.base.types import Numbers, Parameters, PerParameter
 from jaxctw.decisions.information import (
     Information,
@@ -78,16 +80,7 @@ def marginal(information: Information, kept: np.ndarray) -> tuple[Any, Any]:
 
     It is the basis that minimizes the product, so to first order it is a constant.
     """
-    whole, identity = information.resolved, np.eye(len(information.names))
-    xp, scale, dropped = namespace(whole), unit_diagonal_scale(whole), np.delete(identity, kept, 1)
-    axes = scale[:, None] * dropped
-    inverse = xp.linalg.pinv(
-        congruence(whole, axes), rtol=information.singular_below, hermitian=True
-    )
-    basis = identity[:, kept] - product("in,nm,jm,jk->ik", axes, inverse, axes, whole[:, kept])
-    matrix = congruence(whole, basis)
-    lost = xp.diag(matrix) < information.singular_below * xp.diag(whole)[kept]
-    return xp.where(lost[:, None] | lost[None, :], 0, matrix), basis
+    return schur_complement(information.resolved, kept, information.singular_below)
 
 
 @over_stacks
@@ -196,5 +189,5 @@ def reparameterize(
 def _derived(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
     """`transformed`, with the flag for a singular matrix decided again."""
     found, flag = transformed(source, matrix, basis, **labels), np.int32(Status.NEAR_SINGULAR)
-    singular = near_singular(matrix, found._errors.deviations, source.depth is None)
+    singular = near_singular(matrix, found._errors.deviations, source.is_learned)
     return dataclasses.replace(found, status=source.status & ~flag | flag * singular)

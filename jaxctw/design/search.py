@@ -1,5 +1,7 @@
 """The entry function of the search: screen many designs, race the best, and measure the winner."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -16,7 +18,7 @@ from jaxctw.base.types import Bounds, Interest, Key, Parameters, PerParameter, S
 from jaxctw.data.missing import check_missing
 from jaxctw.decisions.allocation import drawn_criteria, interval_about, ratios
 from jaxctw.decisions.information import of_interest
-from jaxctw.decisions.optimal_weights import Aim
+from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.design.space import Space
 from jaxctw.design.trials import Trials, usable
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
@@ -137,7 +139,7 @@ def optimize_design(
     with raising_host_errors():
         problem = pose_experiment(simulate, theta, key, bounds, missing, steps, example)
     thetas, names = _values_of_theta(problem, alternatives), problem.simulator.layout.names
-    aim = Aim(kind, of_interest(names, of))
+    aim = Criterion(kind, of_interest(names, of))
     shares = _shares(problem, budget, len(thetas), space.size)
     trials, keys = Trials(problem, thetas, space, aim, shares.screening), jax.random.split(key, 4)
 
@@ -233,7 +235,7 @@ def _race(trials: Trials, designs: list[np.ndarray], shares: _Shares, key: Array
 
 
 def _gain(
-    at_best: list[Estimate], at_start: list[Estimate], aim: Aim, level: float
+    at_best: list[Estimate], at_start: list[Estimate], aim: Criterion, level: float
 ) -> tuple[float, tuple[float, float]]:
     parts = [list(pair) for pair in zip(usable(at_best), usable(at_start), strict=True)]
     matrices = np.array([[x.resolved for x in pair] for pair in parts])

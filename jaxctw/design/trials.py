@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxctw.base.status import FATAL
 from jaxctw.base.tracing import float_dtype
 from jaxctw.decisions.information import Information, as_information
-from jaxctw.decisions.optimal_weights import Aim
+from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.design.space import Space
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.plan import paths_in_a_round, plan_experiment
@@ -29,7 +29,9 @@ class Trials:
         spent: the runs so far.
     """
 
-    def __init__(self, problem: Problem, thetas: Sequence[Any], space: Space, aim: Aim, least: int):
+    def __init__(
+        self, problem: Problem, thetas: Sequence[Any], space: Space, aim: Criterion, least: int
+    ):
         self._problem, self._thetas, self._space, self._aim = problem, thetas, space, aim
         size = min(least // _ROUNDS, paths_in_a_round(problem.output().size, 1))
         self._plan, self.spent = plan_experiment(problem, least, size), 0

@@ -91,7 +91,7 @@ def why_singular(matrix: Any, names: Sequence[str], estimate: Any = None) -> str
     """What is wrong with the weakest direction, and the remedy."""
     axes = principal_axes(matrix, estimate)
     remedy = "Fix or merge those parameters, use jaxctw.add_prior, or change the design."
-    verdicts = ["flat"] if estimate is None else axes.verdicts(estimate.depth is None)
+    verdicts = ["flat"] if estimate is None else axes.verdicts(estimate.is_learned)
     if "flat" in verdicts:
         direction = axes.spelled(verdicts.index("flat"), names)
         return f"The direction is {direction}, and the data cannot identify it. {remedy}"

@@ -1,5 +1,7 @@
 """The result of an estimator."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -61,6 +63,11 @@ class Estimate:
         """The information is in one "run" of an experiment, or one "time step" of a process."""
         method = self.method[0] if isinstance(self.method, tuple) else self.method
         return "run" if method.startswith("experiment_") else "time step"
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether it comes from a learned score, and not from counts of contexts."""
+        return self.depth is None
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval `(lower, upper)` for each entry. It always holds `matrix`.

@@ -1,5 +1,7 @@
 """The learned score as a method for the rate of a process."""
 
+from __future__ import annotations
+
 import dataclasses
 
 from jaxctw.base.types import Step

@@ -1,5 +1,7 @@
 """The learned score of an experiment, as its user keeps it."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from jaxctw.base.checks import warn
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.base.types import Numbers
-from jaxctw.data.independence import Sample, dependence, numbered
+from jaxctw.data.independence import RunsAtPoint, dependence, numbered
 from jaxctw.data.missing import check_missing, gap_of, on_host
 from jaxctw.data.screening import sorted_columns
 from jaxctw.data.tables import aligned_in_time, narrowed, read_runs, with_shape
@@ -138,7 +140,7 @@ class Score:
             )
         own, nearby = numbered([runs.astype(np.float32), simulated.astype(np.float32)])
         strata = None if sorted_columns(runs).any() else np.zeros(len(runs))
-        if found := dependence(Sample("runs", runs, own, nearby, strata)):
+        if found := dependence(RunsAtPoint("runs", runs, own, nearby, strata)):
             doubts.append(found)
         lower, upper = map(np.asarray, self._bounds)
         return doubts + [

@@ -5,6 +5,8 @@ first cheap for every penalty ρ, so ρ can adapt. Unlike a line search on the o
 accuracy stops at the square root of the rounding error, it reaches full float32 accuracy.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
@@ -83,7 +85,7 @@ def _along_axis(directions: Any) -> Any:
     return (squares > 0) & (squares.sum(1, keepdims=True) - squares <= 1e-12 * squares)
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     iteration: Array
     feasible: Array
     dual: Array
@@ -121,7 +123,7 @@ def fit_in_cone(
         clipped = clip_eigenvalues(to_matrix(jnp.where(live, entries, 0) / metric, d))
         return clipped[rows, columns] * metric
 
-    def step(state: _State) -> _State:
+    def step(state: _Iterate) -> _Iterate:
         pull = einsum("kq,q->k", right, (state.feasible - state.dual)[count:])
         blend = (curvature * optimum / scale + state.penalty * pull) / (curvature + state.penalty)
         fitted = jnp.concatenate([held / scale, einsum("kq,k->q", right, blend)])
@@ -138,14 +140,14 @@ def fit_in_cone(
         due = (state.iteration + 1) % _ADAPT_EVERY == 0
         factor = jnp.where(due & ((balance > 2) | (balance < 0.5)), jnp.clip(balance, 0.2, 5), 1)
         converged = error <= tolerance * size * np.sqrt(d)
-        return _State(
+        return _Iterate(
             state.iteration + 1, feasible, dual / factor, state.penalty * factor, converged
         )
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Iterate) -> Array:
         return ~state.converged & (state.iteration < max_iterations) & ~jnp.isnan(state.dual[0])
 
-    first = _State(
+    first = _Iterate(
         jnp.int32(0),
         project(start / scale),
         jnp.zeros_like(start),

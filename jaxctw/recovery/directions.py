@@ -1,5 +1,7 @@
 """Sets of directions, and the linear map from a matrix to its curvatures along them."""
 
+from __future__ import annotations
+
 import itertools
 from typing import Any
 

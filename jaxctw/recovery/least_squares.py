@@ -1,5 +1,7 @@
 """The least-squares objective of every recovery, and its solution with an eigenvalue clip."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, Literal, NamedTuple
 

@@ -1,5 +1,7 @@
 """The entry function of recovery."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

@@ -1,5 +1,7 @@
 """JAX's persistent cache of compiled programs, in a private folder of the user's."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib
 import os

@@ -1,5 +1,7 @@
 """Simulators that run outside JAX."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import contextlib
 import contextvars

@@ -33,7 +33,7 @@ class Job(NamedTuple):
     given: tuple[Any, ...]
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     """A path, and whether making it drew from the generator."""
 
     path: np.ndarray
@@ -60,7 +60,7 @@ class HostFunction:
         """If so, a path comes back unrounded, so that its rounding can be judged."""
         return self.dtype.kind in "fc"
 
-    def __call__(self, job: Job) -> Outcome:
+    def __call__(self, job: Job) -> JobResult:
         rng = np.random.default_rng(job.seed)
         before = _position(rng)
         try:
@@ -71,7 +71,7 @@ class HostFunction:
                 + _remedy(error)
             )
             raise
-        return Outcome(path, _position(rng) != before)
+        return JobResult(path, _position(rng) != before)
 
     def _checked(self, output: Any) -> np.ndarray:
         if isinstance(output, tuple) and any(np.ndim(item) for item in output):
@@ -139,7 +139,7 @@ class Pace:
 
 def run_here(
     function: HostFunction, jobs: Sequence[Job], stopped: Callable[[], bool]
-) -> Iterator[tuple[int, Outcome]]:
+) -> Iterator[tuple[int, JobResult]]:
     """Each job's index and outcome, until `stopped()`."""
     for index, job in enumerate(jobs):
         if stopped():
@@ -153,7 +153,7 @@ def run_on(
     function: HostFunction,
     jobs: Sequence[Job],
     stopped: Callable[[], bool],
-) -> Iterator[tuple[int, Outcome]]:
+) -> Iterator[tuple[int, JobResult]]:
     """As `run_here`, on workers. The first failure cancels the tasks that have not begun."""
     pending: dict[concurrent.futures.Future[Any], slice] = {}
     finished: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
@@ -205,7 +205,7 @@ def is_same_run(first: np.ndarray, second: np.ndarray) -> bool:
     return not gaps.any() or gaps[np.argmax(gaps > 0)] <= _ROUNDING * np.abs(first).max()
 
 
-def _run_task(function: HostFunction, jobs: Sequence[Job]) -> tuple[list[Outcome], float]:
+def _run_task(function: HostFunction, jobs: Sequence[Job]) -> tuple[list[JobResult], float]:
     began = time.perf_counter()
     try:
         return [function(job) for job in jobs], time.perf_counter() - began

@@ -1,5 +1,7 @@
 """Hidden Markov sources, whose memory has no end."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Markov sources of any order."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """The five sources in the experiments of Shi and Rojas."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

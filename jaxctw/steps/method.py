@@ -1,5 +1,7 @@
 """What a method of estimation is: a plan of rounds, which are pure functions of a state."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """The parameter offsets of stored runs: a good design, and the checks on a given one."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

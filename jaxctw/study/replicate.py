@@ -1,5 +1,7 @@
 """The entry function of a replication study."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """The results of a study, gathered on the host."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator
 from pathlib import Path

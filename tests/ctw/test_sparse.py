@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
-from benchmarks.deep_sequences import sequence
+from benchmarks.simulators.deep_sequences import sequence
 from jaxctw import Status, context_tree, entropy_rate, kl_rate
 from jaxctw.ctw.sparse.radix import sort_order
 from jaxctw.study.structure import describe, rebuild

@@ -209,7 +209,8 @@ def test_a_model_that_is_not_reset_is_refused():
 
 def test_a_seed_from_few_values_is_refused_and_the_global_generator_is_not():
     def few_seeds(rng, theta, steps):
-        return theta["rate"] + np.random.default_rng(rng.integers(300)).normal(size=steps)
+        noise = np.random.default_rng(rng.integers(300)).normal(size=steps)
+        return theta["rate"] + theta["idle"] * noise
 
     def own_generator(rng, theta, steps, generator=np.random.default_rng(0)):  # noqa: B008
         return theta["rate"] + generator.normal(size=steps)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxctw
-from benchmarks.experiment_cases import CASES, worst_direction_error
+from benchmarks.simulators.experiment_cases import CASES, worst_direction_error
 from jaxctw import Status, plot
 from jaxctw.cli import main
 from jaxctw.learned.plan import plan_experiment

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import jaxctw
-from benchmarks.reading_cases import READINGS
+from benchmarks.simulators.reading_cases import READINGS
 from jaxctw import LearnedScore, Status
 from jaxctw.learned.plan import plan_rate
 from jaxctw.simulate.readout import Readout

@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 
 import jaxctw
-from benchmarks.field_cases import FIELD
+from benchmarks.simulators.field_cases import FIELD
 from jaxctw import LearnedScore, ScoreRegression, Status, fisher_information, suggest_settings
 from jaxctw.diagnostics.paths import correlation_time, transient_length
 from tests.oracles import assert_within_errors

@@ -10,6 +10,7 @@ import shutil
 import threading
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,8 +71,7 @@ def test_structures_and_dtypes_load_whole(study, tmp_path):
     results, loaded = study(fn, replications=3, over=[1.0, 2.5]), load_study(tmp_path)
     assert loaded["z"][0].left.tolist() == [[1] * 3, [2.5] * 3]
     assert loaded["a"][3].depth == 2
-    for a, b in zip(*map(jax.tree.leaves, (results, loaded)), strict=True):
-        assert_array_equal(a, b, strict=True)
+    chex.assert_trees_all_equal(*map(jax.tree.leaves, (results, loaded)), strict=True)
 
 
 def test_an_unknown_class_loads_as_a_dict(study, tmp_path):

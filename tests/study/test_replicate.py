@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,16 +61,14 @@ def test_every_device_works():
 
 
 def test_fn_is_traced_and_compiled_once(compilations):
-    traces = []
-
+    @chex.assert_max_traces(n=1)
     def fn(key):
-        traces.append(1)
         return jax.random.normal(key) + 17
 
     replicate(draw, KEY, 1, progress=False)
     compilations.clear()
     replicate(fn, KEY, 11, batch_size=4, progress=False)
-    assert len(traces) == sum("compile_duration" in name for name in compilations) == 1
+    assert sum("compile_duration" in name for name in compilations) == 1
 
 
 def test_studies_of_twenty_replications_or_more_share_one_program(compilations):

@@ -1,5 +1,7 @@
 """The sparse context tree: sorted grams, in a fixed number of rows."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Iterator
