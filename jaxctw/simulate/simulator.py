@@ -45,12 +45,10 @@ class Simulator:
     def traced(self, length: int) -> Traced:
         """One path, as `program(constants, key, point)`. Each length is traced only once."""
         if length not in self._traces:
-            traced = self._trace(length, self._tracer)
-            if not (self._traces or isinstance(self.simulate, HostSimulator)):
-                generators = global_generators()
-                require_repeatable(traced, self._trace(length, self._tracer.anew()), generators)
-                require_batchable(traced, self._design, self._key, self._point)
-            self._traces[length] = traced
+            is_known = self._traces or isinstance(self.simulate, HostSimulator)
+            self._traces[length] = (
+                self._trace(length, self._tracer) if is_known else self._checked_trace(length)
+            )
         found = self._traces[length]
         return found._replace(constants=[*found.constants, *jax.tree.leaves(self._design)])
 
@@ -71,6 +69,19 @@ class Simulator:
         except ValueError:  # vmap refuses out_axes=None for an output that depends on the keys
             return False
         return True
+
+    def _checked_trace(self, length: int) -> Traced:
+        """Trace twice, to show any draw outside the key.
+
+        The second trace is quick if it reuses those of loop bodies and jitted helpers. It does so
+        unless the first has moved a global generator.
+        """
+        before, traced = global_generators(), self._trace(length, self._tracer)
+        between = global_generators()
+        tracer = self._tracer if between == before else self._tracer.anew()
+        require_repeatable(traced, self._trace(length, tracer), between)
+        require_batchable(traced, self._design, self._key, self._point)
+        return traced
 
     def _trace(self, length: int, tracer: Tracer) -> Traced:
         def run(design: tuple[Any, ...], key: Array, point: Array) -> Array:

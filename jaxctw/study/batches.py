@@ -26,7 +26,7 @@ _CPU_WIDTH = 64  # enough to vectorize, and keeps batches of small LAPACK calls 
 _NARROW, _NARROW_STUDIES = 8, range(20, 2**12)  # these share one program, and waste few tasks
 _CPU_BATCH_WORK = 1e10  # numbers, or a second's work, beside which a call's fresh pages cost little
 _LONG_TASK = 10**6  # numbers; a shorter task is mostly the overhead of its kernels
-_FEWEST_BATCHES = 8  # for a checkpoint to save, and on a CPU for the progress bar too
+_FEWEST_BATCHES = 8  # for a checkpoint to save, and for slow host code to show its progress
 _LITTLE_WORK = 4e9  # numbers; with less, full optimizing takes longer than it saves
 
 
@@ -77,7 +77,7 @@ def batch_shape(
     """The shape to compile, and the tasks in one batch.
 
     That is the user's `batch_size`, rounded up to the devices, or as many as suit the memory. A
-    study that `is_saved` has several batches, even if it would fit in one.
+    study that `is_saved`, or has host code, has several batches, even if it would fit in one.
     """
     on_cpu = devices[0].platform == "cpu"
     per_device = math.ceil(min(batch_size or tasks, tasks) / len(devices))
@@ -86,7 +86,8 @@ def batch_shape(
         shape = BatchShape(tuple(devices), steps, math.ceil(per_device / steps))
         return shape, steps * shape.row
 
-    per_batch = math.ceil(per_device / _FEWEST_BATCHES) if is_saved or on_cpu else per_device
+    is_divided = is_saved or program.identity.opaque
+    per_batch = math.ceil(per_device / _FEWEST_BATCHES) if is_divided else per_device
     fitting = max((_CPU_BYTES if on_cpu else device_bytes() // 2) // max(program.peak_bytes, 1), 1)
     if not on_cpu:
         batches = math.ceil(per_device / min(fitting, per_batch))
@@ -97,7 +98,7 @@ def batch_shape(
     width = min(fitting, _cpu_width(program), _NARROW if is_narrow else per_batch)
     steps = min(max(int(_CPU_BATCH_WORK / (width * program.work + 1)), 1), _CPU_WIDTH)
     shape = BatchShape(tuple(devices), steps, width)
-    return shape, min(steps, max(per_batch // width, 1)) * shape.row
+    return shape, min(steps, math.ceil(per_batch / width)) * shape.row
 
 
 def _cpu_width(program: Program) -> int:
