@@ -39,19 +39,11 @@ def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[st
     times = {name: [*map(_times_of, runs)] for name, runs in tables.items() if is_list(runs)}
     indexes = [index for table in times.values() for index in table if index is not None]
     every = sorted({time for index in indexes for time in index})
-    overlap = any(
-        len({time for index in table for time in index or ()}) < sum(len(x or ()) for x in table)
-        for table in times.values()
-    )
-    if not overlap or all(index == every[: len(index)] for index in indexes):
+    are_steps = steps is not None and 0 in every and set(every) <= set(range(steps))
+    every = list(range(steps or 0)) if are_steps else every
+    are_times = are_steps or any(map(_overlap, times.values()))
+    if not are_times or all(index == every[: len(index)] for index in indexes):
         return tables
-    if (
-        steps is not None
-        and len(every) != steps
-        and every[0] == 0
-        and set(every) <= {*range(steps)}
-    ):
-        every = list(range(steps))
     if any(len(set(index)) < len(index) for index in indexes) or steps not in (None, len(every)):
         raise ValueError(
             f"The runs are indexed by {len(every)} different times, which do not show each "
@@ -60,10 +52,10 @@ def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[st
         )
 
     def aligned(run: Any) -> Any:
-        if _times_of(run) is None:
+        if (own := _times_of(run)) is None:
             return run
-        filled = run.astype(object).reindex(every)
-        filled.loc[~filled.index.isin(run.index)] = None
+        filled = run.set_axis(own).astype(object).reindex(every)
+        filled.loc[~filled.index.isin(own)] = None
         return filled
 
     return tables | {name: [aligned(run) for run in tables[name]] for name in times}
@@ -158,7 +150,12 @@ def _times_of(run: Any) -> list[Any] | None:
     """The index of one run that is a pandas series or frame, unless it names the readings."""
     if not hasattr(run, "reindex") or (run.ndim == 1 and labels_of([run])):
         return None
-    return list(run.index)
+    return list(run.index.get_level_values(-1))
+
+
+def _overlap(indexes: list[list[Any] | None]) -> bool:
+    labels = [label for index in indexes for label in index or ()]
+    return len(set(labels)) < len(labels)
 
 
 def _stacked(runs: Sequence[Any], name: str, missing: float | None) -> Any:

@@ -75,6 +75,7 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
     scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
     # No label may depend on the order. A sum is judged as counted if any part of it was.
     depth = max((e.depth for _, e in found if e.depth is not None), default=None)
+    is_learned = all(e.is_learned for _, e in found)
     return dataclasses.replace(
         first,
         matrix=matrix,
@@ -83,8 +84,7 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
         method=" and ".join(sorted({e.method for _, e in found})),
         _priors=priors_in(parts, weights),
         stderr=standard_error(errors.deviations),
-        status=status & ~int(_ABOUT_THE_MATRIX)
-        | matrix_flags(*scaled, all(e.is_learned for _, e in found)),
+        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, is_learned),
         _errors=errors,
         names=next((part.names for part in parts if part.row_names), first.names),
         symbols=sum(estimate.symbols for _, estimate in found),

@@ -123,10 +123,8 @@ class Replay:
         if np.any((thetas < problem.lower) | (thetas > problem.upper)):
             raise self._refusal("other bounds: some lie outside these")
         runs, thetas, streams = self._some_runs()
-        again, at_theta = (
-            self._simulated(thetas, streams),
-            self._archive[next(iter(self._archive.thetas))],
-        )
+        again = self._simulated(thetas, streams)
+        at_theta = self._archive[next(iter(self._archive.thetas))]
         if _agree(runs, again, at_theta.runs):
             return
         if _agree(again, self._simulated(thetas, streams), at_theta.runs):
@@ -157,9 +155,8 @@ def _agree(first: np.ndarray, second: np.ndarray, usual: np.ndarray) -> bool:
 
     Each reading is compared on its own scale, which the `usual` runs at one point show.
     """
-    precision = (
-        float(jnp.finfo(first.dtype).eps) if jnp.issubdtype(first.dtype, jnp.floating) else 0
-    )
+    is_float = jnp.issubdtype(first.dtype, jnp.floating)
+    precision = float(jnp.finfo(first.dtype).eps) if is_float else 0
     first, second, usual = (np.atleast_3d(x.astype(float)) for x in (first, second, usual))
     if not np.array_equal(np.isfinite(first), np.isfinite(second)):
         return False

@@ -69,6 +69,12 @@ def test_runs_that_are_indexed_by_time_are_aligned(times):
         aligned_in_time({"runs": [run.iloc[::-1] for run in runs]}, steps=2)
 
 
+def test_one_run_and_the_last_level_of_an_index_are_aligned_with_the_steps():
+    run = pd.Series([1.0, 3], pd.MultiIndex.from_tuples([("ann", 0), ("ann", 2)]))
+    found = read_runs(aligned_in_time({"runs": [run]}, steps=4)["runs"], "runs", None)
+    assert_array_equal(found.ravel(), [1, np.nan, 3, np.nan])
+
+
 def test_the_row_numbers_of_a_frames_groups_are_no_times():
     frame = pd.DataFrame({"run": [0, 0, 1, 1], "y": [1.0, 2, 3, 4]})
     runs = [group["y"] for _, group in frame.groupby("run")]
