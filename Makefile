@@ -36,7 +36,6 @@ notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.releases
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments

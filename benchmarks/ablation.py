@@ -44,11 +44,11 @@ PILOT = {
         300,
     ),
     "the limit on the effect": ({"LARGEST_CHANGE": 8.0}, "symmetric", 300),
-    "the allowance for deep contexts": ({"UNRESOLVED_EFFECT": 0}, "wear", 12),
+    "the allowance for deep contexts": ({"LONG_RUN_EFFECT": 0}, "wear", 12),
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {
-    "the gap to the safe fit": ({"DOUBT": 0}, "slight cubic", 150),
+    "the gap to the cubic": ({"GAP_TO_CUBIC": 0}, "slight cubic", 150),
     "the bias past the cubic": ({"TRUNCATION": 0}, "temperature", 2000),
 }
 

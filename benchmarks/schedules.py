@@ -44,7 +44,11 @@ def learned(_: report.Targets) -> None:
     calls |= {f"Outbreak, {n:.0e} runs": functools.partial(experiment, runs=n) for n in (1e5, 1e6)}
     for name, call in calls.items():
         plan = planned(call)
-        rounds, batch, shape = plan.pilot_count + plan.count, plan.rounds.batch, plan.rounds.shape
+        rounds, batch, shape = (
+            sum(pilot.count for pilot in plan.pilots) + plan.count,
+            plan.rounds.batch,
+            plan.rounds.shape,
+        )
         steps = rounds * batch.length, plan.count * (shape.warm_up + shape.block)
         table.row(name, *(f"{x:,}" for x in (batch.length, batch.paths, rounds, *steps)))
 
@@ -62,7 +66,7 @@ def counting(_: report.Targets) -> None:
             batch = plan.rounds.batch
             sizes = (
                 batch.paths,
-                plan.pilot_count * plan.pilot.batch.length,
+                sum(pilot.count * pilot.rounds.batch.length for pilot in plan.pilots),
                 plan.count * batch.length,
             )
             table.row(name, case.depth, f"{budget:.1e}", *(f"{size:,}" for size in sizes))

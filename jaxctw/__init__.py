@@ -19,10 +19,10 @@ from jaxctw.data.encoding import encode
 from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
 from jaxctw.decisions.allocation import Allocation, allocate
 from jaxctw.decisions.combining import combine
+from jaxctw.decisions.criteria import design_criterion
 from jaxctw.decisions.natural_gradient import natural_gradient
 from jaxctw.decisions.planning import (
     cramer_rao,
-    design_criterion,
     sample_size,
     sample_size_interval,
 )

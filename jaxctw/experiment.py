@@ -39,6 +39,7 @@ from jaxctw.steps.offsets import checked_offsets
 from jaxctw.steps.precision import NOT_PLAIN, drive_to_precision
 from jaxctw.steps.problem import Problem, pose
 from jaxctw.steps.review import reviewed
+from jaxctw.steps.source import Simulation, Source
 
 _RUNS, _CAP = 100_000, 10_000_000
 
@@ -139,20 +140,20 @@ def learn_score(
         plan_for = replay.plan if replay else functools.partial(plan_experiment, problem)
         plans: list[Any] = []
 
-        def planner(_: Array, wanted: int, left: int) -> tuple[Plan, Problem, int]:
+        def planner(key: Array, wanted: int, left: int) -> tuple[Plan, Source, int]:
             least = first_budget(problem.d, precision, 1, clocked=True) if precision else 0
             plans.append(plan_for(min(max(wanted, least), left)))
-            return plans[-1], problem, 0
+            return plans[-1], replay or Simulation(problem, key), 0
 
         if precision is None:
-            outcome = drive(planner(key, budget, budget)[0], problem, key, replay)
+            outcome = drive(*planner(key, budget, budget)[:2])
         else:
             cap = max(budget, replay.saved if replay else 0)
-            outcome = drive_to_precision(planner, cap, key, precision, replay)
+            outcome = drive_to_precision(planner, cap, key, precision)
         estimate = reviewed(with_noise(outcome.estimate), problem, key, 0)
-    simulated = outcome.found[0][..., :_KEPT_RUNS]
+    simulated = outcome.found[0][0][..., :_KEPT_RUNS]
     if is_plain and not int(estimate.status) & FATAL:
-        _refuse_dependent_runs(outcome.found[0], outcome.kept.digests)
+        _refuse_dependent_runs(outcome.found[0][0], outcome.kept.digests)
         warn_if_transposed(on_host(simulated).T, "The simulator returns")
     static = (
         problem.simulator.layout,

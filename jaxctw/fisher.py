@@ -24,6 +24,7 @@ from jaxctw.steps.method import Method, Plan
 from jaxctw.steps.precision import NOT_PLAIN, drive_to_precision
 from jaxctw.steps.problem import Problem, pose
 from jaxctw.steps.review import reviewed
+from jaxctw.steps.source import Simulation, Source
 
 _BUDGET, _CAP = 1_000_000, 100_000_000
 _OUTGROWN = 3  # times the budget of a sample, past which the settings are chosen again
@@ -100,8 +101,8 @@ def fisher_information(
         cap = planner.given.budget
         with showing_progress(cap if precision is None else None, progress):
             if precision is None:
-                plan, problem, spent = planner(key, cap, cap)
-                estimate = drive(plan, problem, key).estimate
+                plan, source, spent = planner(key, cap, cap)
+                estimate = drive(plan, source).estimate
                 estimate = dataclasses.replace(estimate, symbols=estimate.symbols + spent)
             else:
                 estimate = drive_to_precision(planner, cap, key, precision).estimate
@@ -159,7 +160,7 @@ class _Planner:
     reasons: tuple[str, ...] = ()
     length: int = 0
 
-    def __call__(self, key: Array, budget: int, left: int) -> tuple[Plan, Problem, int]:
+    def __call__(self, key: Array, budget: int, left: int) -> tuple[Plan, Source, int]:
         """A larger sample shows weaker memory, so toward a precision each budget has its own."""
         settings, spent = self.given, 0
         while True:
@@ -176,7 +177,7 @@ class _Planner:
         self.problem = settings.applied_to(self.problem)
         plan = settings.method._plan(self.problem)
         self.length = plan.rounds.batch.length
-        return plan, self.problem, spent
+        return plan, Simulation(self.problem, key), spent
 
     def _least(self, settings: Settings) -> int:
         if self.precision is None:

@@ -1,6 +1,6 @@
 """Small matrix helpers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,14 +19,38 @@ def is_resolved(values: Any, errors: Any, learned: bool) -> Any:
     return values >= (_NEGLIGIBLE_IF_LEARNED if learned else _NEGLIGIBLE) + _ERRORS * errors
 
 
+class PrincipalAxes(NamedTuple):
+    """The eigendecomposition of a matrix at a unit diagonal, which is free of its units.
+
+    Attributes:
+        scale: the factors that bring the diagonal to 1.
+        values: the eigenvalues there, ascending.
+        vectors: a column for each.
+    """
+
+    scale: Any
+    values: Any
+    vectors: Any
+
+    def along(self, matrices: Any) -> Any:
+        """The curvatures `(rows, d)` of a stack of matrices along the axes."""
+        directions = self.scale[:, None] * self.vectors
+        return product("ik,rij,jk->rk", directions, matrices, directions)
+
+
+def principal_axes(matrix: Any, scaled_like: Any = None) -> PrincipalAxes:
+    """At the scale that gives it a unit diagonal, or that gives one to `scaled_like`."""
+    scale = unit_diagonal_scale(matrix if scaled_like is None else scaled_like)
+    xp = namespace(matrix, scale)
+    return PrincipalAxes(scale, *xp.linalg.eigh(xp.nan_to_num(matrix * xp.outer(scale, scale))))
+
+
 def near_singular(matrix: Array, deviations: Array, learned: bool = False) -> Bool[Array, ""]:
     """Whether the information in some direction is tiny, or cannot be told from zero."""
-    xp, scale = namespace(matrix, deviations), unit_diagonal_scale(matrix)
-    values, vectors = xp.linalg.eigh(xp.nan_to_num(matrix * xp.outer(scale, scale)))
-    vectors = vectors * scale[:, None]
+    axes = principal_axes(matrix)
     with np.errstate(invalid="ignore"):  # an infinite error gives NaN, which is not resolved
-        errors = xp.linalg.norm(product("ik,rij,jk->rk", vectors, deviations, vectors), axis=0)
-    return ~is_resolved(values, errors, learned).all()
+        errors = namespace(matrix, deviations).linalg.norm(axes.along(deviations), axis=0)
+    return ~is_resolved(axes.values, errors, learned).all()
 
 
 def unit_diagonal_scale(matrix: Any) -> Any:

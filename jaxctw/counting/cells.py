@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxctw.base.jackknife import leave_one_out
 from jaxctw.base.tracing import as_float, carry_like, kept_sum
 from jaxctw.counting import tuning
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 T = TypeVar("T")
 
@@ -105,7 +105,7 @@ def map_within_memory(function: Callable[[Any], T], items: Any, cells: int) -> T
 def _visits(groups: Groups, node_of_leaf: NodeOfLeaf) -> tuple[Array, Array]:
     """Each leaf's deepest standing node, which has the highest number; and the nodes' visits."""
     finest = node_of_leaf.reshape(-1, node_of_leaf.shape[-1]).max(0)
-    visits = stored(groups.sum(1)).sum(-1).max(0)
+    visits = materialized(groups.sum(1)).sum(-1).max(0)
     return finest, jnp.zeros(2 * len(finest), visits.dtype).at[finest].add(visits)
 
 

@@ -12,7 +12,7 @@ from jaxctw.base import jackknife
 from jaxctw.base.jackknife import TINY, Norm
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.counting import tuning
-from jaxctw.counting.tables import Reference, contrast, linked
+from jaxctw.counting.tables import ReferenceLaw, contrast, linked
 from jaxctw.steps.stencil import OFFSETS, SECANTS, span
 
 _NOISE_POWER = 0.75
@@ -92,46 +92,84 @@ class Nonlinearity(NamedTuple):
     relative_noise: Float[Array, ""]
 
 
+class _InLink(NamedTuple):
+    """The cubic fit on one scale.
+
+    Attributes:
+        misfit: the size of its nonlinear terms, relative to the linear one.
+        quadratic: the norm of its quadratic term.
+        linear_size: the squared norm of its linear term.
+        cubic: its cubic term relative to the linear one, less what noise could explain.
+        relative_noise: as in `Nonlinearity`.
+    """
+
+    misfit: Array
+    quadratic: Norm
+    linear_size: Array
+    cubic: Array
+    relative_noise: Array
+
+
 def nonlinearity_of(
-    tables: Array, offsets: Float[Array, " 5"], reference: Reference
+    tables: Array, offsets: Float[Array, " 5"], reference: ReferenceLaw
 ) -> Nonlinearity:
     """Fit a cubic in both links, and keep the link with the smaller nonlinear terms."""
-    # Curvature is measured at the centre of the points, where its noise is least.
-    (centre, half_width), (_, *rows) = span(offsets), cubic_weights(offsets)
-    weights = jnp.stack(
+    weights, links = _term_weights(offsets), jnp.array(tuning.LINKS)
+    fits = jax.vmap(lambda linear: _fit_in_link(tables, weights, reference, linear))(links)
+    is_second_better = fits.misfit[1] < fits.misfit[0]
+
+    def of_better(both: Array) -> Array:
+        return jnp.where(is_second_better, both[1], both[0])
+
+    def implied_cubic(spreads: Array | float) -> Array:
+        """In each link, the cubic term of a logarithm that has the same quadratic term."""
+        return 4 / 3 * fits.quadratic.excess(spreads) / fits.linear_size
+
+    # Where neither link is straight, the better one may look nearly so by coincidence.
+    implied = jnp.sqrt(of_better(implied_cubic(2)) * implied_cubic(2).max())
+    cubic = jnp.maximum(of_better(fits.cubic), implied)
+    centre, half_width = span(offsets)
+    return Nonlinearity(
+        linear=of_better(links),
+        quadratic=jax.tree.map(of_better, fits.quadratic),
+        cubic=cubic,
+        cautious_cubic=jnp.maximum(cubic, of_better(implied_cubic(-jnp.abs(centre / half_width)))),
+        relative_noise=of_better(fits.relative_noise),
+    )
+
+
+def _term_weights(offsets: Float[Array, " 5"]) -> Float[Array, "4 5"]:
+    """The points' weights in the linear, quadratic and cubic terms, and in the outer secant.
+
+    Each is over half the width. The quadratic one is at the centre, where its noise is least.
+    """
+    centre, half_width = span(offsets)
+    _, linear, quadratic, cubic = cubic_weights(offsets)
+    return jnp.stack(
         [
-            rows[0] * half_width,
-            (rows[1] + 3 * centre * rows[2]) * half_width**2,
-            rows[2] * half_width**3,
+            linear * half_width,
+            (quadratic + 3 * centre * cubic) * half_width**2,
+            cubic * half_width**3,
             as_float(SECANTS[0]),
         ]
     )
 
-    def in_link(linear: Array) -> tuple[Array, Norm, Array, Array, Array]:
-        terms = reference.whiten(contrast(weights, linked(tables, reference, linear)))
-        norms = jax.vmap(jackknife.squared_norm)(terms)
-        slope, quadratic, odd, chord = (Norm(*(x[i] for x in norms)) for i in range(4))
-        least = _LEAST_SLOPE * (norms.observed + norms.noise).sum() + TINY
-        size = jnp.maximum(chord.observed, slope.excess(1)) + least
-        along = einsum("krc,c->rk", terms, terms[3, 0]) / size
-        spread = jnp.sqrt(jackknife.variance(along))
-        certain = along[0, 2] ** 2 - tuning.CUBIC_DISCOUNT * spread[2] ** 2
-        seen = jnp.sqrt(jnp.maximum(certain, odd.excess(3) / size))
-        misfit = (quadratic.observed + odd.observed / 16) / size
-        return misfit, quadratic, size, seen, 2 * spread[0]
 
-    misfits, quadratics, sizes, seen, noise = jax.vmap(in_link)(jnp.array(tuning.LINKS))
-    second = misfits[1] < misfits[0]
+def _fit_in_link(tables: Array, weights: Array, reference: ReferenceLaw, linear: Array) -> _InLink:
+    terms = reference.whiten(contrast(weights, linked(tables, reference, linear)))
+    norms = jax.vmap(jackknife.squared_norm)(terms)
+    slope, quadratic, cubic, secant = (Norm(*(x[i] for x in norms)) for i in range(4))
+    least = _LEAST_SLOPE * (norms.observed + norms.noise).sum() + TINY
+    size = jnp.maximum(secant.observed, slope.excess(1)) + least
 
-    def kept(both: Array) -> Array:
-        return jnp.where(second, both[1], both[0])
-
-    def implied(spreads: Array | float) -> Array:
-        """In each link, the cubic term of a logarithm that has the same quadratic term."""
-        return 4 / 3 * quadratics.excess(spreads) / sizes
-
-    # Where neither link is straight, the better one may look nearly so by coincidence.
-    cubic = jnp.maximum(kept(seen), jnp.sqrt(kept(implied(2)) * implied(2).max()))
-    cautious_cubic = jnp.maximum(cubic, kept(implied(-jnp.abs(centre / half_width))))
-    linear = kept(jnp.array(tuning.LINKS))
-    return Nonlinearity(linear, jax.tree.map(kept, quadratics), cubic, cautious_cubic, kept(noise))
+    # The part of the cubic term that lies along the secant is one number, and so is seen sooner.
+    along_secant = einsum("krc,c->rk", terms, terms[3, 0]) / size
+    slope_variance, _, cubic_variance, _ = jackknife.variance(along_secant)
+    squared_along = along_secant[0, 2] ** 2 - tuning.CUBIC_DISCOUNT * cubic_variance
+    return _InLink(
+        misfit=(quadratic.observed + cubic.observed / 16) / size,
+        quadratic=quadratic,
+        linear_size=size,
+        cubic=jnp.sqrt(jnp.maximum(squared_along, cubic.excess(3) / size)),
+        relative_noise=2 * jnp.sqrt(slope_variance),
+    )

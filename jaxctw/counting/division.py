@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxctw.base.tracing import float_dtype
 from jaxctw.counting import tuning
-from jaxctw.counting.pilot import Given, Pilot, plan_pilot
+from jaxctw.counting.pilot import PilotRounds, PlanInputs, plan_pilot
 from jaxctw.counting.schedule import (
     Contexts,
     Schedule,
@@ -25,8 +25,8 @@ from jaxctw.counting.schedule import (
 from jaxctw.ctw.levels import check_count
 from jaxctw.runtime.devices import device_bytes
 from jaxctw.steps.batch import Batch
-from jaxctw.steps.budget import CPU_BLOCK, divided, pilot_size, size_class
-from jaxctw.steps.method import Plan, Rounds
+from jaxctw.steps.budget import CPU_BLOCK, divide_or_refuse, pilot_size, size_class
+from jaxctw.steps.method import Pilot, Plan, Rounds
 from jaxctw.steps.problem import Problem
 from jaxctw.steps.widening import mergeable_count
 
@@ -61,8 +61,7 @@ class Needs:
 class Division:
     """A budget in rounds: those of the pilot, if there is one, and those of the main run."""
 
-    pilot: Pilot | None
-    pilot_count: int
+    pilots: tuple[Pilot, ...]
     batch: Batch
     schedule: Schedule
     count: int
@@ -77,11 +76,9 @@ class Division:
         return Plan(
             rounds,
             self.count,
-            given=Given(np.array(self.symbols, float_dtype()), steps, directions),
+            given=PlanInputs(np.array(self.symbols, float_dtype()), steps, directions),
             fewest=min(self.schedule.paths // self.schedule.width, self.count),
-            pilot=self.pilot,
-            pilot_count=self.pilot_count,
-            pilot_run=self.pilot_count // sum(self.pilot.stages) if self.pilot else 1,
+            pilots=self.pilots,
             has_one_path=self.schedule.paths == 1,
         )
 
@@ -104,7 +101,7 @@ def divide_budget(problem: Problem, needs: Needs) -> Division:
             f"{problem.depth}. Use at least {enough}{shorter}; a useful estimate needs far more."
         )
 
-    return divided(attempt, problem.budget, refusal)
+    return divide_or_refuse(attempt, problem.budget, refusal)
 
 
 def check_fits(problem: Problem, division: Division) -> None:
@@ -127,14 +124,14 @@ def check_fits(problem: Problem, division: Division) -> None:
 def _divide(problem: Problem, needs: Needs, budget: int, is_exact: bool) -> Division | None:
     """None if the budget is too small."""
     size = budget if is_exact else size_class(budget)
-    pilot, pilot_count = None, 0
+    pilots: tuple[Pilot, ...] = ()
     left, left_of_size = budget, size
     if needs.has_pilot:
-        if (pilot := plan_pilot(problem, size, needs.pilot_shares_keys)) is None:
+        if (rounds := plan_pilot(problem, size, needs.pilot_shares_keys)) is None:
             return None
-        pilot_count = _pilot_count(pilot, budget, problem.d)
-        left -= pilot_count * pilot.cost
-        left_of_size -= _pilot_count(pilot, size, problem.d) * pilot.cost
+        pilots = (_pilot(rounds, budget, problem.d),)
+        left -= pilots[0].cost
+        left_of_size -= _pilot(rounds, size, problem.d).cost
 
     schedule = _schedule(problem, needs, left_of_size // needs.points, is_exact)
     if schedule is None:
@@ -142,13 +139,14 @@ def _divide(problem: Problem, needs: Needs, budget: int, is_exact: bool) -> Divi
     paths = needs.points * schedule.width
     batch = Batch(paths, schedule.length, schedule.dropped, keeps_start=True)
     count = mergeable_count(left // batch.steps, batch.steps)
-    return Division(pilot, pilot_count, batch, schedule, count)
+    return Division(pilots, batch, schedule, count)
 
 
-def _pilot_count(pilot: Pilot, budget: int, d: int) -> int:
+def _pilot(rounds: PilotRounds, budget: int, d: int) -> Pilot:
     """The pilot's stages are repeated alike, as often as comes nearest to its share."""
-    rounds = sum(pilot.stages)
-    return rounds * max(round(pilot_size(budget, d) / (rounds * pilot.cost)), 1)
+    count = sum(rounds.stages)
+    repeats = max(round(pilot_size(budget, d) / (count * rounds.cost)), 1)
+    return Pilot(rounds, count * repeats, independent=repeats)
 
 
 def _schedule(problem: Problem, needs: Needs, symbols: int, is_exact: bool) -> Schedule | None:

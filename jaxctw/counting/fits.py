@@ -14,8 +14,8 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import einsum
 from jaxctw.counting import tuning
 from jaxctw.counting.curves import Nonlinearity, cubic_weights, nonlinearity_of, truncation_bias
-from jaxctw.counting.rounds import depth_flag
-from jaxctw.counting.tables import Reference, contrast, linked
+from jaxctw.counting.flags import depth_flag
+from jaxctw.counting.tables import ReferenceLaw, contrast, linked
 from jaxctw.estimate.assembly import Result
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 from jaxctw.steps.stencil import span
@@ -25,7 +25,7 @@ class AxisFit(NamedTuple):
     """The score along a coordinate, per step.
 
     Attributes:
-        slopes: replicates of the score in the chosen link, from the blend and from the safe fit.
+        slopes: replicates of the score in the chosen link, from the blend and from the cubic.
         shifts: the same fits' corrections to `log T(θ)`.
         linear: whether the link is the linear one.
         truncation: the relative bias in the information from terms past the cubic.
@@ -40,9 +40,9 @@ class AxisFit(NamedTuple):
 def fit_axis(
     tables: Float[Array, "replicates 5 contexts A"],
     offsets: Float[Array, " 5"],
-    reference: Reference,
+    reference: ReferenceLaw,
 ) -> AxisFit:
-    """Blend a precise line with a safe cubic, which takes over as the data contradict the line.
+    """Blend a precise line with a cubic, which has less bias and takes over if the line misfits.
 
     The line is generalized least squares, under the covariance that shared keys give the points.
     Each fit has an intercept and a slope, for every cell and every jackknife replicate.
@@ -59,7 +59,9 @@ def fit_axis(
     return AxisFit(slopes, shifts, curve.linear, truncation_bias(*span(offsets), curve.cubic))
 
 
-def _share_of_cubic(line: Array, cubic: Array, curve: Nonlinearity, reference: Reference) -> Array:
+def _share_of_cubic(
+    line: Array, cubic: Array, curve: Nonlinearity, reference: ReferenceLaw
+) -> Array:
     """`1 - exp(-(z² - z₀²)₊ / h)`, for the strongest evidence `z` against the line's slopes."""
     gap = reference.whiten(cubic - line)
     gap_along_score = einsum("rc,c->r", gap, reference.whiten(line[0]))
@@ -86,13 +88,13 @@ class Matrices(NamedTuple):
     """Jackknife replicates of the information, each a mean over contexts.
 
     Attributes:
-        best: from the scores that have the least error.
-        safe: from those that have the least bias.
+        blended: from the scores that have the least error.
+        cubic: from those that have the least bias.
         truncation: the bias that those still have on the diagonal.
     """
 
-    best: Float[Array, "replicates d d"]
-    safe: Float[Array, "replicates d d"]
+    blended: Float[Array, "replicates d d"]
+    cubic: Float[Array, "replicates d d"]
     truncation: Float[Array, "replicates d"]
 
     @classmethod
@@ -103,9 +105,10 @@ class Matrices(NamedTuple):
 
     @classmethod
     def of(cls, both: Float[Array, "2 replicates d d"], relative_truncation: Array) -> "Matrices":
-        """From the best and the safe replicates, and the bias as a share of the diagonal."""
-        best, safe = both
-        return cls(best, safe, relative_truncation[None] * jnp.diagonal(best, axis1=1, axis2=2))
+        """From the replicates of the two fits, and the bias as a share of the diagonal."""
+        blended, cubic = both
+        diagonal = jnp.diagonal(blended, axis1=1, axis2=2)
+        return cls(blended, cubic, relative_truncation[None] * diagonal)
 
 
 def from_matrices(
@@ -116,27 +119,37 @@ def from_matrices(
     That comes from terms past the cubic, and from memory that the tree does not hold. A step's bias
     up to the `tolerated` share of an entry raises no flag, however small the noise is.
     """
-    truncation = found.truncation[0] / (jnp.diag(found.best[0]) + TINY)
-    both = jnp.stack([found.best, found.safe], axis=1)
+    both = jnp.stack([found.blended, found.cubic], axis=1)
     both = (both + both.mT) / 2
-    unclipped, safe = both[0] - jackknife.bias(both)
-    sampling, safe_sampling = jackknife.deviations(both).swapaxes(0, 1)
+    unclipped, cubic = both[0] - jackknife.bias(both)
+    sampling, cubic_sampling = jackknife.deviations(both).swapaxes(0, 1)
     matrix = unbatched_on_cpu(clip_eigenvalues)(unclipped)
-    # A score's bias need not lie along it, so even an entry near zero can take it in full.
-    norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
-    reach = jnp.copysign(jnp.outer(norms, norms), matrix)
-    unheld = jnp.minimum(depth_change / (jnp.diag(matrix) + TINY), 1)
-    relative_bias = jnp.hypot(tuning.TRUNCATION * truncation, unheld)
-    stretch = jnp.diag(relative_bias)[:, :, None] * reach[None, :, :] / 2
-    stretch += stretch.mT
+    diagonal = jnp.diag(matrix)
+
+    truncation = found.truncation[0] / (jnp.diag(found.blended[0]) + TINY)
+    missed = jnp.minimum(depth_change / (diagonal + TINY), 1)
+    bias = _bias_deviations(matrix, jnp.hypot(tuning.TRUNCATION * truncation, missed))
+    gap = tuning.GAP_TO_CUBIC * (cubic - unclipped)
     errors = Errors(
-        jnp.concatenate([sampling, stretch, tuning.DOUBT * (safe - unclipped)[None]]),
-        safe - matrix,
-        jnp.concatenate([safe_sampling, stretch]),
-        len(sampling),
+        deviations=jnp.concatenate([sampling, bias, gap[None]]),
+        correction=cubic - matrix,
+        safe_deviations=jnp.concatenate([cubic_sampling, bias]),
+        groups=len(sampling),
     )
-    noise = jnp.diag(standard_error(safe_sampling))
-    exceeds_noise = truncation * jnp.diag(matrix) > tuning.BIAS_ERRORS * noise
-    biased = jnp.any(exceeds_noise & (truncation > tolerated))
-    status = flag_if(biased, Status.STEP_BIAS) | depth_flag(depth_change, jnp.diag(matrix), noise)
+
+    noise = jnp.diag(standard_error(cubic_sampling))
+    is_biased = (truncation * diagonal > tuning.BIAS_ERRORS * noise) & (truncation > tolerated)
+    status = flag_if(is_biased.any(), Status.STEP_BIAS) | depth_flag(depth_change, diagonal, noise)
     return Result(matrix, unclipped, errors, status)
+
+
+def _bias_deviations(matrix: Array, relative_bias: Float[Array, " d"]) -> Float[Array, "d d d"]:
+    """For each score, how the matrix moves if its information has this bias.
+
+    A score's bias need not lie along it, so even an entry near zero can take it in full:
+    `δI[k, l] = ±bias[k] sqrt(I[k, k] I[l, l]) / 2`, in row and column `k`.
+    """
+    norms = jnp.sqrt(jnp.maximum(jnp.diag(matrix), 0))
+    largest = jnp.copysign(jnp.outer(norms, norms), matrix)
+    rows = jnp.diag(relative_bias)[:, :, None] * largest[None, :, :] / 2
+    return rows + rows.mT

@@ -1,27 +1,27 @@
 """The running counts of a simulation, to which rounds of paths are added. Knows no simulator."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxctw.counting.schedule import Schedule
+from jaxctw.counting.schedule import Contexts, Schedule
 from jaxctw.ctw.candidates import CandidateTree, full_tree
 from jaxctw.ctw.counting import GramCounter
 from jaxctw.ctw.levels import count_dtype, shorten
 from jaxctw.data.symbols import symbol_dtype
-from jaxctw.diagnostics import clock
+from jaxctw.diagnostics import stationarity
 from jaxctw.diagnostics.memory import window_within
 
 _EARLY_SHARE, _EARLY_LENGTH = 8, 256  # the start of a path: its first eighth, at most this long
-_PROFILE_LENGTH = 1024  # on 32 paths, this shows a clock that drives 1% of the variance
-_PROFILED_PATHS = 512  # at each point; these show the faintest clock that the test reports
+_CLOCK_LENGTH = 1024  # on 32 paths, this shows a clock that drives 1% of the variance
+_CLOCK_PATHS = 512  # at each point; these show the faintest clock that the test reports
 _STRIDED_BINS = 2**22  # in all histograms; past this, cache misses cost more than strides save
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """What was counted.
 
     Attributes:
@@ -31,7 +31,7 @@ class Tally(NamedTuple):
         early: counts at depth 0 or 1, of the start of every path.
         invalid: where the simulator returned something that is not a symbol.
         sample: the ends of the first paths, each after `tree.depth` symbols of context.
-        profiles: sums at each time, by group, over the paths' ends and over their dropped starts.
+        clock_sums: sums at each time, by group, over the paths' ends and over their dropped starts.
     """
 
     tree: CandidateTree
@@ -40,18 +40,18 @@ class Tally(NamedTuple):
     early: Int[Array, "short_contexts A"]
     invalid: Bool[Array, " points"]
     sample: Int[Array, "length points paths"]
-    profiles: tuple[clock.Sums, clock.Sums]
+    clock_sums: tuple[stationarity.Sums, stationarity.Sums]
 
 
 class Histograms(NamedTuple):
-    """A `Tally` in the making.
+    """`Counts` in the making.
 
     Attributes:
         bins: the counts of all paths.
         early: those of their starts.
-        invalid: as in `Tally`.
-        kept: the first paths. A tree that is grown on them cannot count them as they come, so they
-            are counted at the end.
+        invalid: as in `Counts`.
+        first_paths: the sample. A tree that is grown on them cannot count them as they come, so
+            they are counted at the end.
         grown: that tree, or None if the tree is full.
         watched: the points whose first paths are tested for a clock.
         ends: the last symbols of those paths.
@@ -61,99 +61,103 @@ class Histograms(NamedTuple):
     bins: Int[Array, "points G bins"]
     early: Int[Array, " early_bins"]
     invalid: Bool[Array, " points"]
-    kept: Int[Array, "length points slots"]
+    first_paths: Int[Array, "length points slots"]
     grown: CandidateTree | None
     watched: Int[Array, " watched"]
     ends: Int[Array, "time watched slots"]
     starts: Int[Array, "time watched slots"]
 
-    def finish(self, schedule: Schedule) -> Tally:
-        """The tables."""
-        contexts, counter, bins = schedule.contexts, _counter(schedule, len(self.bins)), self.bins
-        tree = self.grown or full_tree(contexts.alphabet_size, contexts.depth)
-        length, paths = _sample_shape(schedule)
-        if self.grown:
-            owners = schedule.owners(jnp.arange(paths, dtype=jnp.int32), len(bins))
-            bins = tree.count(bins, jax.lax.collapse(self.kept[:, :, :paths], 1), owners)
-        if counter.stride > 1:
-            counted = jax.vmap(jax.vmap(counter.finish))(bins)
-        else:
-            counted = bins.reshape(*bins.shape[:2], -1, contexts.alphabet_size)
-        clock_groups, clock_paths = _clock_shape(schedule)
-        ends, starts = (
-            clock.symbol_sums(symbols[:, :, :clock_paths], clock_groups, contexts.alphabet_size)
-            for symbols in (self.ends, self.starts)
-        )
-        return Tally(
-            tree=tree,
-            groups=counted if self.grown else shorten(counted, contexts.depth),
-            totals=counted.sum(1),
-            early=_early_counter(schedule).finish(self.early),
-            invalid=self.invalid,
-            sample=self.kept[-length - contexts.depth :, :, :paths],
-            profiles=(ends, starts),
-        )
-
 
 def empty(schedule: Schedule, points: int, watched: Int[Array, " watched"]) -> Histograms:
     """Before any round."""
-    contexts, size = schedule.contexts, schedule.contexts.alphabet_size
-    bins, grown = contexts.cells, None
-    if contexts.room:
-        sizes = contexts.room, 1 + size * contexts.room, bins // size, bins, ()
-        arrays: list[Any] = [jnp.zeros(shape, jnp.int32) for shape in sizes]
-        grown = CandidateTree(*arrays, size, contexts.depth)  # type: ignore[call-arg]
-    else:
-        bins = _counter(schedule, points).bins
+    contexts = schedule.contexts
+    is_grown = contexts.max_splits > 0
+    bins = contexts.cells if is_grown else _counter(schedule, points).bins
 
-    def room_for_first(paths: int, length: int, points: int) -> Array:
-        """Whole rounds of them, and a spare round that the later ones overwrite."""
-        slots = (math.ceil(paths / schedule.width) + 1) * min(schedule.width, paths)
-        return jnp.zeros((length, points, slots), symbol_dtype(size))
+    def slots(paths: int, length: int, points: int) -> Array:
+        """For whole rounds of the first paths, and a spare round that the later ones overwrite."""
+        count = (math.ceil(paths / schedule.width) + 1) * min(schedule.width, paths)
+        return jnp.zeros((length, points, count), symbol_dtype(contexts.alphabet_size))
 
-    # Only the second half of a path counts as its end, so that a start has time to fade.
-    ends, starts = (
-        room_for_first(_clock_shape(schedule)[1], min(steps, _PROFILE_LENGTH) + 1, len(watched))
-        for steps in (schedule.scored // 2, schedule.dropped)
-    )
-    sample_paths, counted_length = (
-        _sample_shape(schedule)[1],
-        contexts.counted_depth + schedule.scored,
-    )
+    def clock_slots(steps: int) -> Array:
+        return slots(_clock_shape(schedule)[1], min(steps, _CLOCK_LENGTH) + 1, len(watched))
+
+    sampled_paths = _sample_shape(schedule)[1]
     return Histograms(
         bins=jnp.zeros((points, schedule.groups, bins), count_dtype()),
         early=_early_counter(schedule).empty(),
         invalid=jnp.zeros(points, bool),
-        kept=room_for_first(sample_paths, counted_length, points),
-        grown=grown,
+        first_paths=slots(sampled_paths, contexts.counted_depth + schedule.scored, points),
+        grown=_placeholder_tree(contexts) if is_grown else None,
         watched=watched,
-        ends=ends,
-        starts=starts,
+        ends=clock_slots(schedule.scored // 2),  # the second half, so that a start has time to fade
+        starts=clock_slots(schedule.dropped),
     )
 
 
 def add_round(
-    counts: Histograms,
+    state: Histograms,
     paths: Int[Array, "length lanes"],
     valid: Bool[Array, " lanes"],
     index: Array,
     schedule: Schedule,
 ) -> Histograms:
     """Count the paths of round `index`. The lanes hold those of each point in turn."""
-    contexts, points, width = schedule.contexts, len(counts.bins), schedule.width
-    counts = counts._replace(invalid=counts.invalid | ~valid.reshape(points, width).all(1))
-    counts = _sampled_for_clock(counts, paths.reshape(-1, points, width), index, schedule)
-    paths = paths[schedule.dropped :][: len(counts.kept)]
-    counts, counter = _inspected(counts, paths, index, schedule), _counter(schedule, points)
+    contexts, points, width = schedule.contexts, len(state.bins), schedule.width
+    state = state._replace(invalid=state.invalid | ~valid.reshape(points, width).all(1))
+    state = _with_clock_sample(state, paths.reshape(-1, points, width), index, schedule)
+    paths = paths[schedule.dropped :][: len(state.first_paths)]
+    state = _with_early_counts(state, paths, schedule)
+    state = _with_sample(state, paths, index, schedule)
+
+    counter = _counter(schedule, points)
     numbers = index * width + jnp.arange(width, dtype=jnp.int32)
-    owners = schedule.owners(numbers, points, counter.stride)
+    tables = schedule.table_numbers(numbers, points, counter.stride)
     if counter.stride > 1:
-        return counts._replace(bins=counter.add(counts.bins, paths[None], owners[None]))
-    if counts.grown:
-        is_kept = jnp.tile(numbers < _sample_shape(schedule)[1], points)[None]
-        owners = jnp.where(is_kept, points * schedule.groups, owners)
-    tree = counts.grown or full_tree(contexts.alphabet_size, contexts.counted_depth)
-    return counts._replace(bins=tree.count(counts.bins, paths, owners))
+        return state._replace(bins=counter.add(state.bins, paths[None], tables[None]))
+    if state.grown:  # a table past the last drops the paths that are counted at the end
+        is_sampled = jnp.tile(numbers < _sample_shape(schedule)[1], points)[None]
+        tables = jnp.where(is_sampled, points * schedule.groups, tables)
+    tree = state.grown or full_tree(contexts.alphabet_size, contexts.counted_depth)
+    return state._replace(bins=tree.count(state.bins, paths, tables))
+
+
+def finish(state: Histograms, schedule: Schedule) -> Counts:
+    """The tables."""
+    contexts, bins, points = schedule.contexts, state.bins, len(state.bins)
+    tree = state.grown or full_tree(contexts.alphabet_size, contexts.depth)
+    sampled_length, sampled_paths = _sample_shape(schedule)
+    first_paths = state.first_paths[:, :, :sampled_paths]
+    if state.grown:
+        tables = schedule.table_numbers(jnp.arange(sampled_paths, dtype=jnp.int32), points)
+        bins = tree.count(bins, jax.lax.collapse(first_paths, 1), tables)
+    counter = _counter(schedule, points)
+    if counter.stride > 1:
+        counted = jax.vmap(jax.vmap(counter.finish))(bins)
+    else:
+        counted = bins.reshape(*bins.shape[:2], -1, contexts.alphabet_size)
+
+    def clock_sums(symbols: Array) -> stationarity.Sums:
+        groups, paths = _clock_shape(schedule)
+        return stationarity.symbol_sums(symbols[:, :, :paths], groups, contexts.alphabet_size)
+
+    return Counts(
+        tree=tree,
+        groups=counted if state.grown else shorten(counted, contexts.depth),
+        totals=counted.sum(1),
+        early=_early_counter(schedule).finish(state.early),
+        invalid=state.invalid,
+        sample=first_paths[-sampled_length - contexts.depth :],
+        clock_sums=(clock_sums(state.ends), clock_sums(state.starts)),
+    )
+
+
+def _placeholder_tree(contexts: Contexts) -> CandidateTree:
+    """Zeros in the shapes of the tree that will be grown."""
+    size, splits = contexts.alphabet_size, contexts.max_splits
+    nodes, leaves = 1 + size * splits, contexts.cells // size
+    arrays = [jnp.zeros(shape, jnp.int32) for shape in (splits, nodes, leaves, contexts.cells, ())]
+    return CandidateTree(*arrays, size, contexts.depth)  # type: ignore[call-arg, arg-type]
 
 
 def _sample_shape(schedule: Schedule) -> tuple[int, int]:
@@ -169,8 +173,8 @@ def _clock_shape(schedule: Schedule) -> tuple[int, int]:
 
     That is twice the fewest that a run has. Room that stays empty adds nothing to the sums.
     """
-    groups = min(schedule.paths, clock.GROUPS)
-    return groups, min(2 * schedule.paths, _PROFILED_PATHS) // groups * groups
+    groups = min(schedule.paths, stationarity.GROUPS)
+    return groups, min(2 * schedule.paths, _CLOCK_PATHS) // groups * groups
 
 
 def _with_first(kept: Array, fresh: Array, count: int, index: Array) -> Array:
@@ -180,34 +184,38 @@ def _with_first(kept: Array, fresh: Array, count: int, index: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(kept, fresh, slot, 2)
 
 
-def _sampled_for_clock(
-    counts: Histograms, paths: Int[Array, "length points width"], index: Array, schedule: Schedule
+def _with_clock_sample(
+    state: Histograms, paths: Int[Array, "length points width"], index: Array, schedule: Schedule
 ) -> Histograms:
     def kept(sample: Array, fresh: Array) -> Array:
-        return _with_first(sample, fresh[:, counts.watched], _clock_shape(schedule)[1], index)
+        return _with_first(sample, fresh[:, state.watched], _clock_shape(schedule)[1], index)
 
-    return counts._replace(
-        ends=kept(counts.ends, paths[-len(counts.ends) :]),
-        starts=kept(counts.starts, paths[: len(counts.starts)]),
+    return state._replace(
+        ends=kept(state.ends, paths[-len(state.ends) :]),
+        starts=kept(state.starts, paths[: len(state.starts)]),
     )
 
 
-def _inspected(counts: Histograms, paths: Array, index: Array, schedule: Schedule) -> Histograms:
-    """Count the paths' starts, keep the first paths, and grow the tree once those are all there."""
-    contexts, counter = schedule.contexts, _early_counter(schedule)
-    end = contexts.counted_depth + _early_length(schedule)
-    early = counter.add(counts.early, paths[None, contexts.counted_depth - counter.depth : end])
-    length, count = _sample_shape(schedule)
-    kept = _with_first(counts.kept, paths.reshape(*counts.kept.shape[:2], -1), count, index)
+def _with_early_counts(state: Histograms, paths: Array, schedule: Schedule) -> Histograms:
+    counter, first_scored = _early_counter(schedule), schedule.contexts.counted_depth
+    start, stop = first_scored - counter.depth, first_scored + _early_length(schedule)
+    return state._replace(early=counter.add(state.early, paths[None, start:stop]))
+
+
+def _with_sample(state: Histograms, paths: Array, index: Array, schedule: Schedule) -> Histograms:
+    """Keep the first paths, and grow the tree once those are all there."""
+    contexts, (length, count) = schedule.contexts, _sample_shape(schedule)
+    by_point = paths.reshape(*state.first_paths.shape[:2], -1)
+    state = state._replace(first_paths=_with_first(state.first_paths, by_point, count, index))
+    if state.grown is None:
+        return state
 
     def grow() -> CandidateTree:
-        return contexts.tree(jnp.moveaxis(kept[-length - contexts.depth :, :, :count], 0, 2))
+        sample = state.first_paths[-length - contexts.depth :, :, :count]
+        return contexts.tree(jnp.moveaxis(sample, 0, 2))
 
-    grown = counts.grown
-    if grown is not None:
-        is_complete = index == math.ceil(count / schedule.width) - 1
-        grown = jax.lax.cond(is_complete, grow, lambda: counts.grown)
-    return counts._replace(early=early, kept=kept, grown=grown)
+    is_complete = index == math.ceil(count / schedule.width) - 1
+    return state._replace(grown=jax.lax.cond(is_complete, grow, lambda: state.grown))
 
 
 def _counter(schedule: Schedule, points: int) -> GramCounter:
@@ -221,7 +229,7 @@ def _counter(schedule: Schedule, points: int) -> GramCounter:
         for stride in range(2, GramCounter.tuned(size, depth, symbols, length + depth).stride + 1)
         if size ** (depth + stride) <= most and (schedule.segments == 1 or length % stride == 0)
     ]
-    return GramCounter(size, depth, 1 if schedule.contexts.room else max(strides, default=1))
+    return GramCounter(size, depth, 1 if schedule.contexts.max_splits else max(strides, default=1))
 
 
 def _early_counter(schedule: Schedule) -> GramCounter:

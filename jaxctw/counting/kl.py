@@ -1,36 +1,33 @@
-"""The estimator of Shi and Rojas (Algorithm 2): the curvature of the KL rate."""
+"""The estimator of Shi and Rojas: its options and its steps. `algorithms.py` has its formulas."""
 
 from __future__ import annotations
 
 import dataclasses
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base import jackknife
 from jaxctw.base.checks import check_choice
-from jaxctw.base.errors import Errors, standard_error
-from jaxctw.base.status import Status, flag_if
+from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Numbers, Step
 from jaxctw.counting import cells, tuning
+from jaxctw.counting.algorithms import SCHEMES, Scheme, perturbations
 from jaxctw.counting.cells import Groups, Pools
-from jaxctw.counting.curvatures import (
-    SCHEMES,
-    Curvatures,
-    Rates,
-    Scheme,
-    covariance,
-    curvatures,
-    rates,
-)
 from jaxctw.counting.division import Needs, check_fits, divide_budget
-from jaxctw.counting.pilot import Given, Measurement
-from jaxctw.counting.rounds import CountingRounds, Design, depth_flag
-from jaxctw.counting.selection import Survey
+from jaxctw.counting.kl_errors import (
+    Replicates,
+    noise_gain,
+    replicates_of,
+    result_of,
+    taylor_weights,
+)
+from jaxctw.counting.measurement import Measurement
+from jaxctw.counting.pilot import PilotResult, PlanInputs
+from jaxctw.counting.rounds import CountingRounds, Design
+from jaxctw.counting.selection import SelectedTrees
 from jaxctw.ctw.rates import CTW, ENTROPIES, Entropy, FixedOrder, Model
 from jaxctw.estimate.assembly import Result
 from jaxctw.recovery.constrained import check_anchors
@@ -88,20 +85,20 @@ class KLCurvature(Method):
             has_pilot=not is_given,
             prefers_full_tree=fixed_order or is_given,
         )
-        parts = divide_budget(problem, needs)
-        if fixed_order and parts.schedule.contexts.room:
+        division = divide_budget(problem, needs)
+        if fixed_order and division.schedule.contexts.max_splits:
             raise ValueError(
                 f"FixedOrder needs every context of depth={problem.depth}, and their tables do not "
                 "fit in memory. Lower depth, or use model=jaxctw.CTW(), which takes any depth."
             )
-        check_fits(problem, parts)
+        check_fits(problem, division)
         reach = _reach(directions, scheme)
-        steps = problem.fixed_steps(self.step, parts.symbols, reach) if is_given else None
+        steps = problem.fixed_steps(self.step, division.symbols, reach) if is_given else None
         if not is_given and not is_traced((problem.theta, problem.lower, problem.upper, reach)):
             _require_room(problem, reach)
         options = scheme, self.model, self.entropy, self.recovery
-        rounds = _CurvatureRounds(parts.batch, parts.schedule, False, *options)
-        return parts.plan(rounds, steps, directions.astype(problem.theta.dtype))
+        rounds = _CurvatureRounds(division.batch, division.schedule, False, *options)
+        return division.plan(rounds, steps, directions.astype(problem.theta.dtype))
 
     def _unit_directions(self, d: int) -> Any:
         if self.directions is None:
@@ -133,74 +130,43 @@ class _CurvatureRounds(CountingRounds):
     def beta(self) -> float:
         return getattr(self.model, "beta", 0.5)
 
-    def design(self, region: Region, given: Given, found: Any) -> Design:
-        symbols, steps, directions = given
-        if steps is None:
-            steps = _best_steps(region, found[0], directions, self.scheme, symbols)
-        down, up = _reach(directions, self.scheme)
-        allowed = (
-            region.allows(down * steps, up * steps, steps).all() & ~jnp.isnan(directions).any()
+    def design(self, region: Region, given: PlanInputs, pilot: PilotResult | None) -> Design:
+        scheme, steps, directions = self.scheme, given.steps, given.directions
+        if pilot is not None:
+            steps = _best_steps(region, pilot.measurement, directions, scheme, given.symbols)
+        down, up = _reach(directions, scheme)
+        is_inside = region.allows(down * steps, up * steps, steps).all()
+        return Design(
+            theta=region.theta,
+            steps=steps,
+            moves=jnp.pad(perturbations(directions, scheme), ((1, 0), (0, 0))) * steps[None, :],
+            lines=lines_through_theta(len(directions), len(scheme.multiples)),
+            slope_weights=as_float(np.tile(taylor_weights(scheme)[:1], (len(directions), 1, 1))),
+            allowed=is_inside & ~jnp.isnan(directions).any(),
+            geometry=directions,
         )
-        moves = jnp.pad(_offsets(directions, self.scheme), ((1, 0), (0, 0))) * steps[None, :]
-        lines = lines_through_theta(len(directions), len(self.scheme.multiples))
-        slopes = as_float(np.tile(self.scheme.taylor_weights()[:1], (len(lines), 1, 1)))
-        return Design(region.theta, steps, moves, lines, slopes, allowed, directions)
 
-    def analyse(self, design: Design, groups: Groups, trees: Survey) -> Result:
+    def analyse(self, design: Design, groups: Groups, trees: SelectedTrees) -> Result:
         """A full tree is analysed whole, as in the paper.
 
         On a grown one, the points share the splits that were made along any direction.
         """
 
-        def on_pruned_tree(counts: Groups, _: Pools) -> Rates:
-            return rates(counts, self.scheme, FixedOrder(), self.entropy)
+        def on_pruned_tree(counts: Groups, _: Pools) -> Replicates:
+            return replicates_of(counts, self.scheme, FixedOrder(), self.entropy)
 
-        if self.schedule.contexts.room:
-            zeros = Rates.zeros(groups.shape[1], len(design.lines))
+        if self.schedule.contexts.max_splits:
+            zeros = Replicates.zeros(groups.shape[1], len(design.lines))
             found = cells.mean_over_contexts(on_pruned_tree, groups, trees.node_of_leaf, zeros)
         else:
-            found = rates(groups, self.scheme, self.model, self.entropy)
-        recover = unbatched_on_cpu(lambda *arrays: _recover(self.recovery, *arrays))
-        return recover(design.geometry, curvatures(found, self.scheme), trees.depth_change[:, 0])
-
-
-def _recover(
-    recovery: Recovery, directions: Array, measured: Curvatures, depth_change: Array
-) -> Result:
-    """The errors are those of the fit without its PSD constraint, which would hide them."""
-    weights = covariance(measured.replicates, recovery.weighting)
-    fit = recovery._fit(directions, measured.replicates[0], weights)
-    free = jax.vmap(lambda v: recovery._fit(directions, v, weights).unconstrained)
-    stderr = standard_error(jackknife.deviations(measured.replicates))
-
-    def exceeds(bias: Array, limit: float) -> Array:
-        return jnp.linalg.norm(bias) > limit * jnp.linalg.norm(stderr)
-
-    status = (
-        flag_if(~fit.converged, Status.NOT_CONVERGED)
-        | flag_if(exceeds(measured.step_bias, tuning.BIAS_ERRORS), Status.STEP_BIAS)
-        | flag_if(exceeds(measured.noise_bias, tuning.NOISE_BIAS_ERRORS), Status.WEAK_SIGNAL)
-        | depth_flag(depth_change, measured.replicates[0], stderr)
-    )
-    # The matrix is the paper's. Its interval is centred where the bias of squared noise is gone,
-    # and widened by the step's.
-    debiased = measured.replicates[:1] - measured.noise_bias[None]
-    matrices = free(jnp.concatenate([measured.replicates, debiased]))
-    rows = jackknife.deviations(matrices[:-1])
-    widening = jnp.sqrt(1 + jnp.sum(measured.step_bias**2) / (jnp.sum(stderr**2) + jackknife.TINY))
-    errors = Errors(rows, matrices[-1] - matrices[0], widening * rows, len(rows))
-    return Result(fit.matrix, fit.unconstrained, errors, status)
-
-
-def _offsets(directions: Any, scheme: Scheme) -> Any:
-    """The points besides θ, in steps: by direction, then by multiple."""
-    multiples = np.array(scheme.multiples, directions.dtype)[None, :, None]
-    return (directions[:, None, :] * multiples).reshape(-1, directions.shape[1])
+            found = replicates_of(groups, self.scheme, self.model, self.entropy)
+        recover = unbatched_on_cpu(lambda *arrays: result_of(self.recovery, self.scheme, *arrays))
+        return recover(design.geometry, found, trees.depth_change[:, 0])
 
 
 def _reach(directions: Any, scheme: Scheme) -> tuple[Any, Any]:
     """How many steps the points go below and above θ in each coordinate."""
-    offsets = _offsets(directions, scheme)
+    offsets = perturbations(directions, scheme)
     return (-offsets).max(0, initial=0), offsets.max(0, initial=0)
 
 
@@ -214,16 +180,19 @@ def _require_room(problem: Problem, reach: tuple[Any, Any]) -> None:
 
 
 def _best_steps(
-    region: Region, reading: Measurement, directions: Array, scheme: Scheme, symbols: Array
+    region: Region, pilot: Measurement, directions: Array, scheme: Scheme, symbols: Array
 ) -> Float[Array, " d"]:
-    """Balance the scheme's bias, `(t x)**order` at `t` pilot steps, against its noise, `1/t`."""
-    _, half_width = span(reading.offsets)
-    effect = jnp.sqrt(reading.effects.observed[:, 0] + jackknife.TINY) / half_width
-    noise = scheme.noise_gain() / (effect * symbols**0.5)
-    bias = ((0.1 * reading.amplitude**2 + reading.cubic) / half_width**2) ** (scheme.order / 2)
-    factor = (noise / (scheme.order**0.5 * bias + jackknife.TINY)) ** (1 / (scheme.order + 1))
-    factor = jnp.minimum(jnp.where(reading.seen, factor, 1), reading.headroom())
-    steps = jnp.minimum(rounded(reading.step * factor), reading.step)
+    """At `t` times the pilot's step, the squared error is `(bias t**order)² + (noise / t)²`.
+
+    That is least at `t = (noise / (sqrt(order) bias))**(1 / (order + 1))`.
+    """
+    _, half_width = span(pilot.offsets)
+    effect = jnp.sqrt(pilot.effects.observed[:, 0] + TINY) / half_width
+    noise = noise_gain(scheme) / (effect * symbols**0.5)
+    bias = ((0.1 * pilot.amplitude**2 + pilot.cubic) / half_width**2) ** (scheme.order / 2)
+    best = (noise / (scheme.order**0.5 * bias + TINY)) ** (1 / (scheme.order + 1))
+    factor = jnp.minimum(jnp.where(pilot.has_effect, best, 1), pilot.max_growth())
+    steps = jnp.minimum(rounded(pilot.step * factor), pilot.step)
     for room, reach in zip(region.room(), _reach(directions, scheme), strict=True):
         steps = jnp.where(reach * steps > room, room / jnp.where(reach > 0, reach, 1), steps)
     return steps

@@ -18,9 +18,10 @@ from jaxctw.counting.cells import Groups, Pools
 from jaxctw.counting.curves import slope_noise, truncation_bias
 from jaxctw.counting.division import Needs, check_fits, divide_budget
 from jaxctw.counting.fits import Matrices, fit_axis, from_matrices
-from jaxctw.counting.pilot import Given, Measurement
+from jaxctw.counting.measurement import Measurement
+from jaxctw.counting.pilot import PilotResult, PlanInputs
 from jaxctw.counting.rounds import CountingRounds, Design
-from jaxctw.counting.selection import Survey
+from jaxctw.counting.selection import SelectedTrees
 from jaxctw.counting.tables import information, reference_law
 from jaxctw.estimate.assembly import Result
 from jaxctw.steps.method import Method, Plan
@@ -62,13 +63,13 @@ class ScoreRegression(Method):
             pilot_shares_keys=share_keys,
             warms_up=True,
         )
-        parts = divide_budget(problem, needs)
-        check_fits(problem, parts)
+        division = divide_budget(problem, needs)
+        check_fits(problem, division)
         if self.step is not None:
-            steps = problem.fixed_steps(self.step, parts.symbols, (1, 1))
+            steps = problem.fixed_steps(self.step, division.symbols, (1, 1))
         tolerated = tuning.TOLERATED_BIAS if self.step is None else 0
-        return parts.plan(
-            _RegressionRounds(parts.batch, parts.schedule, share_keys, tolerated), steps
+        return division.plan(
+            _RegressionRounds(division.batch, division.schedule, share_keys, tolerated), steps
         )
 
 
@@ -77,17 +78,24 @@ class _RegressionRounds(CountingRounds):
     tolerated_bias: float = 0
     method_name = "ScoreRegression"
 
-    def design(self, region: Region, given: Given, found: Any) -> Design:
-        fixed = found is None
-        steps = given.steps if fixed else best_steps(region, found[0], given.symbols / found[1])
-        _, moves, offsets = stencil(region, steps, fixed=fixed)
-        lines = lines_through_theta(region.d)
-        centred = offsets - offsets.mean(1, keepdims=True)
-        slopes = centred / jnp.sum(centred**2, 1, keepdims=True)
-        allowed = region.allows(fixed * steps, fixed * steps, steps).all()
-        return Design(region.theta, steps, moves, lines, slopes[:, None], allowed, offsets)
+    def design(self, region: Region, given: PlanInputs, pilot: PilotResult | None) -> Design:
+        steps, is_given = given.steps, pilot is None
+        if pilot is not None:
+            steps = best_steps(region, pilot.measurement, given.symbols / pilot.symbols)
+        points = stencil(region, steps, fixed=is_given)
+        centred = points.offsets - points.offsets.mean(1, keepdims=True)
+        reach = is_given * steps  # automatic steps are cut to the bounds
+        return Design(
+            theta=region.theta,
+            steps=steps,
+            moves=points.moves,
+            lines=lines_through_theta(region.d),
+            slope_weights=(centred / jnp.sum(centred**2, 1, keepdims=True))[:, None],
+            allowed=region.allows(reach, reach, steps).all(),
+            geometry=points.offsets,
+        )
 
-    def analyse(self, design: Design, groups: Groups, trees: Survey) -> Result:
+    def analyse(self, design: Design, groups: Groups, trees: SelectedTrees) -> Result:
         zeros = Matrices.zeros(groups.shape[1], len(design.steps))
         statistic = functools.partial(_matrices, design.lines, design.geometry)
         found = cells.mean_over_contexts(statistic, groups, trees.node_of_leaf, zeros)
@@ -107,36 +115,36 @@ def _matrices(lines: Array, offsets: Float[Array, "d 5"], groups: Groups, pools:
     tables = mapped(tables_along, lines, pools)
     reference = reference_law(groups[0], tables[:, :, 0])
     fits = mapped(lambda along, at: fit_axis(along, at, reference), tables, offsets)
-    best_and_safe = mapped(
+    blended_and_cubic = mapped(
         lambda slopes, shift: information(slopes, fits.linear, shift, reference),
         fits.slopes.swapaxes(0, 1),
         fits.shifts.mean(0),
     )
-    return Matrices.of(best_and_safe, fits.truncation)
+    return Matrices.of(blended_and_cubic, fits.truncation)
 
 
-def best_steps(region: Region, reading: Measurement, growth: Array) -> Float[Array, " d"]:
+def best_steps(region: Region, pilot: Measurement, growth: Array) -> Float[Array, " d"]:
     """The steps with the least noise, of those whose bias is small beside it.
 
     None is longer than the pilot's last, so the main run stays where the simulator was tried.
     `growth` is how many times larger than the pilot's last stage the main run is.
     """
-    tried_centre, tried_width = span(reading.offsets)
-    longest = jnp.minimum(reading.headroom(), 1) * reading.step
-    unit_noise = reading.relative_noise / growth**0.5 / slope_noise(tried_centre, tried_width)
+    tried_centre, tried_width = span(pilot.offsets)
+    longest = jnp.minimum(pilot.max_growth(), 1) * pilot.step
+    unit_noise = pilot.relative_noise / growth**0.5 / slope_noise(tried_centre, tried_width)
 
     # Off-centre points have a less predictable bias, so on a curve they must gain more.
-    distrust = tuning.OFF_CENTRE_COST * jnp.minimum(reading.cubic / tuning.CURVED, 1)
+    off_centre_cost = tuning.OFF_CENTRE_COST * jnp.minimum(pilot.cubic / tuning.CURVED, 1)
 
     def assess(fraction: Array) -> tuple[Array, Array]:
-        steps = feasible_steps(region, jnp.minimum(rounded(fraction * longest), reading.step))
-        below, above = (jnp.minimum(side, steps) / reading.step for side in region.room())
+        steps = feasible_steps(region, jnp.minimum(rounded(fraction * longest), pilot.step))
+        below, above = (jnp.minimum(side, steps) / pilot.step for side in region.room())
         centre, half_width = (above - below) / 2, (above + below) / 2
-        bias = truncation_bias(centre, half_width, reading.cubic * (half_width / tried_width) ** 2)
+        bias = truncation_bias(centre, half_width, pilot.cubic * (half_width / tried_width) ** 2)
         noise = unit_noise * slope_noise(centre, half_width)
-        cost = noise * (1 + distrust * jnp.abs(centre / half_width))
+        cost = noise * (1 + off_centre_cost * jnp.abs(centre / half_width))
         return steps, jnp.where(bias <= tuning.BIAS_SHARE * noise, cost, jnp.inf)
 
     steps, costs = jax.vmap(assess)(as_float(_FRACTIONS))
     best = jnp.where(jnp.isfinite(costs.min(0)), costs.argmin(0), len(steps) - 1)
-    return steps[jnp.where(reading.seen, best, 0), np.arange(region.d)]
+    return steps[jnp.where(pilot.has_effect, best, 0), np.arange(region.d)]

@@ -16,11 +16,35 @@ from jaxctw.base import jackknife
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.matrices import best_linear_weights
 from jaxctw.base.tracing import einsum
-from jaxctw.counting.tables import Reference, contrast, linked
+from jaxctw.counting.tables import ReferenceLaw, contrast, linked
 
 _ORDERS = (2, 3, 4, 5)
-_SPREADS = (1.5, -8.0)  # the best fit discounts the residuals; the safe one assumes far more
+# Standard deviations that are taken off the residuals: for the fit with the least error, and for
+# the one with the least bias, which assumes far more curvature than is seen.
+_DISCOUNTS = (1.5, -8.0)
 _RESOLVED = 1e-4  # relative eigenvalue, below which a polynomial is not told from the others
+
+
+class _Residuals(NamedTuple):
+    """What a polynomial of degree `order - 1` leaves, which shows the terms of this `order`.
+
+    Attributes:
+        order: 2 or 3.
+        norm: of the residuals, along the scores.
+        visibility: what that would be for a term of unit size. It is 0 if too few runs are left.
+        default: the radius that is then assumed.
+    """
+
+    order: int
+    norm: jackknife.Norm
+    visibility: Array
+    default: Array
+
+    def radius(self, signal: Array, discount: Array) -> Array:
+        """At which order `m` has the squared size `signal (radius**(m-1) / m)**2`, as in a log."""
+        squared_term = self.norm.excess(discount) / (signal * self.visibility + TINY)
+        seen = (self.order**2 * squared_term) ** (0.5 / (self.order - 1))
+        return jnp.where(self.visibility > _RESOLVED, seen, self.default)
 
 
 class ScatteredFit(NamedTuple):
@@ -36,54 +60,63 @@ def fit_scattered(
     tables: Float[Array, "replicates points contexts A"],
     offsets: Float[Array, "points d"],
     sizes: Float[Array, " points"],
-    reference: Reference,
+    reference: ReferenceLaw,
 ) -> ScatteredFit:
     """The first point is θ itself. `sizes` counts each run's scored symbols."""
     basis = jnp.column_stack([jnp.ones(len(offsets)), offsets])
     noise = jnp.diag(sizes.mean() / sizes)
     inner = einsum("id,jd->ij", offsets, offsets)
-    line = best_linear_weights(basis, noise)
-    residuals = [_unexplained(k, sizes) for k in (1 + inner, 1 + inner + inner**2)]
-
-    def misfit(linear: Array) -> Array:
-        values = linked(tables[:1], reference, linear)
-        left, fitted = (
-            reference.whiten(contrast(rows, values)) for rows in (residuals[0], line[1:])
-        )
-        return jnp.sum(left**2) / (jnp.sum(fitted**2) + TINY)
-
-    misfits = jax.lax.map(misfit, np.array([False, True]))
-    linear = misfits[1] < misfits[0] - 1e-8
+    slope_rows = best_linear_weights(basis, noise)[1:]
+    past_line = _unexplained(1 + inner, sizes)
+    past_parabola = _unexplained(1 + inner + inner**2, sizes)
+    linear = _is_straighter_if_linear(tables, slope_rows, past_line, reference)
     values = linked(tables, reference, linear)
 
     # Only what lies along the scores biases the matrix, so the rest is measured along them.
-    slopes = reference.whiten(contrast(line[1:], values[:1]))[:, 0]
-    own_signal = jnp.sum(slopes**2, 1) + TINY
-    along = einsum("rpc,kc->rpk", reference.whiten(values), slopes / jnp.sqrt(own_signal)[:, None])
-    first, second, third = (_norm(contrast(rows, along)) for rows in (line[1:], *residuals))
-    signal = first.observed / len(slopes) + TINY
-    level = first.noise / einsum("ki,ij,kj->", line[1:], noise, line[1:])
+    scores = reference.whiten(contrast(slope_rows, values[:1]))[:, 0]
+    information = jnp.sum(scores**2, 1) + TINY
+    along = einsum("rpc,kc->rpk", reference.whiten(values), scores / jnp.sqrt(information)[:, None])
+    slopes = _norm(contrast(slope_rows, along))
+    signal = slopes.observed / len(scores) + TINY
+    noise_level = slopes.noise / einsum("ki,ij,kj->", slope_rows, noise, slope_rows)
+
+    def residuals(order: int, rows: Array, default: Array) -> _Residuals:
+        visibility = einsum("ki,ij,kj->", rows, inner**order, rows)
+        return _Residuals(order, _norm(contrast(rows, along)), visibility, default)
+
     # With no residual at all, assume the curvature of a probability on the log scale.
-    unseen = (jax.vmap(reference.amplitude)(slopes).max() / 2, jnp.zeros(()))
+    quadratic = residuals(2, past_line, jax.vmap(reference.amplitude)(scores).max() / 2)
+    cubic = residuals(3, past_parabola, jnp.zeros(()))
 
-    def krige(spreads: Array) -> tuple[Array, Array]:
-        """Order m has a squared size of `signal (radius**(m-1) / m)**2`, as for a logarithm."""
-        radii = []
-        for m, rows, norm, default in zip((2, 3), residuals, (second, third), unseen, strict=True):
-            visible = einsum("ki,ij,kj->", rows, inner**m, rows)
-            seen = (m**2 * norm.excess(spreads) / (signal * visible + TINY)) ** (0.5 / (m - 1))
-            radii.append(jnp.where(visible > _RESOLVED, seen, default))
-        radius = jnp.minimum(jnp.maximum(*radii), 1)
+    def krige(discount: Array) -> tuple[Array, Array]:
+        """The points' weights, and the squared bias that they leave in each score."""
+        radius = jnp.maximum(quadratic.radius(signal, discount), cubic.radius(signal, discount))
+        radius = jnp.minimum(radius, 1)
         kernel = signal * sum((radius ** (m - 1) / m) ** 2 * inner**m for m in _ORDERS)
-        floor = jnp.maximum(level, _RESOLVED * jnp.trace(kernel)) + TINY
-        weights = best_linear_weights(basis, noise + kernel / floor)
+        least_noise = jnp.maximum(noise_level, _RESOLVED * jnp.trace(kernel)) + TINY
+        weights = best_linear_weights(basis, noise + kernel / least_noise)
         left_over = jnp.maximum(einsum("ki,ij,kj->k", weights[1:], kernel, weights[1:]), 0)
-        return weights, left_over * own_signal.mean() / signal
+        return weights, left_over * information.mean() / signal
 
-    weights, left_over = jax.lax.map(krige, jnp.array(_SPREADS))
+    weights, squared_bias = jax.lax.map(krige, jnp.array(_DISCOUNTS))
     fitted = jax.vmap(contrast, (0, None))(weights, values)
-    truncation = 2 * jnp.sqrt(jnp.minimum(left_over[0] / own_signal, 1))
+    truncation = 2 * jnp.sqrt(jnp.minimum(squared_bias[0] / information, 1))
     return ScatteredFit(fitted[:, 1:], fitted[:, 0], linear, truncation)
+
+
+def _is_straighter_if_linear(
+    tables: Array, slope_rows: Array, residual_rows: Array, reference: ReferenceLaw
+) -> Bool[Array, ""]:
+    """Whether a line leaves less of the tables in the linear link than in the log link."""
+
+    def misfit(linear: Array) -> Array:
+        values = linked(tables[:1], reference, linear)
+        left = reference.whiten(contrast(residual_rows, values))
+        fitted = reference.whiten(contrast(slope_rows, values))
+        return jnp.sum(left**2) / (jnp.sum(fitted**2) + TINY)
+
+    in_log, in_linear = jax.lax.map(misfit, np.array([False, True]))
+    return in_linear < in_log - 1e-8
 
 
 def _norm(contrasts: Float[Array, "k replicates cells"]) -> jackknife.Norm:

@@ -27,24 +27,24 @@ class Contexts:
         alphabet_size: symbols are `0..alphabet_size-1`.
         depth: the longest context that the estimate uses.
         counted_depth: the longest that is counted, to check that `depth` suffices.
-        room: the splits of a tree that is grown on the sample; 0 for the full tree.
+        max_splits: the splits of a tree that is grown on the sample; 0 for the full tree.
     """
 
     alphabet_size: int
     depth: int
     counted_depth: int
-    room: int = 0
+    max_splits: int = 0
 
     @property
     def cells(self) -> int:
         """The size of one table of counts."""
         size = self.alphabet_size
-        return size * (1 + (size - 1) * (self.room or full_splits(size, self.counted_depth)))
+        return size * (1 + (size - 1) * (self.max_splits or full_splits(size, self.counted_depth)))
 
     def tree(self, sample: Array) -> CandidateTree:
         """The tree whose cells are counted: the full one, or one that is grown on `sample`."""
-        if self.room:
-            return grow(sample.ravel(), self.alphabet_size, self.depth, self.room)
+        if self.max_splits:
+            return grow(sample.ravel(), self.alphabet_size, self.depth, self.max_splits)
         return full_tree(self.alphabet_size, self.counted_depth)
 
 
@@ -91,14 +91,18 @@ class Schedule:
         """Scored symbols in one path."""
         return self.segments * self.segment_length
 
-    def owners(self, numbers: Array, points: int, stride: int = 1) -> Array:
+    def times(self, count: int) -> "Schedule":
+        """With so many rounds as one."""
+        return dataclasses.replace(self, width=count * self.width)
+
+    def table_numbers(self, numbers: Array, points: int, stride: int = 1) -> Array:
         """The table of every `stride`-th symbol of the paths with these `numbers`."""
         firsts = jnp.arange(points, dtype=jnp.int32)[:, None] * self.path_sets
-        owners = (firsts + numbers[None, :] % self.path_sets).reshape(1, -1) * self.segments
+        tables = (firsts + numbers[None, :] % self.path_sets).reshape(1, -1) * self.segments
         if self.segments == 1:
-            return owners
+            return tables
         grams = self.segment_length // stride
-        return owners + jnp.arange(self.segments * grams, dtype=jnp.int32)[:, None] // grams
+        return tables + jnp.arange(self.segments * grams, dtype=jnp.int32)[:, None] // grams
 
 
 def group_count(symbols: int, cells: int, most: int) -> int:
@@ -133,43 +137,52 @@ def choose_contexts(
 ) -> Contexts:
     """The full tree if `symbols` at each point can fill it, and otherwise one that is grown.
 
-    `length` is that of a path. With `prefer_full`, the full tree is taken whenever it fits.
+    `size` is that of the alphabet, and `length` that of a path. With `prefer_full`, the full tree
+    is taken whenever it fits.
 
     Raises:
         ValueError: if not even the contexts of one symbol fit in memory.
     """
-    room = max(symbols // (tuning.VISITS_PER_CELL * size), 1)
+    fillable_splits = max(symbols // (tuning.VISITS_PER_CELL * size), 1)
 
     def is_filled(depth: int) -> bool:
-        return full_splits(size, depth) <= room or size ** (depth + 1) <= _SMALL_TABLE
+        return full_splits(size, depth) <= fillable_splits or size ** (depth + 1) <= _SMALL_TABLE
 
-    def fits(cells: int) -> bool:
-        """Counts by group, as many again for their replicates, and the work on one tree."""
-        groups = group_count(symbols, cells, tuning.SCORE_GROUPS)
-        words = cells * (points * (2 * groups + 4) + 16)
-        return (
-            words * count_dtype().itemsize <= device_bytes() // 2
-            and cells * points * groups <= _MOST_CELLS
-        )
+    def fits(depth: int) -> bool:
+        return _fits_in_memory(size ** (depth + 1), symbols, points)
 
-    if not fits(size ** (min(depth, 1) + 1)):
+    if not fits(min(depth, 1)):
         raise ValueError(
             f"alphabet_size={size} is too large: at {points} parameter points, not even the "
             f"tables of depth {min(depth, 1)} fit in half of this device's memory. Merge rare "
             "symbols, or use method=jaxctw.LearnedScore() on counts or real values."
         )
-    cells = size ** (depth + 1)
-    if (prefer_full or is_filled(depth)) and fits(cells):
-        cheap = min(cells * _CHECK_GROWTH, max(symbols // _CHECK_VISITS, 64))
-        deeper = min(max(deepest_within(cheap, size), depth + 1), depth + (length - depth + 6) // 8)
-        while deeper > depth and not (is_filled(deeper) and fits(size ** (deeper + 1))):
-            deeper -= 1
-        return Contexts(size, depth, max(deeper, depth))
+    if (prefer_full or is_filled(depth)) and fits(depth):
+        deeper = range(depth + 1, _deepest_check(size, depth, symbols, length) + 1)
+        counted_depth = max((n for n in deeper if is_filled(n) and fits(n)), default=depth)
+        return Contexts(size, depth, counted_depth)
+
     # Each split adds `size - 1` leaves to fill. But a greater depth must never give a smaller tree.
-    filled = max(itertools.takewhile(is_filled, range(depth + 1)))
-    splits = max(room // (size - 1), full_splits(size, filled))
+    deepest_filled = max(itertools.takewhile(is_filled, range(depth + 1)))
+    wanted = max(fillable_splits // (size - 1), full_splits(size, deepest_filled))
     affordable = tuning.MOST_GROWN_CELLS // (points * tuning.FEWEST_GROUPS * size * (size - 1))
-    return Contexts(size, depth, depth, max(min(splits, tuning.MOST_SPLITS, affordable), 1))
+    return Contexts(size, depth, depth, max(min(wanted, tuning.MOST_SPLITS, affordable), 1))
+
+
+def _fits_in_memory(cells: int, symbols: int, points: int) -> bool:
+    """Counts by group, as many again for their replicates, and the work on one tree."""
+    groups = group_count(symbols, cells, tuning.SCORE_GROUPS)
+    words = cells * (points * (2 * groups + 4) + 16)
+    has_room = words * count_dtype().itemsize <= device_bytes() // 2
+    return has_room and cells * points * groups <= _MOST_CELLS
+
+
+def _deepest_check(size: int, depth: int, symbols: int, length: int) -> int:
+    """How deep it is cheap to count, in order to check that `depth` suffices."""
+    cheap_cells = min(size ** (depth + 1) * _CHECK_GROWTH, max(symbols // _CHECK_VISITS, 64))
+    by_cells = max(deepest_within(cheap_cells, size), depth + 1)
+    by_length = depth + (length - depth + 6) // 8  # a path loses an eighth to context at the most
+    return min(by_cells, by_length)
 
 
 def sample_size(contexts: Contexts, symbols: int, points: int) -> int:
@@ -178,5 +191,5 @@ def sample_size(contexts: Contexts, symbols: int, points: int) -> int:
     least, most = tuning.SAMPLE_SIZES
     to_test = min(symbols // (tuning.SAMPLE_SHARE * channels), most // points)
     to_test = max(to_test * (2 if contexts.depth > tuning.DEEP_TREE else 1), least)
-    to_grow = VISITS_TO_GROW * contexts.alphabet_size * contexts.room // points
+    to_grow = VISITS_TO_GROW * contexts.alphabet_size * contexts.max_splits // points
     return min(max(to_test, to_grow), symbols)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxctw.base.tracing import as_float, carry_like, einsum
-from jaxctw.counting import tuning, unheld
+from jaxctw.counting import missed_memory, tuning
 from jaxctw.counting.cells import map_within_memory
 from jaxctw.counting.schedule import Contexts
 from jaxctw.counting.tables import centred
@@ -27,7 +27,7 @@ from jaxctw.ctw.kt import (
     total_remainder,
 )
 from jaxctw.ctw.levels import deepest_within, depth_of
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 Nodes = Int[Array, "nodes points A"]
 
@@ -53,16 +53,21 @@ class Splits(NamedTuple):
 
 def weigh_splits(tree: CandidateTree, nodes: Nodes, beta: float = 0.5) -> Splits:
     """Run CTW. A symbol that never occurs is not counted among a node's parameters."""
-    size, totals = tree.alphabet_size, stored(nodes.sum(-1))
+    size, totals = tree.alphabet_size, materialized(nodes.sum(-1))
     letters = jnp.count_nonzero(nodes[0].sum(0)).clip(2)
-    stop = _row_sums(stirling_remainder(nodes.ravel(), 0.5), len(nodes))
-    stop -= _row_sums(total_remainder(totals.ravel(), letters, size), len(nodes))
-    laws = frequencies(nodes[tree.parents])[:, None]
-    expected = stored(as_float(tree.children(totals))[..., None] * laws)
+
+    # Each node's log KT probability less its log likelihood at the best fit, over all points.
+    leaf_evidence = _row_sums(stirling_remainder(nodes.ravel(), 0.5), len(nodes))
+    leaf_evidence -= _row_sums(total_remainder(totals.ravel(), letters, size), len(nodes))
+    parent_laws = frequencies(nodes[tree.parents])[:, None]
+    expected = materialized(as_float(tree.children(totals))[..., None] * parent_laws)
     gains = _row_sums(deviance_terms(nodes[1:].ravel(), expected.ravel()), len(tree.parents))
-    here, further = math.log(beta) + stop[tree.parents], math.log1p(-beta) + gains
-    weighted = tree.upward(stop, lambda children: jnp.logaddexp(here, further + children))
-    return Splits(here - further - tree.children(weighted).sum(1), gains)
+
+    # P_w(s) = β P_KT(s) + (1 - β) Π P_w(children), on the same relative scale.
+    stop = math.log(beta) + leaf_evidence[tree.parents]
+    split = math.log1p(-beta) + gains
+    weighted = tree.upward(leaf_evidence, lambda children: jnp.logaddexp(stop, split + children))
+    return Splits(stop - split - tree.children(weighted).sum(1), gains)
 
 
 def chosen_splits(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Array, " splits"]:
@@ -84,11 +89,11 @@ def chosen_splits(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Arr
 
 def _row_sums(terms: Array, rows: int) -> Array:
     """Flat terms, stored before they are summed, vectorize on a CPU: that is four times as fast."""
-    return stored(terms).reshape(rows, len(terms) // max(rows, 1)).sum(1)
+    return materialized(terms).reshape(rows, len(terms) // max(rows, 1)).sum(1)
 
 
-class Survey(NamedTuple):
-    """The findings for each line: a set of points that share a tree.
+class SelectedTrees(NamedTuple):
+    """The pruned tree of each line: a set of points that share one.
 
     Attributes:
         node_of_leaf: the node that stands for each leaf, in the tree that was chosen.
@@ -99,14 +104,14 @@ class Survey(NamedTuple):
     depth_change: Float[Array, "lines slopes"]
 
 
-def survey(
+def select_trees(
     tree: CandidateTree,
     totals: Int[Array, "points counted A"],
     cells: Int[Array, "points windows window"],
     lines: Int[ArrayLike, "lines members"],
     weights: Float[ArrayLike, "lines slopes members"],
     beta: float = 0.5,
-) -> Survey:
+) -> SelectedTrees:
     """Select a tree for each row of points in `lines`, which starts with θ.
 
     Args:
@@ -122,7 +127,7 @@ def survey(
     is_within_depth = np.arange(len(counted.parents)) < len(tree.parents)
     was_counted_deeper = not is_within_depth.all()
 
-    def of_line(line: tuple[Array, Array]) -> Survey:
+    def of_line(line: tuple[Array, Array]) -> SelectedTrees:
         members, weights = line
         nodes = counted.node_counts(totals[members].swapaxes(0, 1))
         splits = weigh_splits(counted, nodes, beta)
@@ -132,14 +137,14 @@ def survey(
 
         tables = kt_predictor(nodes[chosen[tree.leaves]]).swapaxes(0, 1)
         visits = nodes[tree.leaves].sum(-1).T
-        missed = functools.partial(unheld.missed_information, cells[members], tables, visits)
+        missed = functools.partial(missed_memory.missed_information, cells[members], tables, visits)
         change = jax.vmap(missed)(weights)
         if was_counted_deeper:
             with_more, own = (_by_cell(counted, nodes, x, weights) for x in (*deeper, chosen))
             change = jnp.maximum(change, jnp.abs(jnp.sum(with_more - own, (1, 2))))
         if is_grown:
             change = jnp.maximum(change, _lost_in_thin_cells(tree, nodes, chosen, weights))
-        return Survey(chosen[tree.leaves], change)
+        return SelectedTrees(chosen[tree.leaves], change)
 
     work = jnp.size(lines) * (totals[0].size + cells[0].size)
     return map_within_memory(of_line, (jnp.asarray(lines), as_float(weights)), work)
@@ -168,39 +173,45 @@ def _lost_in_thin_cells(
     return jnp.sum(_by_cell(tree, nodes, node_of_leaf, weights) * share[None], (1, 2))
 
 
-class Trial(NamedTuple):
+class TreeFit(NamedTuple):
     """How a tree did.
 
     Attributes:
-        unheld: the share of the next symbol's variance that the past outside the tree explains,
+        missed: the share of the next symbol's variance that the past outside the tree explains,
             at the worst point. It is 0 unless that is significant.
         depth: the longest context that CTW keeps.
     """
 
-    unheld: Float[Array, ""]
+    missed: Float[Array, ""]
     depth: Int[Array, ""]
 
 
-def try_tree(alphabet_size: int, depth: int, paths: Int[ArrayLike, "points paths length"]) -> Trial:
+def fit_tree(
+    alphabet_size: int, depth: int, paths: Int[ArrayLike, "points paths length"]
+) -> TreeFit:
     """Fit one tree of at most `depth` to paths at several parameter points, as an estimate does.
 
     The sizes are static. After its first `depth`, a path needs 16 symbols, or 1024 for all lags.
     """
     paths = jnp.asarray(paths)
-    points, _, length = paths.shape
-    cost = alphabet_size * max(alphabet_size - 2, 1)  # a split's parameters, but for a spare symbol
-    room = max(paths.size // (VISITS_TO_GROW * cost), 1)
-    grown = full_splits(alphabet_size, depth) > room
-    tree = Contexts(alphabet_size, depth, depth, grown * room).tree(paths)
+    points, count, length = paths.shape
+    parameters = alphabet_size * max(alphabet_size - 2, 1)  # of a split, but for a spare symbol
+    max_splits = max(paths.size // (VISITS_TO_GROW * parameters), 1)
+    is_grown = full_splits(alphabet_size, depth) > max_splits
+    tree = Contexts(alphabet_size, depth, depth, is_grown * max_splits).tree(paths)
+
     sample = jnp.moveaxis(paths, 2, 0)
-    owners = jnp.arange(points, dtype=jnp.int32).repeat(paths.shape[1])[None]
+    point_of_path = jnp.arange(points, dtype=jnp.int32).repeat(count)[None]
     empty = jnp.zeros((points, len(tree.leaves), alphabet_size), jnp.int32)
-    nodes = tree.node_counts(tree.count(empty, sample.reshape(length, -1), owners).swapaxes(0, 1))
+    counts = tree.count(empty, sample.reshape(length, -1), point_of_path)
+    nodes = tree.node_counts(counts.swapaxes(0, 1))
     splits = weigh_splits(tree, nodes)
     kept = jnp.stack([splits.likely, chosen_splits(tree, nodes, splits)], 1)
-    own, deeper = tree.pruned(kept)[tree.leaves].T
-    tables = kt_predictor(nodes[deeper]).swapaxes(0, 1)
+    likely_nodes, chosen_nodes = tree.pruned(kept)[tree.leaves].T
+
+    tables = kt_predictor(nodes[chosen_nodes]).swapaxes(0, 1)
     visits = nodes[tree.leaves].sum(-1).T
-    share = unheld.predictable_share(unheld.window_cells(tree, sample), tables, visits)
-    used = jnp.where(nodes[own].any((1, 2)), own, 0)  # a deeper node has a higher number
-    return Trial(share, tree.levels()[used.max()])
+    cells = missed_memory.window_cells(tree, sample)
+    visited = jnp.where(nodes[likely_nodes].any((1, 2)), likely_nodes, 0)
+    depth_in_use = tree.levels()[visited.max()]  # a deeper node has a higher number
+    return TreeFit(missed_memory.predictable_share(cells, tables, visits), depth_in_use)

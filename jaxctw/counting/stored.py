@@ -22,7 +22,7 @@ from jaxctw.counting.cells import Groups, Pools
 from jaxctw.counting.fits import Matrices, from_matrices
 from jaxctw.counting.scattered_fit import fit_scattered
 from jaxctw.counting.schedule import Contexts, choose_contexts, group_count, sample_size
-from jaxctw.counting.selection import survey
+from jaxctw.counting.selection import select_trees
 from jaxctw.counting.tables import information, reference_law
 from jaxctw.ctw.candidates import CandidateTree, full_tree
 from jaxctw.ctw.levels import count_dtype
@@ -38,7 +38,7 @@ from jaxctw.steps.offsets import SPANNED, checked_offsets
 _PIECE = 2048  # a long run goes through the automaton in pieces, side by side
 
 
-class Counted(NamedTuple):
+class RunCounts(NamedTuple):
     """One run's counts by group, its counts at the counted depth, and its first cells."""
 
     groups: Int[Array, "G leaves A"]
@@ -76,24 +76,18 @@ def fisher_from_samples(
     if not hasattr(perturbed, "__len__") or isinstance(perturbed, dict):
         raise TypeError("perturbed must be a list of runs, or an array with one run per row.")
     offsets, names = checked_offsets(offsets, len(perturbed), names)
-    runs = {"reference": reference} | {f"perturbed[{j}]": run for j, run in enumerate(perturbed)}
     size, depth = whole_number(alphabet_size, "alphabet_size", 2), whole_number(depth, "depth", 0)
-    paths = [
-        _run_paths(run, length, size, depth, name)
-        for (name, run), length in zip(
-            runs.items(), _run_lengths(lengths, len(perturbed)), strict=True
-        )
-    ]
-    sizes = [
-        run.symbols.size if is_traced(run.lengths) else int(run.lengths.sum()) for run in paths
-    ]
-    usual = sum(sizes) // len(sizes)
-    shortest = min(count // len(run.starts) for count, run in zip(sizes, paths, strict=True))
-    contexts = choose_contexts(size, depth, usual, len(paths), shortest)
+    labels = ["reference", *(f"perturbed[{j}]" for j in range(len(perturbed)))]
+    given = zip([reference, *perturbed], _run_lengths(lengths, len(perturbed)), labels, strict=True)
+    runs = [_run_paths(run, length, size, depth, label) for run, length, label in given]
+
+    sizes = [run.symbols.size if is_traced(run.lengths) else int(run.lengths.sum()) for run in runs]
+    mean_size = sum(sizes) // len(sizes)
+    shortest_path = min(count // len(run.starts) for count, run in zip(sizes, runs, strict=True))
+    contexts = choose_contexts(size, depth, mean_size, len(runs), shortest_path)
     groups = group_count(min(sizes), contexts.cells, tuning.SCORE_GROUPS)
-    sampled = sample_size(contexts, usual, len(paths))
-    given = *count_runs(paths, contexts, groups, sampled), as_float(offsets)
-    estimate = compiled(_estimate, effort=effort_for(given))(*given)
+    tree, counts = count_runs(runs, contexts, groups, sample_size(contexts, mean_size, len(runs)))
+    estimate = compiled(_estimate, effort=effort_for(counts))(tree, counts, as_float(offsets))
     if not is_traced(estimate.status) and estimate.status & int(Status.NOTHING_SCORED):
         raise ValueError(f"A run has fewer than {groups} symbols to score. Use longer runs.")
     # No program computes this NaN, so jax.debug_nans does not stop at it.
@@ -117,7 +111,7 @@ def _run_lengths(lengths: Any, runs: int) -> list[Any]:
     )
 
 
-def _estimate(tree: CandidateTree, runs: list[Counted], offsets: Array) -> Estimate:
+def _estimate(tree: CandidateTree, runs: list[RunCounts], offsets: Array) -> Estimate:
     """One tree is chosen for all the runs, and one fit gives the scores of all the parameters."""
     counted = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     steps = jnp.abs(offsets).max(0)
@@ -127,7 +121,7 @@ def _estimate(tree: CandidateTree, runs: list[Counted], offsets: Array) -> Estim
         jnp.pad(scaled, ((0, 0), (1, 0)), constant_values=1), jnp.diag(sizes.mean() / sizes)
     )
     everything = np.arange(len(runs))[None]
-    found = survey(tree, counted.totals, counted.sample, everything, line[None, 1:])
+    found = select_trees(tree, counted.totals, counted.sample, everything, line[None, 1:])
 
     spread = jnp.linalg.eigvalsh(einsum("jk,jl->kl", scaled, scaled))
     status = jnp.bitwise_or.reduce(counted.status)
@@ -153,12 +147,12 @@ def _matrices(offsets: Array, sizes: Array, groups: Groups, pools: Pools) -> Mat
 
 def count_runs(
     runs: list[Paths], contexts: Contexts, groups: int, sampled: int
-) -> tuple[CandidateTree, list[Counted]]:
+) -> tuple[CandidateTree, list[RunCounts]]:
     """The tree, and each run's counts. About `sampled` symbols of each are the sample."""
     runs = [run.padded() for run in runs]
-    starts = [_first_symbols(run, sampled * bool(contexts.room)) for run in runs]
+    starts = [_first_symbols(run, sampled * bool(contexts.max_splits)) for run in runs]
     counted = _tree(starts, contexts)
-    tree = counted if contexts.room else full_tree(contexts.alphabet_size, contexts.depth)
+    tree = counted if contexts.max_splits else full_tree(contexts.alphabet_size, contexts.depth)
     return tree, [_count(run, counted, tree, groups, sampled) for run in runs]
 
 
@@ -175,7 +169,7 @@ def _tree(starts: list[Array], contexts: Contexts) -> CandidateTree:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _count(
     run: Paths, counted: CandidateTree, tree: CandidateTree, groups: int, sampled: int
-) -> Counted:
+) -> RunCounts:
     """Groups are consecutive, and their sizes differ by at most one."""
     size, scored = tree.alphabet_size, run.scored(tree.depth)
     each, larger = jnp.divmod(scored.sum(), groups)
@@ -194,7 +188,7 @@ def _count(
     window = window_within(sampled)
     sample = _first(cells, scored, sampled // window * window, len(tree.leaves) * size)
     status = run.status(size) | flag_if(counts.sum() < groups, Status.NOTHING_SCORED)
-    return Counted(counts, totals, sample.reshape(-1, window), status)
+    return RunCounts(counts, totals, sample.reshape(-1, window), status)
 
 
 def _pieces(values: Int[Array, " n"], depth: int, filler: int) -> Int[Array, "length pieces"]:

@@ -14,7 +14,7 @@ from jaxctw.base.jackknife import TINY, leave_one_out
 from jaxctw.base.tracing import as_float, einsum, kept_sum
 
 
-class Reference(NamedTuple):
+class ReferenceLaw(NamedTuple):
     """Jackknife replicates of the law at θ."""
 
     occupancy: Float[Array, "replicates contexts 1"]
@@ -34,13 +34,13 @@ class Reference(NamedTuple):
 
 def reference_law(
     groups: Int[Array, "G contexts A"], tables: Float[Array, "trees replicates contexts A"]
-) -> Reference:
+) -> ReferenceLaw:
     """The law at θ, from the counts there and from its tables on each of several pruned trees."""
     visits = as_float(leave_one_out(groups.sum(2)))[..., None]
-    return Reference(visits / jnp.maximum(kept_sum(visits, 1), 1), tables.mean(0))
+    return ReferenceLaw(visits / jnp.maximum(kept_sum(visits, 1), 1), tables.mean(0))
 
 
-def linked(tables: Array, reference: Reference, linear: Bool[Array, ""] | bool) -> Array:
+def linked(tables: Array, reference: ReferenceLaw, linear: Bool[Array, ""] | bool) -> Array:
     """Tables on the linear or on the log scale, relative to the table at θ."""
     ratio = tables / jnp.broadcast_to(reference.table[0], tables.shape)
     return jnp.where(linear, ratio - 1, jnp.log(ratio))
@@ -58,7 +58,7 @@ def information(
     slopes: Float[Array, "d replicates contexts A"],
     linear: Bool[Array, " d"],
     shift: Float[Array, "replicates contexts A"],
-    reference: Reference,
+    reference: ReferenceLaw,
 ) -> Float[Array, "replicates d d"]:
     """Replicates of the matrix. `shift` refines `log T(θ)` with what the other points say."""
     table = reference.table * jnp.exp(jnp.clip(shift, -1, 1))

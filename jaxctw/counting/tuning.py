@@ -22,7 +22,7 @@ ROUNDS = 12
 WARM_UP = 32, 50
 """One part in the first of an automatic path is dropped, and at least the second in symbols."""
 VISITS_PER_CELL = 12
-"""A tree has a split for this many symbols per cell and point. KT's half count is then 4%."""
+"""Symbols per cell and point, that a tree must have room for. KT's half count is then 4%."""
 MOST_SPLITS, MOST_GROWN_CELLS = 2**15, 2**25
 """Limits on a grown tree, and on its cells in all tables. They keep an estimate under 2 GiB."""
 BLOCK_CONTEXTS = 256
@@ -39,13 +39,13 @@ PILOT_TABLE = 2
 """Cells for each symbol of a short round. The last stage then has 5 visits a binary context."""
 PILOT_CONTEXTS = 32
 """The pilot reads only the most visited leaves: it needs sizes, and not a matrix."""
-SEEN = 3
+CLEAR_EFFECT = 3
 """The normal score of a clear effect. Sixteen tests of an idle parameter pass it in 2% of runs."""
 MEASURING_BIAS = 2
 """A long stage aims at a bias of this many standard errors, where a cubic term shows."""
 LARGEST_CHANGE = 2.0
 """Of `log T` over a step. Past it, the rarer transitions are seen too seldom (ablation)."""
-UNRESOLVED_EFFECT, LONG_RUN = 5.0, 8
+LONG_RUN_EFFECT, LONG_RUN = 5.0, 8
 """How much larger it is taken to be in runs this many symbols past the pilot's tree (ablation)."""
 LARGEST_CUBIC = 0.25
 """The cubic term, over the linear one, past which it saturates and looks milder than it is."""
@@ -64,10 +64,9 @@ SPLIT_PENALTY, WELL_VISITED = 3.0, 50
 """A split that gains this deviance a parameter is made, at a node with so many visits a symbol
 (ablation). Akaike's 2 would let in splits that only add noise."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
-"""The normal score past which the safe fit takes over, and how fast, in its square (ablation)."""
-DOUBT = 1
-"""The share of the gap to the safe fit that `stderr` counts as error. With 0.3, `matrix ± 2 stderr`
-misses a slight curve in one run of five (ablation)."""
+"""The normal score past which the cubic takes over from the line, and how fast (ablation)."""
+GAP_TO_CUBIC = 1
+"""The share of that gap which `stderr` counts, since a slight curve biases the line (ablation)."""
 TRUNCATION = 1
 """The share of the bias past the cubic that the errors count (ablation)."""
 
@@ -79,7 +78,7 @@ TOLERATED_BIAS = 0.15
 """Of an entry, at steps that the pilot chose. On a response that saturates, the estimated bias is
 several times too large, and the errors count it already."""
 NOISE_BIAS_ERRORS = 1
-"""The same for squared noise in `KLCurvature`: past it, `matrix ± 2 stderr` misses 17% of runs."""
+"""The same for squared noise in `KLCurvature`: past it, `matrix ± 2 stderr` covers too seldom."""
 DEPTH_ERRORS, DEPTH_SHARE = 1.5, 0.15
 """Memory counts if it changes an entry by so many standard errors, or by this share of it."""
 SAMPLE_SHARE, SAMPLE_SIZES = 20, (2**11, 2**19)
@@ -89,8 +88,8 @@ DEEP_TREE = 8
 """Past this depth the memory that is left is faint at each lag, so the sample is doubled."""
 THIN_COUNT = 14
 """A grown tree pools the far end of a long branch, where it runs out of data. The share of the
-information that this loses is about so many over the counts of the branch's cells. That fits the
-benchmarks' renewal process, which loses 15%, 8% and 2% at budgets of 1e6, 3e6 and 1e7."""
+information that this loses is about so many over the counts of the branch's cells. It is fitted to
+the benchmarks' renewal process."""
 RESIDUAL_CHANNELS = 3
 """Contrasts of the symbols. They are complete for four letters, and cost grows as their square."""
 DRIFT_SCORE = 3.5

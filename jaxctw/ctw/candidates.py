@@ -20,7 +20,7 @@ from jaxtyping import Array, Int
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import carry_like
 from jaxctw.ctw.counting import gram_codes, increment
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 VISITS_TO_GROW = 8
 """The sample that a split needs, for each symbol of the alphabet, to rank contexts soundly."""
@@ -67,7 +67,7 @@ class CandidateTree:
 
     def count(self, tables: Array, paths: Int[Array, "length lanes"], owners: Array) -> Array:
         """Add each cell of `paths` to the table that `owners` names. Past the last is nowhere."""
-        firsts = stored(owners * (len(self.leaves) * self.alphabet_size))
+        firsts = materialized(owners * (len(self.leaves) * self.alphabet_size))
         return increment(tables.ravel(), firsts + self.cells(paths)).reshape(tables.shape)
 
     def children(self, values: Array) -> Array:

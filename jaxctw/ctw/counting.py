@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxctw.ctw.levels import count_dtype, level_offsets
 from jaxctw.ctw.paths import Paths
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 _MAX_STRIDED_CELLS = 2**20
 _SCATTER_COST = 8  # of one scatter-add, in units of unfolding one cell once
@@ -151,7 +151,9 @@ def _check_cells(cells: int) -> None:
 
 def increment(histogram: Array, codes: Array) -> Array:
     """Add one at each code. Those past the end are dropped."""
-    return histogram.at[stored(codes).ravel()].add(1, mode="drop", wrap_negative_indices=False)
+    return histogram.at[materialized(codes).ravel()].add(
+        1, mode="drop", wrap_negative_indices=False
+    )
 
 
 def _by_context(histogram: Array, alphabet_size: int) -> Array:

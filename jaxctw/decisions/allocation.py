@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-import scipy.special
 
 from jaxctw.base.checks import check_choice, check_fraction, positive_number, real_array
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Interest, Numbers
 from jaxctw.decisions.combining import comparable, for_each, unstacked, weighted_sum
+from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about, ratios
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
@@ -21,17 +21,13 @@ from jaxctw.decisions.information import (
     as_information,
     of_interest,
 )
-from jaxctw.decisions.optimal_weights import Criterion, optimal_weights
+from jaxctw.decisions.optimal_weights import optimal_weights
 from jaxctw.decisions.transforms import marginalized
+from jaxctw.decisions.whole_runs import whole_runs
 from jaxctw.estimate.directions import why_singular
 from jaxctw.estimate.display import flag_names
 from jaxctw.estimate.result import Estimate
 
-_DRAWS = 4000  # of the errors; an interval's ends are then good to 2% of its half width
-# Whole runs are sought among so many candidates, this far from each share, in so many partial
-# plans.
-_SEARCHED, _REACH, _PLANS = 32, 4, 600
-_TIE_BREAK = 1e-9  # of the optimal matrix, so that singular plans can be compared
 _SHOWN = 5e-4  # a share that prints as 0.1%
 
 
@@ -61,7 +57,7 @@ class Allocation:
     level: float
     _matrices: np.ndarray
     _costs: np.ndarray
-    _reach: np.ndarray
+    _usefulness: np.ndarray
     _aim: Criterion
 
     def runs(self, total: float) -> np.ndarray:
@@ -70,12 +66,9 @@ class Allocation:
         It searches the whole numbers near the shares, and for a small total nearly all of them.
         """
         budget = positive_number(total, "total") * (1 + 1e-12)
-        chosen = np.lexsort((-self._reach, -self.weights))[:_SEARCHED]
-        chosen = np.union1d(chosen, [self._costs.argmin()])
-        chosen = chosen[np.lexsort((self.weights[chosen], -self._costs[chosen]))]
-        counts = np.zeros(len(self.weights), int)
-        given = self._matrices[chosen], self._costs[chosen], self.weights[chosen]
-        counts[chosen] = _whole_runs(*given, budget, self._aim)
+        counts = whole_runs(
+            self._matrices, self._costs, self.weights, self._usefulness, budget, self._aim
+        )
         if not self._aim(np.tensordot(counts, self._matrices, 1)):
             raise ValueError(f"total={total:g} is too little to learn every parameter. Raise it.")
         return counts
@@ -133,73 +126,50 @@ def allocate(
     aim, count = Criterion(kind, of_interest(names, of)), len(parts[0])
     matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
     matrices = (matrices + matrices.mT) / 2
-    prices = (
-        np.ones(count)
-        if costs is None
-        else real_array(for_each(candidates, costs, "costs"), "costs")
-    )
-    if prices.shape != (count,) or not np.all(prices > 0):
-        raise ValueError(f"costs={costs!r} must be {count} positive numbers.")
+    prices = _checked_costs(candidates, costs, count)
     for row in parts:
         _require_identified(row, names, aim.kept)
 
-    spent, efficiency, reach = optimal_weights(matrices / prices[:, None, None, None], aim)
-    designs = np.stack([spent / prices, np.full(count, 1 / prices.sum())])
+    # The weights are found as shares of the cost. A design is the runs that a cost of 1 buys.
+    cost_shares, efficiency, usefulness = optimal_weights(
+        matrices / prices[:, None, None, None], aim
+    )
+    best, equal = cost_shares / prices, np.full(count, 1 / prices.sum())
+    designs = np.stack([best, equal])
     gain = float(np.divide(*aim(np.tensordot(designs, matrices, 1))))
-    ends = interval_about(gain, ratios(*drawn_criteria(parts, designs, aim, level)), level)
-    weights = designs[0] / designs[0].sum()
-    chosen = np.flatnonzero(weights)
-    information = parts[0][0].returned(weighted_sum([parts[0][k] for k in chosen], weights[chosen]))
-    if isinstance(information, Estimate):
-        note = f"This is the average {information.per} under the {kind}-optimal shares."
-        information = dataclasses.replace(information, notes=(note,))
-    public = weights, kind, information, efficiency, gain, ends, level
-    return Allocation(*public, matrices, prices, reach, aim)
+    drawn_gains = ratios(*drawn_criteria(parts, designs, aim, level))
+    weights = best / best.sum()
+    return Allocation(
+        weights=weights,
+        kind=kind,
+        information=_average_run(parts[0], weights, kind),
+        efficiency=efficiency,
+        gain=gain,
+        gain_interval=interval_about(gain, drawn_gains, level),
+        level=level,
+        _matrices=matrices,
+        _costs=prices,
+        _usefulness=usefulness,
+        _aim=aim,
+    )
 
 
-def drawn_criteria(
-    parts: Sequence[Sequence[Information]], designs: np.ndarray, aim: Criterion, level: float
-) -> np.ndarray:
-    """The criterion of each row of weights, as the matrices vary within their errors.
-
-    `parts` holds the candidates at each value of θ. The E criterion has corners, so this draws the
-    errors in place of differentiating it.
-    """
-    rng, totals, upper = np.random.default_rng(0), [], (1 + level) / 2
-    for row in parts:
-        d = len(row[0].matrix)
-        centres = np.array([part.matrix for part in row])
-        covariance = np.zeros(2 * [len(designs) * d * d])
-        for k, part in enumerate(row):
-            if part.estimate is not None:
-                errors = part.estimate._errors
-                student = scipy.special.stdtrit(errors.groups - 1, upper) / scipy.special.ndtri(
-                    upper
-                )
-                rows = student * np.kron(designs[:, k], errors.safe_deviations.reshape(-1, d * d))
-                centres[k], covariance = centres[k] + errors.correction, covariance + rows.T @ rows
-        scale = np.sqrt(np.diag(covariance)).clip(1e-150)  # the entries may differ widely in size
-        values, vectors = np.linalg.eigh(covariance / scale[:, None] / scale)
-        noise = (
-            rng.normal(size=(_DRAWS, len(values)))
-            @ (scale[:, None] * vectors * values.clip(0) ** 0.5).T
-        )
-        noise = noise[: _DRAWS if covariance.any() else 1].reshape(-1, len(designs), d, d)
-        totals.append(np.tensordot(designs, centres, 1)[:, None] + noise.swapaxes(0, 1))
-    return aim(np.stack(np.broadcast_arrays(*totals), 2))
+def _checked_costs(candidates: Any, costs: Any, count: int) -> np.ndarray:
+    if costs is None:
+        return np.ones(count)
+    prices = real_array(for_each(candidates, costs, "costs"), "costs")
+    if prices.shape != (count,) or not np.all(prices > 0):
+        raise ValueError(f"costs={costs!r} must be {count} positive numbers.")
+    return prices
 
 
-def ratios(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Of criteria. They are infinite where the second is zero."""
-    return np.divide(above, below, out=np.full(np.shape(above), np.inf), where=below > 0)
-
-
-def interval_about(value: float, draws: np.ndarray, level: float) -> tuple[float, float]:
-    """The central share of the draws, widened if need be to hold `value`."""
-    if len(draws) == 1:
-        return value, value
-    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], method="nearest")
-    return min(float(low), value), max(float(high), value)
+def _average_run(parts: list[Information], weights: np.ndarray, kind: str) -> Any:
+    used = np.flatnonzero(weights)
+    information = parts[0].returned(weighted_sum([parts[k] for k in used], weights[used]))
+    if not isinstance(information, Estimate):
+        return information
+    note = f"This is the average {information.per} under the {kind}-optimal shares."
+    return dataclasses.replace(information, notes=(note,))
 
 
 def _at_each_value(candidates: Any, alternatives: Any) -> list[list[Information]]:
@@ -236,30 +206,3 @@ def _require_identified(parts: list[Information], names: Sequence[str], kept: np
             f"No mixture of the candidates is seen to inform every direction. {cause} Or add a "
             "candidate that informs it."
         ) from None
-
-
-def _whole_runs(
-    matrices: np.ndarray, costs: np.ndarray, weights: np.ndarray, budget: float, aim: Criterion
-) -> np.ndarray:
-    """A beam search that fixes one candidate after another, of which the last is the cheapest.
-
-    A partial plan is judged as if what it leaves were spent on the rest in their own proportions.
-    """
-    weights = weights + _TIE_BREAK
-    counts, left = np.zeros((1, 0), int), np.array([budget])
-    totals = _TIE_BREAK * np.tensordot(weights / (weights @ costs) * budget, matrices, 1)[None]
-    for k, cost in enumerate(costs):
-        most, shares = (left // cost).astype(int), weights[k:] / (weights[k:] @ costs[k:])
-        if k == len(costs) - 1:
-            options, rest = most[:, None], 0 * matrices[0]
-        else:
-            start = np.minimum(np.rint(left * shares[0]).astype(int) + _REACH, most) - 2 * _REACH
-            options = start.clip(0)[:, None] + np.arange(2 * _REACH + 1)
-            rest = np.tensordot(shares[1:] / (shares[1:] @ costs[k + 1 :]), matrices[k + 1 :], 1)
-        plans, choices = np.nonzero(options <= most[:, None])
-        added = options[plans, choices]
-        counts, left = np.column_stack([counts[plans], added]), left[plans] - added * cost
-        totals = totals[plans] + np.multiply.outer(added, matrices[k])
-        best = np.argsort(-aim(totals + np.multiply.outer(left, rest)))[:_PLANS]
-        counts, left, totals = counts[best], left[best].clip(0), totals[best]
-    return counts[0]

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.checks import real_array
-from jaxctw.base.errors import standard_error, summed
+from jaxctw.base.errors import Errors, standard_error, summed
 from jaxctw.base.labels import in_order_of, labels_and_values
 from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.base.status import Status
@@ -64,31 +64,34 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
     matrices = [part.matrix for part in parts]
     xp = namespace(matrices, weights)
     matrix = product("n,nij->ij", weights, xp.stack(matrices))
-    found = [(n, x.estimate) for n, x in zip(weights, parts, strict=True) if x.estimate is not None]
-    if not found:
+    estimates = [part.estimate for part in parts if part.estimate is not None]
+    counts = [n for n, part in zip(weights, parts, strict=True) if part.estimate is not None]
+    if not estimates:
         return matrix
-    errors = summed([e._errors.map(lambda rows, n=n: n * rows) for n, e in found])  # type: ignore[misc]
-    status = xp.bitwise_or.reduce(xp.stack([e.status * (n > 0) for n, e in found]))
-    first = next((x.estimate for x in parts if x.estimate and x.row_names), found[0][1])
+
+    errors = summed([_times(n, x._errors) for n, x in zip(counts, estimates, strict=True)])
+    statuses = xp.stack([x.status * (n > 0) for n, x in zip(counts, estimates, strict=True)])
+    inherited = xp.bitwise_or.reduce(statuses) & ~int(_ABOUT_THE_MATRIX)
+    # No label may depend on the order. A sum is judged as counted if any part of it was.
+    is_learned = all(x.is_learned for x in estimates)
     scale = unit_diagonal_scale(matrix)
     unit = xp.outer(scale, scale)
-    scaled = matrix * unit, matrix * unit, errors.deviations * unit[None]
-    # No label may depend on the order. A sum is judged as counted if any part of it was.
-    depth = max((e.depth for _, e in found if e.depth is not None), default=None)
-    is_learned = all(e.is_learned for _, e in found)
+    own = matrix_flags(matrix * unit, matrix * unit, errors.deviations * unit[None], is_learned)
+
+    first = next((x.estimate for x in parts if x.estimate and x.row_names), estimates[0])
     return dataclasses.replace(
         first,
         matrix=matrix,
-        steps=xp.stack([e.steps for _, e in found]).min(0),
-        depth=depth,
-        method=" and ".join(sorted({e.method for _, e in found})),
-        _priors=priors_in(parts, weights),
         stderr=standard_error(errors.deviations),
-        status=status & ~int(_ABOUT_THE_MATRIX) | matrix_flags(*scaled, is_learned),
-        _errors=errors,
+        steps=xp.stack([x.steps for x in estimates]).min(0),
+        status=inherited | own,
         names=next((part.names for part in parts if part.row_names), first.names),
-        symbols=sum(estimate.symbols for _, estimate in found),
+        symbols=sum(x.symbols for x in estimates),
+        depth=max((x.depth for x in estimates if x.depth is not None), default=None),
+        method=" and ".join(sorted({x.method for x in estimates})),
         notes=(f"One {first.per} here is the whole set of experiments that were combined.",),
+        _errors=errors,
+        _priors=priors_in(parts, weights),
     )
 
 
@@ -130,11 +133,8 @@ def unstacked(items: Any, name: str) -> list[Any]:
             f"{name} has the batch shape {items.status.shape}. Pass a list of estimates, or what "
             "replicate(..., over=designs) returns."
         )
-
-    return [
-        row if not row.status.ndim else mean_of(row)
-        for row in (items if is_traced(items) or items._groups else jax.device_get(items))
-    ]
+    stack = items if is_traced(items) or items._groups else jax.device_get(items)
+    return [mean_of(point) if point.status.ndim else point for point in stack]
 
 
 def for_each(experiments: Any, values: Any, name: str) -> Any:
@@ -178,6 +178,10 @@ def comparable(items: list[Any], name: str) -> list[Information]:
                 f"theta={estimate.theta}. If you mean to mix those, pass their matrices."
             )
     return parts
+
+
+def _times(count: Any, errors: Errors) -> Errors:
+    return errors.map(lambda rows: count * rows)
 
 
 def _checked_counts(counts: Any, size: int) -> Any:

@@ -4,9 +4,8 @@ What is not traced is worked on in NumPy's double precision, whatever JAX's own 
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +22,10 @@ from jaxctw.estimate.directions import above_noise, why_singular
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
 
-F = TypeVar("F", bound=Callable[..., Any])
 InformationLike: TypeAlias = Estimate | Numbers
 """One estimate, or one symmetric positive semidefinite matrix, which may be a data frame."""
 
-_SINGULAR = {4: 1e-5, 8: 1e-12}  # eigenvalues at a unit diagonal, by the bytes of the input's type
+_SINGULAR_IN_SINGLE, _SINGULAR_IN_DOUBLE = 1e-5, 1e-12  # eigenvalues at a unit diagonal
 _NOT_PSD = 1e-4
 
 
@@ -97,43 +95,32 @@ class Information:
         basis = np.eye(len(order))[:, order]
         matrix = congruence(self.matrix, basis)
         if estimate is not None:
-            labels = {
-                "names": names,
-                "theta": estimate.theta[order],
-                "steps": estimate.steps[order],
-            }
-            estimate = transformed(estimate, matrix, basis, **labels)
+            theta, steps = estimate.theta[order], estimate.steps[order]
+            estimate = transformed(estimate, matrix, basis, names=names, theta=theta, steps=steps)
         return dataclasses.replace(self, matrix=matrix, names=tuple(names), estimate=estimate)
 
     def returned(self, result: Any) -> Any:
         """As JAX arrays if the input was one, and if its type holds the result."""
         if not isinstance(self.given, jax.Array) or is_traced(result):
             return result
-        limits, leaves = np.finfo(self.given.dtype), jax.tree.leaves(result)
-        sizes = [np.abs(np.nan_to_num(x, posinf=0)).max(initial=0) for x in leaves]
-        if any(size > limits.max or 0 < size < limits.tiny for size in sizes):
+        if not all(_fits_in(leaf, self.given.dtype) for leaf in jax.tree.leaves(result)):
             return result
-        found = jax.tree.map(
-            lambda x: as_float(x) if np.asarray(x).dtype.kind == "f" else jnp.asarray(x), result
-        )
-        return (
-            dataclasses.replace(found, notes=result.notes)
-            if isinstance(result, Estimate)
-            else found
-        )
+        found = jax.tree.map(_on_device, result)
+        if isinstance(result, Estimate):
+            return dataclasses.replace(found, notes=result.notes)
+        return found
 
 
 def as_information(information: Any, name: str = "information") -> Information:
     """Check one estimate, or one symmetric positive semidefinite matrix. A number is `(1, 1)`."""
-    estimate = information if isinstance(information, Estimate) else None
-    given, names = (estimate.matrix, estimate.names) if estimate else _labelled(information, name)
     traced = is_traced(information)
-    if estimate is not None and not traced:
-        for cause in (
-            Status(0 if estimate.status.ndim else int(estimate.status)) & FATAL
-        ).explain():
-            raise Unusable(f"{name} is NaN. {cause}")
-        estimate = dataclasses.replace(on_host(estimate), notes=estimate.notes)
+    names: tuple[str, ...] | None
+    if isinstance(information, Estimate):
+        given, names = information.matrix, information.names
+        estimate = information if traced else _checked_on_host(information, name)
+    else:
+        (given, names), estimate = _labelled(information, name), None
+
     array = as_float(given) if traced else real_array(given, name)
     array = array.reshape(1, 1) if array.size == 1 and array.ndim < 2 else array
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
@@ -143,10 +130,12 @@ def as_information(information: Any, name: str = "information") -> Information:
         )
     if not traced and not _is_positive_semidefinite(np.asarray(array)):
         raise ValueError(f"{name}={array} is not symmetric and positive semidefinite.")
+
     dtype = array.dtype if traced else np.asarray(given).dtype
-    threshold = _SINGULAR[4 if dtype.kind == "f" and dtype.itemsize <= 4 else 8]
+    is_single = dtype.kind == "f" and dtype.itemsize <= 4
+    singular_below = _SINGULAR_IN_SINGLE if is_single else _SINGULAR_IN_DOUBLE
     names = names or tuple(f"theta[{k}]" for k in range(len(array)))
-    return Information(array, names, estimate, threshold, given)
+    return Information(array, names, estimate, singular_below, given)
 
 
 def priors_in(parts: Sequence[Information], weights: Any) -> float | None:
@@ -203,44 +192,20 @@ def of_interest(names: Sequence[str], of: Any) -> np.ndarray:
     return kept
 
 
-def over_stacks(function: F) -> F:
-    """Let a function of one matrix take a stack of them. A member that it cannot use gives NaN."""
-
-    @functools.wraps(function)
-    def mapped(information: Any, *args: Any, **options: Any) -> Any:
-        matrices = information.matrix if isinstance(information, Estimate) else information
-        if getattr(matrices, "ndim", 0) <= 2:
-            return function(information, *args, **options)
-        if is_traced((information, args, options)):
-            return jax.vmap(lambda member: mapped(member, *args, **options))(information)
-        stack = jax.device_get(information) if isinstance(matrices, jax.Array) else information
-        members, results, failure = list(stack), [], None
-        for member in members:
-            try:
-                if isinstance(member, np.ndarray) and np.isnan(member).all():
-                    raise Unusable("Every matrix of the stack is NaN.")
-                results.append(mapped(member, *args, **options))
-            except Unusable as error:
-                results, failure = [*results, None], error
-        usable = next((result for result in results if result is not None), None)
-        if usable is None:
-            raise failure or ValueError("The stack is empty.")
-        results = [
-            _lost(usable, x) if y is None else y for x, y in zip(members, results, strict=True)
-        ]
-        if isinstance(usable, Estimate):
-            return Estimate._stack(results)._on_grid(information._columns)
-        return np.stack(results)
-
-    return cast(F, mapped)
+def _checked_on_host(estimate: Estimate, name: str) -> Estimate:
+    fatal = Status(0 if estimate.status.ndim else int(estimate.status)) & FATAL
+    if fatal:
+        raise Unusable(f"{name} is NaN. {fatal.explain()[0]}")
+    return dataclasses.replace(on_host(estimate), notes=estimate.notes)
 
 
-def _lost(example: Any, member: Any) -> Any:
-    if not isinstance(example, Estimate):
-        return np.nan * example
-    names = "matrix", "stderr", "_errors"
-    nothing = jax.tree.map(lambda x: np.nan * x, {name: getattr(example, name) for name in names})
-    return dataclasses.replace(example, status=member.status, **nothing)
+def _fits_in(values: Any, dtype: Any) -> bool:
+    size, limits = np.abs(np.nan_to_num(values, posinf=0)).max(initial=0), np.finfo(dtype)
+    return not (size > limits.max or 0 < size < limits.tiny)
+
+
+def _on_device(values: Any) -> jax.Array:
+    return as_float(values) if np.asarray(values).dtype.kind == "f" else jnp.asarray(values)
 
 
 def _labelled(matrix: Any, name: str) -> tuple[Any, tuple[str, ...] | None]:

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.checks import check_choice, check_positive, positive_number
+from jaxctw.base.checks import check_positive, positive_number
 from jaxctw.base.matrices import congruence
 from jaxctw.base.order import written_order
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
-from jaxctw.base.types import Interest, Numbers, Parameters, PerParameter
+from jaxctw.base.types import Numbers, Parameters, PerParameter
 from jaxctw.decisions.combining import information_and_known, with_known
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
     Unusable,
     as_information,
-    of_interest,
-    over_stacks,
     require_prior_once,
 )
-from jaxctw.decisions.transforms import marginal
+from jaxctw.decisions.mapping import over_stacks
 from jaxctw.estimate.result import Estimate
 from jaxctw.simulate.parameters import (
     as_parameters,
@@ -123,50 +121,6 @@ def sample_size_interval(
     return _whole((needed * xp.exp(-more)).max()), _whole((needed * xp.exp(less)).max())
 
 
-@over_stacks
-def design_criterion(
-    information: InformationLike, kind: Literal["A", "D", "E"], *, of: Interest = None
-) -> Float[Array, ""]:
-    """One number by which to compare experimental designs. Larger is better.
-
-    Each is a mean of the eigenvalues, so it is in units of information, and the ratio
-    of two designs' values is their relative efficiency. A singular matrix scores 0.
-
-    Args:
-        information: an estimate, a matrix, or a stack of them.
-        kind: "A" is `d / tr(I⁻¹)`, "D" is `det(I)**(1/d)`, "E" is the smallest eigenvalue.
-        of: the parameters of interest, by name or index. The others are unknown, but do not count.
-
-    Example:
-        >>> import jaxctw
-        >>> [round(float(jaxctw.design_criterion([[1, 0], [0, 4]], kind)), 3) for kind in "ADE"]
-        [1.6, 2.0, 1.0]
-    """
-    check_choice(kind, "kind", ("A", "D", "E"))
-    checked = as_information(information)
-    kept, matrix = of_interest(checked.names, of), checked.matrix
-    if len(kept) < len(matrix):
-        matrix = marginal(checked, kept)[0]
-    return checked.returned(criterion(matrix, kind, checked.singular_below))
-
-
-def criterion(matrices: Any, kind: str, singular_below: float = 1e-13) -> Any:
-    """`design_criterion` of matrices with any leading axes."""
-    xp, diagonal = namespace(matrices), matrices.diagonal(axis1=-2, axis2=-1)
-    scale = xp.where(diagonal > 0, diagonal, 1) ** -0.5
-    unit = matrices * scale[..., :, None] * scale[..., None, :]
-    is_definite = xp.linalg.eigvalsh(unit)[..., 0] >= singular_below
-    identity = xp.broadcast_to(xp.eye(unit.shape[-1]), unit.shape)
-    unit = xp.where(is_definite[..., None, None], unit, identity)
-    if kind == "D":
-        value = xp.exp(xp.linalg.slogdet(unit)[1] / unit.shape[-1] - 2 * xp.log(scale).mean(-1))
-    else:  # through the inverse, whose large eigenvalues are accurate in any units
-        inverse = xp.linalg.inv(unit) * scale[..., :, None] * scale[..., None, :]
-        variances = inverse.diagonal(axis1=-2, axis2=-1)
-        value = 1 / (variances.mean(-1) if kind == "A" else xp.linalg.eigvalsh(inverse)[..., -1])
-    return value * is_definite
-
-
 def _needed(
     information: Information, tolerance: Any, quantity: Any, theta: Any
 ) -> tuple[Float[Array, " k"], Float[Array, "k d"]]:
@@ -211,33 +165,38 @@ def _gradients(
     information: Information, tolerance: Any, quantity: Any, theta: Any
 ) -> tuple[Information, Float[Array, "k d"]]:
     """The information in the order of `theta`, and each entry's gradient over its tolerance."""
-    d = len(information.matrix)
-    if quantity is not None and theta is None:
-        raise TypeError("quantity needs theta=, the point at which to differentiate it.")
-    if quantity is not None and information.estimate is None and information.row_names:
-        names = flatten(theta)[1].names
-        information = information.in_order(
-            names if set(names) == set(information.names) else None, ""
-        )
-    gradients = np.eye(d) if quantity is None else jacobian(quantity, theta, "quantity")
-    if gradients.shape[1] != d:
-        raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
-    if quantity is not None and is_bare(theta) and information.estimate is not None:
-        point, known = flatten(theta)[0], information.estimate.theta
-        if not is_traced((point, known)) and not np.allclose(point, known, atol=0):
-            warn_if_ambiguous(point, "theta", information.names, written_order(information.names))
+    if quantity is None:
+        gradients = np.eye(len(information.matrix))
+    else:
+        information, gradients = _differentiated(information, quantity, theta)
     tolerance = _in_order(tolerance, information, quantity, theta)
     check_positive(tolerance, "tolerance")
     tolerances = namespace(tolerance).asarray(tolerance).reshape(-1, 1) * 1.0
     if len(tolerances) not in (1, len(gradients)):
         raise ValueError(f"tolerance has {len(tolerances)} entries. Pass 1 or {len(gradients)}.")
-    if not is_traced(gradients) and not gradients.any():
+    if is_traced(tolerances):
+        tolerances = nan_unless(tolerances > 0, tolerances)
+    return information, gradients / tolerances
+
+
+def _differentiated(information: Information, quantity: Any, theta: Any) -> tuple[Information, Any]:
+    """The information in the order of `theta`, and the Jacobian of the quantity."""
+    if theta is None:
+        raise TypeError("quantity needs theta=, the point at which to differentiate it.")
+    (point, layout), estimate = flatten(theta), information.estimate
+    if estimate is None and set(layout.names) == set(information.row_names or ()):
+        information = information.in_order(layout.names, "information and theta")
+    gradients, d = jacobian(quantity, theta, "quantity"), len(information.matrix)
+    if gradients.shape[1] != d:
+        raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
+    is_comparable = estimate and is_bare(theta) and not is_traced((point, estimate.theta))
+    if estimate and is_comparable and not np.allclose(point, estimate.theta, atol=0):
+        warn_if_ambiguous(point, "theta", information.names, written_order(information.names))
+    if is_traced(gradients):
+        return information, gradients
+    if not gradients.any():
         raise ValueError("quantity has zero gradient at theta, so the bound says nothing about it.")
-    gradients = gradients if is_traced(gradients) else np.asarray(gradients, float)
-    gradients = gradients / (
-        nan_unless(tolerances > 0, tolerances) if is_traced(tolerances) else tolerances
-    )
-    return information, gradients
+    return information, np.asarray(gradients, float)
 
 
 def _in_order(tolerance: Any, information: Information, quantity: Any, theta: Any) -> Any:

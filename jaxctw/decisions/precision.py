@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxctw.base.types import Parameters
 from jaxctw.decisions.combining import with_known
 from jaxctw.decisions.information import Information, InformationLike, as_information
 from jaxctw.decisions.transforms import marginal
-from jaxctw.estimate.directions import Axes, principal_axes
+from jaxctw.estimate.directions import Directions, directions_of
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
 from jaxctw.simulate.parameters import by_name, flatten, is_bare, warn_if_ambiguous
 
@@ -56,16 +57,14 @@ class StandardErrors:
 
     def __repr__(self) -> str:
         estimate, (lower, upper) = self._information.estimate, self.interval()
-        columns = {
-            "": self.names,
-            "value": [f"{x:.4g}" for x in self.theta],
-            "relative": [f"{x:.1%}" if np.isfinite(x) else f"{x}" for x in self.relative],
-            "absolute": [f"{x:.3g}" for x in self.absolute],
-            "95% interval": [f"[{a:.3g}, {b:.3g}]" for a, b in zip(lower, upper, strict=True)],
-        }
-        unknown = ["value", "relative"] * bool(np.isnan(self.theta).all())
-        for name in unknown + ["95% interval"] * (estimate is None):
-            del columns[name]
+        columns: dict[str, Any] = {"": self.names}
+        if not np.isnan(self.theta).all():
+            columns["value"] = [f"{x:.4g}" for x in self.theta]
+            columns["relative"] = [f"{x:.1%}" if np.isfinite(x) else f"{x}" for x in self.relative]
+        columns["absolute"] = [f"{x:.3g}" for x in self.absolute]
+        if estimate is not None:
+            ends = zip(lower, upper, strict=True)
+            columns["95% interval"] = [f"[{low:.3g}, {high:.3g}]" for low, high in ends]
         source = f"n = {self.n:,g}" if estimate is None else f"{self.n:,g} {estimate.per}s"
         table = aligned_rows([list(columns), *zip(*columns.values(), strict=True)])
         lines, is_flat = [f"Standard errors from {source}", table], np.isinf(self.absolute)
@@ -100,7 +99,7 @@ class Identifiability:
     directions: np.ndarray
     information: np.ndarray
     verdicts: tuple[str, ...]
-    _axes: Axes
+    _axes: Directions
     _estimate: Any
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
@@ -120,37 +119,29 @@ class Identifiability:
         return data_frame(own | dict(zip(names, self.directions.T, strict=True)))
 
     def __repr__(self) -> str:
-        rows = [["verdict", "information", "95% interval"]] + [
-            [verdict, f"{value:.2g}", f"[{lower:.2g}, {upper:.2g}]"]
-            for verdict, value, lower, upper in zip(
-                self.verdicts, self.information, *self.interval(), strict=True
+        rows, directions = [["verdict", "information", "95% interval"]], ["direction"]
+        for k, (lower, upper) in enumerate(zip(*self.interval(), strict=True)):
+            rows.append(
+                [self.verdicts[k], f"{self.information[k]:.2g}", f"[{lower:.2g}, {upper:.2g}]"]
             )
-        ]
-        spelled = [
-            "direction",
-            *(self._axes.spelled(k, self.names) for k in range(len(self.names))),
-        ]
-        lines = ["Directions of theta, the weakest first"]
-        lines += map("  ".join, zip(aligned_rows(rows).splitlines(), spelled, strict=True))
+            directions.append(self._axes.spelled(k, self.names))
+        table = map("  ".join, zip(aligned_rows(rows).splitlines(), directions, strict=True))
+        notes = [*map(paragraph, self._advice()), *_other_flags(self._estimate)]
+        return "\n".join(["Directions of theta, the weakest first", *table, *notes])
+
+    def _advice(self) -> Iterator[str]:
         if "flat" in self.verdicts:
-            lines.append(
-                paragraph(
-                    "The data cannot identify a flat direction. Fix or merge its parameters, add a "
-                    "prior, or change the design."
-                )
+            yield (
+                "The data cannot identify a flat direction. Fix or merge its parameters, add a "
+                "prior, or change the design."
             )
-        if growths := [
-            self._axes.growth(k) for k, x in enumerate(self.verdicts) if x == "unresolved"
-        ]:
+        if unresolved := [k for k, verdict in enumerate(self.verdicts) if verdict == "unresolved"]:
+            growth = max(map(self._axes.growth, unresolved))
             unit = "runs" if self._estimate.per == "run" else "steps"
-            size = f"{max(growths) * self._estimate.symbols:,.0f}"
-            lines.append(
-                paragraph(
-                    f"Too few {unit} were simulated to judge an unresolved direction. Try about "
-                    f"{max(growths):.0f} times as many: {size}."
-                )
+            yield (
+                f"Too few {unit} were simulated to judge an unresolved direction. Try about "
+                f"{growth:.0f} times as many: {growth * self._estimate.symbols:,.0f}."
             )
-        return "\n".join(lines + _other_flags(self._estimate))
 
 
 def standard_errors(
@@ -183,21 +174,7 @@ def standard_errors(
     """
     checked, size = _on_host(information, "standard_errors"), positive_number(n, "n")
     checked = with_known(checked, known, size)
-    names, d = checked.names, len(checked.names)
-    values = np.full(d, np.nan) if checked.estimate is None else np.asarray(checked.estimate.theta)
-    if theta is not None and not is_bare(theta):
-        given: Any = theta
-        names = (
-            checked.row_names
-            or flatten(dict(given) if hasattr(given, "reindex") else given)[1].names
-        )
-        values = np.asarray(by_name(theta, names, "theta"), float)
-    elif theta is not None:
-        values = np.asarray(theta, float).ravel()
-        if len(values) == d:
-            warn_if_ambiguous(values, "theta", names, written_order(names))
-    if len(values) != d:
-        raise ValueError(f"theta has {len(values)} entries, but the matrix is {d} x {d}.")
+    names, values = _names_and_values(checked, theta)
     absolute = _deviations(_marginal_information(checked, 0.95)[0], size)
     with np.errstate(divide="ignore"):
         return StandardErrors(tuple(names), values, size, absolute, absolute / abs(values), checked)
@@ -216,7 +193,7 @@ def identifiability(information: InformationLike) -> Identifiability:
         (('flat', 'identified'), [0.89, -0.45])
     """
     checked = _on_host(information, "identifiability")
-    axes = principal_axes(checked.matrix, checked.estimate)
+    axes = directions_of(checked.matrix, checked.estimate)
     rows = (axes.scale[:, None] * axes.vectors).T
     signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(1)])
     rows *= (signs / np.linalg.norm(rows, axis=1))[:, None]
@@ -232,29 +209,48 @@ def _on_host(information: Any, name: str) -> Information:
     return as_information(information)
 
 
-def _verdicts(information: Information, axes: Axes) -> tuple[str, ...]:
+def _verdicts(information: Information, axes: Directions) -> tuple[str, ...]:
     if information.estimate is not None:
         return tuple(axes.verdicts(information.estimate.is_learned))
     return tuple("flat" if x < information.singular_below else "identified" for x in axes.values)
 
 
+def _names_and_values(information: Information, theta: Any) -> tuple[Sequence[str], np.ndarray]:
+    """Of the parameters, from `theta` if it is given. A value that is not known is NaN."""
+    names, estimate, d = information.names, information.estimate, len(information.names)
+    if theta is None:
+        return names, np.full(d, np.nan) if estimate is None else np.asarray(estimate.theta)
+    if is_bare(theta):
+        values = np.asarray(theta, float).ravel()
+        if len(values) == d:
+            warn_if_ambiguous(values, "theta", names, written_order(names))
+    else:
+        tree = dict(theta) if hasattr(theta, "reindex") else theta
+        names = information.row_names or flatten(tree)[1].names
+        values = np.asarray(by_name(theta, names, "theta"), float)
+    if len(values) != d:
+        raise ValueError(f"theta has {len(values)} entries, but the matrix is {d} x {d}.")
+    return names, values
+
+
 def _marginal_information(information: Information, level: float) -> np.ndarray:
     """About each parameter with the others unknown, and the two ends of its interval."""
-    found, estimate = [], information.estimate
-    axes = principal_axes(information.matrix, estimate)
+    estimate = information.estimate
+    axes = directions_of(information.matrix, estimate)
     flat = axes.vectors[:, np.array(_verdicts(information, axes)) == "flat"]
-    shares = np.sum(flat**2, 1)
-    for k in range(len(information.names)):
+    is_in_flat_direction = np.sum(flat**2, 1) > _INVOLVED
+
+    def about(k: int) -> tuple[float, float, float]:
         matrix, basis = marginal(information, np.array([k]))
-        value = lower = upper = matrix.item()
-        if estimate is not None:
-            errors = estimate._errors.map(lambda rows, basis=basis: congruence(rows, basis))  # type: ignore[misc]
-            below, above = errors.margins(level, 0)
-            measured = congruence(information.matrix, basis)
-            lower, upper = max((measured - below).item(), 0), max((measured + above).item(), value)
-            value, lower = (0, 0) if shares[k] > _INVOLVED else (value, lower)
-        found.append((value, lower, upper))
-    return np.transpose(found)
+        value = matrix.item()
+        if estimate is None:
+            return value, value, value
+        below, above = estimate._errors.map(lambda rows: congruence(rows, basis)).margins(level, 0)
+        measured = congruence(information.matrix, basis)
+        lower, upper = max((measured - below).item(), 0), max((measured + above).item(), value)
+        return (0, 0, upper) if is_in_flat_direction[k] else (value, lower, upper)
+
+    return np.transpose([about(k) for k in range(len(information.names))])
 
 
 def _deviations(information: np.ndarray, n: float) -> np.ndarray:
@@ -264,6 +260,5 @@ def _deviations(information: np.ndarray, n: float) -> np.ndarray:
 
 def _other_flags(estimate: Any) -> list[str]:
     status = 0 if estimate is None else estimate.status & ~int(Status.NEAR_SINGULAR)
-    return [
-        paragraph(f"The estimate is flagged {flag_names(status)}. Print it for the remedy.")
-    ] * bool(status)
+    note = f"The estimate is flagged {flag_names(status)}. Print it for the remedy."
+    return [paragraph(note)] if status else []

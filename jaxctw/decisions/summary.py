@@ -5,15 +5,15 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxctw.base.checks import data_frame
 from jaxctw.base.types import Numbers
 from jaxctw.decisions.truth import read_truth
 from jaxctw.estimate.result import Estimate
+from jaxctw.estimate.stacks import frame_with_grid
 
 _OF_ENTRIES = "mean", "spread", "bias", "rmse", "coverage"
 
@@ -65,24 +65,35 @@ class Summary:
         gives a row for each entry of each point.
         """
         points, shape = self.failed.size, self.mean.shape[self.failed.ndim :]
-        chosen = list(np.ndindex(shape)) if entries or math.prod(shape) == 1 else []
-        chosen = [x for x in chosen if self._names is None or x[0] <= x[1]]
-        rows = np.arange(points).repeat(max(len(chosen), 1))
-        grid = self._columns or ({"point": range(points)} if self.failed.ndim else {})
+        shown = list(np.ndindex(shape)) if entries or math.prod(shape) == 1 else []
+        if self._names is not None:
+            shown = [(row, column) for row, column in shown if row <= column]
+        point_of_row = np.arange(points).repeat(max(len(shown), 1))
+
         own: dict[str, Any] = {}
         if entries and self._names is not None:
-            own["row"], own["column"] = np.array(self._names)[points * chosen].T
+            own["row"], own["column"] = np.array(self._names)[points * shown].T
         elif entries:
-            own["entry"] = points * chosen
-        own["replications"] = np.full(len(rows), self.replications)
-        own |= {name: getattr(self, name).ravel()[rows] for name in ("flagged", "failed")}
-        own |= {name: figure.ravel()[rows] for name, figure in self._overall.items()}
-        places = [int(np.ravel_multi_index(x, shape)) if shape else 0 for x in chosen]
-        for name in (x for x in _OF_ENTRIES if chosen and x in self.stderr):
-            for label, figure in (name, getattr(self, name)), (f"{name}_stderr", self.stderr[name]):
-                own[label] = figure.reshape(points, -1)[:, places].ravel()
-        named = {f"grid_{k}" if k in own else k: [x[int(i)] for i in rows] for k, x in grid.items()}
-        return data_frame(named | own)
+            own["entry"] = points * shown
+        own["replications"] = np.full(len(point_of_row), self.replications)
+        per_point = {"flagged": self.flagged, "failed": self.failed} | self._overall
+        own |= {name: figure.ravel()[point_of_row] for name, figure in per_point.items()}
+        if shown:
+            own |= self._of_entries(
+                [int(np.ravel_multi_index(x, shape)) if shape else 0 for x in shown]
+            )
+
+        grid = self._columns or ({"point": range(points)} if self.failed.ndim else {})
+        columns = {name: [values[int(i)] for i in point_of_row] for name, values in grid.items()}
+        return frame_with_grid(columns, own)
+
+    def _of_entries(self, places: list[int]) -> dict[str, np.ndarray]:
+        """The figures of the entries at these flat places, point after point."""
+        figures: dict[str, np.ndarray] = {}
+        for name in _OF_ENTRIES:
+            if name in self.stderr:
+                figures |= {name: getattr(self, name), f"{name}_stderr": self.stderr[name]}
+        return {k: x.reshape(self.failed.size, -1)[:, places].ravel() for k, x in figures.items()}
 
     def __repr__(self) -> str:
         def shown(value: Any, margin: int) -> str:
@@ -136,49 +147,75 @@ def summarize(
             f"results has no axis {axis} of replications. Pass what replicate returned."
         )
     entries = tuple(range(axis + 1 if estimate is None else leading, values.ndim))
-    finite = np.isfinite(values).all(entries, keepdims=True)
+    runs = _Runs(axis, finite=np.isfinite(values).all(entries, keepdims=True))
+    failed = (~runs.finite).sum((axis, *entries))
 
-    def mean(x: np.ndarray, lost: int = 0) -> np.ndarray:
-        count = finite.sum(axis) - lost
-        return np.where(finite, x, 0).sum(axis) / np.where(count > 0, count, np.nan)
-
-    def with_error(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        variance = mean((x - np.expand_dims(mean(x), axis)) ** 2, lost=1)
-        return mean(x), np.sqrt(variance / np.maximum(finite.sum(axis), 1))
-
-    def root(squares: np.ndarray, lost: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        value = np.sqrt(mean(squares, lost))
-        return value, with_error(squares)[1] / (2 * np.where(value > 0, value, np.inf))
-
-    figures, failed = {"mean": with_error(values)}, (~finite).sum((axis, *entries))
-    figures["spread"] = root((values - np.expand_dims(figures["mean"][0], axis)) ** 2, lost=1)
-    overall = {}
+    figures = {
+        "mean": runs.mean(values),
+        "spread": runs.root_mean_square(runs.centred(values), lost=1),
+    }
+    overall: dict[str, _Figure] = {}
     if truth is not None:
-        shapes = failed.shape, values.shape[values.ndim - len(entries) :]
-        exact = np.expand_dims(read_truth(truth, *shapes, estimate), axis)
-        squared, size = (values - exact) ** 2, (exact**2).sum(entries, keepdims=True)
-        relative = np.sqrt(squared.sum(entries, keepdims=True) / np.where(size > 0, size, np.nan))
-        overall["relative_error"] = np.reshape(with_error(relative), (2, *failed.shape))
-        figures |= {"bias": with_error(values - exact), "rmse": root(squared)}
-        figures["relative_error"] = tuple(overall["relative_error"])
+        entry_shape = values.shape[values.ndim - len(entries) :]
+        exact = np.expand_dims(read_truth(truth, failed.shape, entry_shape, estimate), axis)
+        errors = values - exact
+        figures |= {"bias": runs.mean(errors), "rmse": runs.root_mean_square(errors)}
+        distance, size = (np.sqrt(np.sum(x**2, entries, keepdims=True)) for x in (errors, exact))
+        relative = distance / np.where(size > 0, size, np.nan)
+        figures["relative_error"] = runs.mean(relative).reshaped(failed.shape)
+        overall["relative_error"] = figures["relative_error"]
         if estimate is not None:
             lower, upper = map(np.asarray, estimate.interval(level))
             is_covered = (lower <= exact) & (exact <= upper)
-            figures["coverage"] = with_error(is_covered)
+            figures["coverage"] = runs.mean(is_covered)
             shares = is_covered.mean(entries, keepdims=True)  # a run's entries fail together
-            overall["coverage"] = np.reshape(with_error(shares), (2, *failed.shape))
+            overall["coverage"] = runs.mean(shares).reshaped(failed.shape)
+
+    overall_columns: dict[str, np.ndarray] = {}
+    for name, figure in overall.items():
+        overall_columns |= {name: figure.value, f"{name}_stderr": figure.stderr}
     return Summary(
         replications=values.shape[axis],
         flagged=0 * failed if estimate is None else np.count_nonzero(estimate.status, axis=axis),
         failed=failed,
-        monte_carlo_error=figures["mean"][1],
-        stderr={name: error for name, (_, error) in figures.items()},
-        _overall={
-            k + end: x
-            for k, pair in overall.items()
-            for end, x in zip(("", "_stderr"), pair, strict=True)
-        },
+        monte_carlo_error=figures["mean"].stderr,
+        stderr={name: figure.stderr for name, figure in figures.items()},
+        _overall=overall_columns,
         _columns=estimate._columns if estimate is not None and (axis, leading) == (1, 2) else None,
         _names=None if estimate is None else estimate.names,
-        **{name: value for name, (value, _) in figures.items()},  # type: ignore[arg-type]
+        **{name: figure.value for name, figure in figures.items()},  # type: ignore[arg-type]
     )
+
+
+class _Figure(NamedTuple):
+    """A statistic over replications, and its standard error."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+
+    def reshaped(self, shape: tuple[int, ...]) -> _Figure:
+        return _Figure(*np.reshape(self, (2, *shape)))
+
+
+class _Runs(NamedTuple):
+    """Statistics over the `axis` of replications, of those that are `finite`."""
+
+    axis: int
+    finite: Any
+
+    def mean(self, values: np.ndarray) -> _Figure:
+        variance = self._average(self.centred(values) ** 2, lost=1)
+        count = np.maximum(self.finite.sum(self.axis), 1)
+        return _Figure(self._average(values), np.sqrt(variance / count))
+
+    def root_mean_square(self, values: np.ndarray, lost: int = 0) -> _Figure:
+        """With so many degrees of freedom `lost`. Its error is by the delta method."""
+        root = np.sqrt(self._average(values**2, lost))
+        return _Figure(root, self.mean(values**2).stderr / (2 * np.where(root > 0, root, np.inf)))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        return values - np.expand_dims(self._average(values), self.axis)
+
+    def _average(self, values: np.ndarray, lost: int = 0) -> np.ndarray:
+        count = self.finite.sum(self.axis) - lost
+        return np.where(self.finite, values, 0).sum(self.axis) / np.where(count > 0, count, np.nan)

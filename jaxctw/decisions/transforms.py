@@ -20,11 +20,11 @@ from jaxctw.decisions.information import (
     Information,
     InformationLike,
     as_information,
-    over_stacks,
     parameter_indices,
     require_prior_once,
     transformed,
 )
+from jaxctw.decisions.mapping import over_stacks
 from jaxctw.estimate.result import Estimate
 from jaxctw.simulate.parameters import (
     by_name,
@@ -103,36 +103,40 @@ def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers
         [[0.5]]
     """
     checked = as_information(information)
-    if hasattr(covariance, "columns"):
-        covariance = (
-            as_information(covariance, "covariance")
-            .in_order(checked.row_names, "information and covariance")
-            .matrix
-        )
-    elif not is_bare(covariance):
-        covariance = by_name(covariance, checked.row_names, "covariance")
-    elif np.shape(lists_to_arrays(covariance)) in (checked.matrix.shape, checked.matrix.shape[:1]):
-        warn_if_ambiguous(
-            lists_to_arrays(covariance), "covariance", checked.names, written_order(checked.names)
-        )
-    xp, d = namespace(covariance), len(checked.names)
-    values = xp.asarray(covariance) * 1.0
-    if values.shape == (d, d):
-        precision = as_information(values, "covariance").inverse()
-    elif values.shape in ((), (d,)) and (xp is not np or np.all(values > 0)):
-        inverses = 1 / xp.broadcast_to(values, d)
-        precision = xp.diag(inverses if xp is np else nan_unless(values > 0, inverses))
-    else:
-        raise ValueError(
-            f"covariance={covariance!r} must be ({d}, {d}), or 1 or {d} positive variances."
-        )
+    precision = _prior_precision(_in_order_of(checked, covariance), len(checked.names))
     size = positive_number(n, "n")
     require_prior_once([checked], [size], "add_prior at this n")
     matrix, estimate = checked.matrix + precision / size, checked.estimate
     if estimate is None:
         return checked.returned(matrix)
     priors = None if is_traced(size) else 1 / size
-    return checked.returned(_derived(estimate, matrix, np.eye(d), _priors=priors))
+    return checked.returned(_derived(estimate, matrix, np.eye(len(matrix)), _priors=priors))
+
+
+def _in_order_of(information: Information, covariance: Any) -> Any:
+    """A prior's covariance or variances, in the order of the matrix."""
+    names, shape = information.names, information.matrix.shape
+    if hasattr(covariance, "columns"):
+        frame = as_information(covariance, "covariance")
+        return frame.in_order(information.row_names, "information and covariance").matrix
+    if not is_bare(covariance):
+        return by_name(covariance, information.row_names, "covariance")
+    if np.shape(values := lists_to_arrays(covariance)) in (shape, shape[:1]):
+        warn_if_ambiguous(values, "covariance", names, written_order(names))
+    return covariance
+
+
+def _prior_precision(covariance: Any, d: int) -> Any:
+    xp = namespace(covariance)
+    values = xp.asarray(covariance) * 1.0
+    if values.shape == (d, d):
+        return as_information(values, "covariance").inverse()
+    if values.shape not in ((), (d,)) or (xp is np and not np.all(values > 0)):
+        raise ValueError(
+            f"covariance={covariance!r} must be ({d}, {d}), or 1 or {d} positive variances."
+        )
+    inverses = 1 / xp.broadcast_to(values, d)
+    return xp.diag(inverses if xp is np else nan_unless(values > 0, inverses))
 
 
 @over_stacks
@@ -159,28 +163,25 @@ def reparameterize(
             f"to_theta returns {len(basis)} entries, but theta has {len(checked.names)}."
         )
     xp = namespace(checked.matrix, basis)
-    reached = flatten(to_theta(layout.unflatten(as_float(vector))))
     basis = xp.asarray(basis, float if xp is np else None)
-    if (
-        checked.estimate is None
-        and checked.row_names
-        and set(checked.names) == set(reached[1].names)
-    ):
-        checked = checked.in_order(reached[1].names, "information and theta")
-    matrix = congruence(checked.matrix, basis)
+    theta, theta_layout = flatten(to_theta(layout.unflatten(as_float(vector))))
     if (estimate := checked.estimate) is None:
-        return checked.returned(matrix)
-    astray = xp.any(xp.abs(reached[0] - estimate.theta) > 0.01 * estimate.steps)
-    if not is_traced(astray) and astray:
+        if set(checked.row_names or ()) == set(theta_layout.names):
+            checked = checked.in_order(theta_layout.names, "information and theta")
+        return checked.returned(congruence(checked.matrix, basis))
+
+    is_elsewhere = xp.any(xp.abs(theta - estimate.theta) > 0.01 * estimate.steps)
+    if not is_traced(is_elsewhere) and is_elsewhere:
         raise ValueError(
-            f"to_theta(phi) is {reached[0]}, but the estimate was made at theta={estimate.theta}. "
+            f"to_theta(phi) is {theta}, but the estimate was made at theta={estimate.theta}. "
             "Pass the map from the new parameters to the old, and the phi that gives that theta."
         )
+    matrix = congruence(checked.matrix, basis)
     names: tuple[str, ...] = layout.labels
     if jax.tree_util.treedef_is_leaf(layout.treedef):
         names = tuple(name.replace("theta", "phi") for name in names)
     steps = 1 / xp.linalg.norm(basis / estimate.steps[:, None], axis=0).clip(TINY)
-    matrix = matrix if xp is np else nan_unless(~astray, matrix)
+    matrix = matrix if xp is np else nan_unless(~is_elsewhere, matrix)
     return checked.returned(
         _derived(estimate, matrix, basis, names=names, theta=vector, steps=steps)
     )

@@ -16,9 +16,8 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import float_dtype, is_plain_call
 from jaxctw.base.types import Bounds, Interest, Key, Parameters, PerParameter, Size
 from jaxctw.data.missing import check_missing
-from jaxctw.decisions.allocation import drawn_criteria, interval_about, ratios
+from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about, ratios
 from jaxctw.decisions.information import of_interest
-from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.design.space import Space
 from jaxctw.design.trials import Trials, usable
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph

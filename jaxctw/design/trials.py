@@ -10,14 +10,15 @@ from jaxtyping import Array
 
 from jaxctw.base.status import FATAL
 from jaxctw.base.tracing import float_dtype
+from jaxctw.decisions.criteria import Criterion
 from jaxctw.decisions.information import Information, as_information
-from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.design.space import Space
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.plan import paths_in_a_round, plan_experiment
 from jaxctw.simulate.simulator import Experiment
 from jaxctw.steps.driver import drive
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.source import Simulation
 
 _ROUNDS = 32  # of the smallest trial: few, since each costs about as much as a hundred runs do
 
@@ -39,12 +40,12 @@ class Trials:
     def estimates(self, design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
         """From at most so many runs at each value of θ, which are no fewer than the least."""
         plan = self._plan
-        plan = dataclasses.replace(plan, count=runs // plan.rounds.cost - plan.pilot_count)
+        plan = dataclasses.replace(plan, count=(runs - plan.cost(0)) // plan.rounds.cost)
         found = []
         for k, theta in enumerate(self._thetas):
             problem = dataclasses.replace(self.problem(design), theta=theta)
             self.spent += plan.cost(plan.count)  # first, in case it is interrupted
-            found.append(drive(plan, problem, jax.random.fold_in(key, k)).estimate)
+            found.append(drive(plan, Simulation(problem, jax.random.fold_in(key, k))).estimate)
         return found
 
     def merit(self, design: np.ndarray, key: Array, runs: int) -> float:

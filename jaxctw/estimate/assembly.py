@@ -5,7 +5,6 @@ parameters' own units. Clipping and the flags belong there too.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -28,7 +27,14 @@ _CLIPPED = 0.05  # of the matrix's norm
 
 
 class Result(NamedTuple):
-    """An estimate in units of the steps."""
+    """What a method computes, in units of its steps. `labelled` makes an `Estimate` of it.
+
+    Attributes:
+        matrix: positive semidefinite.
+        unclipped: the same, before negative eigenvalues were clipped.
+        errors: of the matrix.
+        status: the flags that only the method can raise.
+    """
 
     matrix: Float[Array, "d d"]
     unclipped: Float[Array, "d d"]
@@ -43,22 +49,9 @@ def labelled(
 
     A fatal flag makes it NaN, and hides the flags that follow.
     """
-    size = _ROUNDING * jnp.finfo(steps.dtype).eps * jnp.abs(result.matrix).max()
-    rounding = jnp.full((1, *result.matrix.shape), size)
-    errors = dataclasses.replace(
-        result.errors,
-        deviations=jnp.concatenate([result.errors.deviations, rounding]),
-        safe_deviations=jnp.concatenate([result.errors.safe_deviations, rounding]),
-    )
-    status |= result.status | matrix_flags(
-        result.matrix, result.unclipped, errors.deviations, depth is None
-    )
-    # A start that fades is harmless, unless a parameter acts only there, as in a decay curve.
-    is_idle = (status & int(Status.WEAK_SIGNAL) > 0) & (jnp.diag(result.matrix).min() < _IDLE)
-    status |= flag_if(is_idle & (status & START_DIFFERS > 0), Status.NOT_STATIONARY)
-    status &= ~START_DIFFERS
-    status = jnp.where(status & int(FATAL), status & int(FATAL), status)
-    status = jnp.where(status & int(Status.INVALID_ARGUMENT), int(Status.INVALID_ARGUMENT), status)
+    errors = _with_rounding(result.errors, result.matrix)
+    own_flags = matrix_flags(result.matrix, result.unclipped, errors.deviations, depth is None)
+    status = _reported(status | result.status | own_flags, result.matrix)
     unit = nan_if_fatal(1 / jnp.outer(steps, steps), status)
     return Estimate(
         matrix=result.matrix * unit,
@@ -74,15 +67,35 @@ def labelled(
     )
 
 
+def _with_rounding(errors: Errors, matrix: Array) -> Errors:
+    """With one more row, so that no error is smaller than the arithmetic's."""
+    size = _ROUNDING * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix).max()
+    row = jnp.full((1, *matrix.shape), size)
+    return dataclasses.replace(
+        errors,
+        deviations=jnp.concatenate([errors.deviations, row]),
+        safe_deviations=jnp.concatenate([errors.safe_deviations, row]),
+    )
+
+
+def _reported(status: Array, matrix: Array) -> Array:
+    """The flags that a user sees: only the first cause of a failure, and no mere evidence."""
+    # A start that fades is harmless, unless a parameter acts only there, as in a decay curve.
+    has_idle_parameter = (status & int(Status.WEAK_SIGNAL) > 0) & (jnp.diag(matrix).min() < _IDLE)
+    status |= flag_if(has_idle_parameter & (status & START_DIFFERS > 0), Status.NOT_STATIONARY)
+    status &= ~START_DIFFERS
+    for cause in (int(FATAL), int(Status.INVALID_ARGUMENT)):
+        status = jnp.where(status & cause, status & cause, status)
+    return status
+
+
 @jax.jit
 def failed(estimate: Estimate, flags: Int[Array, ""]) -> Estimate:
     """NaN with these fatal flags, if there are any, and if it has not failed already."""
     status = jnp.where((flags > 0) & (estimate.status & int(FATAL) == 0), flags, estimate.status)
-    names = "matrix", "stderr", "_errors"
-    values = jax.tree.map(
-        lambda x: nan_if_fatal(x, status), {x: getattr(estimate, x) for x in names}
+    return dataclasses.replace(
+        estimate._map_values(lambda x: nan_if_fatal(x, status)), status=status
     )
-    return dataclasses.replace(estimate, status=status, **values)
 
 
 def matrix_flags(
@@ -94,10 +107,12 @@ def matrix_flags(
     """Flags about the matrix and its errors."""
     xp, variance = namespace(matrix, deviations), (deviations**2).sum(0)
     weak = ~xp.all(xp.diag(variance) < (_WEAK * xp.diag(matrix)) ** 2)  # so NaN is weak too
-    clipped = xp.sum((matrix - unclipped) ** 2) > xp.minimum(
-        _CLIPPED**2 * xp.sum(matrix**2), variance.sum()
-    )
-    test = functools.partial(near_singular, learned=learned)
-    singular = (test if xp is np else unbatched_on_cpu(lambda *x: test(*x)))(matrix, deviations)
-    flags = Status.WEAK_SIGNAL, Status.CLIPPED, Status.NEAR_SINGULAR
-    return xp.sum(xp.asarray(flags, "int32") * xp.stack([weak, clipped, singular]), dtype="int32")
+    tolerated = xp.minimum(_CLIPPED**2 * xp.sum(matrix**2), variance.sum())
+    clipped = xp.sum((matrix - unclipped) ** 2) > tolerated
+
+    def is_singular(matrix: Array, deviations: Array) -> Array:
+        return near_singular(matrix, deviations, learned)
+
+    singular = (is_singular if xp is np else unbatched_on_cpu(is_singular))(matrix, deviations)
+    flags = xp.asarray([Status.WEAK_SIGNAL, Status.CLIPPED, Status.NEAR_SINGULAR], "int32")
+    return xp.sum(flags * xp.stack([weak, clipped, singular]), dtype="int32")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxctw.base.errors import standard_error
-from jaxctw.base.matrices import is_resolved, unit_diagonal_scale
+from jaxctw.base.matrices import is_resolved, principal_axes
 from jaxctw.base.tracing import namespace, product
 
 # A direction that cannot be told from zero is flat if its interval ends below this share of its
@@ -20,7 +20,7 @@ _LEAST_OWN = 0.03
 _MOST_GROWTH = 10  # of the budget that is advised, since a value within its noise says no more
 
 
-class Axes(NamedTuple):
+class Directions(NamedTuple):
     """Directions whose scores are uncorrelated, the weakest first.
 
     Attributes:
@@ -60,20 +60,16 @@ class Axes(NamedTuple):
         return combination(self.vectors[:, k], self.scale, names)
 
 
-def principal_axes(matrix: Any, estimate: Any = None) -> Axes:
+def directions_of(matrix: Any, estimate: Any = None) -> Directions:
     """Of a matrix, with the errors of the `estimate` that it is from."""
-    xp, own = namespace(matrix, estimate), matrix
-    if estimate is not None:
-        squares = xp.where(xp.isfinite(estimate.steps), estimate.steps, 1) ** 2
-        least = _LEAST_OWN * xp.max(xp.diag(matrix) * squares) / squares
-        own = xp.maximum(xp.maximum(matrix, estimate.stderr), xp.diag(least))
-    scale = unit_diagonal_scale(own)
-    values, vectors = xp.linalg.eigh(matrix * xp.outer(scale, scale))
     if estimate is None:
-        return Axes(scale, vectors, values, None)
-    steps = scale[:, None] * vectors
-    errors = estimate._errors.map(lambda rows: product("ik,rij,jk->rk", steps, rows, steps))
-    return Axes(scale, vectors, values, errors)
+        axes = principal_axes(matrix)
+        return Directions(axes.scale, axes.vectors, axes.values, None)
+    xp = namespace(matrix, estimate)
+    squared_steps = xp.where(xp.isfinite(estimate.steps), estimate.steps, 1) ** 2
+    least = _LEAST_OWN * xp.max(xp.diag(matrix) * squared_steps) / squared_steps
+    axes = principal_axes(matrix, xp.maximum(xp.maximum(matrix, estimate.stderr), xp.diag(least)))
+    return Directions(axes.scale, axes.vectors, axes.values, estimate._errors.map(axes.along))
 
 
 def above_noise(matrix: Any, estimate: Any) -> Any:
@@ -82,14 +78,14 @@ def above_noise(matrix: Any, estimate: Any) -> Any:
     An eigenvalue that noise has taken to zero would otherwise erase every parameter that has any
     share in its direction, however well that parameter is determined.
     """
-    axes = principal_axes(matrix, estimate)
+    axes = directions_of(matrix, estimate)
     columns, raised = axes.vectors / axes.scale[:, None], (axes.noise - axes.values).clip(0)
     return matrix + product("ik,k,jk->ij", columns, raised, columns)
 
 
 def why_singular(matrix: Any, names: Sequence[str], estimate: Any = None) -> str:
     """What is wrong with the weakest direction, and the remedy."""
-    axes = principal_axes(matrix, estimate)
+    axes = directions_of(matrix, estimate)
     remedy = "Fix or merge those parameters, use jaxctw.add_prior, or change the design."
     verdicts = ["flat"] if estimate is None else axes.verdicts(estimate.is_learned)
     if "flat" in verdicts:

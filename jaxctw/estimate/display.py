@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,21 +23,20 @@ def as_text(estimate: Any) -> str:
         return f"Estimate(matrix={estimate.matrix!r}, names={estimate.names})"
     lines = [_heading(estimate)]
     if not estimate.status.ndim:
-        tables = (text_table(estimate.names, cells(estimate)) for cells in (_cells, _intervals))
-        lines.append(f"\n{_INTERVALS}\n".join(tables))
-    notes = list(map(paragraph, _notes(estimate)))
-    return "\n".join(lines + notes)
+        values, intervals = _tables(estimate, text_table)
+        lines += [values, _INTERVALS, intervals]
+    return "\n".join([*lines, *map(paragraph, _notes(estimate))])
 
 
 def as_html(estimate: Any) -> str:
     """The same as `as_text`, for a notebook."""
     if not _is_concrete(estimate):
         return f"<pre>{html.escape(as_text(estimate))}</pre>"
-    table = ""
+    parts = [_tags("p", [_heading(estimate)])]
     if not estimate.status.ndim:
-        tables = (_html_table(estimate.names, cells(estimate)) for cells in (_cells, _intervals))
-        table = _tags("p", [_INTERVALS]).join(tables)
-    return f"<div>{_tags('p', [_heading(estimate)])}{table}{_tags('p', _notes(estimate))}</div>"
+        values, intervals = _tables(estimate, _html_table)
+        parts += [values, _tags("p", [_INTERVALS]), intervals]
+    return f"<div>{''.join(parts)}{_tags('p', _notes(estimate))}</div>"
 
 
 def on_host(estimate: Any) -> Any:
@@ -56,11 +55,14 @@ def paragraph(text: str) -> str:
     return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
 
 
-def flag_names(status: Any) -> str:
+def flags_of(status: Any) -> Status:
     """Those that are set in any member."""
-    return ", ".join(
-        str(x.name) for x in Status(int(np.bitwise_or.reduce(np.asarray(status), None)))
-    )
+    return Status(int(np.bitwise_or.reduce(np.asarray(status), None)))
+
+
+def flag_names(status: Any) -> str:
+    """The same, as a list in words."""
+    return ", ".join(str(flag.name) for flag in flags_of(status))
 
 
 def text_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
@@ -73,11 +75,20 @@ def plus_minus(value: float, error: float) -> str:
     """`value ± error`, to the error's second digit."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.4g} ± {error:.2g}"
-    last = math.floor(math.log10(error)) - 1
-    first = math.floor(math.log10(max(abs(value), error)))
-    if last >= -7 and first <= 5:
+    first, last = _digits(max(abs(value), error), error)
+    if _is_plain(first, last):
         return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
     return f"({value / 10**first:.{first - last}f} ± {error / 10**first:.{first - last}f})e{first}"
+
+
+def _digits(size: float, error: float) -> tuple[int, int]:
+    """The powers of ten of a number's first digit, and of its error's second."""
+    return math.floor(math.log10(size)), math.floor(math.log10(error)) - 1
+
+
+def _is_plain(first: int, last: int) -> bool:
+    """Whether those digits read well with no exponent."""
+    return last >= -7 and first <= 5
 
 
 def _is_concrete(estimate: Any) -> bool:
@@ -109,14 +120,16 @@ def _heading(estimate: Any) -> str:
     return f"Fisher {quantity(estimate)} ± standard error ({setting})"
 
 
-def _cells(estimate: Any) -> list[list[str]]:
-    rows = zip(estimate.matrix.tolist(), estimate.stderr.tolist(), strict=True)
-    return [list(map(plus_minus, values, errors)) for values, errors in rows]
+def _tables(estimate: Any, layout: Callable[..., str]) -> tuple[str, str]:
+    """Of the values with their errors, and of the intervals."""
 
+    def table(cell: Callable[[float, float], str], first: Any, second: Any) -> str:
+        rows = zip(first.tolist(), second.tolist(), strict=True)
+        return layout(estimate.names, [list(map(cell, *row)) for row in rows])
 
-def _intervals(estimate: Any) -> list[list[str]]:
-    lower, upper = (side.tolist() for side in estimate.interval())
-    return [list(map(_between, *row)) for row in zip(lower, upper, strict=True)]
+    return table(plus_minus, estimate.matrix, estimate.stderr), table(
+        _between, *estimate.interval()
+    )
 
 
 def _between(lower: float, upper: float) -> str:
@@ -124,8 +137,8 @@ def _between(lower: float, upper: float) -> str:
     size, half = max(abs(lower), abs(upper)), (upper - lower) / 2
     if not (math.isfinite(half) and half > 0):
         return f"[{lower:.4g}, {upper:.4g}]"
-    last, first = math.floor(math.log10(half)) - 1, math.floor(math.log10(size))
-    form = f".{max(-last, 0)}f" if last >= -7 and first <= 5 else f".{first - last}e"
+    first, last = _digits(size, half)
+    form = f".{max(-last, 0)}f" if _is_plain(first, last) else f".{first - last}e"
     return f"[{lower:{form}}, {upper:{form}}]"
 
 
@@ -137,23 +150,27 @@ def _html_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
 
 
 def _notes(estimate: Any) -> list[str]:
-    status, notes = np.asarray(estimate.status), []
-    if not status.ndim and (flags := Status(int(status))) & Status.NOT_STATIONARY:
-        notes.append(f"NOT_STATIONARY: {Status.NOT_STATIONARY.explain()[0]}")
-        if others := ", ".join(str(flag.name) for flag in flags & ~Status.NOT_STATIONARY):
+    """Its own notes, and then each flag in words."""
+    flags = flags_of(estimate.status)
+    if not estimate.status.ndim and Status.NOT_STATIONARY in flags:
+        notes = [_explained(estimate, Status.NOT_STATIONARY)]
+        if others := flag_names(int(flags & ~Status.NOT_STATIONARY)):
             notes.append(f"Also flagged, perhaps only for that reason: {others}.")
-        return [*estimate.notes, *notes]
-    for flag in Status:
-        if not (count := np.count_nonzero(status & int(flag))):
-            continue
-        share = f" ({count} of {status.size})" if status.ndim else ""
-        note = f"{flag.name}{share}: {flag.explain()[0]}"
-        if flag is Status.NEAR_SINGULAR and not status.ndim:
-            wide = on_host(estimate)
-            note = f"{flag.name}: One direction's information cannot be told from zero. "
-            note += why_singular(wide.matrix, wide.names, wide)
-        notes.append(note)
-    return [*estimate.notes, *(notes or ["No flags."])]
+    else:
+        notes = [_explained(estimate, flag) for flag in flags] or ["No flags."]
+    return [*estimate.notes, *notes]
+
+
+def _explained(estimate: Any, flag: Status) -> str:
+    status = np.asarray(estimate.status)
+    if status.ndim:
+        count = np.count_nonzero(status & int(flag))
+        return f"{flag.name} ({count} of {status.size}): {flag.explain()[0]}"
+    if flag is Status.NEAR_SINGULAR:
+        precise = on_host(estimate)
+        cause = why_singular(precise.matrix, precise.names, precise)
+        return f"{flag.name}: One direction's information cannot be told from zero. {cause}"
+    return f"{flag.name}: {flag.explain()[0]}"
 
 
 def _tags(tag: str, texts: Sequence[str]) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,14 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxctw.base.checks import data_frame
-from jaxctw.base.errors import Errors, aligned
+from jaxctw.base.errors import Errors
 from jaxctw.base.records import record, static_field, transient_field
-from jaxctw.base.status import Status
-from jaxctw.base.tracing import is_traced
-from jaxctw.estimate import display
-
-_LABELS = "symbols", "depth", "method"
+from jaxctw.estimate import display, stacks
 
 
 @record
@@ -91,11 +86,10 @@ class Estimate:
         """
         fields = ("names", "theta", "matrix", "stderr", "steps", "symbols", "depth", "method")
         plain = {name: np.asarray(getattr(self, name)).tolist() for name in (*fields, "status")}
-        raised = Status(int(np.bitwise_or.reduce(np.asarray(self.status), axis=None)))
         return plain | {
             "per": self.per,
             "interval": np.asarray(self.interval()).tolist(),
-            "flags": [flag.name for flag in raised],
+            "flags": [flag.name for flag in display.flags_of(self.status)],
             "notes": list(self.notes),
         }
 
@@ -105,50 +99,10 @@ class Estimate:
         Its columns are those of a study's grid, `replication`, the two parameters `row` and
         `column`, `value`, `stderr`, the 95% interval's `lower` and `upper`, `status` and `symbols`.
         """
-        rows, columns = np.triu_indices(len(self.names))
-        *batch, entry = (x.ravel() for x in np.indices((*self.status.shape, len(rows))))
-        table: dict[str, Any] = {}
-        if self._columns is not None:
-            table = {name: [values[i] for i in batch[0]] for name, values in self._columns.items()}
-        axes = [*(f"axis_{k}" for k in range(len(batch) - 2)), "point", "replication"]
-        indices = list(zip(axes[len(axes) - len(batch) :], batch, strict=True))
-        table |= indices[1:] if table else indices  # a grid's columns stand for the first axis
-        names, arrays = np.array(self.names), (self.matrix, self.stderr, *self.interval())
-        own = {"row": names[rows[entry]], "column": names[columns[entry]]}
-        for name, array in zip(("value", "stderr", "lower", "upper"), arrays, strict=True):
-            own[name] = np.asarray(array)[..., rows, columns].ravel()
-        sizes = np.reshape(self.symbols, (-1,) + (1,) * (self.status.ndim - 1))
-        for name, each in ("status", self.status), ("symbols", sizes if batch else self.symbols):
-            own[name] = np.broadcast_to(each, self.status.shape).repeat(len(rows))
-        return data_frame({f"grid_{k}" if k in own else k: v for k, v in table.items()} | own)
+        return stacks.as_frame(self)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        index = index if isinstance(index, tuple) else (index,)
-        if len(index) > self.status.ndim or any(x is ... or x is None for x in index):
-            raise IndexError(
-                f"This holds estimates in the shape {self.status.shape}, and only those axes can "
-                "be indexed. For an entry, index its matrix."
-            )
-        if is_traced(index):
-            return jax.tree.map(lambda x: jnp.asarray(x)[index], self)
-        points = np.arange(len(self))[index[0]]
-        found = dataclasses.replace(jax.tree.map(lambda x: x[index], self), notes=self.notes)
-
-        def taken(values: Any) -> Any:
-            return tuple(values[i] for i in points) if np.ndim(points) else values[points]
-
-        if self._groups is not None:
-            labels = {x: taken(y) for x in _LABELS if isinstance(y := getattr(self, x), tuple)}
-            errors = dataclasses.replace(
-                found._errors,
-                groups=int(np.min(taken(self._groups))),
-                noise=self._errors.noise or self._errors.groups,
-            )
-            groups = taken(self._groups) if np.ndim(points) else None
-            found = dataclasses.replace(found, **labels, _errors=errors, _groups=groups)
-        if self._columns is None or np.ndim(points) != 1:
-            return found
-        return found._on_grid({name: taken(values) for name, values in self._columns.items()})
+        return stacks.member(self, index)
 
     def __len__(self) -> int:
         if not self.status.ndim:
@@ -164,20 +118,14 @@ class Estimate:
     def _on_grid(self, columns: Mapping[str, Sequence[Any]] | None) -> "Estimate":
         return dataclasses.replace(self, _columns=columns)
 
+    def _map_values(self, function: Callable[[Any], Any]) -> "Estimate":
+        """With a function of the matrix and of each array of its errors."""
+        matrix, stderr, errors = jax.tree.map(function, (self.matrix, self.stderr, self._errors))
+        return dataclasses.replace(self, matrix=matrix, stderr=stderr, _errors=errors)
+
     @staticmethod
     def _stack(items: Sequence["Estimate"]) -> "Estimate":
-        """Along a new first axis, on the host. They may differ in their sizes and their method."""
-        if len({(item.names, item.per) for item in items}) > 1:
-            raise ValueError("Estimates stack only if they have the same parameters, and one unit.")
-        labels: dict[str, Any] = {name: tuple(getattr(x, name) for x in items) for name in _LABELS}
-        labels = {name: x if len(set(x)) > 1 else x[0] for name, x in labels.items()}
-        groups, errors = tuple(x._errors.groups for x in items), aligned([x._errors for x in items])
-        alike = (
-            dataclasses.replace(x, **labels, _errors=y) for x, y in zip(items, errors, strict=True)
-        )
-        differ = len(set(groups)) > 1 or any(isinstance(x, tuple) for x in labels.values())
-        stack = jax.tree.map(lambda *x: np.stack(x), *alike)
-        return dataclasses.replace(stack, _groups=groups if differ else None)
+        return stacks.stacked(items)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.matrix, dtype=dtype, copy=copy)

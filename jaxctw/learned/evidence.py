@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.diagnostics.clock import clock_flags, paths_agree
 from jaxctw.diagnostics.memory import SHORTEST_WINDOW, predictable_share, window_within
+from jaxctw.diagnostics.stationarity import clock_flags, paths_agree
 from jaxctw.learned.encoding import Encoded, lagged
 from jaxctw.learned.marginal import MISSING
 

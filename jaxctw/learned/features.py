@@ -23,7 +23,7 @@ from jaxctw.learned.fitting import Fitted
 from jaxctw.learned.memory import no_states
 from jaxctw.learned.terms import Inputs, Pairs, Shape
 from jaxctw.runtime.devices import on_cpu
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 _FITTED_STEPS = 2**16  # over all paths, for the regressions; their time is a tenth of an estimate's
 _LANES = 128  # blocks whose sums are kept together, within a CPU's cache
@@ -146,7 +146,7 @@ def _summed(reader: Reader, inputs: Inputs, shape: Shape) -> Float[Array, "sums 
 
     def step(carry: tuple[Array, list[Array]], now: tuple[Any, ...]) -> tuple[Any, None]:
         (pairs, states), counts = terms_at(carry[0], *now[:2]), now[2]
-        products = (stored(counts * a) * stored(b).swapaxes(0, 1) for a, b in pairs)
+        products = (materialized(counts * a) * materialized(b).swapaxes(0, 1) for a, b in pairs)
         return (states, list(map(jnp.add, carry[1], products))), None
 
     first = jax.tree.map(lambda x: x[0], inputs)

@@ -7,8 +7,8 @@ from jaxctw.learned.rounds import AtTheta, LearnedRounds, unmeasured_rounds
 from jaxctw.learned.terms import Richness, Shape
 from jaxctw.runtime.devices import on_cpu, paths_at_once
 from jaxctw.steps.batch import Batch
-from jaxctw.steps.budget import divided, size_class
-from jaxctw.steps.method import Plan
+from jaxctw.steps.budget import divide_or_refuse, size_class
+from jaxctw.steps.method import Pilot, Plan
 from jaxctw.steps.problem import Problem
 
 SHORTEST_PATH = 96
@@ -79,7 +79,7 @@ def plan_experiment(problem: Problem, runs: int, round_size: int | None = None) 
             "estimate needs 1e4 to 1e5."
         )
 
-    return divided(attempt, runs, refusal)
+    return divide_or_refuse(attempt, runs, refusal)
 
 
 def fewest_runs(problem: Problem) -> int:
@@ -119,7 +119,7 @@ def plan_rate(problem: Problem, steers: bool) -> Plan:
             f"Use at least {enough}{shorter}; a useful estimate needs 1e6 to 1e7."
         )
 
-    return divided(attempt, budget, refusal)
+    return divide_or_refuse(attempt, budget, refusal)
 
 
 def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: int) -> Plan | None:
@@ -139,4 +139,4 @@ def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: in
         return None
     kind = output.shape[1], problem.readout.dtype(output.dtype)
     pilot = AtTheta(rounds.batch, first, rounds.shape.clocked, kind)
-    return Plan(rounds, count, None, fewest, pilot, first)
+    return Plan(rounds, count, None, fewest, (Pilot(pilot, first),))

@@ -12,13 +12,14 @@ from jaxtyping import Array
 from jaxctw.base.checks import warn
 from jaxctw.data.archive import Archive, Saved
 from jaxctw.learned.plan import plan_experiment
-from jaxctw.learned.rounds import LearnedRounds, with_pilot_of
+from jaxctw.learned.rounds import with_pilot_of
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.runtime.folder import RUNS, Folder, Manifest
-from jaxctw.steps.batch import Request, raw_paths, read_out
-from jaxctw.steps.method import Plan, Rounds
+from jaxctw.steps.batch import Batch, Drawn, Request, raw_paths, read_out
+from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Problem, Region
+from jaxctw.steps.source import Simulation
 
 # Saved runs are made again until they hold this many readings, but within these numbers of runs.
 _CHECKED_READINGS, _CHECKED_RUNS = 64, (6, 24)
@@ -27,10 +28,11 @@ _CHECKED_READINGS, _CHECKED_RUNS = 64, (6, 24)
 _ROUNDING, _VISIBLE, _LAST_BITS = 1e-4, 0.02, 4
 
 
-class Replay:
-    """A `Source` for the driver. Making one refuses a folder that holds another experiment."""
+class Replay(Simulation):
+    """The simulator, behind a folder. Making one refuses a folder that holds another experiment."""
 
     def __init__(self, folder: Folder, problem: Problem, key: Array) -> None:
+        super().__init__(problem, key)
         self._problem, self._key, self._traced = problem, key, problem.simulator.traced(0)
         self._manifest: Manifest = RUNS.header | {
             "key": {
@@ -60,13 +62,22 @@ class Replay:
         batches = self._archive.thetas
         size = len(next(iter(batches.values()))) if batches else None
         plan = plan_experiment(self._problem, max(runs, self.saved), size)
-        total, at_theta = plan.pilot_count + plan.count, sum(stream < 0 for stream in batches)
-        first = max(min(plan.pilot_count, total - len(batches) + at_theta), at_theta, 1)
+        total, at_theta = plan.pilots[0].count + plan.count, sum(stream < 0 for stream in batches)
+        first = max(min(plan.pilots[0].count, total - len(batches) + at_theta), at_theta, 1)
         return dataclasses.replace(
-            with_pilot_of(plan, first), count=total - first, stretch=math.inf
+            with_pilot_of(plan, first),
+            count=total - first,
+            max_growth=math.inf,
+            rounds=dataclasses.replace(plan.rounds, is_replayed=True),  # type: ignore[call-arg]
         )
 
-    def __call__(self, rounds: Rounds, state: Any, request: Request, index: int) -> tuple[Any, ...]:
+    def runs_on_host(self, batch: Batch) -> bool:
+        return True
+
+    def drawing(self, batch: Batch) -> Any:
+        return lambda request: self._draw(batch, request)
+
+    def _draw(self, sizes: Batch, request: Request) -> Drawn:
         problem, (offsets, streams) = self._problem, jax.device_get(request)
         thetas = np.clip(np.nan_to_num(problem.theta + offsets), problem.lower, problem.upper)
         is_saved = int(streams[0]) in self._archive.thetas
@@ -74,15 +85,11 @@ class Replay:
             batch = self._archive[int(streams[0])]
         else:
             batch = Saved(self._simulated(thetas, streams), thetas, streams)
-        # A larger budget wants shorter steps, and another machine rounds differently.
-        if not np.array_equal(batch.thetas, thetas):
-            moved = compiled(LearnedRounds.moved_to, rounds, effort=Effort.LIGHT)
-            state = moved(state, batch.thetas - problem.theta, np.int32(index))
-        read = compiled(read_out, problem.readout, rounds.batch, effort=Effort.QUICK)
+        read = compiled(read_out, problem.readout, sizes, effort=Effort.QUICK)
         paths, valid = read(batch.runs.reshape(*batch.runs.shape[:2], -1).T)
         if not is_saved and np.all(valid):  # a failure must not outlive the mending of its cause
             self._save(batch)
-        return state, paths, valid
+        return Drawn(paths, valid, batch.thetas - problem.theta)
 
     def _save(self, batch: Saved) -> None:
         """A job that runs at the same time may have saved this round first."""

@@ -27,7 +27,7 @@ from jaxctw.learned.score import Estimator
 from jaxctw.learned.solving import solve
 from jaxctw.learned.terms import Shape
 from jaxctw.steps.batch import Request
-from jaxctw.steps.method import Plan, Rounds
+from jaxctw.steps.method import Pilot, Plan, Rounds
 from jaxctw.steps.problem import Region
 
 _BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
@@ -73,6 +73,7 @@ class Reading(NamedTuple):
     outside: Float[Array, "1+V paths"] | None
     timing: evidence.Timing | None
     digests: UInt32[Array, " runs"]
+    offsets: Float[Array, "paths d"]
 
 
 class Kept(NamedTuple):
@@ -120,9 +121,10 @@ class AtTheta(Rounds[tuple[Any, ...]]):
 
 def with_pilot_of(plan: Plan, count: int) -> Plan:
     """The same plan, with so many rounds at θ before it."""
-    assert isinstance(plan.pilot, AtTheta)
-    pilot = dataclasses.replace(plan.pilot, count=count)
-    return dataclasses.replace(plan, pilot=pilot, pilot_count=count)
+    at_theta = plan.pilots[0].rounds
+    assert isinstance(at_theta, AtTheta)
+    pilot = Pilot(dataclasses.replace(at_theta, count=count), count)
+    return dataclasses.replace(plan, pilots=(pilot,))
 
 
 def unmeasured_rounds(steers: bool) -> int:
@@ -143,6 +145,7 @@ class LearnedRounds(Rounds[State]):
     shape: Shape
     pairs: int
     steers: bool
+    is_replayed: bool = False
     is_heavy = True
 
     @property
@@ -182,7 +185,7 @@ class LearnedRounds(Rounds[State]):
         streams = jnp.where(index > 0, numbers % (len(numbers) // 2), numbers)
         return Request(state.guide.cloud.offsets(self.pairs) * (index > 0), streams)
 
-    def read(self, state: State, paths: Array) -> Reading:
+    def read(self, state: State, paths: Array, offsets: Array) -> Reading:
         shape, reader, positions = self.shape, state.reader, state.guide.cloud.positions(self.pairs)
         encoded = reader.encoded(paths, shape)
         contrasts = positions - jnp.roll(positions, len(positions) // 2, 0)
@@ -193,9 +196,13 @@ class LearnedRounds(Rounds[State]):
             None if state.edges is None else state.edges.outside(counted),
             None if shape.clocked else evidence.timing_of(encoded, contrasts, self._dropped),
             digests(paths[:, :, : state.digests.shape[1]]),
+            offsets,
         )
 
     def step(self, state: State, reading: Reading, valid: Array, index: Array) -> State:
+        if self.is_replayed:
+            moved = self.moved_to(state, reading.offsets, index)
+            state = jax.tree.map(functools.partial(jnp.where, index > 0), moved, state)
         points, reader, d = state.guide.cloud, state.reader, state.region.d
         arms = cloud.arms_of(reading.features, reader.counted, d)
         sample = cloud.sample_of(arms, reader.counted, points)

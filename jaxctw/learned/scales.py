@@ -57,7 +57,7 @@ def start_scales(region: Region, m: int) -> Scales:
     """Before any round, for `m` features."""
     search, zeros = start_search(region), jnp.zeros(m, region.theta.dtype)
     none = jnp.zeros_like(search.steps)
-    return Scales(search, none, none, none, search.informed, zeros, zeros + 1)
+    return Scales(search, none, none, none, search.has_seen_effect, zeros, zeros + 1)
 
 
 def with_reference(state: Scales, features: Array, counted: Array, shape: Shape) -> Scales:

@@ -121,7 +121,7 @@ class Score:
         else:
             values = narrowed(values, "runs")
         rows = np.arange(-(-len(values) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(values)
-        steps_of = compiled(_steps_of, self._shape, effort=Effort.VECTORIZED)
+        steps_of = compiled(_steps_of, self._shape, effort=Effort.FULL)
         return steps_of(self._estimator, values[rows])[: len(values)]
 
     def _doubts(self, runs: np.ndarray, steps: np.ndarray, theta: np.ndarray) -> list[str]:

@@ -82,7 +82,7 @@ def stored_information(
     line, safe = _slope_weights(positions, np.array(counts))
     table, at_theta = _table(counts, fitted_to, rounds, positions, np.stack([line, safe - line]))
 
-    read = compiled(_read, shape, effort=Effort.VECTORIZED)
+    read = compiled(_read, shape, effort=Effort.FULL)
     step = compiled(_step, at_theta, effort=Effort.QUICK, donate_first=True)
 
     def one_round(index: Any, state: _State) -> _State:
@@ -163,7 +163,7 @@ def _start(shape: Shape, arms: int, d: int, runs: Array, rows: np.ndarray) -> _S
     paths = runs[rows].T
     reader, encoded, _ = fit_reader(paths, shape, d)
     failed = flag_if(True, Status.NOT_FINITE)
-    sound = variation_flags(paths, clocked=True) | rounding_flag(paths)
+    sound = variation_flags(paths, is_experiment=True) | rounding_flag(paths)
     status = jnp.where(jnp.isinf(runs).any(), failed, sound)
     moments = no_moments(reader.size, d, _MIXTURE.shape[1])
     return _State(reader, evidence.edges_of(encoded, True, arms), moments, status)

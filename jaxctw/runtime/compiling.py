@@ -4,11 +4,9 @@ The statistics of an estimate are hundreds of small kernels. On a CPU, optimizin
 seconds and saves milliseconds, so they are compiled apart from the simulation, and lightly.
 """
 
-import collections
 import concurrent.futures
 import enum
 import functools
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, cast
 
@@ -19,26 +17,21 @@ from jaxctw.runtime.devices import is_short_of_maps, on_cpu
 from jaxctw.runtime.programs import own_context
 from jaxctw.runtime.workarounds import SAFE_OPTIONS
 
-_KEPT, _IN_USE = 128, 32  # programs; the second is more than one estimate has
+_MOST_PROGRAMS = 128  # JAX would keep them all, and XLA aborts a process that has too many
+_PROGRAMS_IN_USE = 32  # more than one estimate has
 _THREADS = 4  # one thread traces, and it cannot keep more than these busy
-_SMALL = (
-    2**21
-)  # numbers; optimizing a program that reads fewer costs a second, and saves under 0.1 s
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_FEW_PASSES = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+_FEW_NUMBERS = 2**21  # optimizing a program that reads fewer costs a second, and saves under 0.1 s
 
 
 class Effort(enum.Enum):
     """How hard a CPU's compiler works.
 
     `LIGHT` takes a tenth of the time of `FULL`, and its code is five times as slow. `QUICK` takes
-    under half, and its code is mostly a tenth slower. `VECTORIZED` is `QUICK` with XLA's newer
-    emitters, which take twice as long but vectorize sums that are kept in place.
+    under half, and its code is mostly a tenth slower.
     """
 
-    LIGHT = _OLD_EMITTERS | {"xla_backend_optimization_level": 0}
-    QUICK = _OLD_EMITTERS | _FEW_PASSES
-    VECTORIZED = _FEW_PASSES | {"xla_cpu_use_fusion_emitters": True}
+    LIGHT = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}  # noqa: RUF012
+    QUICK = LIGHT | {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
     FULL = cast("dict[str, Any]", {})
 
     @functools.cached_property
@@ -52,7 +45,7 @@ class Compiled:
 
     def __init__(self, jitted: Any) -> None:
         self._jitted = jitted
-        self._prepared: dict[Hashable, Any] = {}
+        self._result_shapes: dict[Hashable, Any] = {}
 
     def __call__(self, *args: Any) -> Any:
         with own_context():
@@ -65,17 +58,13 @@ class Compiled:
         """
         leaves, structure = jax.tree.flatten(args)
         shapes = structure, tuple((x.shape, x.dtype) for x in leaves)
-        if shapes not in self._prepared:
+        if shapes not in self._result_shapes:
             with own_context():
                 traced = self._jitted.trace(*args)
                 if pool is not None:
                     pool.submit(_compile, traced.lower(), own_context())
-            self._prepared[shapes] = jax.tree.map(_shape_of, traced.out_info)
-        return self._prepared[shapes]
-
-
-_kept: collections.OrderedDict[Hashable, Compiled] = collections.OrderedDict()
-_lock = threading.Lock()
+            self._result_shapes[shapes] = jax.tree.map(_shape_of, traced.out_info)
+        return self._result_shapes[shapes]
 
 
 def compiled(
@@ -83,24 +72,11 @@ def compiled(
 ) -> Compiled:
     """`jit` of `function`, whose leading arguments are `static`.
 
-    JAX would keep every program for ever, and XLA aborts a process that has too many. With
-    `donate_first`, the memory of the first of the other arguments is reused for the result.
+    With `donate_first`, the memory of the first of the other arguments is reused for the result.
     """
     is_outermost = not is_staged()  # no other `jit` takes options
-    key = function, static, is_outermost and effort, on_cpu()
-    with _lock:
-        found = _kept.pop(key, None)
-        most = _IN_USE if found is None and len(_kept) > _IN_USE and is_short_of_maps() else _KEPT
-        while len(_kept) >= most:
-            _kept.popitem(last=False)
-        if found is None:
-            jitted = jax.jit(
-                functools.partial(function, *static),
-                compiler_options=effort.options if is_outermost and on_cpu() else None,
-                donate_argnums=(0,) if is_outermost and donate_first else (),
-            )
-            found = Compiled(jitted)
-        return _kept.setdefault(key, found)
+    chosen = effort if is_outermost and on_cpu() else None
+    return _jitted(function, static, chosen, donate_first and is_outermost)
 
 
 def compiling_threads() -> concurrent.futures.Executor:
@@ -111,7 +87,21 @@ def compiling_threads() -> concurrent.futures.Executor:
 def effort_for(arguments: Any, calls: int = 1) -> Effort:
     """That which a program of statistics repays, if it is called so often on such arrays."""
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-    return Effort.LIGHT if calls * size <= _SMALL else Effort.QUICK
+    return Effort.LIGHT if calls * size <= _FEW_NUMBERS else Effort.QUICK
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _jitted(
+    function: Callable[..., Any], static: tuple[Hashable, ...], effort: Effort | None, donate: bool
+) -> Compiled:
+    if _jitted.cache_info().currsize > _PROGRAMS_IN_USE and is_short_of_maps():
+        _jitted.cache_clear()
+    jitted = jax.jit(
+        functools.partial(function, *static),
+        compiler_options=None if effort is None else effort.options,
+        donate_argnums=(0,) if donate else (),
+    )
+    return Compiled(jitted)
 
 
 def _compile(lowered: Any, context: Any) -> None:

@@ -6,7 +6,6 @@ of a `scan`, only once. So each call of the library traces the user's code anew,
 JAX's caches have never seen, and equal programs are then made one.
 """
 
-import collections
 import contextlib
 import copy
 import dataclasses
@@ -21,18 +20,17 @@ import numpy as np
 
 from jaxctw.base.tracing import inner_jaxprs, is_staged
 from jaxctw.runtime.devices import on_cpu
-from jaxctw.runtime.fingerprint import Fingerprint, fingerprint, memory_of
+from jaxctw.runtime.fingerprint import ArraysRead, Fingerprint, fingerprint, memory_of
 
 _context = jax.make_user_context()
 _numbers = itertools.count()
-_recent: collections.deque["Program"] = collections.deque(maxlen=48)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Program:
     """A jaxpr that takes the function's constants, and then the leaves of its arguments."""
 
-    closed: Any
+    closed: Any = dataclasses.field(compare=False)
     identity: Fingerprint
 
     def __call__(self, *arguments: Any) -> list[Any]:
@@ -84,7 +82,7 @@ class Tracer:
 
     def __init__(self) -> None:
         self._number = next(_numbers)
-        self._digests: dict[Any, Any] = {}
+        self._already_read: ArraysRead = {}
         self._placed: dict[Any, Any] = {}
 
     def __call__(self, function: Callable[..., Any], *examples: Any) -> Traced:
@@ -94,10 +92,7 @@ class Tracer:
         closed = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, whole.jaxpr))(
             constants, *jax.tree.leaves(examples)
         )
-        identity = fingerprint(closed, self._digests)
-        program = next((x for x in list(_recent) if x.identity.stands_for(identity)), None)
-        if program is None:
-            _recent.appendleft(program := Program(closed, identity))
+        program = _earliest_equal(Program(closed, fingerprint(closed, self._already_read)))
         return Traced(program, constants, outputs, whole)
 
     def anew(self) -> "Tracer":
@@ -120,11 +115,18 @@ def own_context() -> contextlib.AbstractContextManager[Any]:
     return _context("cpu" if on_cpu() else "accelerator")
 
 
+@functools.lru_cache(maxsize=48)
+def _earliest_equal(program: Program) -> Program:
+    """So that equal programs are one object, which is quick to compare and is measured once."""
+    return program
+
+
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def _peak_bytes(jaxpr: Any) -> int:
+    """Each array is alive from the operation that makes it to the last that reads it."""
     last_use = {id(v): i for i, equation in enumerate(jaxpr.eqns) for v in equation.invars}
     last_use |= {id(v): len(jaxpr.eqns) for v in jaxpr.outvars}
     expiring = [0] * (len(jaxpr.eqns) + 1)

@@ -38,16 +38,20 @@ _LARGE = 2**15  # elements; the smallest operand that is known to go wrong has 4
 _guarded: contextvars.ContextVar[bool] = contextvars.ContextVar("guarded", default=False)
 
 
-def stored(values: Array) -> Array:
+def materialized(values: Array) -> Array:
     """`values`, computed once and written to memory, in place of being fused into every use.
 
     On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
     and adding zero to the first entry, twice so that it stays a scatter, costs next to nothing.
     """
-    if not on_cpu() or not values.size:
-        return jax.lax.optimization_barrier(values)
-    first = values.at[(np.zeros(2, np.int32),) * values.ndim]
-    return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
+
+    def add_zero(values: Array) -> Array:
+        first = values.at[(np.zeros(2, np.int32),) * values.ndim]
+        return first.add(np.zeros((), values.dtype), mode="promise_in_bounds")
+
+    if not values.size:
+        return values
+    return jax.lax.platform_dependent(values, cpu=add_zero, default=jax.lax.optimization_barrier)
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
@@ -69,15 +73,12 @@ def guarded() -> Iterator[None]:
         _guarded.reset(token)
 
 
-def warn_if_at_risk(jaxpr: Any, paths: int) -> None:
-    """Warn if a user's `jit` will compile `paths` runs of a simulator that sums a large array.
-
-    The last two inputs of `jaxpr` are the key and the point.
-    """
+def warn_if_at_risk(simulate_batch: Callable[[], Any]) -> None:
+    """Warn if a user's `jit` will compile a simulation that sums a large array."""
     is_safe = not FAULTY or _guarded.get() or _OPTION in os.environ.get("XLA_FLAGS", "")
     if is_safe or not on_cpu() or not is_staged():
         return
-    if paths * _largest_reduction(jaxpr, jaxpr.invars[-2:-1]) >= _LARGE:
+    if _has_large_reduction(jax.make_jaxpr(simulate_batch)().jaxpr):
         warn(
             f"jaxlib {jaxlib.version.__version__} can miscompute this simulator's floating-point "
             "sums on a CPU (a YNNPACK fault), and inside your own jit jaxctw cannot prevent it. "
@@ -86,20 +87,12 @@ def warn_if_at_risk(jaxpr: Any, paths: int) -> None:
         )
 
 
-def _largest_reduction(jaxpr: Any, random_inputs: Any) -> int:
-    """The size of the largest float operand of a reduction that differs from path to path."""
-    random, largest = set(map(id, random_inputs)), 0
+def _has_large_reduction(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
-        reads = [id(variable) in random for variable in equation.invars]
-        if not any(reads):
-            continue
-        random |= set(map(id, equation.outvars))
-        operand = equation.invars[0].aval
-        if equation.primitive.name in _REDUCTIONS and jnp.issubdtype(operand.dtype, jnp.floating):
-            largest = max(largest, operand.size)
-        for inner in inner_jaxprs(equation):
-            inputs = inner.invars
-            if equation.primitive.name == "jit":
-                inputs = [variable for variable, read in zip(inputs, reads, strict=True) if read]
-            largest = max(largest, _largest_reduction(inner, inputs))
-    return largest
+        if equation.primitive.name in _REDUCTIONS:
+            operand = equation.invars[0].aval
+            if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size >= _LARGE:
+                return True
+        if any(map(_has_large_reduction, inner_jaxprs(equation))):
+            return True
+    return False

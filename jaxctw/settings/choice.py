@@ -11,18 +11,14 @@ from jaxtyping import Array
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.counting.regression import ScoreRegression
-from jaxctw.counting.selection import try_tree
-from jaxctw.data.missing import on_host
-from jaxctw.diagnostics.paths import correlation_time, rounding_flag, transient_length
+from jaxctw.counting.selection import fit_tree
+from jaxctw.diagnostics.paths import rounding_flag
 from jaxctw.learned.method import LearnedScore
-from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.compiling import Effort, compiled, effort_for
-from jaxctw.runtime.progress import advance
 from jaxctw.settings.given import Settings
-from jaxctw.steps.batch import Batch, Request, simulation
-from jaxctw.steps.budget import pilot_size, size_class
+from jaxctw.settings.mixing import correlation_time, transient_length
+from jaxctw.settings.sample import SettingsSample
 from jaxctw.steps.problem import Problem
-from jaxctw.steps.review import why_not_finite
 
 _FEW_VALUES = 12  # up to this many, a tree can hold even counts
 _MOST_SYMBOLS = 256
@@ -33,13 +29,6 @@ _MORE_CONTEXTS = 24  # over the sample's; the main run has 9 times its symbols, 
 _MOST_SPARE = 4  # levels, past twice those that the sample supports
 _LONG_CORRELATION = 64  # steps; each method drops about four times this from a path by itself
 _BURNT_SHARE = 2000  # a burn-in is at most one part in this of the budget, to leave enough paths
-
-_LARGEST = 2**20  # steps
-_FEWEST_PATHS, _LONGEST_PATH = 8, 4096  # at θ; the length shows lags of hundreds, and a slow start
-_SHORTEST_PATH = 64
-_CLASSES = 10, 15, 20, 30, 50, 70  # of budgets; so fine that a round one loses none of its sample
-_PATIENCE = 2**22  # steps with no event, after which the output is taken to be constant
-_STREAM = np.uint32(2**31)  # no path of an estimate has this index
 
 
 class Choice(NamedTuple):
@@ -65,30 +54,31 @@ def choose(problem: Problem, key: Array, given: Settings, cap: int) -> Choice:
             "replicate. Call settings = jaxctw.suggest_settings(simulate, theta, key) once, "
             "outside, and pass **settings."
         )
-    sampler = Sampler(problem, key)
-    paths = sampler.at_theta(cap // 2)
+    sample = SettingsSample(problem, key)
+    paths = sample.at_theta(cap // 2)
     if paths.dtype.kind == "f" and compiled(rounding_flag, effort=Effort.LIGHT)(paths):
         raise ValueError(Status.NOISE_ROUNDED.explain()[0])
-    settings, output = _with_alphabet(given, paths, sampler.spent)
-    settings, start = _with_burn_in(settings, paths)
-    dropped = min((settings.burn_in or 0) - problem.burn_in, paths.shape[1] // 2)
+    settings, on_output = _with_alphabet(given, paths, sample.spent)
+    settings, on_start = _with_burn_in(settings, paths)
 
     if given.depth is not None:
-        memory = ""
+        on_memory = ""
     elif given.method is None and (not settings.alphabet_size or len(paths) > 1):
         settings = dataclasses.replace(settings, method=LearnedScore())
-        memory = "LearnedScore: a context tree reads only one channel of symbols."
+        on_memory = "LearnedScore: a context tree reads only one channel of symbols."
     else:
-        runs = [run[0, dropped:] for run in (paths, sampler.nearby()) if run is not None]
+        dropped = min((settings.burn_in or 0) - problem.burn_in, paths.shape[1] // 2)
+        batches = [batch[0, dropped:] for batch in (paths, sample.nearby()) if batch is not None]
+        symbols = np.concatenate(batches, axis=1)
         if given.alphabet_size is None:
-            runs = [_as_symbols(run, settings) for run in runs]
-        settings, memory = _with_memory(
-            settings, np.concatenate(runs, axis=1).astype(np.int32), 2 * len(runs)
-        )
+            symbols = _as_symbols(symbols, settings)
+        settings, on_memory = _with_memory(settings, symbols.astype(np.int32), 2 * len(batches))
+
+    # The learned score reads values that have a tail better as numbers than as symbols.
     if given.alphabet_size is None and settings.depth is None and _has_tail(paths):
         settings = dataclasses.replace(settings, alphabet=None, alphabet_size=None)
-        output = _describe(paths)
-    return Choice(settings, tuple(filter(None, (output, memory, start))), sampler.spent)
+        on_output = _describe(paths)
+    return Choice(settings, tuple(filter(None, (on_output, on_memory, on_start))), sample.spent)
 
 
 def _with_alphabet(given: Settings, paths: np.ndarray, steps: int) -> tuple[Settings, str]:
@@ -157,24 +147,26 @@ def _with_memory(settings: Settings, symbols: np.ndarray, points: int) -> tuple[
     deepest = min(_TRIAL_DEPTH, len(symbols) // 4)
     paths = symbols.T.reshape(points, -1, len(symbols))
     effort = effort_for(paths, _TRIAL_PASSES)
-    trial = jax.device_get(compiled(try_tree, settings.symbols, deepest, effort=effort)(paths))
-    unheld, seen = float(trial.unheld), int(trial.depth)
-    if settings.method is None and (unheld > 0 or seen > _DEEP):
-        return dataclasses.replace(settings, method=LearnedScore()), (
-            f"LearnedScore: the past beyond the best context tree, {seen} deep, still explains "
-            f"{unheld:.2%} of the next symbol's variance."
-            if unheld
-            else f"LearnedScore: the sample shows a memory of {seen}, which is long for a tree."
-        )
-    depth = min(seen + _spare(symbols, seen), len(symbols) // 2)
+    fit = jax.device_get(compiled(fit_tree, settings.symbols, deepest, effort=effort)(paths))
+    missed, memory = float(fit.missed), int(fit.depth)
+    if settings.method is None and (missed > 0 or memory > _DEEP):
+        reason = f"LearnedScore: the sample shows a memory of {memory}, which is long for a tree."
+        if missed:
+            reason = (
+                f"LearnedScore: the past beyond the best context tree, {memory} deep, still "
+                f"explains {missed:.2%} of the next symbol's variance."
+            )
+        return dataclasses.replace(settings, method=LearnedScore()), reason
+
+    depth = min(memory + _spare_levels(symbols, memory), len(symbols) // 2)
     method = settings.method or ScoreRegression()
-    verdict = "which no tree holds in full" if unheld else "which a context tree holds"
-    return dataclasses.replace(settings, method=method, depth=depth), (
-        f"{type(method).__name__} at depth {depth}: the sample shows a memory of {seen}, {verdict}."
-    )
+    verdict = "which no tree holds in full" if missed else "which a context tree holds"
+    reason = f"at depth {depth}: the sample shows a memory of {memory}, {verdict}."
+    settings = dataclasses.replace(settings, method=method, depth=depth)
+    return settings, f"{type(method).__name__} {reason}"
 
 
-def _spare(symbols: np.ndarray, seen: int) -> int:
+def _spare_levels(symbols: np.ndarray, memory: int) -> int:
     """The levels to add to those that the sample supports, since the main run will support more.
 
     Each level multiplies the contexts that matter by about the exponential of the entropy rate.
@@ -183,59 +175,4 @@ def _spare(symbols: np.ndarray, seen: int) -> int:
     pairs = np.bincount((size * symbols[:-1].astype(np.int64) + symbols[1:]).ravel())
     entropy = scipy.special.entr(pairs / pairs.sum()).sum()
     entropy -= scipy.special.entr(np.bincount(symbols[:-1].ravel()) / pairs.sum()).sum()
-    return int(np.clip(np.log(_MORE_CONTEXTS) // (entropy + 1e-9), 1, seen + _MOST_SPARE))
-
-
-class Sampler:
-    """Simulates equal batches: one at θ, unless events are very rare, and perhaps one nearby."""
-
-    def __init__(self, problem: Problem, key: Array) -> None:
-        budget = problem.budget
-        half = min(pilot_size(size_class(budget, _CLASSES)), _LARGEST) // 2
-        length = problem.path_length or problem.burn_in + min(half // _FEWEST_PATHS, _LONGEST_PATH)
-        self._batch = Batch(2 * max(half // length // 2, 1), length, problem.burn_in)
-        if length - problem.burn_in < _SHORTEST_PATH or 4 * self._batch.steps > budget:
-            raise ValueError(
-                f"budget={budget} with paths of {length} steps is too little to choose settings "
-                "from. Raise budget, change path_length, or pass depth and alphabet_size."
-            )
-        self._problem, self._key = problem, jax.random.fold_in(key, _STREAM)
-        self.spent = 0
-
-    def at_theta(self, most: int) -> np.ndarray:
-        """Paths `(channels, time, paths)`. It tries for up to `most` steps to see them change."""
-        while True:
-            paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
-            if not valid.all():
-                cause = Status.INVALID_SYMBOLS.explain()[0]
-                if not self._problem.readout.alphabet_size:
-                    cause = why_not_finite(self._problem, self._key, self._batch.length)
-                raise ValueError(f"{(~valid).sum()} of {len(valid)} paths at theta failed. {cause}")
-            changes = np.any(paths != paths.flat[0])
-            if changes or self.spent + 2 * self._batch.steps > min(most, _PATIENCE):
-                return paths
-
-    def nearby(self) -> np.ndarray | None:
-        """The same, with every parameter moved a little: half one way, half the other.
-
-        Memory that vanishes exactly at θ still carries information, and shows only here. None if
-        the simulator fails there.
-        """
-        theta, (below, above) = self._problem.theta, self._problem.room()
-        step = np.where(theta == 0, 1, np.minimum(np.abs(theta), 1)) / 4
-        signs = np.outer([1, -1], (-1) ** np.arange(len(theta)))
-        offsets = np.clip(signs * step, -below / 2, above / 2)
-        paths, valid = self._run(offsets.repeat(self._batch.paths // 2, axis=0))
-        return paths if valid.all() else None
-
-    def _run(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        problem, batch = self._problem, self._batch
-        streams = np.arange(batch.paths, dtype=np.int32) + self.spent // batch.length
-        program, constants, *_ = problem.simulator.traced(batch.length)
-        request = Request(offsets.astype(problem.theta.dtype), streams)  # type: ignore[arg-type]
-        run = simulation(program, problem.readout, batch)
-        paths, valid = jax.device_get(run(constants, problem.region(program), self._key, request))
-        raise_host_error()
-        self.spent += batch.steps
-        advance(batch.steps)
-        return on_host(paths), valid
+    return int(np.clip(np.log(_MORE_CONTEXTS) // (entropy + 1e-9), 1, memory + _MOST_SPARE))

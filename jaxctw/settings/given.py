@@ -90,10 +90,17 @@ def check_settings(
     problem = dataclasses.replace(problem, path_length=path_length)
     if alphabet_size is None and problem.output().dtype == jnp.bool_:
         alphabet_size = 2
-    size = _size(alphabet_size, "alphabet_size", 2)
-    total = whole_number(budget, "budget", 1)
-    marker = check_missing(missing)
-    return Settings(total, bounds, method, values, size, depth, path_length, burn_in, marker)
+    return Settings(
+        alphabet_size=_size(alphabet_size, "alphabet_size", 2),
+        budget=whole_number(budget, "budget", 1),
+        bounds=bounds,
+        method=method,
+        alphabet=values,
+        depth=depth,
+        path_length=path_length,
+        burn_in=burn_in,
+        missing=check_missing(missing),
+    )
 
 
 def _size(value: Size | None, name: str, minimum: int) -> int | None:

@@ -45,6 +45,7 @@ class HostSimulator:
     executor: concurrent.futures.Executor | None = None
     drew: threading.Event = dataclasses.field(default_factory=threading.Event, repr=False)
     pace: Pace = dataclasses.field(default_factory=Pace, repr=False)
+    callbacks: dict[Any, Callable[..., Any]] = dataclasses.field(default_factory=dict, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return HostSimulator, (self.fn, self.alphabet_size, self.dtype, self.channels)
@@ -68,10 +69,14 @@ class HostSimulator:
         is_wide = dtype.itemsize > 4 and dtype != np.complex64
         _require_cpu()
         with raising_host_errors():
+            # Programs are equal only if their callbacks are, so an equal one is used again.
+            inbox, orders = current_inbox(), key_orders(given)
+            callback = self.callbacks.setdefault(
+                (inbox, orders, shape, dtype, pads, repr(missing)),
+                functools.partial(self._run_batch, inbox, orders, function, is_wide),
+            )
             path = jax.pure_callback(
-                functools.partial(
-                    self._run_batch, current_inbox(), key_orders(given), function, is_wide
-                ),
+                callback,
                 words if is_wide else jax.ShapeDtypeStruct(shape, dtype),
                 jax.random.key_data(as_key(key)),
                 jax.tree.map(_to_words, given),
@@ -83,9 +88,10 @@ class HostSimulator:
     def never_drew(self, after: Array) -> Array:
         """Whether `fn` has left every generator untouched, asked once `after` is computed."""
         answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            lambda _: np.bool_(not self.drew.is_set()), answer, after, vmap_method="sequential"
-        )
+        return jax.pure_callback(self._never_drew, answer, after, vmap_method="sequential")
+
+    def _never_drew(self, after: Any) -> np.bool_:
+        return np.bool_(not self.drew.is_set())
 
     def _run_batch(
         self,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxctw.base.tracing import float_dtype
 from jaxctw.data.missing import gap_of, is_missing, marked
 from jaxctw.data.symbols import is_symbol, symbol_dtype
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 _RARE = 0.05  # of a path: more different values than this cannot share a symbol unnoticed
 
@@ -38,7 +38,7 @@ class Readout(NamedTuple):
         symbols = self._symbols(paths)
         in_alphabet = is_symbol(symbols, size)
         narrowed = jnp.where(in_alphabet, symbols.astype(symbol_dtype(size)), 0)
-        return stored(narrowed), in_alphabet[:, burn_in:].all((0, 1))
+        return materialized(narrowed), in_alphabet[:, burn_in:].all((0, 1))
 
     def dtype(self, returned: np.dtype) -> np.dtype:
         """Of the paths that it gives, from that of the simulator's own."""
@@ -59,7 +59,7 @@ class Readout(NamedTuple):
 def _relabelled(paths: Array, alphabet: tuple[float, ...], missing: float | None) -> Array:
     """A path that the alphabet plainly does not fit is made invalid, so that it is flagged."""
     values = paths.astype(jnp.promote_types(paths.dtype, jnp.int32)).reshape(-1, paths.shape[2])
-    values, others = stored(values), len(alphabet)
+    values, others = materialized(values), len(alphabet)
     symbols = jnp.full(values.shape, others, jnp.int32)
     for symbol, value in enumerate(alphabet):
         symbols = jnp.where(values == np.asarray(value).item(), symbol, symbols)

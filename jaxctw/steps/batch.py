@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxctw.runtime.compiling import Compiled, Effort, compiled
+from jaxctw.runtime.compiling import Effort
 from jaxctw.runtime.devices import paths_at_once
 from jaxctw.runtime.programs import Program
 from jaxctw.simulate.readout import Readout
@@ -38,6 +38,10 @@ class Batch:
         """All that are simulated."""
         return self.paths * self.length
 
+    def times(self, count: int) -> "Batch":
+        """So many of these as one."""
+        return dataclasses.replace(self, paths=count * self.paths)
+
     @property
     def effort(self) -> Effort:
         """That which work on such batches repays."""
@@ -56,9 +60,28 @@ class Request(NamedTuple):
     streams: Int[Array, "rows width"]
 
 
-def simulation(program: Program, readout: Readout, batch: Batch) -> Compiled:
-    """From the program's constants, the region, the key and a request, to what `read_out` gives."""
-    return compiled(_simulate, program, readout, batch, effort=batch.effort)
+class Drawn(NamedTuple):
+    """A batch of paths as a method gets them.
+
+    Attributes:
+        paths: as `Readout` gives them.
+        valid: whether each is.
+        offsets: from θ, at which they were made. They have the shape of the request's.
+    """
+
+    paths: Array
+    valid: Bool[Array, " paths"]
+    offsets: Array
+
+
+def simulate_batch(
+    program: Program, readout: Readout, batch: Batch, arrays: Any, request: Request
+) -> Drawn:
+    """`arrays` are the program's constants, the region and the key."""
+    constants, region, key = arrays
+    paths, valid = read_out(readout, batch, raw_paths(program, constants, region, key, request))
+    origin = jnp.broadcast_to(region.theta, request.offsets.shape)
+    return Drawn(paths, valid, region.move(request.offsets) - origin)
 
 
 def read_out(readout: Readout, batch: Batch, paths: Array) -> tuple[Array, Bool[Array, " paths"]]:
@@ -80,25 +103,31 @@ def raw_paths(
         (values,) = program(constants, key, point)
         return values.reshape(len(values), -1).T
 
-    rows, length = len(request.streams), program.closed.out_avals[0].shape[0]
+    rows = len(request.streams)
     points = region.move(request.offsets.reshape(rows, -1, region.d))
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, request.streams.ravel().astype(jnp.uint32))
-    keys, most = keys.reshape(rows, -1), paths_at_once(program.peak_bytes)
+    streams = request.streams.ravel().astype(jnp.uint32)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, streams).reshape(rows, -1)
     shape = rows, points.shape[1], keys.shape[1]
     each_key = jnp.broadcast_to(keys[:, None], shape).ravel()
     each_point = jnp.broadcast_to(points[:, :, None], (*shape, region.d)).reshape(-1, region.d)
-    if len(each_key) > most:
-        paths = jax.lax.map(lambda x: path(*x), (each_key, each_point), batch_size=most)
+
+    fitting = paths_at_once(program.peak_bytes)
+    if len(each_key) > fitting:
+        paths = jax.lax.map(lambda x: path(*x), (each_key, each_point), batch_size=fitting)
         return jnp.moveaxis(paths, 0, 2)
-    reads: list[set[str]] = [*(set() for _ in constants), {"key"}, {"point"}]
-    if shape[1] == 1 and (shape[2] == 1 or _set_up_size(program.closed.jaxpr, reads) < length):
+    shares_keys, shares_points = shape[1] > 1, shape[2] > 1
+    if not (shares_keys or (shares_points and _has_costly_set_up(program))):
         return jax.vmap(path, out_axes=2)(each_key, each_point)
-    nested = jax.vmap(jax.vmap(jax.vmap(path, (0, None), 2), (None, 0), 2), out_axes=2)
-    return jax.lax.collapse(nested(keys, points), 2)
+    over_keys = jax.vmap(path, (0, None), 2)
+    over_points = jax.vmap(over_keys, (None, 0), 2)
+    return jax.lax.collapse(jax.vmap(over_points, out_axes=2)(keys, points), 2)
 
 
-def _simulate(program: Program, readout: Readout, batch: Batch, *where: Any) -> tuple[Array, Array]:
-    return read_out(readout, batch, raw_paths(program, *where))
+def _has_costly_set_up(program: Program) -> bool:
+    """Whether it computes more numbers from the point alone than a path has steps."""
+    jaxpr = program.closed.jaxpr
+    reads: list[set[str]] = [*(set() for _ in jaxpr.invars[:-2]), {"key"}, {"point"}]
+    return _set_up_size(jaxpr, reads) >= program.closed.out_avals[0].shape[0]
 
 
 def _set_up_size(jaxpr: Any, reads: list[set[str]]) -> int:

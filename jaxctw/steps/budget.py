@@ -32,7 +32,9 @@ def size_class(budget: int, starts: tuple[int, ...] = (17, 70)) -> int:
     return max((size for size in sizes if size <= budget), default=budget)
 
 
-def divided(attempt: Callable[[int], T | None], budget: int, refusal: Callable[[int], str]) -> T:
+def divide_or_refuse(
+    attempt: Callable[[int], T | None], budget: int, refusal: Callable[[int], str]
+) -> T:
     """`attempt(budget)`, which gives None if the budget is too small.
 
     Raises:

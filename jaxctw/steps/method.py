@@ -14,7 +14,8 @@ from jaxctw.steps.problem import Problem, Region
 
 State = TypeVar("State")
 
-_FIRST_STEPS, _FIRST_PATHS = 80_000, 100  # for each parameter; with fewer, widths are too rough
+# For each parameter. With fewer, an interval's width is too rough to plan a precision from.
+_FIRST_STEPS, _FIRST_PATHS = 80_000, 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Rounds(abc.ABC, Generic[State]):
 
     Attributes:
         batch: what one round simulates.
-        is_heavy: whether it does far more with a reading than to count it or add it up.
+        is_heavy: whether it does far more with a path than to count it or add it up.
     """
 
     batch: Batch
@@ -39,14 +40,18 @@ class Rounds(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def init(self, region: Region, count: Array, given: Any, found: Any) -> State:
-        """Before `count` rounds. `given` is the plan's, and `found` is its pilot's result."""
+        """Before `count` rounds. `given` is the plan's, and `found` is the last pilot's result."""
 
     @abc.abstractmethod
     def ask(self, state: State, index: Array) -> Request:
         """Where round `index` is simulated. Its streams are below the number of streams."""
 
-    def read(self, state: State, paths: Array) -> Any:
-        """The heaviest work on paths `(channels, time, paths)`, if it is worth a program apart."""
+    def read(self, state: State, paths: Array, offsets: Array) -> Any:
+        """The heaviest work on paths `(channels, time, paths)`, if it is worth a program apart.
+
+        `offsets` are where they were made, which rounding or a checkpoint can move from the
+        request.
+        """
         return paths
 
     @abc.abstractmethod
@@ -57,9 +62,29 @@ class Rounds(abc.ABC, Generic[State]):
     def finish(self, state: State) -> Any:
         """The result so far. Unless this is a pilot, it is an `Estimate` and whatever is kept."""
 
-    def together(self, count: int) -> "Rounds[State] | None":
+    def together(self, count: int) -> Rounds[State] | None:
         """Rounds that each do the work of `count` of these, on the same paths; or None."""
         return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """Rounds that come before those of the estimate, to look ahead.
+
+    Attributes:
+        rounds: what they do.
+        count: how many there are.
+        independent: they come in blocks of this many, which do not depend on one another.
+    """
+
+    rounds: Rounds
+    count: int
+    independent: int = 1
+
+    @property
+    def cost(self) -> int:
+        """Of all its rounds."""
+        return self.count * self.rounds.cost
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +94,11 @@ class Plan:
     Attributes:
         rounds: those that give the estimate.
         count: how many of them there are.
-        given: arrays for the `init` of the rounds and of their pilot, such as a user's steps.
+        given: arrays for every `init`, such as a user's steps.
         fewest: the rounds that `finish` needs.
-        pilot: rounds that come first, to look ahead.
-        pilot_count: how many of those there are.
-        pilot_run: they come in runs of this many, which do not depend on one another.
-        stretch: how many times `count` the rounds may go on, before larger ones would serve better.
+        pilots: in the order in which they run.
+        max_growth: how many times its cost the plan may go on toward a precision, before larger
+            rounds would serve better.
         has_one_path: whether each point has only one path, so that none can be compared with
             another.
     """
@@ -83,15 +107,13 @@ class Plan:
     count: int
     given: Any = None
     fewest: int = 1
-    pilot: Rounds | None = None
-    pilot_count: int = 0
-    pilot_run: int = 1
-    stretch: float = 10
+    pilots: tuple[Pilot, ...] = ()
+    max_growth: float = 10
     has_one_path: bool = False
 
     def cost(self, count: int) -> int:
-        """Of the pilot and so many rounds."""
-        return count * self.rounds.cost + (self.pilot_count * self.pilot.cost if self.pilot else 0)
+        """Of the pilots and so many rounds."""
+        return sum(pilot.cost for pilot in self.pilots) + count * self.rounds.cost
 
 
 class Method(abc.ABC):

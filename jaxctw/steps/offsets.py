@@ -51,13 +51,7 @@ def checked_offsets(
     offsets: Any, runs: int, names: Sequence[str] | None
 ) -> tuple[Any, tuple[str, ...]]:
     """The offsets as a `(runs, d)` array, and the parameters' names."""
-    labels = list(getattr(offsets, "columns", ()))
-    if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
-        layout = flatten(offsets[0])[1]
-        rows = [layout.flatten_like(row, f"offsets[{j}]") for j, row in enumerate(offsets)]
-        offsets, labels = (jnp if is_traced(rows) else np).stack(rows), list(layout.names)
-    array = as_float(offsets) if is_traced(offsets) else real_array(offsets, "offsets")
-    array = array[:, None] if array.ndim == 1 else array
+    array, labels = _as_array(offsets)
     if array.ndim != 2 or len(array) != runs or not array.size:
         raise ValueError(
             f"offsets has shape {array.shape}. Pass ({runs}, d): a row for each perturbed run."
@@ -71,17 +65,32 @@ def checked_offsets(
     if len(names) != d:
         raise ValueError(f"names has {len(names)} entries, but offsets has {d} columns.")
     if not is_traced(array):
-        reach = np.abs(array).max(0)
-        scale = np.where(reach > 0, reach, 1)
-        _, values, vectors = np.linalg.svd(array / scale)
-        missing = vectors[np.count_nonzero(values > SPANNED * values[0]) :]
-        if len(missing):
-            listed = "; ".join(combination(row, scale, names) for row in missing)
-            raise ValueError(
-                f"offsets cannot determine the {d} x {d} matrix: no run moves along {listed}. "
-                "Add runs there; jaxctw.suggest_offsets gives a full design."
-            )
+        _require_every_direction(array, names)
     return array, names
+
+
+def _as_array(offsets: Any) -> tuple[Any, list[Any]]:
+    """A row for each run, and the labels of the columns if they have any."""
+    labels = list(getattr(offsets, "columns", ()))
+    if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
+        layout = flatten(offsets[0])[1]
+        rows = [layout.flatten_like(row, f"offsets[{j}]") for j, row in enumerate(offsets)]
+        offsets, labels = (jnp if is_traced(rows) else np).stack(rows), list(layout.names)
+    array = as_float(offsets) if is_traced(offsets) else real_array(offsets, "offsets")
+    return array[:, None] if array.ndim == 1 else array, labels
+
+
+def _require_every_direction(offsets: np.ndarray, names: Sequence[str]) -> None:
+    reach = np.abs(offsets).max(0)
+    scale = np.where(reach > 0, reach, 1)
+    _, values, vectors = np.linalg.svd(offsets / scale)
+    rank, d = np.count_nonzero(values > SPANNED * values[0]), len(names)
+    if rank < d:
+        listed = "; ".join(combination(row, scale, names) for row in vectors[rank:])
+        raise ValueError(
+            f"offsets cannot determine the {d} x {d} matrix: no run moves along {listed}. "
+            "Add runs there; jaxctw.suggest_offsets gives a full design."
+        )
 
 
 def _has_names(row: Any) -> bool:

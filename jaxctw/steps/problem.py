@@ -18,7 +18,8 @@ from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Simulator
 
 _TRACED_LENGTH = 1024  # any length shows the output's type
-_UNTESTED, _UNTESTED_SHARE = 3, 0.25  # a factor of 20 in a log rate; or this share of a large θ
+_UNTESTED_STEP = 3  # a factor of 20 in a log rate
+_UNTESTED_SHARE = 0.25  # of a large θ
 _MARGIN = 0.95  # automatic steps stop short of a bound, where a simulator may be degenerate
 
 _RESOLVED = 512  # units of θ's last place in the shortest step, so rounding moves a point by 0.2%
@@ -85,9 +86,9 @@ class Problem(Region):
         unless bounds say how far it may go, it is kept near θ.
         """
         xp = jnp if is_traced((self.theta, self.lower, self.upper)) else np
-        is_free = program.calls_host & xp.isinf(self.upper - self.lower)
-        near = xp.maximum(abs(self.theta) * _UNTESTED_SHARE, _UNTESTED)
-        longest = xp.where(is_free, near, np.inf).astype(self.theta.dtype)
+        is_kept_near = program.calls_host & xp.isinf(self.upper - self.lower)
+        near = xp.maximum(abs(self.theta) * _UNTESTED_SHARE, _UNTESTED_STEP)
+        longest = xp.where(is_kept_near, near, np.inf).astype(self.theta.dtype)
         return Region(self.theta, self.lower, self.upper, max_untested_step=longest)
 
     def output(self, length: int | None = None) -> jax.ShapeDtypeStruct:

@@ -19,17 +19,20 @@ from jaxctw.base.jackknife import Norm
 from jaxctw.steps.problem import Region, usable_steps
 
 # The grids are float32: JAX 0.10 mistypes a lasting float64 constant when x64 is switched.
-_POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
-_EFFECTS = np.geomspace(0.004, 1.0, 9, dtype=np.float32)[:, None]
-_DECADES = 8  # that the grid reaches past both hints
+_GRID_POSITIONS = np.linspace(0, 1, 129, dtype=np.float32)[None, :]
+_GRID_EFFECTS = np.geomspace(0.004, 1.0, 9, dtype=np.float32)[:, None]
+_GRID_MARGIN = 8  # decades that the grid reaches past both hints
 _PRIOR_WIDTH = 0.6  # decades around a hint, of a Cauchy law
 _MODEL_ERROR = 0.25  # relative; a real effect saturates gradually
-_LEAP = 8  # the most that a step grows in a round, near the parameter's own size
-FAINT_EFFECT, _FAINT_SCORE = 0.15, 6  # under both, a plateau cannot be told from a slope
-_FAINT_LEAP = 4  # the growth of a step whose effect is that faint
+_MOST_GROWTH = 8  # of a step in one round, near the parameter's own size
+
+FAINT_EFFECT = 0.15
+"""Under this effect and `_FAINT_SIGNIFICANCE`, a plateau cannot be told from a slope."""
+_FAINT_SIGNIFICANCE = 6
+_FAINT_GROWTH = 4  # of a step whose effect is that faint
 
 
-class Belief(NamedTuple):
+class Posterior(NamedTuple):
     """A log posterior, up to a constant, and the saturation steps of its grid."""
 
     log_mass: Float[Array, "effects steps"]
@@ -43,15 +46,15 @@ class Search(NamedTuple):
         steps: to try next.
         max_valid_step: the longest step at which the simulator may be valid.
         max_untested_step: the longest that may be tried, until the parameter shows a clear effect.
-        belief: about each parameter's scale.
-        informed: whether any round has seen an effect.
+        posterior: of each parameter's scale.
+        has_seen_effect: in any round.
     """
 
     steps: Float[Array, " d"]
     max_valid_step: Float[Array, " d"]
     max_untested_step: Float[Array, " d"]
-    belief: Belief
-    informed: Bool[Array, " d"]
+    posterior: Posterior
+    has_seen_effect: Bool[Array, " d"]
 
 
 class Response(NamedTuple):
@@ -60,16 +63,16 @@ class Response(NamedTuple):
     Attributes:
         radius: half the distance between the outermost points.
         valid: whether the simulator ran at all of them.
-        seen: whether the step had a clear effect.
+        has_effect: whether the step had a clear one.
         effects: its squared size at the radius and at half of it, in standard deviations.
-        room: by what factor the step could change before that is too large for the method.
+        max_growth: by what factor the step could change before that is too large for the method.
     """
 
     radius: Float[Array, " d"]
     valid: Bool[Array, " d"]
-    seen: Bool[Array, " d"]
+    has_effect: Bool[Array, " d"]
     effects: Norm
-    room: Float[Array, " d"]
+    max_growth: Float[Array, " d"]
 
 
 def start_search(region: Region) -> Search:
@@ -79,13 +82,18 @@ def start_search(region: Region) -> Search:
         steps=steps,
         max_valid_step=jnp.full_like(steps, jnp.inf),
         max_untested_step=jnp.full_like(steps, region.max_untested_step),
-        belief=jax.vmap(_prior)(region.theta),
-        informed=steps < 0,
+        posterior=jax.vmap(_prior)(region.theta),
+        has_seen_effect=steps < 0,
     )
 
 
 def next_search(
-    region: Region, search: Search, response: Response, floor: Any, settled: Any, factors: Array
+    region: Region,
+    search: Search,
+    response: Response,
+    least_effect: Any,
+    is_last: Any,
+    final_factors: Array,
 ) -> Search:
     """Learn from a round, and choose the next one's steps.
 
@@ -93,45 +101,86 @@ def next_search(
         region: θ and its bounds.
         search: the state before the round.
         response: to its steps.
-        floor: the smallest effect that the round could show.
-        settled: whether the search ends here.
-        factors: by which the method then wants to change the steps that had a clear effect.
+        least_effect: the smallest that the round could show.
+        is_last: whether the search ends here.
+        final_factors: by which the method then wants to change the steps that had a clear effect.
     """
-    theta, steps, seen = region.theta, search.steps, response.seen & response.valid
-    belief = jax.vmap(_updated, (0, 0, 0, None))(search.belief, response, steps, floor)
-    wanted = jnp.where(settled & seen, steps * factors, jax.vmap(_propose)(belief))
+    theta, steps = region.theta, search.steps
+    has_effect = response.has_effect & response.valid
+    has_seen_effect = search.has_seen_effect | has_effect
+    update = jax.vmap(_updated, (0, 0, 0, None))
+    posterior = update(search.posterior, response, steps, least_effect)
+    wanted = jnp.where(is_last & has_effect, steps * final_factors, jax.vmap(_median)(posterior))
 
     # A small effect that is barely measured cannot be told from a plateau, so keep going up,
     # unless it is small only because it is rare.
-    outer = Norm(*(part[:, 0] for part in response.effects))
-    faint = (outer.observed < FAINT_EFFECT**2) & (outer.significance() < _FAINT_SCORE)
-    further = steps * jnp.minimum(response.room, _FAINT_LEAP)
-    wanted = jnp.where(faint & response.valid, jnp.maximum(wanted, further), wanted)
-    wanted = jnp.minimum(wanted, _furthest(theta, steps, seen))
+    at_radius = Norm(*(part[:, 0] for part in response.effects))
+    is_certain = at_radius.significance() > _FAINT_SIGNIFICANCE
+    is_faint = (at_radius.observed < FAINT_EFFECT**2) & ~is_certain & response.valid
+    further = steps * jnp.minimum(response.max_growth, _FAINT_GROWTH)
+    wanted = jnp.where(is_faint, jnp.maximum(wanted, further), wanted)
+    wanted = jnp.minimum(wanted, _longest_next_step(theta, steps, has_effect))
 
     # A search that has seen nothing has wandered far. What follows it looks near θ again.
-    informed = search.informed | seen
-    wanted = jnp.where(settled & ~informed, _FAINT_LEAP * _first_guess(theta), wanted)
+    wanted = jnp.where(is_last & ~has_seen_effect, _FAINT_GROWTH * _first_guess(theta), wanted)
 
-    is_tested = seen & (outer.significance() > _FAINT_SCORE)
-    max_untested_step = jnp.where(is_tested, jnp.inf, search.max_untested_step)
+    max_untested_step = jnp.where(has_effect & is_certain, jnp.inf, search.max_untested_step)
     max_valid_step = jnp.where(response.valid, search.max_valid_step, steps / 2)
     allowed = jnp.minimum(wanted, jnp.minimum(max_valid_step, max_untested_step))
     return Search(
-        usable_steps(region, allowed), max_valid_step, max_untested_step, belief, informed
+        usable_steps(region, allowed), max_valid_step, max_untested_step, posterior, has_seen_effect
     )
 
 
-def _updated(belief: Belief, response: Response, step: Array, floor: Any) -> Belief:
-    """One coordinate's belief about its scale, after a round."""
-    radii = response.radius * np.array([1, 0.5], np.float32)
-    likelihoods = jax.vmap(_log_likelihood, (None, 0, 0, None, None))(
-        belief.saturation_steps, radii, response.effects, response.seen, floor
-    )
-    largest = jnp.where(response.seen, response.radius * response.room, jnp.inf)
-    cap = _log_cap(belief.saturation_steps, jnp.where(response.valid, largest, step / 2))
+def saturation_steps(search: Search) -> Float[Array, " d"]:
+    """The steps past which a longer one is of no use. They are infinite where nothing was seen."""
+    return jnp.where(search.has_seen_effect, jax.vmap(_median)(search.posterior), jnp.inf)
+
+
+def _prior(theta: Array) -> Posterior:
+    """The saturation step is likely near |θ| or near 1, and the effect is likely large."""
+    own_decade = jnp.log10(_own_size(theta))
+    lowest = jnp.minimum(own_decade, 0) - _GRID_MARGIN
+    decades = lowest + (jnp.abs(own_decade) + 2 * _GRID_MARGIN) * _GRID_POSITIONS
+    density = sum(1 / (1 + ((decades - hint) / _PRIOR_WIDTH) ** 2) for hint in (own_decade, 0))
+    return Posterior(jnp.log(density) + np.log(_GRID_EFFECTS), jnp.exp(decades * math.log(10)))
+
+
+def _updated(posterior: Posterior, response: Response, step: Array, least_effect: Any) -> Posterior:
+    """One coordinate's posterior, after a round."""
+    grid, radii = posterior.saturation_steps, response.radius * np.array([1, 0.5], np.float32)
+    at_each_radius = jax.vmap(_log_likelihood, (None, 0, 0, None, None))
+    likelihoods = at_each_radius(grid, radii, response.effects, response.has_effect, least_effect)
     evidence = jnp.where(response.valid, likelihoods.sum(0), 0)
-    return belief._replace(log_mass=belief.log_mass + evidence + cap)
+
+    # A step that is too long for the method, or at which the simulator fails, is of no use either.
+    longest = jnp.where(response.has_effect, response.radius * response.max_growth, jnp.inf)
+    longest = jnp.where(response.valid, longest, step / 2)
+    penalty = -12 * jnp.clip(jnp.log(grid / longest), 0, 2)
+    return posterior._replace(log_mass=posterior.log_mass + evidence + penalty)
+
+
+def _log_likelihood(
+    saturation_steps: Array, radius: Array, effect: Norm, is_clear: Array, least_noise: float
+) -> Array:
+    """Of the squared effect that was measured at `radius`.
+
+    An effect that is not clear is only an upper bound. With shared keys it may rest on a handful of
+    symbols, which say nothing reliable about its size.
+    """
+    predicted = _GRID_EFFECTS * jnp.minimum(radius / saturation_steps, 1)
+    measured = jnp.minimum(jnp.sqrt(effect.excess()), _GRID_EFFECTS.max())
+    noise = effect.noise / jnp.sqrt(effect.dof) + least_noise**2
+    variance = noise + (_MODEL_ERROR * predicted) ** 2
+    gap = jnp.where(is_clear, predicted - measured, jnp.maximum(predicted - measured, 0))
+    # Student's t with 7 degrees of freedom, as from 8 groups.
+    return -0.5 * jnp.log(variance) - 4 * jnp.log(1 + gap**2 / variance / 7)
+
+
+def _median(posterior: Posterior) -> Array:
+    """Of the saturation step."""
+    mass = jnp.cumsum(jnp.exp(posterior.log_mass - posterior.log_mass.max()).sum(0))
+    return posterior.saturation_steps[0, jnp.argmax(mass >= mass[-1] / 2)]
 
 
 def _first_guess(theta: Array) -> Array:
@@ -140,51 +189,15 @@ def _first_guess(theta: Array) -> Array:
     return jnp.maximum(jnp.minimum(size, 1) / 2, size * 1e-3)
 
 
-def _furthest(theta: Array, step: Array, seen: Array) -> Array:
-    """The longest step to try after `step`.
-
-    Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and
+def _longest_next_step(theta: Array, step: Array, has_effect: Array) -> Array:
+    """Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and
     they go on to 32. Past that they need an effect, unless θ is zero and gives no hint.
     """
     size = jnp.abs(theta)
-    top = 32 * jnp.maximum(size, 1)
-    unseen = jnp.where(step < 16 * size, jnp.clip(_LEAP * step, 4 * size, 32 * size), top)
-    return jnp.where(_is_zero(theta), jnp.inf, jnp.maximum(unseen, seen * _LEAP * step))
-
-
-def _prior(theta: Array) -> Belief:
-    """The saturation step is likely near |θ| or near 1, and the effect is likely large."""
-    own = jnp.log10(_own_size(theta))
-    decades = jnp.minimum(own, 0) - _DECADES + (jnp.abs(own) + 2 * _DECADES) * _POSITIONS
-    density = sum(1 / (1 + ((decades - hint) / _PRIOR_WIDTH) ** 2) for hint in (own, 0))
-    return Belief(jnp.log(density) + np.log(_EFFECTS), jnp.exp(decades * math.log(10)))
-
-
-def _log_likelihood(
-    saturation_steps: Array, radius: Array, effect: Norm, seen: Array, floor: float
-) -> Array:
-    """Of the squared effect measured at `radius`. `floor` is the least noise to assume.
-
-    An effect that is not clearly `seen` is only an upper bound. With shared keys it may rest on
-    a handful of symbols, which say nothing reliable about its size.
-    """
-    predicted = _EFFECTS * jnp.minimum(radius / saturation_steps, 1)
-    noise = effect.noise / jnp.sqrt(effect.dof) + floor**2
-    variance = noise + (_MODEL_ERROR * predicted) ** 2
-    gap = predicted - jnp.minimum(jnp.sqrt(effect.excess()), _EFFECTS.max())
-    miss = jnp.where(seen, gap, jnp.maximum(gap, 0)) ** 2 / variance
-    return -0.5 * jnp.log(variance) - 4 * jnp.log(1 + miss / 7)  # Student's t, as from 8 groups
-
-
-def _log_cap(saturation_steps: Array, largest: Array) -> Array:
-    """The log likelihood of saturation steps, if the true one is not much above `largest`."""
-    return -12 * jnp.clip(jnp.log(saturation_steps / largest), 0, 2)
-
-
-def _propose(belief: Belief) -> Array:
-    """The posterior median of the saturation step."""
-    mass = jnp.cumsum(jnp.exp(belief.log_mass - belief.log_mass.max()).sum(0))
-    return belief.saturation_steps[0, jnp.argmax(mass >= mass[-1] / 2)]
+    near_own_size = jnp.clip(_MOST_GROWTH * step, 4 * size, 32 * size)
+    without_effect = jnp.where(step < 16 * size, near_own_size, 32 * jnp.maximum(size, 1))
+    longest = jnp.maximum(without_effect, has_effect * _MOST_GROWTH * step)
+    return jnp.where(_is_zero(theta), jnp.inf, longest)
 
 
 def _is_zero(theta: Array) -> Array:
@@ -194,8 +207,3 @@ def _is_zero(theta: Array) -> Array:
 
 def _own_size(theta: Array) -> Array:
     return jnp.where(_is_zero(theta), 1, jnp.abs(theta))
-
-
-def saturation_steps(search: Search) -> Float[Array, " d"]:
-    """The steps past which a longer one is of no use. They are infinite where nothing was seen."""
-    return jnp.where(search.informed, jax.vmap(_propose)(search.belief), jnp.inf)

@@ -8,7 +8,7 @@ import dataclasses
 import math
 
 from jaxctw.runtime.devices import on_cpu
-from jaxctw.steps.method import Plan
+from jaxctw.steps.method import Pilot, Plan
 
 # Time steps in flight. A CPU's stay in its last cache, and an accelerator's take about 1 GiB.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**21, 2**26
@@ -28,31 +28,29 @@ def mergeable_count(count: int, cost: int) -> int:
 
 def widened(plan: Plan) -> Plan:
     """The same paths in blocks that suit the device. The budget then enters the programs."""
-    return _with_wide_rounds(_with_wide_pilot(plan), _best_divisor(plan.count, plan.rounds.cost))
+    return _merged(plan, _best_divisor(plan.count, plan.rounds.batch.steps))
 
 
 def widened_for_precision(plan: Plan) -> Plan:
     """The same for a plan that stops after any round from its `fewest` on."""
-    most = min(plan.fewest // _PIECES, _block() // plan.rounds.cost)
+    most = min(plan.fewest // _PIECES, _block() // plan.rounds.batch.steps)
     fitting = [n for n in range(1, most + 1) if math.ceil(plan.fewest / n) <= plan.count // n]
-    return _with_wide_rounds(_with_wide_pilot(plan), max(fitting, default=1))
+    return _merged(plan, max(fitting, default=1))
 
 
-def _with_wide_rounds(plan: Plan, merged: int) -> Plan:
-    if (rounds := plan.rounds.together(merged)) is None:
+def _merged(plan: Plan, at_once: int) -> Plan:
+    plan = dataclasses.replace(plan, pilots=tuple(map(_merged_pilot, plan.pilots)))
+    if (rounds := plan.rounds.together(at_once)) is None:
         return plan
-    count, fewest = plan.count // merged, math.ceil(plan.fewest / merged)
+    count, fewest = plan.count // at_once, math.ceil(plan.fewest / at_once)
     return dataclasses.replace(plan, rounds=rounds, count=count, fewest=fewest)
 
 
-def _with_wide_pilot(plan: Plan) -> Plan:
-    if plan.pilot is None:
-        return plan
-    merged = _best_divisor(plan.pilot_run, plan.pilot.cost)
-    if (pilot := plan.pilot.together(merged)) is None:
-        return plan
-    count, run = plan.pilot_count // merged, plan.pilot_run // merged
-    return dataclasses.replace(plan, pilot=pilot, pilot_count=count, pilot_run=run)
+def _merged_pilot(pilot: Pilot) -> Pilot:
+    at_once = _best_divisor(pilot.independent, pilot.rounds.batch.steps)
+    if (rounds := pilot.rounds.together(at_once)) is None:
+        return pilot
+    return Pilot(rounds, pilot.count // at_once, pilot.independent // at_once)
 
 
 def _best_divisor(count: int, cost: int) -> int:

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxctw.counting.selection import try_tree
-from jaxctw.counting.unheld import missed_information
+from jaxctw.counting.missed_memory import missed_information
+from jaxctw.counting.selection import fit_tree
 
 WINDOWS, WINDOW = 32, 1024
 SIZE = WINDOWS * WINDOW
@@ -53,7 +53,7 @@ def test_no_memory_is_found_in_coupled_independent_symbols(rate):
 
 
 def test_a_trial_tells_memory_in_the_tree_from_memory_past_it():
-    trial, rng = jax.jit(try_tree, static_argnums=(0, 1)), np.random.default_rng(0)
+    trial, rng = jax.jit(fit_tree, static_argnums=(0, 1)), np.random.default_rng(0)
     near, far = (trial(2, 64, echo(rng, 0.5, lag).reshape(1, 8, -1)) for lag in (3, 40))
-    assert (near.unheld, near.depth) == (0, 3)
-    assert 0.2 < far.unheld < 0.25 / (1 - 0.25)  # lag 40 alone, and with its multiples
+    assert (near.missed, near.depth) == (0, 3)
+    assert 0.2 < far.missed < 0.25 / (1 - 0.25)  # lag 40 alone, and with its multiples

@@ -5,13 +5,13 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.counting import tuning
-from jaxctw.counting.pilot import StageCounts, condense, read
+from jaxctw.counting.measurement import StageCounts, measure, select_contexts
 from jaxctw.ctw.candidates import full_tree
 from tests.oracles import count_by_loop
 from tests.simulators import KEY, SIZES, chain_information
 
 OFFSETS = np.array([[0, -1, -0.5, 0.5, 1]])
-reader = jax.jit(read)
+reader = jax.jit(measure)
 
 
 def reading_of(logits, visits=10**6):
@@ -24,20 +24,22 @@ def reading_of(logits, visits=10**6):
 
 def test_a_reading_has_the_closed_forms_of_a_fair_coin():
     reading = reading_of(0.2 * OFFSETS[0] + 0.04 * OFFSETS[0] ** 3)
-    assert reading.seen
+    assert reading.has_effect
     assert_allclose(reading.effects.observed[0], np.array([0.24, 0.105]) ** 2 / 4, rtol=0.04)
     assert_allclose(reading.amplitude, 0.24 / 2, rtol=0.02)
     assert_allclose(reading.cubic, 0.04 / 0.24, rtol=0.2)
-    assert not reading_of(np.zeros(5)).seen
+    assert not reading_of(np.zeros(5)).has_effect
 
 
 def test_a_stage_measures_the_context_that_is_too_short_for_it():
     counts = np.tile(count_by_loop([(np.arange(2004) % 10 == 0) * 1], 2, 4), (5, 8, 1, 1))
-    stage = jax.jit(lambda shallow: condense(full_tree(2, 4), counts, np.ones(5, bool), shallow))
+    stage = jax.jit(
+        lambda shallow: select_contexts(full_tree(2, 4), counts, np.ones(5, bool), shallow)
+    )
     # Four zeros precede six of every ten steps, and five of those six are zeros again.
     expected = 0.6 * (5 / 6) ** tuning.LONG_RUN
-    assert_allclose(stage(True).unresolved, expected, rtol=1e-2)
-    assert stage(False).unresolved == 0
+    assert_allclose(stage(True).long_run_share, expected, rtol=1e-2)
+    assert stage(False).long_run_share == 0
 
 
 def tried(theta, scale, **options):

@@ -27,7 +27,7 @@ def counted(sizes):
 
     rounds = np.arange(6 // sizes.width)
     empty = histograms.empty(sizes, 4, watched=np.array([0, 3]))
-    return jax.jit(lambda: jax.lax.scan(add, empty, rounds)[0].finish(sizes))()
+    return jax.jit(lambda: histograms.finish(jax.lax.scan(add, empty, rounds)[0], sizes))()
 
 
 @pytest.mark.parametrize("width", [1, 2, 6])
@@ -38,11 +38,11 @@ def test_counts_equal_a_loop_whatever_the_width_of_a_round(width):
         assert_array_equal(found.totals[point], count_by_loop(paths, 2, 3))
         assert_array_equal(found.groups[point, 3], count_by_loop(paths[1::2, 51:], 2, 2))
         assert_array_equal(found.sample[:, point].T, paths[:3, -66:])
-    assert_array_equal(found.profiles[0][0], PATHS[-50:, [0, 3]])
+    assert_array_equal(found.clock_sums[0][0], PATHS[-50:, [0, 3]])
 
 
 def test_a_grown_tree_counts_every_path_once_those_that_it_grew_on_too():
-    sizes = Schedule(107, 4, 6, 2, 3, 1, Contexts(2, 3, 3, room=20), sampled=200)
+    sizes = Schedule(107, 4, 6, 2, 3, 1, Contexts(2, 3, 3, max_splits=20), sampled=200)
     found, whole = counted(sizes), counted(dataclasses.replace(sizes, width=6))
     assert_array_equal(found.groups, whole.groups)
     for point in range(4):
@@ -74,9 +74,7 @@ def test_the_budget_is_never_exceeded(exponent, d, depth, path_length, burn_in, 
     except ValueError:
         assert budget < 5 * d * 20 * max(path_length or 0, burn_in + depth + 32)
         return
-    spent = needs.points * parts.symbols + (
-        parts.pilot_count * parts.pilot.cost if with_pilot else 0
-    )
+    spent = needs.points * parts.symbols + sum(pilot.cost for pilot in parts.pilots)
     assert (0.9 if path_length is None else 0.45) * budget < spent <= budget
     assert parts.schedule.dropped >= burn_in
     assert parts.count * parts.schedule.width >= parts.schedule.path_sets

@@ -18,5 +18,5 @@ def test_the_compiled_matrix_equals_numpy(d):
     expected = np.einsum("bkrsa,blrsa->brkl", occupancy * shifted * centred, centred)
 
     compiled = jax.jit(jax.vmap(scores.information, (0, None, 0, None)))
-    found = compiled(slopes, np.zeros(d, bool), shifts, scores.Reference(occupancy, table))
+    found = compiled(slopes, np.zeros(d, bool), shifts, scores.ReferenceLaw(occupancy, table))
     assert_allclose(found, expected, atol=1e-5)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxctw
 from jaxctw import Status
-from jaxctw.diagnostics.clock import paths_agree
+from jaxctw.diagnostics.stationarity import paths_agree
 from tests.learned.test_learned_score import learned
 from tests.simulators import KEY, KL, SIZES, runs
 

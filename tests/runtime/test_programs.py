@@ -1,6 +1,5 @@
 """A simulator is known by its traced program: never stale, never compiled twice, never kept."""
 
-import collections
 import dataclasses
 import enum
 import functools
@@ -178,7 +177,7 @@ def test_a_first_call_compiles_each_program_once_and_simulates_nothing_for_it():
     simulate = jaxctw.host_simulator(coin)
     estimate = jaxctw.fisher_information(simulate, 0.5, KEY, bounds=(0, 1), **SIZES)
     assert sum(lengths) == estimate.symbols
-    assert compiled.count("jit(_simulate)") == 2  # the pilot's and the main run's
+    assert compiled.count("jit(simulate_batch)") == 2  # the pilot's and the main run's
 
 
 def test_programs_that_differ_at_one_length_only():
@@ -235,7 +234,6 @@ def custom(slope):
         lambda on: lambda x: jnp.searchsorted(x, x, side="right" if on else "left"),
         lambda on: lambda x: jax.lax.reduce(x, 1.0, lambda a, b: a * b if on else a + b, (0,)),
         lambda on: lambda x: x.at[0].apply(jnp.sin if on else jnp.cos),
-        lambda on: lambda x: jax.pure_callback(lambda y: y * on, jax.typeof(x), x),
         lambda on: lambda x: jax.pure_callback(np.sin if on else np.cos, jax.typeof(x), x),
         lambda on: lambda x: jax.random.normal(jax.random.key(on)) + x,
         lambda on: custom(2.0 + on),
@@ -243,8 +241,21 @@ def custom(slope):
 )
 def test_fingerprints_are_equal_only_if_the_programs_are(build):
     first, same, other = (fingerprint(jax.make_jaxpr(build(on))(jnp.ones(3))) for on in (1, 1, 0))
-    assert first.stands_for(same)
-    assert not first.stands_for(other)
+    assert first == same
+    assert first != other
+
+
+def test_a_callback_that_closes_over_another_value_gives_the_new_answer():
+    def simulate(gain):
+        def scale(x):
+            return gain * np.asarray(x)
+
+        def path(key, theta, n):
+            return jnp.full(n, jax.pure_callback(scale, theta, theta, vmap_method="sequential"))
+
+        return path
+
+    assert [last_value(simulate(gain)) for gain in (2, 3, 2)] == [2, 3, 2]
 
 
 def squares(key, theta, length):
@@ -289,12 +300,13 @@ def test_a_users_jit_is_warned_of_faulty_sums(monkeypatch):
 
 @pytest.mark.parametrize("is_short", [False, True])
 def test_old_programs_make_way_and_sooner_if_the_process_is_short_of_maps(is_short, monkeypatch):
-    for name, value in {"_IN_USE": 2, "_KEPT": 4, "_kept": collections.OrderedDict()}.items():
-        monkeypatch.setattr(compiling, name, value)
+    kept = functools.lru_cache(maxsize=4)(compiling._jitted.__wrapped__)
+    monkeypatch.setattr(compiling, "_jitted", kept)
+    monkeypatch.setattr(compiling, "_PROGRAMS_IN_USE", 2)
     monkeypatch.setattr(compiling, "is_short_of_maps", lambda: is_short)
     alive = [weakref.ref(compiled(jnp.zeros, n, effort=Effort.LIGHT)) for n in range(6)]
     gc.collect()
-    assert [x() is not None for x in alive] == [False] * 2 + [not is_short] * 2 + [True] * 2
+    assert [x() is not None for x in alive] == [False] * 2 + [not is_short] + [True] * 3
 
 
 def test_no_program_keeps_a_simulators_array_and_another_array_compiles_nothing(compilations):

@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 
 def test_a_stored_array_is_unchanged_and_computed_once():
     def neighbours(x):
-        odd = stored(x ^ 0x5A5A)
+        odd = materialized(x ^ 0x5A5A)
         return odd[2:] + odd[1:-1] + odd[:-2]
 
     x = np.arange(1000, dtype=np.int32)
@@ -16,4 +16,4 @@ def test_a_stored_array_is_unchanged_and_computed_once():
     assert compiled.as_text().count(" xor(") == 1
     # Fused, the three slices would be read from the argument, with no array in between.
     assert compiled.memory_analysis().temp_size_in_bytes >= x.nbytes
-    assert stored(jnp.zeros((0, 3))).shape == (0, 3)
+    assert materialized(jnp.zeros((0, 3))).shape == (0, 3)

@@ -9,7 +9,7 @@ import scipy.signal
 import jaxctw
 from benchmarks.simulators.field_cases import FIELD
 from jaxctw import LearnedScore, ScoreRegression, Status, fisher_information, suggest_settings
-from jaxctw.diagnostics.paths import correlation_time, transient_length
+from jaxctw.settings.mixing import correlation_time, transient_length
 from tests.oracles import assert_within_errors
 from tests.simulators import CHAIN, KEY, KL, SIZES, chain_information, logit_coin
 

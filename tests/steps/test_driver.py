@@ -24,9 +24,10 @@ from jaxctw.steps import driver
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import size_class
 from jaxctw.steps.driver import drive
-from jaxctw.steps.method import Plan, Rounds
+from jaxctw.steps.method import Pilot, Plan, Rounds
 from jaxctw.steps.precision import drive_to_precision
 from jaxctw.steps.problem import pose
+from jaxctw.steps.source import Simulation
 from tests.simulators import KEY
 
 
@@ -48,7 +49,7 @@ class Mean(Rounds):
     def ask(self, state, index):
         return jnp.zeros((self.batch.paths, 1)), jnp.arange(self.batch.paths)
 
-    def read(self, state, paths):
+    def read(self, state, paths, offsets):
         return paths.sum()
 
     def step(self, state, reading, valid, index):
@@ -63,23 +64,23 @@ class Mean(Rounds):
 
 
 def plan(budget, bias=0):
-    """Two rounds are a pilot, whose result goes unused."""
+    """Two rounds are pilots, whose results go unused."""
     rounds = Mean(Batch(10, 10), bias)
-    return Plan(rounds, budget // 100 - 2, fewest=3, pilot=rounds, pilot_count=2)
+    return Plan(rounds, budget // 100 - 2, fewest=3, pilots=(Pilot(rounds, 1), Pilot(rounds, 1)))
 
 
 def noisy(key, theta, length):
     return theta["level"] + jax.random.normal(key, (length,))
 
 
-def problem(simulate=noisy):
-    return pose(simulate, {"level": 1.0}, None, KEY)
+def source(simulate=noisy, key=KEY):
+    return Simulation(pose(simulate, {"level": 1.0}, None, KEY), key)
 
 
 def to_precision(precision, cap, first=5000, bias=lambda _: 0):
     def planner(key, budget, left):
         budget = max(budget, first)
-        return plan(budget, bias(budget)), problem(), 0
+        return plan(budget, bias(budget)), source(key=key), 0
 
     return drive_to_precision(planner, cap, KEY, precision)
 
@@ -97,7 +98,7 @@ def recording(fail_after=np.inf):
 def test_whole_rounds_are_spent_each_with_keys_of_its_own():
     simulate, draws = recording()
     with raising_host_errors():
-        found = drive(plan(1290), problem(simulate), KEY).estimate
+        found = drive(plan(1290), source(simulate)).estimate
     assert (found.symbols, found.names) == (1200, ("level",))
     assert np.unique(draws, axis=0).size == 1200
     assert_allclose(found.matrix, 1 + np.mean(draws[20:]), rtol=1e-5)
@@ -105,7 +106,7 @@ def test_whole_rounds_are_spent_each_with_keys_of_its_own():
 
 def test_jit_gives_the_plain_numbers():
     def estimate(key):
-        return drive(plan(1000), problem(), key).estimate
+        return drive(plan(1000), source(key=key)).estimate
 
     plain, traced = estimate(KEY), jax.jit(estimate)(KEY)
     assert_allclose(traced.matrix, plain.matrix, rtol=1e-6)
@@ -113,16 +114,16 @@ def test_jit_gives_the_plain_numbers():
 
 
 def test_another_budget_compiles_nothing(compilations):
-    drive(plan(1000), problem(), KEY)
+    drive(plan(1000), source())
     compilations.clear()
-    assert int(drive(plan(7000), problem(), KEY).kept) == 6800
+    assert int(drive(plan(7000), source()).kept) == 6800
     assert not compilations
 
 
 def test_a_plain_call_stops_at_the_round_that_fails():
     simulate, draws = recording(fail_after=45)
     with raising_host_errors():
-        found = drive(plan(10_000), problem(simulate), KEY).estimate
+        found = drive(plan(10_000), source(simulate)).estimate
     assert found.status == Status.NOT_FINITE
     assert found.symbols == 10 * len(draws) == 500
 
@@ -132,11 +133,11 @@ def test_a_plain_call_waits_for_the_device_only_as_often_as_progress_needs(monke
         clock = itertools.count(step=seconds_a_reading)
         monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
         with reporting_to((spent := []).append):
-            drive(plan(25_700), problem(), KEY)
+            drive(plan(25_700), source())
         assert sum(spent) == 25_700
         return len(spent)
 
-    assert reports(0) == 2 + 8  # the pilot's two rounds, and then 1, 2, 4 ... 128 at a time
+    assert reports(0) == 2 + 8  # the pilots' two rounds, and then 1, 2, 4 ... 128 at a time
     assert reports(1) == 257
 
 

@@ -28,7 +28,7 @@ def planned(budget, d):
 
 
 def sequential_steps(plan):
-    return plan.pilot_count * plan.pilot.batch.length + plan.count * plan.rounds.batch.length
+    return sum(stage.count * stage.rounds.batch.length for stage in (*plan.pilots, plan))
 
 
 @many
@@ -38,7 +38,7 @@ def test_steps_grow_smoothly_with_the_budget(accelerator, exponent, d):
     narrow = planned(budget, d)
     wide = widened(narrow)
     assert wide.cost(wide.count) == narrow.cost(narrow.count)
-    assert wide.pilot_count == sum(wide.pilot.stages)
+    assert wide.pilots[0].count == sum(wide.pilots[0].rounds.stages)
     assert wide.rounds.cost < 2 * BLOCK
     assert sequential_steps(wide) <= LONGEST_PATH * (2 + 1.5 * budget / BLOCK)
     assert sequential_steps(widened(planned(1.1 * budget, d))) < 3 * sequential_steps(wide)
@@ -52,7 +52,7 @@ def test_a_search_for_precision_is_widened_and_can_still_take_its_first_look(
     narrow = planned(10**exponent, d)
     wide = widened_for_precision(narrow)
     assert narrow.cost(narrow.fewest) <= wide.cost(wide.fewest) <= narrow.cost(narrow.count)
-    assert wide.pilot_count == sum(wide.pilot.stages)
+    assert wide.pilots[0].count == sum(wide.pilots[0].rounds.stages)
     assert wide.fewest <= 8 + 4 * 10**exponent / BLOCK
 
 

@@ -20,7 +20,7 @@ from jaxctw.counting.tables import centred
 from jaxctw.ctw.candidates import CandidateTree
 from jaxctw.diagnostics import memory
 from jaxctw.diagnostics.memory import SHORTEST_WINDOW, window_within
-from jaxctw.runtime.workarounds import stored
+from jaxctw.runtime.workarounds import materialized
 
 
 def window_cells(tree: CandidateTree, sample: Int[Array, "length points paths"]) -> Array:
@@ -36,7 +36,7 @@ def missed_information(
     visits: Int[Array, "points leaves"],
     weights: Float[Array, " points"],
 ) -> Float[Array, ""]:
-    """By about how much unheld memory changes the information of the slope with these `weights`.
+    """By about how much missed memory changes the information of the slope with these `weights`.
 
     It is zero unless the memory is significant.
     """
@@ -47,25 +47,41 @@ def missed_information(
     functions = jnp.concatenate([score[None], _residuals(tables)])
     residuals, variances = _standardized(functions, tables, visits)
 
-    # A long step can lengthen the memory. So the score is tested without the outermost points,
-    # where there are others besides θ, which is the first.
-    inner = (jnp.abs(weights) < 0.9 * jnp.abs(weights).max()).at[0].set(True) | (len(weights) < 5)
-    count, mean = len(residuals), inner / as_float(inner.sum())
-    pairs = [(0, j) for j in range(count)]
-    pairs += [(i, j) for i in range(1, count) for j in range(1, count)]
-    moving = (np.arange(len(pairs)) >= count)[:, None]
-    by_point = jnp.where(moving, weights[None], mean[None])
-    sums = memory.lag_sums(_along(residuals, cells), np.array(pairs), by_point)
+    # Pairs of a later and an earlier residual. The score is residual 0.
+    count = len(residuals)
+    with_score = [(0, j) for j in range(count)]
+    among_symbols = [(i, j) for i in range(1, count) for j in range(1, count)]
+    # The first are averaged over the points, and the others differentiated along the line.
+    point_weights = [_inner_mean(weights)] * len(with_score) + [weights] * len(among_symbols)
+    pairs = np.array(with_score + among_symbols)
+    sums = memory.lag_sums(_along(residuals, cells), pairs, jnp.stack(point_weights))
     explained = memory.explained(sums)
 
-    # The sums from the first lag give `S / H - 1`, whose upper tail is normal on the log scale.
-    # They need less evidence once memory is certain.
-    first = sums.starts == 0
-    drift, noise = 2 * sums.values[0, first], 2 * jnp.sqrt(sums.variances[0, first])
-    evidence = jnp.maximum(jnp.log1p(jnp.maximum(drift, 0)), -drift)
-    needed = jnp.where(explained.sum() > 0, 2, tuning.DRIFT_SCORE)
-    drift = jnp.where(evidence > needed * noise, jnp.abs(drift) - noise, 0).max()
-    return variances[0].mean() * (drift + explained[:count].sum()) + explained[count:].sum()
+    predicted_share, own_information = explained[:count].sum(), explained[count:].sum()
+    variance_ratio = _long_run_excess(sums, has_memory=explained.sum() > 0)
+    return variances[0].mean() * (variance_ratio + predicted_share) + own_information
+
+
+def _inner_mean(weights: Float[Array, " points"]) -> Float[Array, " points"]:
+    """Weights for a mean over the points. A long step can lengthen the memory, so the outermost
+    are left out where there are others besides θ, which is the first.
+    """
+    is_inner = (jnp.abs(weights) < 0.9 * jnp.abs(weights).max()).at[0].set(True)
+    is_used = is_inner | (len(weights) < 5)
+    return is_used / as_float(is_used.sum())
+
+
+def _long_run_excess(sums: memory.LagSums, has_memory: Array) -> Float[Array, ""]:
+    """`|S / H - 1|`, from the score's correlations summed from the first lag, if it is significant.
+
+    Its upper tail is normal on the log scale. It needs less evidence once memory is certain.
+    """
+    from_first_lag = sums.starts == 0
+    excess = 2 * sums.values[0, from_first_lag]
+    noise = 2 * jnp.sqrt(sums.variances[0, from_first_lag])
+    evidence = jnp.maximum(jnp.log1p(jnp.maximum(excess, 0)), -excess)
+    needed = jnp.where(has_memory, 2, tuning.DRIFT_SCORE)
+    return jnp.where(evidence > needed * noise, jnp.abs(excess) - noise, 0).max()
 
 
 def predictable_share(
@@ -101,5 +117,8 @@ def _along(
     """The functions' values along the paths. A cell past the last holds nothing."""
     values = jnp.pad(functions, ((0, 0), (0, 0), (0, 1)))
     firsts = values.shape[2] * np.arange(len(cells), dtype=np.int32)
-    places, rows = stored(cells + firsts[:, None, None]), stored(values.reshape(len(values), -1))
-    return stored(jax.vmap(lambda row: jnp.take(row, places, mode="clip"))(rows))
+    places, rows = (
+        materialized(cells + firsts[:, None, None]),
+        materialized(values.reshape(len(values), -1)),
+    )
+    return materialized(jax.vmap(lambda row: jnp.take(row, places, mode="clip"))(rows))

@@ -1,0 +1,69 @@
+"""The compiled programs of one stage of a plan: a pilot, or the rounds of the estimate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxctw.runtime.compiling import Effort, compiled, effort_for
+from jaxctw.steps.batch import Drawn, Request
+from jaxctw.steps.method import Rounds
+
+_USUAL_ROUNDS = 16  # how often `step` is taken to run, in choosing the compiler's effort
+
+Runner = Callable[..., Any]
+"""`runner(program, *arguments)` calls a compiled program, or prepares it from their shapes."""
+
+
+class Stage(NamedTuple):
+    """Rounds, and the streams that are theirs alone.
+
+    Attributes:
+        rounds: what it does.
+        first_stream: streams count up from this one; or down, if it is negative.
+    """
+
+    rounds: Rounds
+    first_stream: int
+
+    def init(self, run: Runner, *arguments: Any) -> tuple[Any, Request]:
+        """From the arguments of `Rounds.init`: the first state, and the first request."""
+        return run(compiled(_init, self, effort=self._effort(arguments)), *arguments)
+
+    def step(self, run: Runner, state: Any, drawn: Drawn, index: Any) -> tuple[Any, Request]:
+        """Add round `index`, and ask for the next."""
+        rounds, reading = self.rounds, drawn.paths
+        is_light = self._effort((state, reading), _USUAL_ROUNDS) is Effort.LIGHT
+        if type(rounds).read is not Rounds.read:
+            read = compiled(type(rounds).read, rounds, effort=Effort.FULL)
+            reading = run(read, state, drawn.paths, drawn.offsets)
+        effort = Effort.LIGHT if is_light else rounds.batch.effort
+        step = compiled(_step, self, effort=effort, donate_first=True)
+        return run(step, state, reading, drawn.valid, index)
+
+    def finish(self, run: Runner, state: Any) -> Any:
+        """The result so far."""
+        finish = compiled(type(self.rounds).finish, self.rounds, effort=self._effort(state))
+        return run(finish, state)
+
+    def _effort(self, arguments: Any, calls: int = 1) -> Effort:
+        return Effort.QUICK if self.rounds.is_heavy else effort_for(arguments, calls)
+
+
+def _init(stage: Stage, *arguments: Any) -> tuple[Any, Request]:
+    state = stage.rounds.init(*arguments)
+    return state, _request(stage, state, jnp.int32(0))
+
+
+def _step(
+    stage: Stage, state: Any, reading: Any, valid: Array, index: Array
+) -> tuple[Any, Request]:
+    state = stage.rounds.step(state, reading, valid, index)
+    return state, _request(stage, state, index + 1)
+
+
+def _request(stage: Stage, state: Any, index: Array) -> Request:
+    offsets, streams = stage.rounds.ask(state, index)
+    numbers = (streams + index * streams.size).astype(jnp.int32)
+    return Request(offsets, stage.first_stream + (numbers if stage.first_stream >= 0 else -numbers))
