@@ -1,6 +1,6 @@
 """What each mechanism of `ScoreRegression` and of the learned score earns, when it is switched off.
 
-python -m benchmarks.ablation [fit] [pilot] [errors] [learned]
+python -m benchmarks.ablation [fit] [pilot] [errors] [features] [steering]
 
 Each row names sources on which the mechanism should matter. Both sides of a comparison use the
 same keys, so a small difference is real more often than the number of runs suggests.
@@ -88,5 +88,5 @@ if __name__ == "__main__":
     sections: dict[str, Any] = {
         name: functools.partial(compare, group) for name, group in groups.items()
     }
-    sections["learned"] = learned_ablation.compare
+    sections |= {"features": learned_ablation.of_features, "steering": learned_ablation.of_steering}
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=1))

@@ -1,11 +1,12 @@
-"""The learned score's rows of `benchmarks.ablation`: what each kind of feature earns.
+"""The learned score's rows of `benchmarks.ablation`: what its features and its steering earn.
 
-The exact score of runs at θ is regressed on the features. What is left, in the worst direction, is
-what they miss. No step is taken, so the figure has none of the noise of an estimate.
+For the features, the exact score of runs at θ is regressed on them. What is left, in the worst
+direction, is what they miss. No step is taken, so the figure has none of the noise of an estimate.
 """
 
-import contextlib
-from typing import Any
+import os
+from functools import partial
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -13,64 +14,125 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+import jaxctw
 from benchmarks import report
 from benchmarks.report import Table, percent
-from benchmarks.simulators.experiment_cases import CASES
-from jaxctw.learned import encoding, recursions
-from jaxctw.learned.features import features_of, fit_reader
-from jaxctw.learned.plan import RICHNESS
-from jaxctw.learned.terms import Richness, Shape
+from benchmarks.simulators.experiment_cases import CASES, worst_direction_error
+from benchmarks.simulators.field_cases import CASES as PROCESSES
+from jaxctw.learned import features, recursions, steering
+from jaxctw.learned.layers import signal_counts
+from jaxctw.learned.layout import Layout, sizes_for
 
-RUNS, FITTED, RIDGE = 8000, 2000, 3e-3
-FEWEST, USUAL, MOST = RICHNESS[True].values()
-
-# Each row: a case on which the features should matter, the richness, and what is patched.
-VARIANTS: dict[str, tuple[str, Richness, tuple[Any, ...]]] = {
-    "the fewest features": ("bleaching", FEWEST, ()),
-    "the most features": ("bleaching", MOST, ()),
-    "no filter over levels": ("bleaching", USUAL, (recursions, "LEVELS", 1)),
-    "no conditional means": ("bandit", USUAL, (recursions, "_CONDITIONAL", 0)),
-    "no changes of counts": ("induction", USUAL, (encoding, "_are_whole", lambda _: False)),
-}
+RUNS, FITTED, RIDGE, STRETCH = 8000, 2000, 3e-3, 128
+_NOISE = 0.05  # about that of an estimate, beside which a smaller loss does not matter
+EXPERIMENTS = "outbreak dose bandit stimulus induction dropout bleaching chaos panel tracking"
+STRETCHES = "channel regime wear garch fret sleep contagion"
+NAMES = os.environ.get("CASES", f"{EXPERIMENTS} {STRETCHES}").split()
 
 
-def runs_and_scores(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Paths `(channels, time, runs)`, and their exact scores."""
-    case = CASES[name]
-    theta = jnp.array(case.theta)
+class Part(NamedTuple):
+    """Which features a part of the method gives, and those of its own set and the sets before."""
 
-    def one(key: Any) -> tuple[Any, Any]:
+    own: np.ndarray
+    available: np.ndarray
+
+
+def run_and_score(name: str, key: Any) -> tuple[Any, Any]:
+    """A process gives a stretch of a path, which is read as a run."""
+    if name in CASES:
+        case = CASES[name]
+        theta = jnp.array(case.theta)
         run = case.simulate(key, theta)
         return run.reshape(len(run), -1), jax.jacfwd(case.model.log_prob)(theta, run)
-
-    runs, scores = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(2026), FITTED + RUNS))
-    return np.asarray(runs).T, np.asarray(scores[FITTED:], float)
-
-
-def missed(paths: np.ndarray, scores: np.ndarray, richness: Richness) -> float:
-    """The share of the information, with the regression's degrees of freedom allowed for."""
-    shape = Shape(0, paths.shape[1], 0, richness)
-
-    def features(paths: Any) -> Any:
-        reader = fit_reader(paths[..., :FITTED], shape, scores.shape[1])[0]
-        return features_of(reader, reader.encoded(paths[..., FITTED:], shape), shape)[:, 0]
-
-    found = np.asarray(jax.jit(features)(paths), float)
-    found = (found - found.mean(1, keepdims=True)) / (found.std(1, keepdims=True) + 1e-2)
-    values, vectors = np.linalg.eigh(found @ found.T / RUNS)
-    fitted = found.T @ vectors @ (vectors.T @ found @ scores / RUNS / (values + RIDGE)[:, None])
-    shares = values / (values + RIDGE)
-    left = (scores - fitted).T @ (scores - fitted) / (RUNS - np.sum(2 * shares - shares**2))
-    return scipy.linalg.eigvalsh(left, scores.T @ scores / RUNS)[-1]
+    model, theta = PROCESSES[name].simulate, jnp.array(PROCESSES[name].theta)
+    path = model(key, theta, 2 * STRETCH)
+    scores = jax.jacfwd(model.log_densities)(theta, path)
+    return path[STRETCH:].reshape(STRETCH, -1), scores[STRETCH:].sum(0)
 
 
-def compare(_: report.Targets) -> None:
-    """Each variant beside the features of the default budget."""
-    table, usual = Table("variant", "case", "missed as a rule", "in the variant"), {}
-    for variant, (name, richness, patch) in VARIANTS.items():
-        if name not in usual:
-            data = runs_and_scores(name)
-            usual[name] = data, missed(*data, USUAL)
-        with mock.patch.object(*patch) if patch else contextlib.nullcontext():
-            changed = missed(*usual[name][0], richness)
-        table.row(variant, name, percent(usual[name][1]), percent(changed))
+def features_and_scores(name: str) -> tuple[np.ndarray, np.ndarray, dict[str, Part]]:
+    """At the default budget's sizes."""
+    keys, one = jax.random.split(jax.random.key(2026), FITTED + RUNS), partial(run_and_score, name)
+    runs, scores = jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=250))(keys)
+    size = 2 if runs.dtype == bool else getattr(PROCESSES.get(name), "alphabet_size", None) or 0
+    paths, layout = runs.T, Layout(size, runs.shape[1], 0, sizes_for(1e5))
+
+    @jax.jit
+    def of_runs(paths: Any, scores: Any) -> Any:
+        fitted = features.fit_features(paths[..., :FITTED], layout, scores.shape[1])[0]
+        profile = fitted.profile_in(fitted.inputs(paths[..., :FITTED]), scores[:FITTED])
+        fitted = fitted.with_profile(profile)
+        return fitted, features.all_features(fitted, fitted.inputs(paths[..., FITTED:]))[:, 0]
+
+    fitted, values = of_runs(paths, scores)
+    return np.asarray(values, float), np.asarray(scores[FITTED:], float), _parts(fitted, paths)
+
+
+def _parts(fitted: features.FeatureMap, paths: Any) -> dict[str, Part]:
+    sizes = features.kind_sizes(fitted, paths)
+    kinds = np.repeat([kind.function.__name__ for kind in sizes], list(sizes.values()))
+    sets = np.repeat([kind.set for kind in sizes], list(sizes.values()))
+    parts = {f"`{x}`": Part(kinds == x, sets <= sets[kinds == x][0]) for x in dict.fromkeys(kinds)}
+
+    counts = signal_counts(jax.eval_shape(fitted.inputs, paths).encoded, fitted.layout)
+    widths = recursions.unit_counts(counts.signals, counts.levels)
+    units = np.repeat(list(widths), list(widths.values()))
+    unit_of_feature = np.full(len(kinds), "", object)
+    for kind, own in {"lower_layers": units, "last_layer": units[: -recursions.UNITS]}.items():
+        unit_of_feature[kinds == kind] = np.resize(own, np.sum(kinds == kind))
+    return parts | {f"the layers' {x}": Part(unit_of_feature == x, sets >= 0) for x in widths}
+
+
+def missed(values: np.ndarray, scores: np.ndarray, subsets: list[Any]) -> list[Any]:
+    """The share of the information, for each subset, with its degrees of freedom allowed for."""
+    values = (values - values.mean(1, keepdims=True)) / (values.std(1, keepdims=True) + 1e-2)
+    gram, cross, whole = values @ values.T / RUNS, values @ scores / RUNS, scores.T @ scores / RUNS
+
+    def of_subset(used: np.ndarray) -> float:
+        own = gram[np.ix_(used, used)]
+        inverse = np.linalg.inv(own + RIDGE * np.eye(len(own)))
+        weights = inverse @ cross[used]
+        left = whole - 2 * cross[used].T @ weights + weights.T @ own @ weights
+        freedom = len(own) - RIDGE**2 * np.sum(inverse**2)
+        return scipy.linalg.eigvalsh(left / (1 - freedom / RUNS), whole)[-1]
+
+    known = {used.tobytes(): used for pair in subsets for used in pair}
+    shares = {label: of_subset(used) for label, used in known.items()}
+    return [[shares[used.tobytes()] for used in pair] for pair in subsets]
+
+
+def of_features(_: report.Targets) -> None:
+    """Each kind of feature, and of a layer's units, on the case where it matters most.
+
+    A kind is judged beside its own set and the earlier ones, since the later ones may not count.
+    """
+    rows: dict[str, list[tuple[float, str, float]]] = {}
+    for name in NAMES:
+        values, scores, parts = features_and_scores(name)
+        subsets = [(part.available, part.available & ~part.own) for part in parts.values()]
+        for part, (usual, without) in zip(parts, missed(values, scores, subsets), strict=True):
+            rows.setdefault(part, []).append((without, name, usual))
+    table = Table("without", "case", "missed as a rule", "missed without it")
+    for part, found in rows.items():
+        share, name, usual = max(found, key=lambda row: (row[0] - row[2]) / (row[2] + _NOISE))
+        table.row(part, name, percent(usual), percent(share))
+
+
+def of_steering(_: report.Targets) -> None:
+    """The mean error in the worst direction, over four keys at 2e4 runs."""
+
+    def error(name: str) -> float:
+        case, keys = CASES[name], jax.random.split(jax.random.key(2026), 4)
+        options = {"runs": 2e4, "bounds": case.bounds, "missing": case.missing, "progress": False}
+        found = (
+            jaxctw.experiment_information(case.simulate, case.theta, x, **options) for x in keys
+        )
+        return float(np.mean([worst_direction_error(x, case.truth()) for x in found]))
+
+    table = Table("case", "as a rule", "without steering")
+    for name in ("growth", "snapshot"):
+        jax.clear_caches()
+        usual = error(name)
+        jax.clear_caches()
+        with mock.patch.object(steering, "MOST_CHANGE", 1.0):
+            table.row(name, percent(usual), percent(error(name)))

@@ -44,12 +44,12 @@ def learned(_: report.Targets) -> None:
     calls |= {f"Outbreak, {n:.0e} runs": functools.partial(experiment, runs=n) for n in (1e5, 1e6)}
     for name, call in calls.items():
         plan = planned(call)
-        rounds, batch, shape = (
+        rounds, batch, layout = (
             sum(pilot.count for pilot in plan.pilots) + plan.count,
             plan.rounds.batch,
-            plan.rounds.shape,
+            plan.rounds.layout,
         )
-        steps = rounds * batch.length, plan.count * (shape.warm_up + shape.block)
+        steps = rounds * batch.length, plan.count * (layout.warm_up + layout.block)
         table.row(name, *(f"{x:,}" for x in (batch.length, batch.paths, rounds, *steps)))
 
 

@@ -16,14 +16,14 @@ from jaxtyping import Array
 from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import is_plain_call, is_traced
-from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size
+from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size, Step
 from jaxctw.data.independence import RunsAtPoint, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
 from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import stored
-from jaxctw.learned.method import first_budget
+from jaxctw.learned.method import first_runs
 from jaxctw.learned.plan import plan_experiment
 from jaxctw.learned.replay import Replay
 from jaxctw.learned.score import Score
@@ -33,11 +33,11 @@ from jaxctw.runtime.folder import RUNS, Folder
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Experiment
-from jaxctw.steps.driver import drive
+from jaxctw.steps.driver import Outcome, drive
 from jaxctw.steps.method import Plan
 from jaxctw.steps.offsets import checked_offsets
 from jaxctw.steps.precision import NOT_PLAIN, drive_to_precision
-from jaxctw.steps.problem import Problem, pose
+from jaxctw.steps.problem import Problem, check_step, pose
 from jaxctw.steps.review import reviewed
 from jaxctw.steps.source import Simulation, Source
 
@@ -62,6 +62,7 @@ def experiment_information(
     *,
     precision: float | None = None,
     steps: Size | None = None,
+    step: Step = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Estimate:
     """Estimate the Fisher information in one whole run of an experiment.
@@ -88,6 +89,8 @@ def experiment_information(
             it, such as 0.05. `runs` is then a cap.
         steps: for a simulator that takes a length, as `simulate(key, theta, steps)`. A run that
             comes back shorter is padded with `missing`.
+        step: how far each parameter is moved, if you know the scales: one number, or one for each.
+            A good step moves a run by about its own spread. By default the steps are found.
         checkpoint: a folder. Every run is saved there, and a later call simulates only those that
             it lacks, and a few to check that the simulator is the same. `load_runs` reads it.
 
@@ -96,8 +99,17 @@ def experiment_information(
             Under a JAX transformation the result is NaN instead, with a flag.
     """
     options = (runs, bounds, missing, progress)
-    keywords: dict[str, Any] = {"precision": precision, "steps": steps, "checkpoint": checkpoint}
-    return learn_score(simulate, theta, key, *options, **keywords).information
+    score = learn_score(
+        simulate,
+        theta,
+        key,
+        *options,
+        precision=precision,
+        steps=steps,
+        step=step,
+        checkpoint=checkpoint,
+    )
+    return score.information
 
 
 def learn_score(
@@ -111,6 +123,7 @@ def learn_score(
     *,
     precision: float | None = None,
     steps: Size | None = None,
+    step: Step = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Score:
     """Learn the score of an experiment's runs, and keep it.
@@ -121,6 +134,7 @@ def learn_score(
     """
     key, missing = as_key(key), check_missing(missing)
     budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)
+    check_step(step)
     with (
         raising_host_errors(),
         showing_progress(None if precision else budget, progress, "run"),
@@ -128,7 +142,9 @@ def learn_score(
     ):
         problem = pose_experiment(simulate, theta, key, bounds, missing, steps)
         constants = problem.simulator.traced(0).constants
-        is_plain = is_plain_call((problem.theta, problem.lower, problem.upper, key, constants))
+        is_plain = is_plain_call(
+            (problem.theta, problem.lower, problem.upper, key, constants, step)
+        )
         if checkpoint is not None and not is_plain:
             raise TypeError(
                 "checkpoint writes files as it goes, so it cannot run under jit, vmap or "
@@ -137,32 +153,45 @@ def learn_score(
         if precision is not None and not (is_plain and is_plain_call(precision)):
             raise TypeError(NOT_PLAIN)
         replay = None if folder is None else Replay(folder, problem, key)
-        plan_for = replay.plan if replay else functools.partial(plan_experiment, problem)
-        plans: list[Any] = []
-
-        def planner(key: Array, wanted: int, left: int) -> tuple[Plan, Source, int]:
-            least = first_budget(problem.d, precision, 1, clocked=True) if precision else 0
-            plans.append(plan_for(min(max(wanted, least), left)))
-            return plans[-1], replay or Simulation(problem, key), 0
-
-        if precision is None:
-            outcome = drive(*planner(key, budget, budget)[:2])
-        else:
-            cap = max(budget, replay.saved if replay else 0)
-            outcome = drive_to_precision(planner, cap, key, precision)
+        outcome = _spend(problem, key, budget, precision, step, replay)
         estimate = reviewed(with_noise(outcome.estimate), problem, key, 0)
-    simulated = outcome.found[0][0][..., :_KEPT_RUNS]
+
+    at_theta = outcome.found[0].paths
     if is_plain and not int(estimate.status) & FATAL:
-        _refuse_dependent_runs(outcome.found[0][0], outcome.kept.digests)
-        warn_if_transposed(on_host(simulated).T, "The simulator returns")
-    static = (
-        problem.simulator.layout,
-        plans[-1].rounds.shape,
-        "" if missing is None else repr(missing),
-    )
+        _refuse_dependent_runs(at_theta, outcome.kept.digests)
+        warn_if_transposed(on_host(at_theta[..., :_KEPT_RUNS]).T, "The simulator returns")
     return Score(
-        estimate, outcome.kept.estimator, (problem.lower, problem.upper), simulated, *static
+        information=estimate,
+        _estimator=outcome.kept.estimator,
+        _bounds=(problem.lower, problem.upper),
+        _simulated=at_theta[..., :_KEPT_RUNS],
+        _parameters=problem.simulator.layout,
+        _missing="" if missing is None else repr(missing),
     )
+
+
+def _spend(
+    problem: Problem,
+    key: Array,
+    budget: int,
+    precision: float | None,
+    step: Step,
+    replay: Replay | None,
+) -> Outcome:
+    """All of the budget, or as much as reaches the precision."""
+
+    def planner(key: Array, wanted: int, left: int) -> tuple[Plan, Source, int]:
+        runs = min(max(wanted, first_runs(problem.d, precision) if precision else 0), left)
+        if replay is not None:
+            return replay.plan(runs, step), replay, 0
+        return plan_experiment(problem, runs, step), Simulation(problem, key), 0
+
+    if precision is not None:
+        return drive_to_precision(
+            planner, max(budget, replay.saved if replay else 0), key, precision
+        )
+    plan, source, _ = planner(key, budget, budget)
+    return drive(plan, source)
 
 
 def _refuse_dependent_runs(at_theta: Array, nearby: Array) -> None:
@@ -224,38 +253,40 @@ def experiment_from_samples(
         raise TypeError("offsets decide how the runs are fitted, so they cannot be traced.")
     offsets, names = checked_offsets(offsets, len(perturbed), names)
     given = {"reference": reference} | {f"perturbed[{j}]": x for j, x in enumerate(perturbed)}
-    arms = _read_arms(given, check_missing(missing))
-    counts = [len(arm) for arm in arms]
+    tables = _read_tables(given, check_missing(missing))
+    counts = [len(table) for table in tables]
     if counts[0] < stored.FEWEST_REFERENCE or sum(counts[1:]) < stored.FEWEST_PERTURBED:
         raise ValueError(
             f"There are {counts[0]} reference runs and {sum(counts[1:])} perturbed ones. At least "
             f"{stored.FEWEST_REFERENCE} and {stored.FEWEST_PERTURBED} are needed, and a useful "
             "estimate takes 1e4 or more in all."
         )
-    runs = jnp.concatenate([narrowed(arm, name) for arm, name in zip(arms, given, strict=True)])
+    runs = jnp.concatenate(
+        [narrowed(table, name) for table, name in zip(tables, given, strict=True)]
+    )
     found = with_noise(stored.stored_information(runs, counts, np.pad(offsets, ((1, 0), (0, 0)))))
     # No program computes this NaN, so jax.debug_nans does not stop at it.
     theta: Any = np.full(len(names), np.nan, found.steps.dtype)
     return dataclasses.replace(found, theta=theta, names=names, symbols=sum(counts))
 
 
-def _read_arms(given: dict[str, Any], missing: float | None) -> list[Any]:
+def _read_tables(given: dict[str, Any], missing: float | None) -> list[Any]:
     """The runs at θ and at each offset, in one shape, if they are independent draws."""
     given = given if is_traced(given) else aligned_in_time(given)
     labels = None if is_traced(given) else labels_of(given["reference"])
-    arms = {name: read_runs(runs, name, missing, labels) for name, runs in given.items()}
-    steps, channels = arms["reference"].shape[1:]
+    tables = {name: read_runs(runs, name, missing, labels) for name, runs in given.items()}
+    steps, channels = tables["reference"].shape[1:]
     if missing is not None and is_list(given["reference"]):
-        steps = max(arm.shape[1] for arm in arms.values())
-    if not is_traced(arms):
-        for name, arm in arms.items():
-            refuse_run_numbers(arm, name, labels_of(given[name]) and labels)
-    arms = {k: with_shape(x, given[k], (steps, channels), k, missing) for k, x in arms.items()}
-    if is_traced(arms):
-        return list(arms.values())
-    refuse_dependent(arms)
-    warn_if_transposed(arms["reference"], "reference has")
-    return unsorted(list(arms.values()))
+        steps = max(table.shape[1] for table in tables.values())
+    if not is_traced(tables):
+        for name, table in tables.items():
+            refuse_run_numbers(table, name, labels_of(given[name]) and labels)
+    tables = {k: with_shape(x, given[k], (steps, channels), k, missing) for k, x in tables.items()}
+    if is_traced(tables):
+        return list(tables.values())
+    refuse_dependent(tables)
+    warn_if_transposed(tables["reference"], "reference has")
+    return unsorted(list(tables.values()))
 
 
 def with_noise(estimate: Estimate) -> Estimate:

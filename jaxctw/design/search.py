@@ -23,7 +23,6 @@ from jaxctw.design.trials import Trials, usable
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
 from jaxctw.estimate.result import Estimate
 from jaxctw.experiment import pose_experiment, with_noise
-from jaxctw.learned.plan import fewest_runs
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.simulate.parameters import inside
@@ -33,6 +32,7 @@ from jaxctw.steps.review import reviewed
 _RUNS = 1_000_000
 _SCREENING, _RACING = 0.68, 0.16  # shares of the budget; the rest measures the winner and the start
 _TRIALS_EACH, _TRIALS = 25, (16, 40, 400)  # for each entry of the design; the least, usual and most
+_FEWEST_RUNS, _FEWEST_RUNS_EACH = 256, 324  # of a trial, and for each parameter: fewer cannot rank
 _FINALISTS = 5
 _SPREAD, _OUTSIDE = 0.35, 0.3  # of the first designs in the unit cube; and the cost of leaving it
 
@@ -185,7 +185,8 @@ def _values_of_theta(problem: Problem, alternatives: Any) -> list[Any]:
 
 def _shares(problem: Problem, budget: int, values: int, entries: int) -> _Shares:
     """Many small trials serve better than a few large ones, while each gives an estimate."""
-    least, each, population = fewest_runs(problem), budget / values, 6 + int(3 * np.log(entries))
+    least, each = _FEWEST_RUNS + _FEWEST_RUNS_EACH * problem.d, budget / values
+    population = 6 + int(3 * np.log(entries))
     wanted = np.clip(_TRIALS_EACH * entries, *_TRIALS[1:])
     count = int(min(wanted, _SCREENING * each / least))
     if count < _TRIALS[0] or _RACING * each / (_FINALISTS + 1) < least:

@@ -34,8 +34,8 @@ class Trials:
         self, problem: Problem, thetas: Sequence[Any], space: Space, aim: Criterion, least: int
     ):
         self._problem, self._thetas, self._space, self._aim = problem, thetas, space, aim
-        size = min(least // _ROUNDS, paths_in_a_round(problem.output().size, 1))
-        self._plan, self.spent = plan_experiment(problem, least, size), 0
+        size = min(least // _ROUNDS, paths_in_a_round(problem.output().size))
+        self._plan, self.spent = plan_experiment(problem, least, round_size=size), 0
 
     def estimates(self, design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
         """From at most so many runs at each value of θ, which are no fewer than the least."""

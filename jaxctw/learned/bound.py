@@ -1,112 +1,183 @@
-"""From the solved bound to the matrix, its interval and its flags."""
+"""From the bounds of the nested sets to the matrix, its interval and its flags."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.jackknife import TINY
-from jaxctw.base.matrices import clip_eigenvalues, unit_diagonal_scale
+from jaxctw.base.matrices import clip_eigenvalues
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import einsum
 from jaxctw.estimate.assembly import Result
-from jaxctw.learned.fitting import eigh
-from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.solving import Solution
-from jaxctw.learned.terms import Shape
+from jaxctw.learned.layout import Layout
+from jaxctw.learned.linear import eigh
+from jaxctw.learned.shrinkage import Whitening, in_terms_of, share_to_use, whitening_of
+from jaxctw.learned.solving import Solution, Terms
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
-# The relative bias at a whole step: over the square of the change in a log variance, over that of
-# the step on its parameter's scale, and over the information in the step, per run or time step.
-_OF_STRETCH, OF_SCALE, _OF_EFFECT = 0.6, 0.35, {True: 0.08, False: 3}
+# The relative bias at a whole step, over each of its three signs.
+_PER_VARIANCE_CHANGE = 0.6
+PER_EXTENT = 0.35
+_PER_EFFECT_IN_RUN, _PER_EFFECT_IN_STEP = 0.08, 3
+
+_EXPECTED_GAIN = 0.03  # of a further set, relative to the information
+_GAIN_EVIDENCE = 1  # variances that a squared gain must pass; the jackknife counts its noise twice
 _LEAST_BIAS = 0.03  # that is expected, however short the step: blocks of a process leak about this
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
-_EVIDENCE = 6  # variances that are taken off a squared correction, before it stands out
-# What the features miss is taken to be this share of what the finest of them add, and to have this
+_BIAS_EVIDENCE = 6  # variances that a squared correction must pass
+# What the features miss is taken to be this share of what the last set adds, and to have this
 # relative error. The true share is near 1 where hidden states matter, and near 0 elsewhere.
 _MISSED, _MISSED_DOUBT = 0.6, 0.6
-_DAMPING = 1e-4  # of a matrix with a unit diagonal, since confounded parameters have equal scores
 _CURVED = 0.35  # a relative correction past which the extrapolation is not trusted
 _UNSURE = 0.25  # the relative error in some direction at which an estimate is flagged
 _WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root of its mean square
 
 
+class Selection(NamedTuple):
+    """How far each nested set counts, along each principal axis. The first always does."""
+
+    whitening: Whitening
+    shares: Float[Array, "sets d"]
+
+    def weighted(self, gains: Float[Array, "... sets d d"], power: float = 1) -> Array:
+        """Each set's gain, times that `power` of its shares."""
+        roots = self.shares ** (power / 2)
+        on_axes = self.whitening.to_axes(gains)
+        shares = jnp.broadcast_to(roots[:, :, None] * roots[:, None, :], on_axes.shape)
+        return self.whitening.from_axes(shares * on_axes)
+
+    def total(self, gains: Float[Array, "... sets d d"], power: float = 1) -> Array:
+        """The sum of those."""
+        return self.weighted(gains, power).sum(-3)
+
+
+def select_sets(solution: Solution) -> Selection:
+    """Use a set only as far as its gain stands out from its noise."""
+    gains, deviations = solution.terms.plain, solution.deviations.plain
+    # A direction that only the later sets inform must not seem empty.
+    whitening = whitening_of(_clipped(gains[0]) + _clipped(gains[1:].sum(0)))
+    measured = whitening.diagonal(gains).clip(0)  # a true gain is never negative
+    noise = jnp.sum(whitening.diagonal(deviations) ** 2, 0)
+    shares = share_to_use(measured**2, noise, _EXPECTED_GAIN, _GAIN_EVIDENCE)
+    return Selection(whitening, shares.at[0].set(1))
+
+
+def score_weights(solution: Solution, selection: Selection) -> Float[Array, "m d"]:
+    """From the features, less their mean at θ, to an estimate of the offset from θ, in steps.
+
+    The noise of a set's weights cancels in its gain, but not in a run's score. So there a set
+    counts by its gain over the variance that it adds.
+    """
+    weights, whitening = solution.weights, selection.whitening
+    gains = whitening.diagonal(selection.weighted(solution.terms.plain))
+    shares = (gains / (whitening.diagonal(weights.variance) + TINY)).clip(0, 1).at[0].set(1)
+    values = einsum("smk,ki,si->mi", weights.values, whitening.axes, shares)
+    response = einsum("si,ki,skl->il", shares, whitening.axes, weights.response)
+    return unbatched_on_cpu(lambda *x: jnp.linalg.solve(*x))(response, values.T).T
+
+
 def expected_bias(
-    stretch: Array, extent: ArrayLike, effect: Array, one_sided: ArrayLike, shape: Shape
+    variance_change: Array, extent: ArrayLike, effect: Array, one_sided: ArrayLike, layout: Layout
 ) -> Float[Array, " d"]:
     """Of the information, relative to it, at a whole step.
 
     The data measure curvature only roughly. So the response is taken to be exponential, at the rate
-    that the variances show by their `stretch`, or at the parameters' own scale, against which the
-    step's square is `extent`. A large `effect` has a bias of its own.
+    that the features' variances show, or at the parameters' own scale, against which the step's
+    square is `extent`. A large `effect`, the information in the step, has a bias of its own.
     """
-    of_effect = _OF_EFFECT[shape.clocked] * effect / shape.unit
-    square = jnp.maximum(jnp.maximum(_OF_STRETCH * stretch, OF_SCALE * extent), of_effect) + TINY
+    per_effect = _PER_EFFECT_IN_RUN if layout.is_experiment else _PER_EFFECT_IN_STEP / layout.unit
+    of_curve = jnp.maximum(_PER_VARIANCE_CHANGE * variance_change, PER_EXTENT * extent)
+    square = jnp.maximum(of_curve, per_effect * effect) + TINY
     return jnp.where(one_sided, jnp.sqrt(square), square)
 
 
-def bound(solution: Solution, expected: Float[Array, " d"], corrected: Bool[Array, " d"]) -> Result:
+def result_of(
+    solution: Solution, selection: Selection, expected: Array, corrected: Bool[Array, " d"]
+) -> Result:
     """The information per step along the directions.
 
     Each step has a relative bias that is `expected`. Not every slope could be `corrected` for it.
     """
-    terms, rows, clip = solution.terms, solution.deviations, unbatched_on_cpu(clip_eigenvalues)
-    white, root = _whitening(terms.plain)
-    pooled = _POOLED * (einsum("ik,ki,i->k", white, root, expected) + _LEAST_BIAS)
-    prior = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
+    terms: Terms = jax.tree.map(selection.total, solution.terms)
+    deviations: Terms = jax.tree.map(selection.total, solution.deviations)
+    correction = _correction(terms, deviations, expected)
+    unclipped = terms.plain + correction.made
+    matrix = _clipped(unclipped)
+    whitening = whitening_of(matrix)
 
-    # Each entry of a correction is made as far as it is expected, or stands out from its noise. On
-    # the principal axes, a weak direction's noise stays in its own entries.
-    seen = _in_terms_of(white, jnp.stack([terms.slope, -terms.covariance]))
-    scatter = _in_terms_of(white, jnp.stack([rows.slope, -rows.covariance], 1))
-    noise = jnp.sum(scatter**2, 0)
-    signal = jnp.maximum(prior[None] ** 2, seen**2 - _EVIDENCE * noise)
-    share = signal / (signal + noise + TINY)
-    made = _in_terms_of(root, jnp.sum(share * seen, 0))
-    # The first is the estimate's own noise. The second also has the doubt about what was not made.
-    sampling, posterior = (
-        rows.plain + _in_terms_of(root, jnp.sum(x[None] * scatter, 1)) for x in (share, share**0.5)
-    )
-    matrix = clip(terms.plain + made)
-    missed = _in_terms_of(white, terms.hidden + _MISSED * terms.finest)
-    missed = _in_terms_of(root, clip(missed))
+    def positive_part(gain: Array) -> Array:
+        return whitening.from_axes(_clipped(whitening.to_axes(gain)))
+
+    gains = solution.terms.plain
+    left_out = positive_part(gains.sum(0) - terms.plain)
+    beyond = positive_part(terms.hidden + _MISSED * selection.weighted(gains)[-1])
+    missed = left_out + beyond
 
     # A step leaves about the square of the bias that was corrected, or all of it if none could be.
-    clear = jnp.diag(jnp.abs(terms.slope) - 2 * standard_error(rows.slope)).clip(0)
-    bias = jnp.where(corrected, clear / (jnp.diag(matrix) + TINY), expected).clip(0, 1)
-    left = jnp.where(corrected, jnp.maximum(bias, expected) ** 2, expected)
-    bent = jnp.diag(left / 4)[:, :, None] * matrix[None]
-    doubts = jnp.concatenate([bent + bent.mT, _MISSED_DOUBT * missed[None]])
-    deviations, safe = (jnp.concatenate([x, doubts]) for x in (sampling, posterior))
-    errors = Errors(deviations, missed, safe, GROUPS)
+    certain = jnp.diag(jnp.abs(terms.slope) - 2 * standard_error(deviations.slope)).clip(0)
+    bias = jnp.where(corrected, certain / (jnp.diag(matrix) + TINY), expected).clip(0, 1)
+    remaining = jnp.where(corrected, jnp.maximum(bias, expected) ** 2, expected)
+    of_bias = jnp.diag(remaining / 4)[:, :, None] * matrix[None]
+    doubts = jnp.concatenate([of_bias + of_bias.mT, (left_out + _MISSED_DOUBT * beyond)[None]])
 
-    worst = _worst_error(matrix, posterior, missed) + jnp.where(corrected, 0, expected).max()
-    unsure = ~(worst < _UNSURE)  # so that NaN is unsure too
-    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(unsure, Status.UNLEARNED)
-    return Result(matrix, terms.plain + made, errors, status)
+    # The interval also has the doubt about what was not used, as a posterior would.
+    sampling = deviations.plain + correction.sampling
+    posterior = selection.total(solution.deviations.plain, power=0.5) + correction.posterior
+    errors = Errors(
+        deviations=jnp.concatenate([sampling, doubts]),
+        correction=missed,
+        safe_deviations=jnp.concatenate([posterior, doubts]),
+        groups=len(sampling),
+    )
+
+    worst = _worst_error(whitening, posterior, missed) + jnp.where(corrected, 0, expected).max()
+    is_unsure = ~(worst < _UNSURE)  # so that NaN is unsure too
+    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(
+        is_unsure, Status.UNLEARNED
+    )
+    return Result(matrix, unclipped, errors, status)
 
 
-def in_units(result: Result, inverse: Float[Array, "d d"]) -> Result:
-    """For coordinates that `inverse` takes to steps along the directions."""
-    matrix, unclipped = (_in_terms_of(inverse, x) for x in result[:2])
-    errors = result.errors.map(lambda rows: _in_terms_of(inverse, rows))
+def in_units(result: Result, to_steps: Float[Array, "d d"]) -> Result:
+    """For coordinates that `to_steps` takes to steps along the directions."""
+    matrix, unclipped = (in_terms_of(to_steps, x) for x in (result.matrix, result.unclipped))
+    errors = result.errors.map(lambda rows: in_terms_of(to_steps, rows))
     return Result(matrix, unclipped, errors, result.status)
 
 
-def _in_terms_of(columns: Array, matrices: Array) -> Array:
-    return einsum("ki,...kl,lj->...ij", columns, matrices, columns)
+class _Correction(NamedTuple):
+    """For the bias of the steps: what is made of it, and the deviations that this adds."""
+
+    made: Float[Array, "d d"]
+    sampling: Float[Array, "G d d"]
+    posterior: Float[Array, "G d d"]
 
 
-def _whitening(matrix: Array) -> tuple[Array, Array]:
-    """The principal axes, as columns in whose terms `matrix` is the identity; and their inverse."""
-    scale = unit_diagonal_scale(matrix)[:, None]
-    values, vectors = eigh(matrix * scale * scale.T)
-    root = jnp.sqrt(jnp.abs(values) + _DAMPING)[None]
-    return scale * vectors / root, (vectors * root / scale).T
+def _correction(terms: Terms, deviations: Terms, expected: Array) -> _Correction:
+    whitening = whitening_of(terms.plain)
+    along_axes = einsum("ik,ki,i->k", whitening.axes, whitening.inverse, expected)
+    pooled = _POOLED * (along_axes + _LEAST_BIAS)
+    expected_entries = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
+
+    measured = whitening.to_axes(jnp.stack([terms.slope, terms.covariance]))
+    rows = whitening.to_axes(jnp.stack([deviations.slope, deviations.covariance], 1))
+    shares = share_to_use(measured**2, jnp.sum(rows**2, 0), expected_entries[None], _BIAS_EVIDENCE)
+    return _Correction(
+        made=whitening.from_axes(jnp.sum(shares * measured, 0)),
+        sampling=whitening.from_axes(jnp.sum(shares[None] * rows, 1)),
+        posterior=whitening.from_axes(jnp.sum(jnp.sqrt(shares)[None] * rows, 1)),
+    )
 
 
-def _worst_error(matrix: Array, deviations: Array, missed: Array) -> Array:
+def _clipped(matrix: Array) -> Array:
+    return unbatched_on_cpu(clip_eigenvalues)(matrix)
+
+
+def _worst_error(whitening: Whitening, deviations: Array, missed: Array) -> Array:
     """About the largest relative error in any direction, which grows with the parameters."""
-    white = _whitening(matrix)[0]
-    noise = _in_terms_of(white, deviations)
+    noise = whitening.to_axes(deviations)
     variance = eigh(einsum("rij,rjk->ik", noise, noise))[0][-1]
-    return _WORST_NOISE * jnp.sqrt(variance) + eigh(_in_terms_of(white, missed))[0][-1]
+    return _WORST_NOISE * jnp.sqrt(variance) + eigh(whitening.to_axes(missed))[0][-1]

@@ -1,27 +1,24 @@
-"""Fixed features of a path, whose best linear combination is its score.
-
-Most are terms that are summed over a whole run of an experiment, or over each block of a stationary
-path. A run also has features for its single steps.
-"""
+"""Compute the features of `kinds`, for each run of an experiment or each block of a process."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxctw.base.jackknife import TINY
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.diagnostics.memory import distant_lags
-from jaxctw.learned import terms
-from jaxctw.learned.encoding import Encoded, encode
-from jaxctw.learned.fitting import Fitted
-from jaxctw.learned.memory import no_states
-from jaxctw.learned.terms import Inputs, Pairs, Shape
+from jaxctw.learned import kinds
+from jaxctw.learned.encoding import Encoded, Encoder, encode, fit_encoder
+from jaxctw.learned.inputs import LONGEST_LAG, Inputs, fit_time, inputs_of, recent_lags
+from jaxctw.learned.kinds import SEARCH_SETS, SETS, Kind, Pairs
+from jaxctw.learned.layout import Layout
+from jaxctw.learned.memory import MemoryModel, first_states, fit_memory, recall
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.workarounds import materialized
 
@@ -31,71 +28,132 @@ _LANES = 128  # blocks whose sums are kept together, within a CPU's cache
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Reader:
+class FeatureMap:
     """The features' constants.
 
     Attributes:
-        encoding: the values of a `Fitted` for `encode`.
-        terms: the same for the terms of the sums.
-        clock: functions of the time in a run.
-        lags: the distant ones.
+        encoder: of the readings.
+        time: functions of the time in a run.
+        distant_lags: that stand out in a process.
         counted: 0 for a block that starts too early to have those, and 1 for the rest.
-        profile: for a long run, the effect of each direction on each step.
-        size: the number of features.
-        finest: how many of them, at the end, are the last of their kind.
+        memory: the constants of the layers.
+        profile: for a long run, the effect of each direction on each of its `step_terms`.
+        layout: what is read of a path.
     """
 
-    encoding: list[Any]
-    terms: list[Any]
-    clock: Float[Array, "curves time 1"]
-    lags: Array
+    encoder: Encoder
+    time: Float[Array, "curves time 1"]
+    distant_lags: Int[Array, " lags"]
     counted: Float[Array, " blocks"]
-    profile: Float[Array, "rows time d"]
-    size: int = static_field()
-    finest: int = static_field()
+    memory: MemoryModel
+    profile: Float[Array, "terms V time d"]
+    layout: Layout = static_field()
 
-    def encoded(self, paths: Array, shape: Shape) -> Encoded:
+    def inputs(self, paths: Array) -> Inputs:
         """Of paths `(channels, time, paths)`."""
-        return encode(paths, Fitted(self.encoding), shape.alphabet_size, shape.clocked)
+        encoded = encode(self.encoder, paths, self.layout)
+        return inputs_of(encoded, self.distant_lags, self.time, self.layout)
 
-    def with_profile(self, profile: Array) -> "Reader":
+    def with_profile(self, profile: Array) -> "FeatureMap":
         """The same in all else."""
         return dataclasses.replace(self, profile=profile)
 
-    def profiled(self, encoded: Encoded, shape: Shape, offsets: Float[Array, "paths d"]) -> Array:
-        """The profile, with what these paths show. Their `offsets` must sum to zero."""
-        rows = _step_terms(encoded, shape)[: len(self.profile)]
-        return self.profile + einsum("rtn,nk->rtk", rows, offsets)
+    def profile_in(self, inputs: Inputs, contrasts: Float[Array, "paths d"]) -> Array:
+        """What these paths add to the profile. Their `contrasts` must sum to zero."""
+        if not self.profile.size:
+            return self.profile
+        return einsum("cvtn,nk->cvtk", kinds.step_terms(inputs, self.layout), contrasts)
 
 
-def fit_reader(paths: Array, shape: Shape, d: int) -> tuple[Reader, Encoded, Array]:
-    """From paths at θ. It also gives those encoded, and what is left unpredicted of some."""
-    encoding, fitted = Fitted(), Fitted()
-    encoded = encode(paths, encoding, shape.alphabet_size, shape.clocked)
-    (variables, steps, _), clock = encoded.values.shape, terms.clock_of(encoded, shape)
-    lags, counted = jnp.zeros(0, jnp.int32), as_float([1])
-    if not shape.clocked:
-        between = terms.recent_lags(encoded, shape), min(terms.LONGEST_LAG, shape.length // 3)
-        lags = distant_lags(encoded.innovations, *between, count=max(4 // variables, 1))
-        counted = as_float(shape.warm_up + shape.block * np.arange(shape.blocks) >= lags.max())
+def fit_features(paths: Array, layout: Layout, d: int) -> tuple[FeatureMap, Array]:
+    """From paths at θ. It also gives what the memory leaves unpredicted of some of them."""
+    encoder = fit_encoder(paths, layout)
+    encoded = encode(encoder, paths, layout)
+    lags, counted = _fit_distant_lags(encoded, layout)
+    time = fit_time(encoded, layout)
 
-    some = jax.tree.map(lambda x: x[..., : max(_FITTED_STEPS // steps, 1)], encoded)
-    inputs, states = terms.inputs_of(some, lags, shape), _first_states(some, shape)
-    (first, finest, errors), _ = terms.terms_of(inputs, clock, states, shape, fitted)
-
-    sizes, rows = [len(a) * len(b) for a, b in first + finest], len(_step_terms(encoded, shape))
-    is_long = rows * steps > shape.richness.single
-    profile = jnp.zeros((rows * is_long, steps, d), clock.dtype)
-    size = sum(sizes) + (d * rows // variables if is_long else rows * steps)
-    constants = encoding.values, fitted.values, clock, lags, counted, profile
-    return Reader(*constants, size, sum(sizes[len(first) :])), encoded, errors
+    count = max(_FITTED_STEPS // paths.shape[1], 1)
+    inputs = inputs_of(jax.tree.map(lambda x: x[..., :count], encoded), lags, time, layout)
+    memory, errors = fit_memory(inputs, layout)
+    shape = (*kinds.step_terms(inputs, layout).shape[:3], d * kinds.is_long_run(inputs, layout))
+    profile = jnp.zeros(shape, errors.dtype)
+    return FeatureMap(encoder, time, lags, counted, memory, profile, layout), errors
 
 
-def features_of(reader: Reader, encoded: Encoded, shape: Shape) -> Float[Array, "m blocks paths"]:
-    """For each block of each path."""
-    inputs = terms.inputs_of(encoded, reader.lags, shape)
-    inputs = inputs if shape.clocked else jax.tree.map(lambda x: _windows(x, shape), inputs)
-    count, paths = inputs.lags.shape[2], encoded.values.shape[2]
+def search_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blocks paths"]:
+    """Those of the first sets, which need no memory."""
+    by_kind = _direct(features, inputs)
+    return _joined([by_kind[kind] for kind in _in_order() if kind.set < SEARCH_SETS], inputs)
+
+
+def all_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blocks paths"]:
+    """Set after set."""
+    by_kind = _direct(features, inputs) | _remembering(features, inputs)
+    return _joined([by_kind[kind] for kind in _in_order()], inputs)
+
+
+def kind_sizes(features: FeatureMap, paths: Any) -> dict[Kind, int]:
+    """How many features each kind has, in their order, for paths of this type."""
+
+    def sizes(features: FeatureMap, paths: Array) -> list[Any]:
+        inputs = features.inputs(paths)
+        by_kind = _direct(features, inputs)
+        one_step = jax.tree.map(lambda x: x[:, :1], inputs)
+        by_kind |= _terms(features, first_states(inputs, features.layout), one_step)[0]
+        return [by_kind[kind] for kind in _in_order()]
+
+    def count(part: Any) -> int:
+        return len(part[0]) * len(part[1]) if isinstance(part, tuple) else len(part)
+
+    shapes = jax.eval_shape(sizes, features, paths)
+    return {kind: sum(map(count, parts)) for kind, parts in zip(_in_order(), shapes, strict=True)}
+
+
+def set_ends(features: FeatureMap, paths: Any) -> tuple[int, ...]:
+    """How many features there are up to the end of each nested set."""
+    sizes = kind_sizes(features, paths)
+    in_sets = (sum(n for kind, n in sizes.items() if kind.set == k) for k in range(SETS))
+    return tuple(itertools.accumulate(in_sets))
+
+
+def _in_order() -> list[Kind]:
+    return sorted(kinds.KINDS, key=lambda kind: kind.set)
+
+
+def _joined(by_kind: list[kinds.Features], inputs: Inputs) -> Float[Array, "m blocks paths"]:
+    joined = jnp.concatenate([part for parts in by_kind for part in parts])
+    return joined.reshape(len(joined), -1, inputs.previous.shape[2])
+
+
+def _fit_distant_lags(encoded: Encoded, layout: Layout) -> tuple[Array, Array]:
+    """Those lags, and which blocks have them."""
+    if layout.is_experiment:
+        return jnp.zeros(0, jnp.int32), as_float([1])
+    nearest, furthest = recent_lags(encoded, layout), min(LONGEST_LAG, layout.length // 3)
+    count = max(4 // len(encoded.values), 1)
+    lags = distant_lags(encoded.innovations, nearest, furthest, count)
+    starts = layout.warm_up + layout.block * np.arange(layout.blocks)
+    return lags, as_float(starts >= lags.max())
+
+
+def _direct(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
+    layout = features.layout
+    blocks = jax.tree.map(lambda x: _windows(x, layout)[:, layout.warm_up :], inputs)
+    direct = (kind for kind in kinds.KINDS if not kind.remembers)
+    return {kind: kind.function(blocks, features.profile, layout) for kind in direct}
+
+
+def _terms(features: FeatureMap, states: Array, inputs: Inputs) -> tuple[dict[Kind, Pairs], Array]:
+    """The pairs of the kinds that remember, and the layers' states after these steps."""
+    memory, states = recall(features.memory, states, inputs, features.layout)
+    remembering = (kind for kind in kinds.KINDS if kind.remembers)
+    return {kind: kind.function(inputs, memory, features.layout) for kind in remembering}, states
+
+
+def _remembering(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
+    """A CPU takes the blocks in batches of lanes. An accelerator takes all side by side."""
+    windows = jax.tree.map(lambda x: _windows(x, features.layout), inputs)
+    count = windows.previous.shape[2]
     batches = math.ceil(count / _LANES) if on_cpu() else 1
     lanes = 8 * math.ceil(count / batches / 8)
 
@@ -103,56 +161,48 @@ def features_of(reader: Reader, encoded: Encoded, shape: Shape) -> Float[Array, 
         padded = jnp.pad(values, ((0, 0), (0, 0), (0, batches * lanes - count)))
         return padded.reshape(*values.shape[:2], 1, batches, lanes).transpose(3, 1, 0, 2, 4)
 
-    sums = jax.lax.map(lambda x: _summed(reader, x, shape), jax.tree.map(in_lanes, inputs))
-    sums = jax.lax.collapse(sums.swapaxes(0, 1), 1, 3)[:, :count].reshape(sums.shape[1], -1, paths)
-    if not shape.clocked:
-        return sums
-    single = _step_terms(encoded, shape)
-    if len(reader.profile):  # the run is too long for a feature at each step
-        kinds = len(single) // len(encoded.values)
-        profile = reader.profile.reshape(kinds, -1, reader.profile.shape[2])
-        profile *= jax.lax.rsqrt(jnp.mean(profile**2, 1, keepdims=True) + TINY)
-        single = einsum("cik,cin->ckn", profile, single.reshape(kinds, -1, paths))
-    return jnp.concatenate([single.reshape(-1, 1, paths), sums])
+    def from_lanes(sums: Float[Array, "batches first second lanes"]) -> Array:
+        return sums.transpose(1, 2, 0, 3).reshape(-1, batches * lanes)[:, :count]
+
+    sums = jax.lax.map(lambda x: _summed(features, x), jax.tree.map(in_lanes, windows))
+    remembering = (kind for kind in kinds.KINDS if kind.remembers)
+    return dict(zip(remembering, jax.tree.map(from_lanes, sums), strict=True))
 
 
-def _step_terms(encoded: Encoded, shape: Shape) -> Array:
-    """The terms whose weight in a run's score may differ from each step to the next."""
-    errors = encoded.innovations[: len(encoded.innovations) * shape.clocked]
-    return errors if shape.alphabet_size else jnp.concatenate([errors, errors**2 - 1])
-
-
-def _first_states(encoded: Encoded, shape: Shape) -> Array:
-    return no_states(encoded, bool(shape.alphabet_size), shape.richness.layers)
-
-
-def _windows(values: Array, shape: Shape) -> Array:
+def _windows(values: Array, layout: Layout) -> Array:
     """Each block, after its warm-up, as a path of its own."""
-    sizes = len(values), 2 * shape.blocks + 1, shape.warm_up, values.shape[2]
-    halves = values[:, -shape.length :].reshape(sizes)
+    if layout.is_experiment:
+        return values
+    shape = len(values), 2 * layout.blocks + 1, layout.warm_up, values.shape[2]
+    halves = values[:, -layout.length :].reshape(shape)
     windows = jnp.concatenate([halves[:, :-1:2], halves[:, 1::2], halves[:, 2::2]], 2)
     return jax.lax.collapse(windows.swapaxes(1, 2), 2, 4)
 
 
-def _summed(reader: Reader, inputs: Inputs, shape: Shape) -> Float[Array, "sums lanes"]:
+def _summed(features: FeatureMap, steps: Inputs) -> list[list[Array]]:
     """One step at a time, so that no array is both as long as a path and as wide as the layers."""
-    steps = shape.warm_up + shape.block
-    clock = reader.clock[:, :steps, None].swapaxes(0, 1)
+    layout = features.layout
 
     @jax.jit  # so that the shapes and the loop share one trace
-    def terms_at(states: Array, now: Inputs, time: Array) -> tuple[Pairs, Array]:
-        found, states = terms.terms_of(now, time, states, shape, Fitted(reader.terms))
-        return found.first + found.finest, states
+    def pairs_at(states: Array, inputs: Inputs) -> tuple[list[Pairs], Array]:
+        by_kind, states = _terms(features, states, inputs)
+        return list(by_kind.values()), states
 
-    def step(carry: tuple[Array, list[Array]], now: tuple[Any, ...]) -> tuple[Any, None]:
-        (pairs, states), counts = terms_at(carry[0], *now[:2]), now[2]
-        products = (materialized(counts * a) * materialized(b).swapaxes(0, 1) for a, b in pairs)
-        return (states, list(map(jnp.add, carry[1], products))), None
+    def add_step(carry: tuple[Array, Any], now: tuple[Inputs, Array]) -> tuple[Any, None]:
+        (states, sums), (inputs, is_scored) = carry, now
+        by_kind, states = pairs_at(states, inputs)
+        products = [
+            [materialized(is_scored * a) * materialized(b).swapaxes(0, 1) for a, b in pairs]
+            for pairs in by_kind
+        ]
+        return (states, jax.tree.map(jnp.add, sums, products)), None
 
-    first = jax.tree.map(lambda x: x[0], inputs)
-    states = _first_states(first.encoded, shape)
-    pairs = jax.eval_shape(terms_at, states, first, clock[0])[0]
-    sums = [jnp.zeros((len(a), len(b), a.shape[2]), a.dtype) for a, b in pairs]
-    counts = as_float(np.arange(steps) >= shape.warm_up)
-    (_, sums), _ = jax.lax.scan(step, (states, carry_like(sums, states)), (inputs, clock, counts))
-    return jnp.concatenate([jax.lax.collapse(x, 0, 2) for x in sums])
+    first = jax.tree.map(lambda x: x[0], steps)
+    states = first_states(first, layout)
+    zeros = [
+        [jnp.zeros((len(a), len(b), a.shape[2]), a.dtype) for a, b in pairs]
+        for pairs in jax.eval_shape(pairs_at, states, first)[0]
+    ]
+    is_scored = as_float(np.arange(layout.warm_up + layout.block) >= layout.warm_up)
+    (_, sums), _ = jax.lax.scan(add_step, (states, carry_like(zeros, states)), (steps, is_scored))
+    return sums

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float
-from jaxctw.learned.fitting import mean_over
+from jaxctw.learned.linear import mean_over
 
 ORDINARY, MISSING, CLASSES = 0, 4, 5
 """A reading is ordinary, one of three atoms, or missing."""
@@ -64,18 +64,19 @@ def fit_marginal(sample: Float[Array, "steps values"]) -> Marginal:
     ordered = jnp.sort(sample.ravel())
     gaps, present = jnp.diff(ordered), jnp.sum(~jnp.isnan(ordered))
     distinct = jnp.sum(gaps > 0)
-    spacing = jnp.where(
-        distinct > 0, jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[distinct // 4], 1
-    )
+    lower_quartile_gap = jnp.sort(jnp.where(gaps > 0, gaps, jnp.inf))[distinct // 4]
+    spacing = jnp.where(distinct > 0, lower_quartile_gap, 1)
     atoms = _atoms(ordered, present, distinct, spacing)
+
     ordinary = _classes(ordered, atoms) == ORDINARY
-    resolution = jnp.where(distinct < _DISTINCT * ordinary.sum(), spacing, 0)
-    places = jnp.searchsorted(jnp.cumsum(ordinary), as_float(_LEVELS) * (ordinary.sum() - 1) + 0.5)
+    lattice = jnp.where(distinct < _DISTINCT * ordinary.sum(), spacing, 0)
+    ranks = as_float(_LEVELS) * (ordinary.sum() - 1) + 0.5
+    places = jnp.searchsorted(jnp.cumsum(ordinary), ranks)
     quantiles = jnp.nan_to_num(ordered[jnp.where(ordinary.any(), places, 0)])
-    ends = quantiles[:: len(_LEVELS) - 1]
-    counted = _classes(sample, atoms) == ORDINARY
-    warp = _best_warp(sample, counted, quantiles, spacing, resolution)
-    return Marginal(atoms, ends, quantiles[1::4], *warp)
+    warp = _best_warp(sample, _classes(sample, atoms) == ORDINARY, quantiles, spacing, lattice)
+    if len(sample) == 1:
+        warp = _at_hard_edge(warp, quantiles, lattice)
+    return Marginal(atoms, quantiles[:: len(_LEVELS) - 1], quantiles[1::4], *warp)
 
 
 def _classes(values: Array, atoms: Array) -> Array:
@@ -101,16 +102,13 @@ def _atoms(ordered: Array, present: Array, distinct: Array, spacing: Array) -> A
 
 
 def _best_warp(
-    sample: Array, ordinary: Array, quantiles: Array, spacing: Array, resolution: Array
+    sample: Array, ordinary: Array, quantiles: Array, spacing: Array, lattice: Array
 ) -> Array:
-    """As for Box and Cox's family, the one under which the rows are most likely to be normal.
-
-    At a hard edge it is a logarithm, since the score of a shape parameter diverges there.
-    """
-    low, lowest, lower, median, upper, highest, high = quantiles
+    """As for Box and Cox's family, the one under which the rows are most likely to be normal."""
+    low, _, lower, median, upper, _, high = quantiles
     size = jnp.maximum(upper - lower, spacing)
     centres = jnp.append(median, jnp.stack([low, high, median]).repeat(len(_SPREADS)))
-    spreads = jnp.maximum(size * np.tile(_SPREADS, 3), resolution)
+    spreads = jnp.maximum(size * np.tile(_SPREADS, 3), lattice)
     spreads = jnp.append(1e3 * jnp.maximum(high - low, size), spreads)
     varies = jnp.where(ordinary, sample, low).max(1) > jnp.where(ordinary, sample, high).min(1)
     counted = ordinary & varies[:, None]
@@ -124,9 +122,17 @@ def _best_warp(
 
     costs = as_float(np.append(0, np.repeat(_GAINS, len(_SPREADS))))
     best = jnp.argmax(jax.lax.map(likelihood, (centres, spreads)) - costs)
-    near, far = jnp.stack([lowest - low, high - highest]), jnp.stack([lower - low, high - upper])
-    hard = (resolution == 0) & (near < _EDGE * far) & (len(sample) == 1)
-    side = jnp.argmax(hard)
-    narrow = jnp.maximum(near / 16, 1e-7 * far)[side]
-    edge = jnp.stack([jnp.stack([low, high])[side], narrow])
-    return jnp.where(hard.any(), edge, jnp.stack([centres[best], spreads[best]]))
+    return jnp.stack([centres[best], spreads[best]])
+
+
+def _at_hard_edge(warp: Array, quantiles: Array, lattice: Array) -> Array:
+    """At an edge of the support it is a logarithm, since the score of a shape diverges there."""
+    low, lowest, lower, _, upper, highest, high = quantiles
+    outermost, quarter = (
+        jnp.stack([lowest - low, high - highest]),
+        jnp.stack([lower - low, high - upper]),
+    )
+    is_hard = (lattice == 0) & (outermost < _EDGE * quarter)
+    side = jnp.argmax(is_hard)
+    spread = jnp.maximum(outermost / 16, 1e-7 * quarter)[side]
+    return jnp.where(is_hard.any(), jnp.stack([jnp.stack([low, high])[side], spread]), warp)

@@ -1,8 +1,4 @@
-"""Summaries of a path's past, and what they leave unpredicted of its next reading.
-
-Nothing is trained. Layers of fixed recursions carry the past, and linear regressions at θ choose
-the signals that each layer is fed.
-"""
+"""Summaries of a path's past, from a stack of layers, and what they leave unpredicted."""
 
 from typing import Any, NamedTuple
 
@@ -11,147 +7,189 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, carry_like, einsum
-from jaxctw.learned import marginal, recursions
-from jaxctw.learned.encoding import Encoded
-from jaxctw.learned.fitting import (
-    Fitted,
+from jaxctw.learned import recursions
+from jaxctw.learned.inputs import Inputs
+from jaxctw.learned.layers import (
+    Layer,
+    LayerInput,
+    LayerOutput,
+    apply_layer,
+    fit_layer,
+    functions_of,
+    signal_counts,
+)
+from jaxctw.learned.layout import Layout
+from jaxctw.learned.linear import (
+    Standardizer,
     bumps,
     combined,
+    fit_standardizer,
     mean_products,
-    principal,
+    principal_components,
     regression,
-    standardized,
 )
-from jaxctw.learned.recursions import UNITS, Wiring
+from jaxctw.learned.recursions import UNITS
 
-_LEADS = 3  # functions of a reading that are predicted: those that the past tells most about
-_LEAST_SPREAD = 0.3  # one regression shrinks a predicted spread no further, lest it reach zero
+_LONGEST_SCALE = 128  # steps, of a run's slowest recursion
+
+
+class MemoryModel(NamedTuple):
+    """The constants of the memory.
+
+    Attributes:
+        recent_bumps: their standardization.
+        layers: stacked along a leading axis.
+        error_weights: from the functions of a reading to the largest components of its error.
+        error_slopes: from the summaries to what they predict of those components.
+        detail_slopes: the same for the details of a process. A run's are not centred.
+    """
+
+    recent_bumps: Standardizer
+    layers: Layer
+    error_weights: Float[Array, "functions errors"]
+    error_slopes: Float[Array, "summaries errors"]
+    detail_slopes: Float[Array, "summaries details"] | None
+
+
+class Past(NamedTuple):
+    """Summaries of the steps before each.
+
+    Attributes:
+        recent: the constant 1, and the lags.
+        predictions: of the last layer. The last of them is that of the first level.
+        curves: functions of the time, and bumps in the last readings and in the first prediction.
+        lower_units: of all layers but the last.
+        last_units: of the last.
+    """
+
+    recent: Array
+    predictions: Array
+    curves: Array
+    lower_units: Array
+    last_units: Array
 
 
 class Memory(NamedTuple):
-    """What the layers know at each step.
+    """What is known at each step, as `(rows, time, paths)`.
 
     Attributes:
-        units: each layer's summaries of the past. Its last `UNITS` are bumps in a prediction.
-        expected: the last layer's predictions: of the leading functions, and of the first level.
-        innovations: the readings' errors, in units of their predicted spread.
-        states: of each layer's recursions, after the last step.
+        past: its summaries.
+        errors: the largest components of what those leave unpredicted of the reading.
+        innovations: the variables' own errors, in units of their predicted spread.
+        details: functions that resolve the law of the reading finely.
     """
 
-    units: Float[Array, "layers units time paths"]
-    expected: Float[Array, "leads time paths"]
-    innovations: Float[Array, "errors time paths"]
-    states: Float[Array, "layers states paths"]
+    past: Past
+    errors: Array
+    innovations: Array
+    details: Array
 
 
-def functions_of(encoded: Encoded, innovations: Array, symbols: bool) -> Array:
-    """Functions of each step's reading, scaled by how much each kind tends to matter."""
-    levels = encoded.levels
-    if symbols:
-        return jnp.concatenate([levels, levels[1:] * levels[:-1] / 4])
-    bounded = 4 * jnp.tanh(innovations / 4)
-    kinds = encoded.classes[None] == np.arange(1, marginal.CLASSES)[:, None, None, None]
-    parts = [
-        levels,
-        levels[1:] * levels[:-1] / 2,
-        2 * bumps(encoded.places[:4], 8),
-        2 * as_float(jax.lax.collapse(kinds, 0, 2)),
-        bounded,
-        bounded**2 / 2,
-        bounded[1:-1] * bounded[:-2],
-        bumps(bounded[:4] / 5 + 0.5, 5),
-        2 * bumps(encoded.changes / 5 + 0.5, 12),
-    ]
-    return jnp.concatenate(parts)
-
-
-def no_states(encoded: Encoded, symbols: bool, layers: int) -> Float[Array, "layers states paths"]:
-    """Before the first step."""
-    shape = layers, recursions.state_count(*_counts(encoded, symbols)[1:]), encoded.levels.shape[2]
-    return carry_like(jnp.zeros(shape, encoded.levels.dtype), encoded.levels)
-
-
-def remembered(
-    recent: Array, encoded: Encoded, states: Array, symbols: bool, longest: float, fitted: Fitted
-) -> Memory:
-    """Run the layers on from their `states`. Each reads the one below, and the `recent` summaries.
-
-    Those start with the constant 1 and the last value. `longest` is the slowest time scale.
-    """
-    leads, signals, levels = _counts(encoded, symbols)
-    wiring = recursions.wire(len(states), signals, levels, len(recent) + leads + 1, longest)
-
-    def layer(below: tuple[Array, Array], given: tuple[Wiring, Array, Any]) -> tuple[Any, Any]:
-        (wires, first, _), own = given, Fitted(given[2])
-        summaries = jnp.concatenate([recent, below[0]])
-        expected, innovations, *inputs = _predicted(summaries, encoded, below[1], symbols, own)
-        last, held = recursions.run(wires, first, *inputs)
-        held = standardized(held, own)
-        mixed = combined(wires.mixing, jnp.concatenate([held, recent, expected])) + wires.shifts
-        curves = jnp.concatenate([jnp.tanh(mixed), bumps(expected[:1] / 5 + 0.5, UNITS)])
-        units = jnp.concatenate([held, standardized(curves, own)])
-        return (units, innovations), (units, expected, last, own.values if own.is_fitting else None)
-
-    width = states.shape[1] + wiring.mixing.shape[2] + UNITS
-    nothing = carry_like(jnp.zeros((width, *recent.shape[1:]), recent.dtype), recent)
-    # One more error starts from the level itself, for dynamics that no warp makes linear.
-    errors = jnp.concatenate([encoded.innovations, encoded.levels[:1]])
-    given: Any = None if fitted.is_fitting else fitted(list)
-    (_, innovations), (units, expected, states, values) = jax.lax.scan(
-        layer, (nothing, errors), (wiring, states, given), unroll=not fitted.is_fitting
+def first_states(inputs: Inputs, layout: Layout) -> Float[Array, "layers states paths"]:
+    """Of the recursions, before the first step."""
+    counts, levels = signal_counts(inputs.encoded, layout), inputs.encoded.levels
+    states = recursions.state_count(counts.signals, counts.levels)
+    return carry_like(
+        jnp.zeros((layout.sizes.layers, states, levels.shape[2]), levels.dtype), levels
     )
-    if fitted.is_fitting:
-        fitted(lambda: values)
-    return Memory(units, expected[-1], innovations, states)
 
 
-def _counts(encoded: Encoded, symbols: bool) -> tuple[int, int, int]:
-    """Of the leading functions, of the signals, and of the levels that those end with."""
-    levels = min(len(encoded.levels), 2)
-    leads = 1 if symbols and levels == 1 else _LEADS  # a binary reading has only one function
-    return leads, 3 + (leads - 1) + min(leads, 2) + levels, levels
+def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:
+    """From paths at θ. It also gives their errors."""
+    recent_bumps = fit_standardizer(_recent_bumps(inputs, layout))
+    given, counts = (
+        _first_input(recent_bumps, inputs, layout),
+        signal_counts(inputs.encoded, layout),
+    )
+    longest = min(layout.block, _LONGEST_SCALE) if layout.is_experiment else layout.block / 4
+    others = len(given.recent) + counts.targets + 1
+    wirings = recursions.wire(layout.sizes.layers, counts.signals, counts.levels, others, longest)
+
+    def fit_next(below: LayerInput, own: Any) -> tuple[LayerInput, tuple[Layer, LayerOutput]]:
+        layer, output = fit_layer(*own, below, layout)
+        return below._replace(units=output.units, innovations=output.innovations), (layer, output)
+
+    _, (layers, outputs) = jax.lax.scan(fit_next, given, (wirings, first_states(inputs, layout)))
+    innovations = outputs.innovations[-1]
+    summaries = jnp.concatenate(_past(given.recent, outputs, inputs))
+    functions = functions_of(inputs.encoded, innovations, layout)
+    slopes = regression(summaries, functions)
+    residuals = functions - combined(slopes, summaries)
+    weights = principal_components(mean_products(residuals, residuals), layout.sizes.errors)
+
+    details, detail_slopes = _details(inputs, innovations, layout), None
+    if not layout.is_experiment and len(details):  # uncentred, they would leak across blocks
+        detail_slopes = regression(summaries, details)
+    error_slopes = einsum("pk,kl->pl", slopes, weights)
+    model = MemoryModel(recent_bumps, layers, weights, error_slopes, detail_slopes)
+    return model, combined(weights, residuals)
 
 
-def _predicted(
-    summaries: Array, encoded: Encoded, innovations: Array, symbols: bool, fitted: Fitted
-) -> tuple[Array, Array, Array, Array]:
-    """Regress on the `summaries`: the predictions, better innovations, and a layer's two inputs."""
-    functions = functions_of(encoded, innovations, symbols)
-    (leads, _, levels), count = _counts(encoded, symbols), len(innovations)
+def recall(
+    model: MemoryModel, states: Array, inputs: Inputs, layout: Layout
+) -> tuple[Memory, Array]:
+    """Run the layers on from their `states`. It also gives their states after the last step."""
+    given = _first_input(model.recent_bumps, inputs, layout)
 
-    def weights() -> tuple[Array, Array]:
-        centred = functions - functions.mean((1, 2), keepdims=True)
-        white = principal(mean_products(centred, centred), 4 * _LEADS)
-        whitened = combined(white, functions)
-        targets = jnp.concatenate([encoded.levels[:1], innovations, abs(innovations), whitened])
-        direct, indirect = jnp.split(regression(summaries, targets), [1 + 2 * count], axis=1)
-        # Canonical correlations: the combinations that the past tells most about, and those that
-        # tell most about the next three steps.
-        told = combined(indirect, summaries)
-        told -= told.mean((1, 2), keepdims=True)
-        best = principal(mean_products(told, told), leads)
-        ahead: Any = sum(jnp.roll(combined(white, centred), -lead, 1) for lead in (1, 2, 3))
-        tells = mean_products(whitened, ahead)
-        telling = principal(einsum("ik,jk->ij", tells, tells), leads - 1)
-        slopes = jnp.hstack([einsum("pk,kl->pl", indirect, best), direct])
-        return slopes, einsum("ki,il->kl", white, jnp.hstack([best, telling]))
+    def apply_next(below: LayerInput, own: Any) -> tuple[LayerInput, LayerOutput]:
+        output = apply_layer(*own, below, layout)
+        return below._replace(units=output.units, innovations=output.innovations), output
 
-    slopes, chosen = fitted(weights)
-    told, centre, size = jnp.split(combined(slopes, summaries), [leads + 1, leads + 1 + count])
-    outcomes, expected = combined(chosen, functions), standardized(told, fitted)
-    errors = (outcomes[:leads] - told[:leads])[:2]
+    _, outputs = jax.lax.scan(apply_next, given, (model.layers, states), unroll=True)
+    past, innovations = _past(given.recent, outputs, inputs), outputs.innovations[-1]
+    summaries = jnp.concatenate(past)
+    functions = functions_of(inputs.encoded, innovations, layout)
+    errors = combined(model.error_weights, functions) - combined(model.error_slopes, summaries)
+    details = _details(inputs, innovations, layout)
+    if model.detail_slopes is not None:
+        details -= combined(model.detail_slopes, summaries)
+    return Memory(past, errors, innovations, details), outputs.last_state
 
-    missing = (encoded.classes == marginal.MISSING)[np.arange(count) % len(encoded.classes)]
-    spread = jnp.maximum(size * (np.pi / 2) ** 0.5, _LEAST_SPREAD)
-    innovations = standardized(jnp.where(missing, 0, (innovations - centre) / spread), fitted)
 
-    lead, own = jnp.tanh(expected[:1]), encoded.levels[:levels]
-    own = own * summaries[1:2] if leads == 1 else own  # a bit is there already, so take its change
-    signals = [outcomes[:1], outcomes[leads:], errors, errors[:1] * lead, lead**2, own]
-    # The likelihood of each level on a grid that spans the predictions, under their usual error.
-    mean, deviation, variance = fitted(lambda: (told[0].mean(), told[0].std(), errors[0].var()))
-    grid = mean + deviation * as_float(np.linspace(-2.2, 2.2, recursions.LEVELS))[:, None, None]
-    likelihoods = jnp.exp(-((outcomes[:1] - grid) ** 2) / (2 * variance + TINY))
-    return expected, innovations, standardized(jnp.concatenate(signals), fitted), likelihoods
+def has_many_variables(inputs: Inputs, layout: Layout) -> bool:
+    """Whether there are more than the leading errors can speak for."""
+    return len(inputs.encoded.values) > (layout.sizes.errors if layout.has_symbols else 2)
+
+
+def _recent_bumps(inputs: Inputs, layout: Layout) -> Array:
+    positions = inputs.earlier_positions
+    if layout.has_symbols:
+        return positions[:0]
+    return bumps(positions, max(layout.sizes.bumps // 2 // len(positions), 6))
+
+
+def _first_input(recent_bumps: Standardizer, inputs: Inputs, layout: Layout) -> LayerInput:
+    """The first layer has zeros below it, so that all layers have one shape."""
+    encoded, counts = inputs.encoded, signal_counts(inputs.encoded, layout)
+    ones = jnp.ones_like(encoded.values[:1])
+    recent = [ones, inputs.lags, inputs.time, recent_bumps(_recent_bumps(inputs, layout))]
+    width = recursions.unit_count(counts.signals, counts.levels)
+    units = carry_like(jnp.zeros((width, *ones.shape[1:]), ones.dtype), encoded.values)
+    # One more innovation starts from the level itself, for dynamics that no warp makes linear.
+    innovations = jnp.concatenate([encoded.innovations, encoded.levels[:1]])
+    return LayerInput(encoded, jnp.concatenate(recent), units, innovations)
+
+
+def _past(recent: Array, outputs: LayerOutput, inputs: Inputs) -> Past:
+    lags, curves = jnp.split(recent, [1 + len(inputs.lags)])
+    last_units, prediction_bumps = jnp.split(outputs.units[-1], [outputs.units.shape[1] - UNITS])
+    return Past(
+        recent=lags,
+        predictions=outputs.predictions[-1],
+        curves=jnp.concatenate([curves, prediction_bumps]),
+        lower_units=jax.lax.collapse(outputs.units[:-1], 0, 2),
+        last_units=last_units,
+    )
+
+
+def _details(inputs: Inputs, innovations: Array, layout: Layout) -> Array:
+    """Bumps in the reading and in its innovation; or each symbol, if symbols share codes."""
+    encoded, count = inputs.encoded, layout.sizes.bumps
+    if layout.has_symbols:
+        shares_codes = len(encoded.values) < len(encoded.positions) * (layout.alphabet_size - 1)
+        symbols = np.arange(layout.alphabet_size * shares_codes)[:, None, None, None]
+        return as_float(jax.lax.collapse(encoded.positions[None] == symbols, 0, 2))
+    return jnp.concatenate(
+        [bumps(inputs.local, count), bumps(innovations[:2] / 8 + 0.5, count // 2)]
+    )

@@ -11,7 +11,8 @@ from jaxctw.steps.problem import Problem, check_step
 
 # Toward a precision, the rounds are first sized for what an easy problem needs: this many runs, or
 # time steps, for each parameter over the precision's square. Fewer than the least mislead.
-_FIRST_NEED, _LEAST_FIRST = {True: 60, False: 500}, {True: 2e4, False: 1e6}
+_FIRST_RUNS, _LEAST_RUNS = 60, 2e4
+_FIRST_STEPS, _LEAST_STEPS = 500, 1e6
 _FEWEST_PATHS = 350  # for each parameter, that are sure to fill the rounds
 
 
@@ -39,19 +40,17 @@ class LearnedScore(Method):
         check_step(self.step)
 
     def _plan(self, problem: Problem) -> Plan:
-        plan = plan_rate(problem, steers=self.step is None)
-        if self.step is None:
-            return plan
-        return dataclasses.replace(
-            plan, given=problem.fixed_steps(self.step, problem.budget // problem.d, (1, 1))
-        )
+        return plan_rate(problem, self.step)
 
     def _first_budget(self, problem: Problem, precision: float) -> int:
         length = problem.path_length or 2 * problem.burn_in + SHORTEST_PATH
-        return first_budget(problem.d, precision, length, clocked=False)
+        return _first_budget(problem.d, _FIRST_STEPS / precision**2, length, _LEAST_STEPS)
 
 
-def first_budget(d: int, precision: float, length: int, clocked: bool) -> int:
-    """What rounds are first sized for on the way to a precision, if a path costs `length`."""
-    need = d * max(_FIRST_NEED[clocked] / precision**2, _FEWEST_PATHS * length)
-    return int(max(need, _LEAST_FIRST[clocked]))
+def first_runs(d: int, precision: float) -> int:
+    """What an experiment's rounds are first sized for, on the way to a precision."""
+    return _first_budget(d, _FIRST_RUNS / precision**2, 1, _LEAST_RUNS)
+
+
+def _first_budget(d: int, need: float, cost_of_path: int, least: float) -> int:
+    return int(max(d * need, d * _FEWEST_PATHS * cost_of_path, least))

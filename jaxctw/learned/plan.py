@@ -1,142 +1,214 @@
-"""The sizes of a round, and the richness of the features, for a budget."""
+"""Divide a budget among the three stages of the learned score.
 
+The sizes follow from the budget alone, so a key gives one estimate on every device. All rounds of a
+plan have one size, so that they share the simulator's program.
+"""
+
+import dataclasses
 import math
+from typing import Any
 
+import jax
+import numpy as np
+
+from jaxctw.base.tracing import float_dtype
+from jaxctw.learned.calibration import Calibration
+from jaxctw.learned.kinds import SHORT_RUN
+from jaxctw.learned.layout import Layout, sizes_for
 from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.rounds import AtTheta, LearnedRounds, unmeasured_rounds
-from jaxctw.learned.terms import Richness, Shape
-from jaxctw.runtime.devices import on_cpu, paths_at_once
+from jaxctw.learned.rounds import Measuring
+from jaxctw.learned.step_search import SearchInputs, StepSearch
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import divide_or_refuse, size_class
 from jaxctw.steps.method import Pilot, Plan
 from jaxctw.steps.problem import Problem
+from jaxctw.steps.stencil import point_count
+from jaxctw.steps.widening import mergeable_count
 
 SHORTEST_PATH = 96
-MOST_PARAMETERS = 64  # a round has 12 runs for each, and its cost grows as their square
+MOST_PARAMETERS = 64  # a round has 8 runs or more for each, and its cost grows as their square
 MOST_CALLS = 10**9  # each has a key of its own, whose number must fit in 31 bits
-ROUND_READINGS = 2**19  # on a CPU; it bounds the memory, and lets Ctrl-C through in a second or two
-_MOST_BLOCKS = 2**13  # in a round on a CPU, since each has all the features
-_BYTES_PER_READING, _BYTES_PER_BLOCK = 200, 2**16  # XLA's analysis gives up to about these
-_ROUNDS = 56  # at the start of a class of budgets, so that the 11 unmeasured are a small share
+
+_ROUND_READINGS = 2**19  # it bounds the memory, and lets Ctrl-C through in a second or two
+_ROUND_BLOCKS = 2**13  # likewise, since each has all the features
+# At the start of a class of budgets. A small budget has fewer, so that each has the wanted pairs.
+_ROUNDS, _FEWEST_ROUNDS = 56, 20
+_WANTED_PAIRS, _FEWEST_PAIRS = 10, 4  # along a direction; the second gives each point a variance
+_FEWEST_GROUPS = 6
+_SEARCH_ROUNDS, _FEWEST_SEARCH_ROUNDS = 10, 3
+_PROFILE_ROUNDS = 2  # for a long run, if the steps are given
+
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
-_FEWEST_RUNS, _FEWEST_PATHS = 128, 16  # for that
-_FEWEST_PAIRS = 6  # along a direction in an experiment's round, so that each arm has a variance
+_WANTED_RUNS, _MOST_CALIBRATED = 128, 1 / 6  # a small budget spends up to this share to reach those
+_FEWEST_RUNS, _RUNS_PER_CHANNEL = 24, 6  # for the regression at each step
+_FEWEST_PATHS = 16
+
 _LONGEST_PATH = 2176  # that is chosen; it shows a memory of some hundreds of steps
+_STEPS_PER_RUN = 40  # of a process, that measure as many features as one run does
 _BLOCK, _DOUBLED_FROM = 128, 7e6  # steps; a longer block holds more memory, but gives fewer samples
 
-RICHNESS = {
-    True: {
-        0: Richness(1, 2, 6, 16, 64),
-        17e3: Richness(2, 2, 9, 28, 200),
-        7e5: Richness(3, 3, 11, 40, 400),
-    },
-    False: {
-        0: Richness(1, 2, 4, 16, 0),
-        7e5: Richness(2, 2, 5, 28, 0),
-        7e6: Richness(2, 3, 8, 40, 0),
-        7e7: Richness(3, 3, 9, 40, 0),
-    },
-}
-"""From each budget up: of runs, and of time steps. There must be far more samples than features."""
 
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    """The sizes of a plan, but for how many rounds it measures.
 
-def richness_for(budget: int, clocked: bool) -> Richness:
-    """Of the features."""
-    return max(richness for start, richness in RICHNESS[clocked].items() if start <= budget)
-
-
-def paths_in_a_round(readings: int, blocks: int) -> int:
-    """The most that fit, with so many readings and blocks each."""
-    if on_cpu():
-        return max(min(ROUND_READINGS // readings, _MOST_BLOCKS // blocks), 1)
-    return paths_at_once(_BYTES_PER_READING * readings + _BYTES_PER_BLOCK * blocks)
-
-
-def calibrated_runs(budget: int, readings: int) -> int:
-    """The runs at θ that the features' constants are fitted to."""
-    most = min(2 * ROUND_READINGS // readings, _MOST_BLOCKS)
-    return max(min(int(_CALIBRATED * budget), most), _FEWEST_RUNS)
-
-
-def plan_experiment(problem: Problem, runs: int, round_size: int | None = None) -> Plan:
-    """For a budget of `runs`. One that is too small is refused, and one that would do is named.
-
-    `round_size` is about how many runs a round should have, if that is not to follow from `runs`.
+    Attributes:
+        layout: what is read of a path.
+        batch: of every round.
+        calibrating: how many rounds are at θ.
+        searching: how many search for the steps.
+        groups: of the jackknife.
+        steps: the user's, if any.
     """
-    steps, channels = problem.output().shape
+
+    layout: Layout
+    batch: Batch
+    calibrating: int
+    searching: int
+    groups: int
+    steps: Any = None
+
+    @property
+    def cost(self) -> int:
+        """Of one round."""
+        return self.batch.paths if self.layout.is_experiment else self.batch.steps
+
+    def plan(self, problem: Problem, budget: int, spends_all: bool = False) -> Plan | None:
+        """None if the budget is too small. Unless it `spends_all`, a few rounds may be dropped so
+        that an accelerator can merge the rest.
+        """
+        _require_limits(problem, budget, budget // self.cost * self.batch.paths)
+        count = budget // self.cost - self.calibrating - self.searching
+        if count < self.groups:
+            return None
+        layout, batch, output = self.layout, self.batch, problem.output()
+        pairs, channels = batch.paths // (2 * problem.d), output.shape[1]
+        dtype = problem.readout.dtype(output.dtype)
+
+        at_theta = Calibration(
+            batch, layout, self.calibrating, channels, dtype, point_count(problem.d)
+        )
+        pilots = [Pilot(at_theta, self.calibrating)]
+        if self.searching:
+            search = StepSearch(batch, layout, pairs, self.searching, adapts=self.steps is None)
+            pilots.append(Pilot(search, self.searching))
+        path = jax.ShapeDtypeStruct((channels, batch.length, 1), dtype)
+        rounds = Measuring(batch, layout, pairs, self.groups, path)
+        if not spends_all:
+            count = max(mergeable_count(count, rounds.load), self.groups)
+        given = SearchInputs(np.array(count, float_dtype()), self.steps)
+        return Plan(rounds, count, given, fewest=self.groups, pilots=tuple(pilots))
+
+
+def paths_in_a_round(readings: int, blocks: int = 1) -> int:
+    """The most, with so many readings and blocks each."""
+    return max(min(_ROUND_READINGS // readings, _ROUND_BLOCKS // blocks), 1)
+
+
+def calibrated_runs(budget: int, steps: int, channels: int) -> int:
+    """The runs at θ that the features' constants are fitted to."""
+    most = min(2 * _ROUND_READINGS // (steps * channels), _ROUND_BLOCKS)
+    least = max(
+        min(_WANTED_RUNS, _MOST_CALIBRATED * budget), _FEWEST_RUNS, _RUNS_PER_CHANNEL * channels
+    )
+    return int(max(min(_CALIBRATED * budget, most), least))
+
+
+def experiment_stages(
+    problem: Problem, runs: int, step: Any = None, round_size: int | None = None
+) -> Stages:
+    """For a budget of `runs`. A round has about `round_size` runs, if that is given.
+
+    The rounds of the search follow from the size of a round alone, so they stay as they are when a
+    checkpoint's budget grows.
+    """
+    (steps, channels), size, ends = problem.output().shape, size_class(runs), 2 * problem.d
+    usual = min(size // _ROUNDS, paths_in_a_round(steps * channels))
+    if small := min(
+        _WANTED_PAIRS * ends, size // _FEWEST_ROUNDS, paths_in_a_round(steps * channels)
+    ):
+        usual = max(usual, small)
+    pairs = max((round_size or usual) // ends, _FEWEST_PAIRS)
+    batch = Batch(ends * pairs, steps)
+
+    calibrating = math.ceil(calibrated_runs(size, steps, channels) / batch.paths)
+    searching = int(np.clip((pairs + 1) // 2, _FEWEST_SEARCH_ROUNDS, _SEARCH_ROUNDS))
+    if step is not None:
+        searching = _PROFILE_ROUNDS * (steps * channels > SHORT_RUN)
+        step = problem.fixed_steps(step, runs // problem.d, (1, 1))
+    groups = int(np.clip(size // batch.paths - calibrating - searching, _FEWEST_GROUPS, GROUPS))
+    layout = Layout(problem.readout.alphabet_size, steps, 0, sizes_for(size))
+    return Stages(layout, batch, calibrating, searching, groups, step)
+
+
+def plan_experiment(
+    problem: Problem, runs: int, step: Any = None, round_size: int | None = None
+) -> Plan:
+    """For a budget of `runs`. One that is too small is refused, and one that would do is named."""
 
     def attempt(runs: int) -> Plan | None:
-        size = size_class(runs)
-        paths = round_size or min(size // _ROUNDS, paths_in_a_round(steps * channels, 1))
-        pairs = max(paths // (2 * problem.d), _FEWEST_PAIRS)
-        shape = Shape(problem.readout.alphabet_size, steps, 0, richness_for(size, True))
-        rounds = LearnedRounds(Batch(2 * problem.d * pairs, steps), shape, pairs, True)
-        return _plan(problem, rounds, calibrated_runs(size, steps * channels), runs)
+        return experiment_stages(problem, runs, step, round_size).plan(problem, runs)
 
     def refusal(enough: int) -> str:
         return (
             f"runs={runs} is too few for {problem.d} parameters. Use at least {enough}; a useful "
-            "estimate needs 1e4 to 1e5."
+            "estimate needs 1e3 to 1e5."
         )
 
     return divide_or_refuse(attempt, runs, refusal)
 
 
-def fewest_runs(problem: Problem) -> int:
-    """That are sure to give an estimate of an experiment."""
-    return 2 * _FEWEST_RUNS + 2 * problem.d * _FEWEST_PAIRS * (unmeasured_rounds(True) + GROUPS + 4)
-
-
-def plan_rate(problem: Problem, steers: bool) -> Plan:
+def plan_rate(problem: Problem, step: Any = None) -> Plan:
     """The same, for a budget of time steps."""
-    d, given, burn_in, budget = problem.d, problem.path_length, problem.burn_in, problem.budget
-    channels = problem.output().shape[1]
+    given, burn_in = problem.path_length, problem.burn_in
     if given is not None and given < burn_in + SHORTEST_PATH:
         raise ValueError(
             f"path_length={given} is too short for LearnedScore after burn_in={burn_in}. "
             f"Use at least {burn_in + SHORTEST_PATH}."
         )
+    steps = None if step is None else problem.fixed_steps(step, problem.budget // problem.d, (1, 1))
 
     def attempt(budget: int) -> Plan | None:
-        size = size_class(budget)
-        richness, each = richness_for(size, False), size // _ROUNDS
-        longest = max(_LONGEST_PATH, 8 * burn_in)
-        length = given or max(min(each // (4 * d), longest), 2 * burn_in + SHORTEST_PATH)
-        blocks = max((length - burn_in) // (_BLOCK if size < _DOUBLED_FROM else 2 * _BLOCK), 4)
-        warm_up = (length - burn_in) // (2 * blocks + 1)
-        shape = Shape(problem.readout.alphabet_size, 2 * warm_up, blocks, richness)
-        length = given or burn_in + shape.length
-        paths = min(each // length, paths_in_a_round(length * channels, blocks))
-        pairs = max(paths // (2 * d), 2)
-        wanted = max(min(_CALIBRATED * size, ROUND_READINGS / channels) / length, _FEWEST_PATHS)
-        batch = Batch(2 * d * pairs, length, burn_in, keeps_start=True)
-        return _plan(problem, LearnedRounds(batch, shape, pairs, steers), wanted, budget)
+        return _process_stages(problem, size_class(budget), steps).plan(problem, budget)
 
     def refusal(enough: int) -> str:
         shorter = "" if given is None else ", or a shorter path_length"
         return (
-            f"budget={budget} is too small for LearnedScore with {d} parameters. "
+            f"budget={problem.budget} is too small for LearnedScore with {problem.d} parameters. "
             f"Use at least {enough}{shorter}; a useful estimate needs 1e6 to 1e7."
         )
 
-    return divide_or_refuse(attempt, budget, refusal)
+    return divide_or_refuse(attempt, problem.budget, refusal)
 
 
-def _plan(problem: Problem, rounds: LearnedRounds, calibrated: float, budget: int) -> Plan | None:
+def _process_stages(problem: Problem, size: int, steps: Any) -> Stages:
+    burn_in, channels, per_round = problem.burn_in, problem.output().shape[1], size // _ROUNDS
+    for_two_pairs = min(per_round // (4 * problem.d), max(_LONGEST_PATH, 8 * burn_in))
+    length = problem.path_length or max(for_two_pairs, 2 * burn_in + SHORTEST_PATH)
+    wanted_block = _BLOCK if size < _DOUBLED_FROM else 2 * _BLOCK
+    blocks = max((length - burn_in) // wanted_block, 4)
+    warm_up = (length - burn_in) // (2 * blocks + 1)
+    layout = Layout(
+        problem.readout.alphabet_size, 2 * warm_up, blocks, sizes_for(size / _STEPS_PER_RUN)
+    )
+
+    length = problem.path_length or burn_in + layout.length
+    paths = min(per_round // length, paths_in_a_round(length * channels, blocks))
+    pairs = max(paths // (2 * problem.d), 2)
+    batch = Batch(2 * problem.d * pairs, length, burn_in, keeps_start=True)
+    at_theta = max(min(_CALIBRATED * size, _ROUND_READINGS / channels) / length, _FEWEST_PATHS)
+    searching = _SEARCH_ROUNDS if steps is None else 0
+    return Stages(layout, batch, math.ceil(at_theta / batch.paths), searching, GROUPS, steps)
+
+
+def _require_limits(problem: Problem, budget: int, calls: int) -> None:
     if problem.d > MOST_PARAMETERS:
         raise ValueError(
             f"theta has {problem.d} parameters, and the learned score takes at most "
             f"{MOST_PARAMETERS}. Fix some of them, or estimate a few at a time."
         )
-    if (calls := budget // rounds.cost * rounds.batch.paths) > MOST_CALLS:
+    if calls > MOST_CALLS:
         raise ValueError(
             f"A budget of {budget:.0e} would take {calls:.0e} calls of the simulator, and the "
             f"limit is {MOST_CALLS:.0e}. Lower it."
         )
-    first, output = math.ceil(calibrated / rounds.batch.paths), problem.output()
-    count, fewest = budget // rounds.cost - first, unmeasured_rounds(rounds.steers) + GROUPS
-    if count < fewest:
-        return None
-    kind = output.shape[1], problem.readout.dtype(output.dtype)
-    pilot = AtTheta(rounds.batch, first, rounds.shape.clocked, kind)
-    return Plan(rounds, count, None, fewest, (Pilot(pilot, first),))

@@ -5,7 +5,7 @@ hidden states. Gated means hold the time since an event, or the mean of one chan
 high, as a learner's values do. A filter over a grid of levels follows a signal that jumps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +45,27 @@ class Wiring(NamedTuple):
     shifts: Float[Array, "curves 1 1"]
 
 
-def state_count(signals: int, levels: int) -> int:
+def unit_counts(signals: int, levels: int) -> dict[str, int]:
     """Of a layer whose signals end with the `levels` of one channel, or of two."""
-    return signals * _SCALES + 2 * UNITS + _CONDITIONAL * (levels - 1) + LEVELS
+    return {
+        "running means": signals * _SCALES,
+        "clipped sums": UNITS,
+        "gated means": UNITS,
+        "conditional means": _CONDITIONAL * (levels - 1),
+        "filter": LEVELS,
+        "nonlinear units": 2 * UNITS,
+        "bumps in the prediction": UNITS,
+    }
+
+
+def unit_count(signals: int, levels: int) -> int:
+    """All of those."""
+    return sum(unit_counts(signals, levels).values())
+
+
+def state_count(signals: int, levels: int) -> int:
+    """Those that the recursions carry."""
+    return unit_count(signals, levels) - 3 * UNITS
 
 
 def wire(layers: int, signals: int, levels: int, others: int, longest: float) -> Wiring:
@@ -57,31 +75,36 @@ def wire(layers: int, signals: int, levels: int, others: int, longest: float) ->
     slowest time scale, in steps.
     """
     rng, identity, longest = np.random.default_rng(0), np.eye(signals), max(longest, 2)
-    unit = np.arange(_CONDITIONAL * (levels - 1))
+    conditional = np.arange(_CONDITIONAL * (levels - 1))
+    sign, channel, slowness = (-1) ** conditional, conditional // 2 % 2, conditional // 4
 
     def sparse(rows: int, columns: int, count: int) -> np.ndarray:
+        """Normal weights, of which each column has so many."""
         chosen = rng.permuted(np.tile(np.arange(rows)[:, None] < count, columns), axis=0)
         return chosen * rng.normal(size=chosen.shape) / count**0.5
 
-    def one(layer: int) -> tuple[np.ndarray | float, ...]:
-        sizes = rng.permutation(np.geomspace(0.08, 0.8, UNITS))
-        summed = identity[:, np.maximum(np.arange(UNITS) - UNITS + 4, 0) % signals] * sizes
-        gated = [sparse(signals, UNITS, 2), identity[:, -1 - unit // 2 % 2]]
-        gates = [2 * sparse(signals, UNITS, 2), 2 * identity[:, unit // 2 % 2 - 2] * (-1) ** unit]
-        closed = np.log(np.geomspace(1, longest, UNITS)), 1.5 * (1 + unit // 4 + layer / 2)
+    def of_layer(layer: int) -> Wiring:
+        # Most sums read the first signal, and the last three read the next ones.
+        sum_sizes = rng.permutation(np.geomspace(0.08, 0.8, UNITS))
+        to_sums = identity[:, np.maximum(np.arange(UNITS) - UNITS + 4, 0) % signals] * sum_sizes
+        # Random gated means, and then the mean of each level while the other is high or low.
+        to_gated = [sparse(signals, UNITS, 2), identity[:, -1 - channel]]
+        to_gates = [2 * sparse(signals, UNITS, 2), 2 * identity[:, channel - 2] * sign]
+        closedness = np.log(np.geomspace(1, longest, UNITS)), 1.5 * (1 + slowness + layer / 2)
         mixing = sparse(state_count(signals, levels) + others, 2 * UNITS, 3)
         mixing[-2:] += sparse(2, 2 * UNITS, 1) / 2
-        return (
-            np.hstack([identity.repeat(_SCALES, 1), summed, *gated, *gates]),
-            np.tile(1 / np.geomspace(2, longest, _SCALES), signals)[:, None],
-            (rng.uniform(-0.6, 0.6, UNITS) * sizes)[:, None],
-            -np.concatenate(closed)[:, None],
-            _JUMPS[layer],
-            mixing,
-            rng.normal(size=(2 * UNITS, 1, 1)),
-        )
+        weights: dict[str, Any] = {
+            "inputs": np.hstack([identity.repeat(_SCALES, 1), to_sums, *to_gated, *to_gates]),
+            "rates": np.tile(1 / np.geomspace(2, longest, _SCALES), signals)[:, None],
+            "drifts": (rng.uniform(-0.6, 0.6, UNITS) * sum_sizes)[:, None],
+            "openness": -np.concatenate(closedness)[:, None],
+            "jump": _JUMPS[layer],
+            "mixing": mixing,
+            "shifts": rng.normal(size=(2 * UNITS, 1, 1)),
+        }
+        return Wiring(**weights)
 
-    return Wiring(*(as_float(np.stack(x)) for x in zip(*map(one, range(layers)), strict=True)))
+    return jax.tree.map(lambda *x: as_float(np.stack(x)), *map(of_layer, range(layers)))
 
 
 def run(

@@ -1,18 +1,19 @@
 """An experiment's rounds, read from a checkpoint where it has them, and otherwise added to it."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.checks import warn
 from jaxctw.data.archive import Archive, Saved
-from jaxctw.learned.plan import plan_experiment
-from jaxctw.learned.rounds import with_pilot_of
+from jaxctw.learned.agreement import runs_agree
+from jaxctw.learned.plan import experiment_stages, plan_experiment
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.runtime.folder import RUNS, Folder, Manifest
@@ -21,11 +22,9 @@ from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Problem, Region
 from jaxctw.steps.source import Simulation
 
+_SEARCH_ROUNDS_OF_0_4 = 10
 # Saved runs are made again until they hold this many readings, but within these numbers of runs.
 _CHECKED_READINGS, _CHECKED_RUNS = 64, (6, 24)
-# Machines and compilers round a reading differently, by less than the first share of its size. A
-# gap of the second share of its spread from run to run still counts, unless it is in the last bits.
-_ROUNDING, _VISIBLE, _LAST_BITS = 1e-4, 0.02, 4
 
 
 class Replay(Simulation):
@@ -57,39 +56,56 @@ class Replay(Simulation):
         """How many runs the folder holds."""
         return sum(map(len, self._archive.thetas.values()))
 
-    def plan(self, runs: int) -> Plan:
+    def plan(self, runs: int, step: Any) -> Plan:
         """One that uses every saved run. Its rounds keep their size at any budget."""
-        batches = self._archive.thetas
+        batches, problem, runs = self._archive.thetas, self._problem, max(runs, self.saved)
         size = len(next(iter(batches.values()))) if batches else None
-        plan = plan_experiment(self._problem, max(runs, self.saved), size)
-        total, at_theta = plan.pilots[0].count + plan.count, sum(stream < 0 for stream in batches)
-        first = max(min(plan.pilots[0].count, total - len(batches) + at_theta), at_theta, 1)
-        return dataclasses.replace(
-            with_pilot_of(plan, first),
-            count=total - first,
-            max_growth=math.inf,
-            rounds=dataclasses.replace(plan.rounds, is_replayed=True),  # type: ignore[call-arg]
-        )
+        stages = experiment_stages(problem, runs, step, size)
+        if self._is_of_0_4:
+            stages = dataclasses.replace(stages, searching=_SEARCH_ROUNDS_OF_0_4)
+        at_theta = sum(stream < 0 for stream in batches) + self._is_of_0_4
+        affordable = runs // stages.cost - (len(batches) - at_theta)
+        calibrating = max(min(stages.calibrating, affordable), at_theta, 1)
+        stages = dataclasses.replace(stages, calibrating=calibrating)
+        plan = stages.plan(problem, runs, spends_all=True)
+        if plan is None:
+            plan_experiment(problem, runs, step)  # which says how many runs any estimate needs
+            enough = stages.cost * (calibrating + stages.searching + stages.groups)
+            raise ValueError(
+                f"runs={runs} is too few for the rounds in {self._archive.folder.path}, which have "
+                f"{stages.cost} runs each. Use at least {enough}, or another folder."
+            )
+        return dataclasses.replace(plan, max_growth=math.inf)
 
     def runs_on_host(self, batch: Batch) -> bool:
         return True
 
-    def drawing(self, batch: Batch) -> Any:
-        return lambda request: self._draw(batch, request)
+    def drawing(self, batch: Batch) -> Callable[[Request], Drawn]:
+        return functools.partial(self._draw, batch)
 
-    def _draw(self, sizes: Batch, request: Request) -> Drawn:
+    @property
+    def _is_of_0_4(self) -> bool:
+        """Release 0.4 put one more round at θ before its search, on the streams from 0."""
+        first = self._archive.thetas.get(0)
+        return first is not None and bool(np.all(first == first[:1]))
+
+    def _draw(self, batch: Batch, request: Request) -> Drawn:
+        """A saved round stands wherever it was made, since a larger budget wants shorter steps."""
         problem, (offsets, streams) = self._problem, jax.device_get(request)
-        thetas = np.clip(np.nan_to_num(problem.theta + offsets), problem.lower, problem.upper)
+        if self._is_of_0_4:  # that round is read as the first of those at θ
+            is_first = (streams < 0) & (streams >= -batch.paths)
+            streams = np.where(is_first, -1 - streams, streams + batch.paths)
         is_saved = int(streams[0]) in self._archive.thetas
         if is_saved:
-            batch = self._archive[int(streams[0])]
+            made = self._archive[int(streams[0])]
         else:
-            batch = Saved(self._simulated(thetas, streams), thetas, streams)
-        read = compiled(read_out, problem.readout, sizes, effort=Effort.QUICK)
-        paths, valid = read(batch.runs.reshape(*batch.runs.shape[:2], -1).T)
+            thetas = np.clip(np.nan_to_num(problem.theta + offsets), problem.lower, problem.upper)
+            made = Saved(self._simulated(thetas, streams), thetas, streams)
+        read = compiled(read_out, problem.readout, batch, effort=Effort.QUICK)
+        paths, valid = read(made.runs.reshape(*made.runs.shape[:2], -1).T)
         if not is_saved and np.all(valid):  # a failure must not outlive the mending of its cause
-            self._save(batch)
-        return Drawn(paths, valid, batch.thetas - problem.theta)
+            self._save(made)
+        return Drawn(paths, valid, made.thetas - problem.theta)
 
     def _save(self, batch: Saved) -> None:
         """A job that runs at the same time may have saved this round first."""
@@ -97,7 +113,7 @@ class Replay(Simulation):
         if other is None:
             return
         is_same_round = np.array_equal(other.thetas, batch.thetas)
-        if not (is_same_round and _agree(other.runs, batch.runs, batch.runs)):
+        if not (is_same_round and runs_agree(other.runs, batch.runs, batch.runs)):
             raise self._refusal("another simulator or budget, by a job that ran beside this one")
 
     def _simulated(self, thetas: np.ndarray, streams: np.ndarray) -> np.ndarray:
@@ -132,9 +148,9 @@ class Replay(Simulation):
         runs, thetas, streams = self._some_runs()
         again = self._simulated(thetas, streams)
         at_theta = self._archive[next(iter(self._archive.thetas))]
-        if _agree(runs, again, at_theta.runs):
+        if runs_agree(runs, again, at_theta.runs):
             return
-        if _agree(again, self._simulated(thetas, streams), at_theta.runs):
+        if runs_agree(again, self._simulated(thetas, streams), at_theta.runs):
             raise self._refusal(
                 "another simulator: a few were made again, and came out differently"
             )
@@ -155,31 +171,3 @@ class Replay(Simulation):
 
     def _refusal(self, what: str) -> ValueError:
         return self._archive.folder.refusal(f"runs that were made with {what}")
-
-
-def _agree(first: np.ndarray, second: np.ndarray, usual: np.ndarray) -> bool:
-    """Whether two sets of runs differ only by rounding, or by what chaos makes of it.
-
-    Each reading is compared on its own scale, which the `usual` runs at one point show.
-    """
-    is_float = jnp.issubdtype(first.dtype, jnp.floating)
-    precision = float(jnp.finfo(first.dtype).eps) if is_float else 0
-    first, second, usual = (np.atleast_3d(x.astype(float)) for x in (first, second, usual))
-    if not np.array_equal(np.isfinite(first), np.isfinite(second)):
-        return False
-    first, second = (np.where(np.isfinite(x), x, 0) for x in (first, second))
-    known = np.ma.masked_invalid(usual)
-    spread = np.ma.median(abs(np.diff(known, axis=0)), 0).filled(0)
-    size = np.maximum(abs(first), np.ma.median(abs(known), 0).filled(0))
-    slack = np.minimum(_ROUNDING * size, np.where(spread > 0, _VISIBLE * spread, np.inf))
-    slack = np.maximum(slack, _LAST_BITS * precision * size) + np.finfo(np.float32).tiny
-    gaps = (abs(first - second) / slack).max(2)  # of each run at each step
-    return all(_is_rounding(run) for run in gaps)
-
-
-def _is_rounding(gaps: np.ndarray) -> bool:
-    """Whether a run's gaps stay within their slack of 1, or pass it by growing from far less."""
-    if gaps.max() <= 1:
-        return True
-    before = gaps[: np.argmax(gaps > 1)]
-    return before.max(initial=0) > 0.1 > gaps[gaps > 0][0]

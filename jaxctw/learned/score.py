@@ -19,9 +19,8 @@ from jaxctw.data.missing import check_missing, gap_of, on_host
 from jaxctw.data.screening import sorted_columns
 from jaxctw.data.tables import aligned_in_time, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned.features import Reader, features_of
+from jaxctw.learned.features import FeatureMap, all_features
 from jaxctw.learned.observed import differences
-from jaxctw.learned.terms import Shape
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.simulate.parameters import ParameterLayout
 
@@ -36,7 +35,7 @@ class Estimator(NamedTuple):
     `directions` has a step in each column, in the parameters' own units.
     """
 
-    reader: Reader
+    features: FeatureMap
     centre: Float[Array, " m"]
     to_steps: Float[Array, "m d"]
     directions: Float[Array, "d d"]
@@ -57,8 +56,7 @@ class Score:
     _estimator: Estimator
     _bounds: tuple[Array, Array]
     _simulated: Array  # runs at θ, as `(channels, steps, runs)`
-    _layout: ParameterLayout = static_field()
-    _shape: Shape = static_field()
+    _parameters: ParameterLayout = static_field()
     _missing: str = static_field()
 
     def __call__(self, runs: Numbers) -> Float[Array, "n d"]:
@@ -89,18 +87,19 @@ class Score:
             doubts := self._doubts(values, np.asarray(mean), np.asarray(theta))
         ):
             warn(" ".join(doubts))
-        return self._layout.unflatten(jnp.clip(theta, *self._bounds))
+        return self._parameters.unflatten(jnp.clip(theta, *self._bounds))
 
     def __repr__(self) -> str:
         return f"The learned score of one run. Its information is:\n{self.information!r}"
 
     def _read(self, runs: Numbers) -> Any:
         missing = check_missing(float(self._missing)) if self._missing else None
-        shape = self._shape.block, len(self._simulated)
+        layout = self._estimator.features.layout
+        shape = layout.block, len(self._simulated)
         if not is_traced(runs):
             runs = aligned_in_time({"runs": runs}, shape[0])["runs"]
         values = with_shape(read_runs(runs, "runs", missing), runs, shape, "runs", missing)
-        if not self._shape.alphabet_size:
+        if not layout.has_symbols:
             return values
         is_bit = (values == 0) | (values == 1)
         if is_traced(values):
@@ -121,7 +120,7 @@ class Score:
         else:
             values = narrowed(values, "runs")
         rows = np.arange(-(-len(values) // _BATCH) * _BATCH).reshape(-1, _BATCH) % len(values)
-        steps_of = compiled(_steps_of, self._shape, effort=Effort.FULL)
+        steps_of = compiled(_steps_of, effort=Effort.FULL)
         return steps_of(self._estimator, values[rows])[: len(values)]
 
     def _doubts(self, runs: np.ndarray, steps: np.ndarray, theta: np.ndarray) -> list[str]:
@@ -144,8 +143,8 @@ class Score:
             doubts.append(found)
         lower, upper = map(np.asarray, self._bounds)
         return doubts + [
-            f"The fit of {self._layout.names[k]} is {theta[k]:.4g}, and was clipped to its bounds "
-            f"({lower[k]:g}, {upper[k]:g})."
+            f"The fit of {self._parameters.names[k]} is {theta[k]:.4g}, and was clipped to its "
+            f"bounds ({lower[k]:g}, {upper[k]:g})."
             for k in np.flatnonzero((theta < lower) | (theta > upper))
         ]
 
@@ -155,12 +154,10 @@ def _fit_in(values: np.ndarray, dtype: np.dtype) -> bool:
     return bool(np.all((values % 1 == 0) & (values >= limits.min) & (values < limits.max)))
 
 
-def _steps_of(shape: Shape, estimator: Estimator, batches: Array) -> Float[Array, "n d"]:
-    reader, centre, to_steps, _ = estimator
-
+def _steps_of(estimator: Estimator, batches: Array) -> Float[Array, "n d"]:
     def of_batch(runs: Array) -> Array:
-        features = features_of(reader, reader.encoded(runs.T, shape), shape)[:, 0]
-        steps = einsum("mn,mk->nk", features - centre[:, None], to_steps)
+        features = all_features(estimator.features, estimator.features.inputs(runs.T))[:, 0]
+        steps = einsum("mn,mk->nk", features - estimator.centre[:, None], estimator.to_steps)
         return nan_unless(~jnp.isinf(runs).any((1, 2))[:, None], steps)
 
     return jax.lax.collapse(jax.lax.map(of_batch, batches), 0, 2)

@@ -4,9 +4,13 @@ With `J` the slopes of the features' means and `S` their covariance, any weights
 bound `2 wᵀJ - wᵀS w` on the information (Godambe), and `w = S⁻¹J` gives the best. Noise in `J`
 would inflate it, so no group's slope is ever multiplied by itself. The jackknife then removes the
 bias of inverting `S`.
+
+The leading rows of a Cholesky factor are those of the leading features alone. So one factorization
+gives the bound of every nested set.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,31 +20,42 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.learned.fitting import cholesky
-from jaxctw.learned.moments import GROUPS, Moments, relevance, unit_scale
+from jaxctw.learned.linear import cholesky
+from jaxctw.learned.moments import Moments, relevance, unit_scale
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
-# The ridge is this times the features over the samples, but at least what float32 can resolve.
-_RIDGE, _LEAST_RIDGE = 0.3, 3e-4
-_KEPT_RIDGE = 10  # times as much for the weights that are kept, whose noise nothing cancels
+_RIDGE = 0.3  # times the features up to the end of a set, over the samples
+_LEAST_RIDGE = 3e-4  # what float32 can resolve
 
 
 class Terms(NamedTuple):
-    """The bound and its parts, per step along the directions.
+    """What each set adds to those before it, per step along the directions.
 
     Attributes:
-        plain: the bound from the plain moments.
-        slope: what the correction of the slopes adds to it.
-        covariance: what the correction of the covariance takes from it.
-        hidden: what the ridge hides: twice the first term of a series.
-        finest: what the finest features add to the others.
+        plain: to the bound from the plain moments.
+        slope: to the change that the correction of the slopes makes in it.
+        covariance: likewise for the correction of the covariance.
+        hidden: to what the ridge hides, which is twice the first term of a series.
     """
 
-    plain: Float[Array, "... d d"]
-    slope: Float[Array, "... d d"]
-    covariance: Float[Array, "... d d"]
-    hidden: Float[Array, "... d d"]
-    finest: Float[Array, "... d d"]
+    plain: Float[Array, "... sets d d"]
+    slope: Float[Array, "... sets d d"]
+    covariance: Float[Array, "... sets d d"]
+    hidden: Float[Array, "... sets d d"]
+
+
+class Weights(NamedTuple):
+    """What each set adds to the weights of the score.
+
+    Attributes:
+        values: on the features in their own units.
+        response: the slope of the score's mean that they give.
+        variance: the variance that they give it, with their own noise.
+    """
+
+    values: Float[Array, "sets m d"]
+    response: Float[Array, "sets d d"]
+    variance: Float[Array, "sets d d"]
 
 
 class Solution(NamedTuple):
@@ -49,89 +64,143 @@ class Solution(NamedTuple):
     Attributes:
         terms: without their bias of order 1/n.
         deviations: rows whose outer products sum to the covariance of those.
-        stretch: the square of the change that a step makes in the log variance of the features.
-        to_steps: from the features, less their mean at θ, to an estimate of the offset from θ.
+        weights: from all the rounds.
+        variance_change: the square of the change that a step makes in the features' log variance.
     """
 
     terms: Terms
     deviations: Terms
-    stretch: Float[Array, " d"]
-    to_steps: Float[Array, "m d"]
+    weights: Weights
+    variance_change: Float[Array, " d"]
+
+
+class _System(NamedTuple):
+    """The moments of some groups, for features of unit variance. A group that is left out is 0."""
+
+    covariance: Float[Array, "m m"]
+    covariance_correction: Float[Array, "m m"]
+    slopes: Float[Array, "m G d"]
+    slope_corrections: Float[Array, "m G d"]
+    rounds: Float[Array, " G"]
 
 
 def solve(
-    moments: Moments, mixture: np.ndarray, directions: Array, samples: ArrayLike, finest: int
+    moments: Moments, mixture: np.ndarray, ends: Sequence[int], samples: ArrayLike
 ) -> Solution:
-    """The bound for steps along `directions`.
+    """The bound of each nested set.
 
     Args:
         moments: of the features.
         mixture: the weights of their covariances in the plain one, and in its correction.
-        directions: in the units of `moments`.
+        ends: how many features there are up to the end of each set.
         samples: the runs or blocks in a round.
-        finest: how many features, at the end, are the last of their kind.
     """
-    rounds, covariances = moments.rounds, moments.sums.covariances
-    totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in covariances]
+    rounds, by_group, sums = moments.rounds, moments.sums.covariances, moments.slope_sums()
+    totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in by_group]
+    scale = unit_scale(_mixed(mixture[0], list(map(jnp.diag, totals))) / rounds.sum())
+    features_so_far = as_float(np.repeat(ends, np.diff([0, *ends])))
+    ridge = jnp.maximum(_RIDGE * features_so_far / (samples * rounds.sum()), _LEAST_RIDGE)
 
-    def mixed(weights: np.ndarray, parts: list[Array]) -> Array:
-        return functools.reduce(jnp.add, map(jnp.multiply, weights.tolist(), parts))
-
-    scale = unit_scale(mixed(mixture[0], list(map(jnp.diag, totals))) / rounds.sum())
-    slopes, corrections, stretches = moments.slopes_along(directions)
-    slopes, corrections = (scale[:, None, None] * x for x in (slopes, corrections))
-    least = jnp.maximum(_RIDGE * len(scale) / (samples * rounds.sum()), _LEAST_RIDGE)
-
-    def replicate(omitted: Array, ridge: Array) -> tuple[Terms, Array, Array]:
-        used, group = as_float(np.arange(GROUPS) != omitted), jnp.minimum(omitted, GROUPS - 1)
-        sums = [x - (1 - used[group]) * y[group] for x, y in zip(totals, covariances, strict=True)]
+    def without(group: Array, parts: list[Array], totals: list[Array], *rest: Array) -> tuple:
+        scale, ridge, rounds, slopes, corrections = rest
+        used = as_float(np.arange(len(rounds)) != group)
+        own = jnp.minimum(group, len(rounds) - 1)
+        left = [total - (1 - used[own]) * x[own] for total, x in zip(totals, parts, strict=True)]
         unit = jnp.outer(scale, scale) / jnp.sum(used * rounds)
-        plain, correction = (mixed(weights, sums) * unit for weights in mixture)
-        others = jnp.outer(used, used) * (1 - jnp.eye(GROUPS, dtype=used.dtype))
-        others /= einsum("g,gh,h->", rounds, others, rounds)
-
-        def paired(first: Array, second: Array) -> Array:
-            return einsum("mgk,mgl->kl", first, einsum("gh,mhl->mgl", others, second))
-
-        factor = unbatched_on_cpu(cholesky)(plain + ridge * jnp.eye(len(scale), dtype=scale.dtype))
-
-        def divided(values: Array, transposed: bool) -> Array:
-            def divide(lower: Array, right: Array) -> Array:
-                return jax.scipy.linalg.solve_triangular(lower, right, int(transposed), lower=True)
-
-            flat = values.reshape(len(values), -1)
-            return unbatched_on_cpu(divide)(factor, flat).reshape(values.shape)
-
-        # The leading rows of a Cholesky factor are those of the leading features alone.
-        white = divided(slopes, False)
-        weights = divided(white, True)
-        again, bent = divided(weights, False), paired(weights, corrections)
-        fitted = paired(white, white)
-        spread = paired(weights, einsum("ij,jgk->igk", correction, weights))
-        terms = Terms(
-            fitted + ridge * paired(weights, weights),
-            bent + bent.T,
-            (spread + spread.T) / 2,
-            2 * ridge**2 * paired(again, again),
-            paired(white[-finest:], white[-finest:]),
+        factors = scale[:, None, None] * used[None, :, None]
+        system = _System(
+            covariance=_mixed(mixture[0], left) * unit,
+            covariance_correction=_mixed(mixture[1], left) * unit,
+            slopes=slopes * factors,
+            slope_corrections=corrections * factors,
+            rounds=used * rounds,
         )
-        return terms, einsum("mgk,g->mk", weights, used) / rounds.sum(), fitted + bent
+        return _nested_bounds(system, ridge, ends)
 
-    omitted = np.append(np.arange(GROUPS), [GROUPS, GROUPS]).astype(np.int32)
-    ridges = least * as_float(np.append(np.ones(GROUPS + 1), _KEPT_RIDGE))
-    found, weights, slope = jax.lax.map(lambda x: replicate(*x), (omitted, ridges))
-    terms, deviations = _jackknifed(jnp.stack(found, 1)[:-1], rounds / rounds.sum())
+    # The last replicate leaves no group out. A CPU takes them in turn, and an accelerator at once.
+    shared = list(by_group), totals, scale, ridge, rounds, sums.mean, sums.correction
+    groups = np.arange(len(rounds) + 1, dtype=np.int32)
+    replicates, weights = jax.vmap(lambda group: unbatched_on_cpu(without)(group, *shared))(groups)
+    terms, deviations = _jackknifed(replicates, rounds / rounds.sum())
+    weights = jax.tree.map(lambda x: _gains(x[-1], axis=0), weights)
 
-    squares = stretches.sum(1) ** 2 - jnp.sum(stretches**2, 1)
-    squares /= rounds.sum() ** 2 - jnp.sum(rounds**2)
-    stretch = jnp.sum(relevance(slopes.sum(1)) * squares, 0).clip(0)
-    to_steps = unbatched_on_cpu(jnp.linalg.solve)(slope[-1], weights[-1].T).T * scale[:, None]
-    return Solution(Terms(*terms), Terms(*deviations.swapaxes(0, 1)), stretch, to_steps)
+    cross_products = sums.log_variance.sum(1) ** 2 - jnp.sum(sums.log_variance**2, 1)
+    squares = cross_products / (rounds.sum() ** 2 - jnp.sum(rounds**2))
+    return Solution(
+        terms=terms,
+        deviations=deviations,
+        weights=weights._replace(values=weights.values * scale[None, :, None]),
+        variance_change=jnp.sum(relevance(scale[:, None] * sums.mean.sum(1)) * squares, 0).clip(0),
+    )
 
 
-def _jackknifed(replicates: Array, shares: Float[Array, " G"]) -> tuple[Array, Array]:
-    """For groups of unequal size. The last replicate omits none."""
-    gaps, shares = replicates[-1:] - replicates[:-1], shares[:, None, None, None]
+def _mixed(weights: np.ndarray, parts: list[Array]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, weights.tolist(), parts))
+
+
+def _nested_bounds(system: _System, ridge: Array, ends: Sequence[int]) -> tuple[Terms, Weights]:
+    """Up to the end of each set. With `w = (S + Λ)⁻¹ J`, it is `2 wᵀJ - wᵀS w = wᵀJ + wᵀΛ w`."""
+    rounds = system.rounds
+    pairs_of_groups = rounds.sum() ** 2 - jnp.sum(rounds**2)
+    factor = cholesky(system.covariance + jnp.diag(ridge))
+
+    def between_groups(first: Array, second: Array) -> Array:
+        """The mean of `firstᵀ second` over all pairs of different groups."""
+        others = einsum("gh,mhl->mgl", as_float(1 - np.eye(len(rounds))), second)
+        return einsum("mgk,mgl->kl", first, others) / pairs_of_groups
+
+    def divided(values: Array, transposed: bool) -> Array:
+        m = len(values)
+        flat = values.reshape(m, -1)
+        solved = jax.scipy.linalg.solve_triangular(
+            factor[:m, :m], flat, int(transposed), lower=True
+        )
+        return solved.reshape(values.shape)
+
+    whitened = divided(system.slopes, transposed=False)
+
+    def up_to(m: int) -> tuple[Terms, Weights]:
+        weights = divided(whitened[:m], transposed=True)
+        shrunk = ridge[:m, None, None] * weights
+        spread = einsum("ij,jgk->igk", system.covariance_correction[:m, :m], weights)
+        # One product gives the three terms that are linear in the weights.
+        others = jnp.concatenate([shrunk, system.slope_corrections[:m], spread], 2)
+        by_ridge, by_slopes, by_spread = jnp.split(between_groups(weights, others), 3, 1)
+        fitted = between_groups(whitened[:m], whitened[:m])
+        hidden = divided(shrunk, transposed=False)
+        terms = Terms(
+            plain=fitted + by_ridge,
+            slope=by_slopes + by_slopes.T,
+            covariance=-(by_spread + by_spread.T) / 2,
+            hidden=2 * between_groups(hidden, hidden),
+        )
+        mean, mean_whitened = (x.sum(1) / rounds.sum() for x in (weights, whitened[:m]))
+        variance = einsum("mk,ml->kl", mean_whitened, mean_whitened)
+        padded = jnp.pad(mean, ((0, len(ridge) - m), (0, 0)))
+        return terms, Weights(padded, fitted + by_slopes, variance)
+
+    return jax.tree.map(lambda *of_sets: jnp.stack(of_sets), *map(up_to, ends))
+
+
+def _jackknifed(replicates: Terms, shares: Float[Array, " G"]) -> tuple[Terms, Terms]:
+    """The gains of the sets, and their deviations. The groups have these `shares` of the rounds.
+
+    Inverting `S` from `n` samples inflates a bound by `1 / (1 - m/n)`. The jackknife finds the
+    first-order bias `β` times the bound, which is too much unless `m/n` is small. The bound's
+    inverse is linear in `1/n`, so dividing that bias by `1 + β` makes it exact.
+    """
+    values = jnp.stack(replicates, 1)  # (replicates, terms, sets, d, d); the last omits no group
+    gaps, shares = values[-1:] - values[:-1], shares[:, None, None, None, None]
     bias = -jnp.sum((1 - shares) * gaps, 0, keepdims=True)
     deviations = ((1 - shares) * gaps + shares * bias) * jax.lax.rsqrt(shares * (1 - shares) + TINY)
-    return replicates[-1] - bias[0], jnp.where(shares > 0, deviations, 0) / len(gaps) ** 0.5
+    deviations = jnp.where(shares > 0, deviations, 0) / len(gaps) ** 0.5
+
+    of_bias, of_bound = (jnp.trace(x[:, :1], axis1=3, axis2=4) for x in (bias, values[-1:]))
+    inflation = 1 + (of_bias / (jnp.abs(of_bound) + TINY)).clip(0)[..., None, None]
+    debiased = (values[-1:] - bias / inflation)[0]
+    deviations = _gains(deviations / inflation, axis=2).swapaxes(0, 1)
+    return Terms(*_gains(debiased, axis=1)), Terms(*deviations)
+
+
+def _gains(cumulative: Array, axis: int) -> Array:
+    return jnp.diff(cumulative, axis=axis, prepend=0)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from jaxtyping import Array, Bool
 
+from jaxctw.runtime.compiling import Effort
 from jaxctw.steps.batch import Batch, Request
 from jaxctw.steps.problem import Problem, Region
 
@@ -27,15 +28,18 @@ class Rounds(abc.ABC, Generic[State]):
 
     Attributes:
         batch: what one round simulates.
-        is_heavy: whether it does far more with a path than to count it or add it up.
     """
 
     batch: Batch
-    is_heavy: ClassVar[bool] = False
 
     @property
     def cost(self) -> int:
         """Of one round, in the budget's units."""
+        return self.batch.steps
+
+    @property
+    def load(self) -> int:
+        """The memory that one round takes, in time steps of a method that counts symbols."""
         return self.batch.steps
 
     @abc.abstractmethod
@@ -61,6 +65,10 @@ class Rounds(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def finish(self, state: State) -> Any:
         """The result so far. Unless this is a pilot, it is an `Estimate` and whatever is kept."""
+
+    def effort(self, method: str) -> Effort | None:
+        """The compiler's, for the method of this name. By default it follows the arrays' sizes."""
+        return None
 
     def together(self, count: int) -> Rounds[State] | None:
         """Rounds that each do the work of `count` of these, on the same paths; or None."""

@@ -90,7 +90,7 @@ def _approach(plan: Plan, source: Source, precision: float, left: int, cap: int)
     if not is_plain(plan, source):
         raise TypeError(NOT_PLAIN)
     if gains_from_width(plan, source):
-        plan = widened_for_precision(plan)
+        plan = widened_for_precision(plan, (left - plan.cost(0)) // plan.rounds.cost)
     call, more = PlainCall(plan, source), plan.fewest
     affordable = (left - plan.cost(0)) // plan.rounds.cost
     while True:

@@ -29,26 +29,24 @@ class Stage(NamedTuple):
 
     def init(self, run: Runner, *arguments: Any) -> tuple[Any, Request]:
         """From the arguments of `Rounds.init`: the first state, and the first request."""
-        return run(compiled(_init, self, effort=self._effort(arguments)), *arguments)
+        effort = self.rounds.effort("init") or effort_for(arguments)
+        return run(compiled(_init, self, effort=effort), *arguments)
 
     def step(self, run: Runner, state: Any, drawn: Drawn, index: Any) -> tuple[Any, Request]:
         """Add round `index`, and ask for the next."""
         rounds, reading = self.rounds, drawn.paths
-        is_light = self._effort((state, reading), _USUAL_ROUNDS) is Effort.LIGHT
+        is_light = effort_for((state, reading), _USUAL_ROUNDS) is Effort.LIGHT
+        usual = Effort.LIGHT if is_light else rounds.batch.effort
         if type(rounds).read is not Rounds.read:
-            read = compiled(type(rounds).read, rounds, effort=Effort.FULL)
+            read = compiled(type(rounds).read, rounds, effort=rounds.effort("read") or usual)
             reading = run(read, state, drawn.paths, drawn.offsets)
-        effort = Effort.LIGHT if is_light else rounds.batch.effort
-        step = compiled(_step, self, effort=effort, donate_first=True)
+        step = compiled(_step, self, effort=rounds.effort("step") or usual, donate_first=True)
         return run(step, state, reading, drawn.valid, index)
 
     def finish(self, run: Runner, state: Any) -> Any:
         """The result so far."""
-        finish = compiled(type(self.rounds).finish, self.rounds, effort=self._effort(state))
-        return run(finish, state)
-
-    def _effort(self, arguments: Any, calls: int = 1) -> Effort:
-        return Effort.QUICK if self.rounds.is_heavy else effort_for(arguments, calls)
+        effort = self.rounds.effort("finish") or effort_for(state)
+        return run(compiled(type(self.rounds).finish, self.rounds, effort=effort), state)
 
 
 def _init(stage: Stage, *arguments: Any) -> tuple[Any, Request]:

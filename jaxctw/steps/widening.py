@@ -12,29 +12,32 @@ from jaxctw.steps.method import Pilot, Plan
 
 # Time steps in flight. A CPU's stay in its last cache, and an accelerator's take about 1 GiB.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**21, 2**26
+_SLACK = 1.5  # the factor by which an accelerator's block may be larger or smaller
 _PIECES = 3  # of the first look at a precision; the search then overshoots by a third at the most
 
 
-def mergeable_count(count: int, cost: int) -> int:
-    """Nearly `count` rounds of this `cost`, but a whole number of an accelerator's blocks.
+def mergeable_count(count: int, load: int) -> int:
+    """Nearly `count` rounds of this `load`, but a whole number of blocks that suit an accelerator.
 
-    Every device runs this number, so that a key gives one estimate. Either the number of blocks is
-    fixed or their size is, whichever drops fewer rounds. That is under `1 / sqrt(count)` of them.
+    Every device runs this number, so that a key gives one estimate. Under `1 / sqrt(count)` of the
+    rounds are dropped.
     """
-    per_block = max(round(_ACCELERATOR_BLOCK / cost), 1)
-    blocks = max(round(count / per_block), 1)
-    return count - min(count % blocks, count % per_block)
+    per_block = max(_ACCELERATOR_BLOCK / load, 1)
+    if count <= per_block * _SLACK:
+        return count
+    sizes = range(math.ceil(per_block / _SLACK), math.floor(per_block * _SLACK) + 1)
+    return count - min(count % size for size in sizes)
 
 
 def widened(plan: Plan) -> Plan:
     """The same paths in blocks that suit the device. The budget then enters the programs."""
-    return _merged(plan, _best_divisor(plan.count, plan.rounds.batch.steps))
+    return _merged(plan, _best_divisor(plan.count, plan.rounds.load))
 
 
-def widened_for_precision(plan: Plan) -> Plan:
-    """The same for a plan that stops after any round from its `fewest` on."""
-    most = min(plan.fewest // _PIECES, _block() // plan.rounds.batch.steps)
-    fitting = [n for n in range(1, most + 1) if math.ceil(plan.fewest / n) <= plan.count // n]
+def widened_for_precision(plan: Plan, affordable: int) -> Plan:
+    """The same for a plan that stops after any round from its `fewest` to the `affordable`."""
+    most = min(plan.fewest // _PIECES, _block() // plan.rounds.load)
+    fitting = [n for n in range(1, most + 1) if math.ceil(plan.fewest / n) <= affordable // n]
     return _merged(plan, max(fitting, default=1))
 
 
@@ -47,15 +50,15 @@ def _merged(plan: Plan, at_once: int) -> Plan:
 
 
 def _merged_pilot(pilot: Pilot) -> Pilot:
-    at_once = _best_divisor(pilot.independent, pilot.rounds.batch.steps)
+    at_once = _best_divisor(pilot.independent, pilot.rounds.load)
     if (rounds := pilot.rounds.together(at_once)) is None:
         return pilot
     return Pilot(rounds, pilot.count // at_once, pilot.independent // at_once)
 
 
-def _best_divisor(count: int, cost: int) -> int:
+def _best_divisor(count: int, load: int) -> int:
     """The number of rounds that divides `count` and is nearest, by ratio, to filling a block."""
-    wanted = _block() / cost
+    wanted = _block() / load
     largest = min(count, math.ceil(wanted**2))  # past this, a single round is nearer
     divisors = [n for n in range(1, largest + 1) if count % n == 0]
     return min(divisors, key=lambda n: abs(math.log(n / wanted)))

@@ -52,7 +52,7 @@ def test_it_leaves_a_singular_start_within_its_limits_and_its_budget_and_compile
     assert np.all(
         abs(best.information.matrix - exact(best.design["doses"])) < 4 * best.information.stderr
     )
-    assert compiled.count("jit(_simulate)") == 1
+    assert compiled.count("jit(simulate_batch)") == 1
     assert "doses[1]" in repr(best)
 
 

@@ -233,3 +233,11 @@ def test_the_version_1_sample_opens_and_goes_on(tmp_path):
     assert (runs.shape, thetas.shape, runs.dtype) == ((280, 8), (280, 2), np.float32)
     assert_covers(learn(folder).information)
     assert_array_equal(jaxctw.load_runs(folder)[0][:280], runs)
+
+
+def test_all_the_runs_of_release_0_4_are_used_and_only_the_rest_are_simulated(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "data/runs-0.4", tmp_path / "runs")
+    saved, found = len(jaxctw.load_runs(folder)[0]), learn(folder).information
+    assert len(CALLS) == found.symbols - saved + 8
+    assert len(jaxctw.load_runs(folder)[0]) == found.symbols
+    assert_covers(found)

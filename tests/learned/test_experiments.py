@@ -66,6 +66,40 @@ def test_a_line_has_its_information_per_run(score):
     plot.plt.close("all")
 
 
+def test_a_small_budget_is_spent_on_measuring():
+    """The covariance of 350 pairs is good to 8%, and the mean of eight estimates to 3%."""
+    keys = jax.random.split(KEY, 8)
+    found = [jaxctw.experiment_information(line, THETA, key, 1000) for key in keys]
+    assert_allclose(np.mean([x.matrix for x in found], 0), LINE, rtol=4 * 0.03)
+    assert all(900 < x.symbols <= 1000 for x in found)
+
+
+@pytest.mark.slow
+def test_steps_that_are_given_are_kept_and_a_hundred_runs_for_each_parameter_give_an_interval():
+    found = estimate(line, runs=200, step={"level": 0.5, "slope": 2**-12})
+    assert found.steps.tolist() == [0.5, 2**-12]
+    lower, upper = found.interval(0.999)
+    assert np.all((lower <= LINE) & (upper >= LINE))
+    assert found.status & Status.UNLEARNED
+
+
+def test_a_study_of_traced_designs_on_an_accelerator_gives_the_plain_numbers(request, tmp_path):
+    """An accelerator's branches merge the measured rounds, and batch the jackknife."""
+
+    def of_design(key, scale):
+        return jaxctw.experiment_information(
+            lambda k, t: line(k, t, scale * TIMES), THETA, key, 1000
+        )
+
+    plain = jaxctw.experiment_information(line, THETA, jax.random.fold_in(KEY, 0), 1000)
+    request.getfixturevalue("accelerator")
+    options = {"devices": 1, "batch_size": 1, "checkpoint": tmp_path, "progress": False}
+    jaxctw.replicate(of_design, KEY, 1, [1.0], **options)
+    study = jaxctw.load_study(tmp_path)
+    assert (study.per, study.symbols) == ("run", plain.symbols)
+    assert np.all(abs(study.matrix[0, 0] - plain.matrix) < 0.2 * plain.stderr)
+
+
 def test_a_larger_budget_compiles_nothing(score, compilations):
     assert estimate(line, runs=1.3 * RUNS).symbols > 1.25 * score.information.symbols
     assert not compilations
@@ -206,6 +240,8 @@ def test_a_support_that_moves_is_flagged():
         (jaxctw.host_simulator(lambda *_: 1.0), {}, "steps="),
         (lambda k, t: jnp.where(line(k, t) > 3005, np.inf, line(k, t)), {}, r"missing=numpy\.inf"),
         (line, {"runs": 100}, "at least"),
+        (line, {"step": -1.0}, "positive"),
+        (line, {"step": 1.0, "bounds": (0, None)}, "outside its bounds"),
         (line, {"missing": "NA"}, "one number"),
     ],
 )
@@ -287,6 +323,6 @@ def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
         plan = plan_for(runs)
     except ValueError as error:
         runs = int(str(error).split("at least ")[1].split(";")[0])
-        assert runs < 600 + 320 * d
+        assert runs <= 110 * d + 10 * channels
         plan = plan_for(runs)
     assert plan.cost(plan.fewest) <= plan.cost(plan.count) <= runs

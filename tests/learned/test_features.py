@@ -6,32 +6,52 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxctw.diagnostics.memory import distant_lags
-from jaxctw.learned import recursions, terms
-from jaxctw.learned.encoding import encode
-from jaxctw.learned.features import features_of, fit_reader
-from jaxctw.learned.fitting import Fitted, regression
-from jaxctw.learned.memory import no_states
-from jaxctw.learned.plan import richness_for
+from jaxctw.learned import features, kinds, recursions
+from jaxctw.learned.encoding import encode, fit_encoder
+from jaxctw.learned.layout import Layout, sizes_for
+from jaxctw.learned.linear import regression
+from jaxctw.learned.memory import first_states, recall
 
 RNG = np.random.default_rng(0)
 
 
 def test_each_block_sums_its_terms_after_a_warm_up_of_its_own():
     """There are 150 blocks, so that they fill more than one batch of lanes, and leave padding."""
-    shape, paths = terms.Shape(2, 16, 3, richness_for(10**6, False)), RNG.random((1, 56, 50)) < 0.4
+    layout, paths = Layout(2, 16, 3, sizes_for(2e4)), RNG.random((1, 56, 50)) < 0.4
 
     @jax.jit
     def found(paths):
-        reader, encoded, _ = fit_reader(paths, shape, 1)
-        last = jax.tree.map(lambda x: x[:, 32:], terms.inputs_of(encoded, reader.lags, shape))
-        states, clock = no_states(encoded, True, 2), reader.clock[:, 32:]
-        first, finest, _ = terms.terms_of(last, clock, states, shape, Fitted(reader.terms))[0]
-        return features_of(reader, encoded, shape), first + finest, reader.size
+        fitted, errors = features.fit_features(paths, layout, 1)
+        inputs = fitted.inputs(paths)
+        last = jax.tree.map(lambda x: x[:, 32:], inputs)
+        memory, whole = (
+            recall(fitted.memory, first_states(x, layout), x, layout)[0] for x in (last, inputs)
+        )
+        pairs = kinds.last_layer(last, memory, layout)[0]
+        return fitted, features.all_features(fitted, inputs), pairs, last, (errors, whole.errors)
 
-    features, pairs, size = jax.device_get(found(paths))
-    sums = [np.einsum("ktn,ptn->kpn", a[:, 8:], b[:, 8:]).reshape(-1, 50) for a, b in pairs]
-    assert features.shape == (size, 3, 50)
-    assert_allclose(features[:, -1], np.concatenate(sums), atol=2e-3)
+    fitted, values, (errors, units), last, fitted_and_applied = jax.device_get(found(paths))
+    sizes = features.kind_sizes(fitted, paths)
+    names = np.repeat([kind.function.__name__ for kind in sizes], list(sizes.values()))
+    assert values.shape == (features.set_ends(fitted, paths)[-1], 3, 50)
+    expected = np.einsum("ktn,ptn->kpn", errors[:, 8:], units[:, 8:]).reshape(-1, 50)
+    assert_allclose(values[names == "last_layer", -1], expected, atol=2e-3)
+    products = (last.encoded.innovations * last.previous)[0, 8:].sum(0)
+    assert_allclose(values[names == "autoregression", -1][0], products, atol=1e-4)
+    assert_allclose(*fitted_and_applied, atol=5e-3)
+
+
+@pytest.mark.parametrize(
+    "layout", [Layout(0, 1, 0, sizes_for(1)), Layout(5, 20, 4, sizes_for(1e6))]
+)
+@pytest.mark.parametrize("channels", [1, 16])
+def test_the_search_reads_the_first_sets_and_every_set_adds_features(layout, channels):
+    paths = jax.ShapeDtypeStruct((channels, layout.length, 200), "u1" if layout.blocks else "f4")
+    fitted, _ = jax.eval_shape(lambda x: features.fit_features(x, layout, 2), paths)
+    first = jax.eval_shape(lambda f, x: features.search_features(f, f.inputs(x)), fitted, paths)
+    ends = features.set_ends(fitted, paths)
+    assert len(first) == ends[kinds.SEARCH_SETS - 1]
+    assert np.all(np.diff(ends) > 0)
 
 
 def test_a_layer_knows_only_the_past_and_its_running_means_are_exponential():
@@ -47,7 +67,8 @@ def test_a_layer_knows_only_the_past_and_its_running_means_are_exponential():
 
 def test_the_encoding_has_no_units_and_whitens_each_step():
     walks = RNG.normal(size=(1, 5, 4000)).cumsum(1).astype("f4")
-    encoded = jax.jit(lambda x: encode(x, Fitted(), 0, clocked=True).innovations[0])
+    layout = Layout(0, 5, 0, sizes_for(1))
+    encoded = jax.jit(lambda x: encode(fit_encoder(x, layout), x, layout).innovations[0])
     assert_allclose(np.cov(encoded(walks)), np.eye(5), atol=0.01)
     assert_allclose(encoded(3e-6 * walks + 1e-4), encoded(walks), atol=0.01)
 

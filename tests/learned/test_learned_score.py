@@ -100,6 +100,15 @@ def test_steps_that_are_given_are_kept():
     assert_right(estimate, AUTOREGRESSION)
 
 
+def test_an_easy_process_is_sharp_and_unflagged():
+    """The features that it needs leave an error of about 3% in each entry, and all of them 8%."""
+    keys = jax.random.split(KEY, 4)
+    found = [learned(autoregression, [12, 0.8], key) for key in keys]
+    errors = np.array([np.diag(x.matrix) / np.diag(AUTOREGRESSION) - 1 for x in found])
+    assert np.sqrt(np.mean(errors**2)) < 0.035 * (1 + 3 / 16**0.5)  # eight squares, three errors
+    assert not any(x.status for x in found)
+
+
 def test_a_precision_is_reached():
     estimate = learned(autoregression, [12, 0.8], budget=1e7, precision=0.12)
     lower, upper = (np.diag(x) / np.diag(estimate.matrix) for x in estimate.interval())
@@ -152,7 +161,6 @@ def test_counts_on_two_channels_that_depend_on_each_other():
     assert_right(estimate, np.diag([1 / 6, 6 / 0.24]))
 
 
-@pytest.mark.slow
 def test_jit_and_vmap_give_the_plain_numbers_and_flag_one_member_alone():
     def estimate(theta):
         return learned(autoregression, theta)
@@ -232,13 +240,14 @@ def test_nan_in_a_few_runs_is_an_error():
 def test_a_plan_keeps_to_the_budget(exponent, d, path_length, burn_in, with_search):
     output = jax.ShapeDtypeStruct((1024, 1), np.float32)
     sizes = types.SimpleNamespace(d=d, path_length=path_length, burn_in=burn_in, readout=Readout())
+    sizes.fixed_steps = lambda step, *_: np.full(d, step)
     sizes.output, sizes.budget = lambda: output, int(10**exponent)
     try:
-        plan = plan_rate(sizes, with_search)
+        plan = plan_rate(sizes, None if with_search else 0.1)
     except ValueError as error:
         sizes.budget = int(str(error).split("at least ")[1].replace(";", ",").split(",")[0])
-        plan = plan_rate(sizes, with_search)
-    length, read = plan.rounds.batch.length, plan.rounds.shape.length
+        plan = plan_rate(sizes, None if with_search else 0.1)
+    length, read = plan.rounds.batch.length, plan.rounds.layout.length
     assert plan.cost(plan.fewest) <= plan.cost(plan.count) <= sizes.budget
     assert path_length in (None, length)
     assert read <= length - burn_in < 1.1 * read

@@ -50,8 +50,10 @@ def test_a_search_for_precision_is_widened_and_can_still_take_its_first_look(
     accelerator, exponent, d
 ):
     narrow = planned(10**exponent, d)
-    wide = widened_for_precision(narrow)
-    assert narrow.cost(narrow.fewest) <= wide.cost(wide.fewest) <= narrow.cost(narrow.count)
+    tight = widened_for_precision(narrow, affordable=narrow.count)
+    assert tight.cost(tight.fewest) <= narrow.cost(narrow.count)
+    wide = widened_for_precision(narrow, affordable=2 * narrow.count)
+    assert narrow.cost(narrow.fewest) <= wide.cost(wide.fewest)
     assert wide.pilots[0].count == sum(wide.pilots[0].rounds.stages)
     assert wide.fewest <= 8 + 4 * 10**exponent / BLOCK
 

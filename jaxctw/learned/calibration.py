@@ -1,0 +1,131 @@
+"""The first stage of the learned score: paths at θ, to which the features' constants are fitted."""
+
+import dataclasses
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctw.diagnostics.paths import invalid_flag, rounding_flag, variation_flags
+from jaxctw.learned import evidence
+from jaxctw.learned.encoding import encode
+from jaxctw.learned.features import FeatureMap, fit_features
+from jaxctw.learned.layout import Layout
+from jaxctw.learned.perturbations import Perturbations
+from jaxctw.runtime.compiling import Effort
+from jaxctw.steps.batch import Request
+from jaxctw.steps.method import Rounds
+from jaxctw.steps.problem import Region
+
+State = TypeVar("State")
+
+_LARGE_ROUND = 10_000  # steps; features then run four times as fast, which repays 5 s of compiling
+
+
+@dataclasses.dataclass(frozen=True)
+class LearnedStage(Rounds[State], Generic[State]):
+    """What the stages of the learned score share."""
+
+    layout: Layout
+
+    @property
+    def cost(self) -> int:
+        return self.batch.paths if self.layout.is_experiment else self.batch.steps
+
+    @property
+    def unscored(self) -> int:
+        """The steps of a path before its first block."""
+        return self.batch.length - self.layout.scored
+
+    def effort(self, method: str) -> Effort | None:
+        """Beside large rounds, the half second that a light `finish` adds is not felt."""
+        is_large = self.batch.steps > _LARGE_ROUND
+        by_method = {
+            "init": Effort.LIGHT,
+            "read": Effort.FULL if is_large else Effort.QUICK,
+            "step": Effort.QUICK,
+            "finish": Effort.LIGHT if is_large else Effort.QUICK,
+        }
+        return by_method[method]
+
+
+class Setup(NamedTuple):
+    """What the stages before measuring hand on.
+
+    Attributes:
+        features: their constants.
+        edges: of the readings' range. None for symbols.
+        status: the flags so far.
+        paths: at θ, `(channels, time, paths)`. The search leaves them out.
+        points: at which to measure, once the search has found them.
+        scales: over which the response to each parameter may curve, likewise.
+    """
+
+    features: FeatureMap
+    edges: evidence.Edges | None
+    status: Int[Array, ""]
+    paths: Any
+    points: Perturbations | None = None
+    scales: Any = None
+
+
+class KeptPaths(NamedTuple):
+    """The paths so far, and offsets of zero for the next ones."""
+
+    paths: Array
+    valid: Bool[Array, " paths"]
+    offsets: Float[Array, "round d"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration(LearnedStage[KeptPaths]):
+    """A pilot that keeps its paths, and fits the features at its end.
+
+    Attributes:
+        count: of its rounds.
+        channels: of a path.
+        dtype: of a path.
+        points: how many values of θ will be measured, with θ itself.
+    """
+
+    count: int
+    channels: int
+    dtype: np.dtype
+    points: int
+
+    def effort(self, method: str) -> Effort | None:
+        return Effort.QUICK
+
+    def init(self, region: Region, count: Array, given: Any, found: None) -> KeptPaths:
+        paths = self.count * self.batch.paths
+        return KeptPaths(
+            paths=jnp.zeros((self.channels, self.batch.length, paths), self.dtype),
+            valid=jnp.zeros(paths, bool),
+            offsets=jnp.zeros((self.batch.paths, region.d), region.theta.dtype),
+        )
+
+    def ask(self, state: KeptPaths, index: Array) -> Request:
+        return Request(state.offsets, jnp.arange(self.batch.paths))
+
+    def step(self, state: KeptPaths, reading: Array, valid: Array, index: Array) -> KeptPaths:
+        start = index * len(valid)
+        return state._replace(
+            paths=jax.lax.dynamic_update_slice_in_dim(state.paths, reading, start, -1),
+            valid=jax.lax.dynamic_update_slice_in_dim(state.valid, valid, start, -1),
+        )
+
+    def finish(self, state: KeptPaths) -> Setup:
+        layout, paths = self.layout, state.paths[:, self.unscored :]
+        features, errors = fit_features(paths, layout, d=state.offsets.shape[1])
+        status = variation_flags(paths, layout.is_experiment) | rounding_flag(paths)
+        if not layout.is_experiment:
+            status |= evidence.memory_flag(errors)
+        status = jnp.where(
+            state.valid.all(), status, invalid_flag(state.valid, layout.alphabet_size)
+        )
+        edges = None
+        if not layout.has_symbols:
+            edges = evidence.edges_of(encode(features.encoder, paths, layout), layout, self.points)
+        return Setup(features, edges, status, state.paths)

@@ -1,0 +1,57 @@
+"""Use a noisy matrix only as far as it is expected, or stands out from its noise.
+
+Each entry is judged on the principal axes of the information, where all are of like size and a weak
+direction's noise stays in its own entries.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.matrices import principal_axes
+from jaxctw.base.tracing import einsum
+from jaxctw.runtime.workarounds import unbatched_on_cpu
+
+_DAMPING = 1e-4  # of a matrix with a unit diagonal, since confounded parameters have equal scores
+
+
+class Whitening(NamedTuple):
+    """The principal axes of a matrix, as columns in whose terms it is the identity."""
+
+    axes: Float[Array, "d d"]
+    inverse: Float[Array, "d d"]
+
+    def to_axes(self, matrices: Array) -> Array:
+        """Of one matrix, or of a stack."""
+        return in_terms_of(self.axes, matrices)
+
+    def diagonal(self, matrices: Array) -> Array:
+        """The diagonals of those."""
+        return einsum("ki,...kl,li->...i", self.axes, matrices, self.axes)
+
+    def from_axes(self, matrices: Array) -> Array:
+        """The way back."""
+        return in_terms_of(self.inverse, matrices)
+
+
+def whitening_of(matrix: Float[Array, "d d"]) -> Whitening:
+    """A direction that holds next to nothing is not magnified without limit."""
+    scale, values, vectors = unbatched_on_cpu(lambda x: principal_axes(x))(matrix)
+    scale, root = scale[:, None], jnp.sqrt(jnp.abs(values) + _DAMPING)[None]
+    return Whitening(scale * vectors / root, (vectors * root / scale).T)
+
+
+def in_terms_of(columns: Array, matrices: Array) -> Array:
+    """`columnsᵀ matrix columns`."""
+    return einsum("ki,...kl,lj->...ij", columns, matrices, columns)
+
+
+def share_to_use(squared: Array, noise: Array, expected: Array | float, evidence: float) -> Array:
+    """`signal / (signal + noise)`, where the signal is at least the square of what is `expected`.
+
+    A measured value counts as signal once its square passes so many variances of its noise.
+    """
+    signal = jnp.maximum(expected**2, squared - evidence * noise)
+    return signal / (signal + noise + TINY)

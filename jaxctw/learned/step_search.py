@@ -1,0 +1,249 @@
+"""The second stage of the learned score: find the steps. It ends before measuring begins.
+
+It reads only the first sets of features. Its first rounds bracket each parameter's scale, and the
+rest steer. While it lasts, a step at which the simulator fails is shortened.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxctw.base.jackknife import TINY
+from jaxctw.base.tracing import carry_like, einsum
+from jaxctw.learned import steering
+from jaxctw.learned.bracketing import Brackets, Scales, next_brackets, scales_of, start_brackets
+from jaxctw.learned.calibration import LearnedStage, Setup
+from jaxctw.learned.features import FeatureMap, search_features
+from jaxctw.learned.perturbations import (
+    Perturbations,
+    along_axes,
+    by_radius,
+    failed_directions,
+    perturbations_in,
+)
+from jaxctw.runtime.compiling import Effort
+from jaxctw.steps.batch import Request
+from jaxctw.steps.problem import Region
+
+_LEAST_VARIANCE = 0.03  # of a feature, per time step: one that seldom varies at θ is not exact
+_RETREAT = 0.5  # of a step at which the simulator fails
+_MOST_READINGS = 2**18  # at θ, from which the features' mean and covariance are taken
+
+
+class SearchInputs(NamedTuple):
+    """The arrays that a plan of the learned score starts from.
+
+    Attributes:
+        rounds: that will be measured.
+        steps: the user's, if any.
+    """
+
+    rounds: Any
+    steps: Any = None
+
+
+class SearchState(NamedTuple):
+    """The state between rounds.
+
+    Attributes:
+        region: θ and its bounds.
+        setup: so far. Its points are those of the next round.
+        planned: the rounds that will be measured.
+        mean: of each feature at θ.
+        deviation: of each feature at θ.
+        brackets: of the parameters' scales.
+        max_steps: the furthest that each parameter may be moved.
+        can_turn: whether it is far enough from its bounds, and the simulator has not failed.
+        max_growth: the factor by which each step may still grow, since the simulator failed there.
+        readings: of the rounds that steer.
+        last_directions: that those are along.
+    """
+
+    region: Region
+    setup: Setup
+    planned: Float[Array, ""]
+    mean: Float[Array, " m"]
+    deviation: Float[Array, " m"]
+    brackets: Brackets
+    max_steps: Float[Array, " d"]
+    can_turn: Bool[Array, " d"]
+    max_growth: Float[Array, " d"]
+    readings: steering.Readings
+    last_directions: Float[Array, "d d"]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The flags so far."""
+        return self.setup.status
+
+
+class _Reading(NamedTuple):
+    """A round's features, what it adds to the profile, and where it was made."""
+
+    features: Float[Array, "m blocks paths"]
+    profile: Array
+    points: Perturbations
+
+
+@dataclasses.dataclass(frozen=True)
+class StepSearch(LearnedStage[SearchState]):
+    """The rounds of the search.
+
+    Attributes:
+        pairs: along each direction, in one round.
+        count: of its rounds.
+        adapts: whether it changes the steps. With the user's, it only measures a long run's
+            profile.
+    """
+
+    pairs: int
+    count: int
+    adapts: bool = True
+
+    @property
+    def bracketing(self) -> int:
+        """How many of its rounds bracket."""
+        return (3 * self.count + 2) // 5 if self.adapts else 0
+
+    def effort(self, method: str) -> Effort | None:
+        return Effort.LIGHT if method != "read" else None
+
+    def init(self, region: Region, count: Array, given: SearchInputs, found: Setup) -> SearchState:
+        brackets, unlimited = start_brackets(region), jnp.full_like(region.theta, jnp.inf)
+        points = (
+            along_axes(region, brackets.search.steps)[0] if self.adapts else given_points(given)
+        )
+        mean, covariance, samples = _moments_at_theta(found.features, found.paths)
+        return SearchState(
+            region=region,
+            setup=found._replace(paths=None, points=points, scales=unlimited),
+            planned=given.rounds,
+            mean=mean,
+            deviation=jnp.sqrt(jnp.diag(covariance) + _LEAST_VARIANCE * self.layout.block),
+            brackets=brackets,
+            max_steps=unlimited,
+            can_turn=unlimited < 0,
+            max_growth=unlimited,
+            readings=steering.no_readings(covariance, samples, region.d),
+            last_directions=points.directions,
+        )
+
+    def ask(self, state: SearchState, index: Array) -> Request:
+        assert state.setup.points is not None
+        return state.setup.points.request(self.pairs)
+
+    def step(self, state: SearchState, reading: Any, valid: Array, index: Array) -> SearchState:
+        failed = failed_directions(valid, state.region.d)
+        if not self.adapts:
+            return _with_profile(state, reading, failed)
+
+        def bracket() -> SearchState:
+            return carry_like(self._bracketed(state, reading, failed, index), reading)
+
+        def steer() -> SearchState:
+            steered = self._steered(state, reading, failed, index)
+            return carry_like(_with_profile(steered, reading, failed), reading)
+
+        return jax.lax.cond(index < self.bracketing, bracket, steer)
+
+    def read(self, state: SearchState, paths: Array, offsets: Array) -> _Reading:
+        features, points = state.setup.features, perturbations_in(offsets)
+        inputs = features.inputs(paths)
+        profile = features.profile_in(inputs, points.contrasts(self.pairs))
+        return _Reading(search_features(features, inputs), profile, points)
+
+    def finish(self, state: SearchState) -> Setup:
+        return state.setup
+
+    def _bracketed(
+        self, state: SearchState, reading: _Reading, failed: Array, index: Array
+    ) -> SearchState:
+        region, is_last = state.region, index == self.bracketing - 1
+        standardized = (reading.features - state.mean[:, None, None]) / state.deviation[
+            :, None, None
+        ]
+        counted = state.setup.features.counted
+        brackets = next_brackets(
+            state.brackets,
+            region,
+            reading.points,
+            standardized,
+            counted,
+            ~failed,
+            is_last,
+            self.layout,
+        )
+        found: Scales = scales_of(brackets, region)
+        steps = jnp.where(is_last, found.step, brackets.search.steps)
+        points, room = along_axes(region, steps)
+        return state._replace(
+            setup=state.setup._replace(points=points, scales=found.scale),
+            brackets=brackets,
+            max_steps=jnp.minimum(found.max_step, room),
+            can_turn=jnp.minimum(*region.room()) > 2 * steps,
+            last_directions=points.directions,
+        )
+
+    def _steered(
+        self, state: SearchState, reading: _Reading, failed: Array, index: Array
+    ) -> SearchState:
+        points, counted, d = reading.points, state.setup.features.counted, state.region.d
+        moved = points._replace(directions=state.last_directions).in_steps(points.directions)
+        before = steering.along(state.readings, moved)
+        radii = by_radius(reading.features, counted, d)
+        after, score = steering.with_round(before, radii, counted, points)
+        change = steering.wanted_change(
+            score, points, state.setup.scales, state.can_turn, state.planned, self.layout
+        )
+
+        # No later round could retreat from the last change, so that one may only shorten the steps.
+        identity = jnp.eye(d, dtype=change.dtype)
+        change = jnp.where(index == self.count - 1, identity * jnp.minimum(change, 1), change)
+        change = jnp.where(failed.any() | ~jnp.isfinite(change).all(), identity, change)
+        max_growth = jnp.where(failed, _RETREAT, state.max_growth / jnp.diag(moved))
+        change *= jnp.minimum(1, max_growth / jnp.diag(change))[None]
+        directions = einsum("ik,kl->il", points.directions, change)
+        directions = _feasible(directions, state.max_steps, state.region.theta)
+        return state._replace(
+            setup=state.setup._replace(points=points._replace(directions=directions)),
+            can_turn=state.can_turn & ~failed.any() & (points.sides == 0),
+            max_growth=max_growth,
+            readings=jax.tree.map(lambda x, y: jnp.where(failed.any(), x, y), before, after),
+            last_directions=points.directions,
+        )
+
+
+def given_points(given: SearchInputs) -> Perturbations:
+    """At the user's steps, on both sides of every axis."""
+    return Perturbations(jnp.diag(given.steps), jnp.zeros_like(given.steps))
+
+
+def _moments_at_theta(features: FeatureMap, paths: Array) -> tuple[Array, Array, Array]:
+    """The mean and the covariance of the features that the search reads, and their samples."""
+    paths = paths[:, :, : max(_MOST_READINGS // paths[..., 0].size, 16)]
+    values, counted = search_features(features, features.inputs(paths)), features.counted
+    samples = counted.sum() * values.shape[2]
+    mean = einsum("mbn,b->m", values, counted / samples)
+    centred = (values - mean[:, None, None]) * counted[None, :, None]
+    covariance = einsum("ibn,jbn->ij", centred, centred) / samples
+    # A feature that is 0 so far, as the profile's are, is taken to vary as a sum of white noise.
+    is_constant = jnp.diag(covariance) == 0
+    return mean, covariance + jnp.diag(is_constant * features.layout.block), samples
+
+
+def _with_profile(state: SearchState, reading: _Reading, failed: Array) -> SearchState:
+    features = state.setup.features
+    profile = features.profile + jnp.where(failed.any(), 0, reading.profile)
+    return state._replace(setup=state.setup._replace(features=features.with_profile(profile)))
+
+
+def _feasible(directions: Array, max_steps: Array, theta: Array) -> Array:
+    """Long enough for θ's precision, not too long, and on a grid that θ plus half of it keeps."""
+    grid = (2 * jnp.spacing(jnp.abs(theta)))[:, None] + TINY
+    directions /= jnp.minimum(1, (jnp.abs(directions) / grid).max(0) / 128)[None]
+    directions /= jnp.maximum(1, (jnp.abs(directions) / max_steps[:, None]).max(0))[None]
+    is_coarse = jnp.abs(directions) < 2**20 * grid
+    return jnp.where(is_coarse, jnp.trunc(directions / grid) * grid, directions)
