@@ -14,7 +14,13 @@ from jaxctw.base.tracing import einsum
 from jaxctw.estimate.assembly import Result
 from jaxctw.learned.layout import Layout
 from jaxctw.learned.linear import eigh
-from jaxctw.learned.shrinkage import Whitening, in_terms_of, share_to_use, whitening_of
+from jaxctw.learned.shrinkage import (
+    Whitening,
+    in_terms_of,
+    share_to_use,
+    symmetric_whitening_of,
+    whitening_of,
+)
 from jaxctw.learned.solving import Solution, Terms
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
@@ -23,9 +29,11 @@ _PER_VARIANCE_CHANGE = 0.6
 PER_EXTENT = 0.35
 _PER_EFFECT_IN_RUN, _PER_EFFECT_IN_STEP = 0.08, 3
 
-_EXPECTED_GAIN = 0.03  # of a further set, relative to the information
+# A further set is expected to gain this share of what the sets since the first have gained, or at
+# least this share of the information. So an easy problem is spared the noise of the later sets.
+_GAIN_TO_COME, _LEAST_GAIN = 0.5, 0.015
 _GAIN_EVIDENCE = 1  # variances that a squared gain must pass; the jackknife counts its noise twice
-_LEAST_BIAS = 0.03  # that is expected, however short the step: blocks of a process leak about this
+_LEAST_BIAS = 0.03  # that is expected however short the step, since the first set may leak that
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
 _BIAS_EVIDENCE = 6  # variances that a squared correction must pass
 # What the features miss is taken to be this share of what the last set adds, and to have this
@@ -37,7 +45,7 @@ _WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root 
 
 
 class Selection(NamedTuple):
-    """How far each nested set counts, along each principal axis. The first always does."""
+    """How far each nested set counts, along each whitened axis. The first always does."""
 
     whitening: Whitening
     shares: Float[Array, "sets d"]
@@ -58,11 +66,15 @@ def select_sets(solution: Solution) -> Selection:
     """Use a set only as far as its gain stands out from its noise."""
     gains, deviations = solution.terms.plain, solution.deviations.plain
     # A direction that only the later sets inform must not seem empty.
-    whitening = whitening_of(_clipped(gains[0]) + _clipped(gains[1:].sum(0)))
+    whitening = symmetric_whitening_of(_clipped(gains[0]) + _clipped(gains[1:].sum(0)))
     measured = whitening.diagonal(gains).clip(0)  # a true gain is never negative
     noise = jnp.sum(whitening.diagonal(deviations) ** 2, 0)
-    shares = share_to_use(measured**2, noise, _EXPECTED_GAIN, _GAIN_EVIDENCE)
-    return Selection(whitening, shares.at[0].set(1))
+    shares, gained = [jnp.ones_like(measured[0])], jnp.zeros_like(measured[0, 0])
+    for gain, own_noise in zip(measured[1:], noise[1:], strict=True):
+        expected = jnp.maximum(_GAIN_TO_COME * gained, _LEAST_GAIN)
+        shares.append(share_to_use(gain**2, own_noise, expected, _GAIN_EVIDENCE))
+        gained += jnp.mean(shares[-1] * gain)
+    return Selection(whitening, jnp.stack(shares))
 
 
 def score_weights(solution: Solution, selection: Selection) -> Float[Array, "m d"]:

@@ -98,19 +98,19 @@ def first_states(inputs: Inputs, layout: Layout) -> Float[Array, "layers states 
 def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:
     """From paths at θ. It also gives their errors."""
     recent_bumps = fit_standardizer(_recent_bumps(inputs, layout))
-    given, counts = (
-        _first_input(recent_bumps, inputs, layout),
-        signal_counts(inputs.encoded, layout),
-    )
+    given = _first_input(recent_bumps, inputs, layout)
+    counts = signal_counts(inputs.encoded, layout)
     longest = min(layout.block, _LONGEST_SCALE) if layout.is_experiment else layout.block / 4
     others = len(given.recent) + counts.targets + 1
     wirings = recursions.wire(layout.sizes.layers, counts.signals, counts.levels, others, longest)
 
     def fit_next(below: LayerInput, own: Any) -> tuple[LayerInput, tuple[Layer, LayerOutput]]:
-        layer, output = fit_layer(*own, below, layout)
+        wiring, state = own
+        layer, output = fit_layer(wiring, state, below, layout)
         return below._replace(units=output.units, innovations=output.innovations), (layer, output)
 
-    _, (layers, outputs) = jax.lax.scan(fit_next, given, (wirings, first_states(inputs, layout)))
+    of_layers: Any = wirings, first_states(inputs, layout)
+    layers, outputs = jax.lax.scan(fit_next, given, of_layers)[1]
     innovations = outputs.innovations[-1]
     summaries = jnp.concatenate(_past(given.recent, outputs, inputs))
     functions = functions_of(inputs.encoded, innovations, layout)
@@ -133,7 +133,8 @@ def recall(
     given = _first_input(model.recent_bumps, inputs, layout)
 
     def apply_next(below: LayerInput, own: Any) -> tuple[LayerInput, LayerOutput]:
-        output = apply_layer(*own, below, layout)
+        layer, state = own
+        output = apply_layer(layer, state, below, layout)
         return below._replace(units=output.units, innovations=output.innovations), output
 
     _, outputs = jax.lax.scan(apply_next, given, (model.layers, states), unroll=True)

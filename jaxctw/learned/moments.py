@@ -17,9 +17,8 @@ T = TypeVar("T")
 GROUPS = 12
 """Of the jackknife. Each keeps two matrices as wide as the features, and costs a factorization."""
 
-_TO_ZERO = np.array(
-    [4 / 3, -1 / 3]
-)  # the radii's weights, to remove a bias that goes as the square
+# The radii's weights, to remove a bias that goes as the square of the radius.
+_TO_ZERO = np.array([4 / 3, -1 / 3])
 _FLOOR = 1e-4  # of the mean variance, below which a feature is not magnified
 
 
@@ -98,21 +97,32 @@ def added(groups: T, fresh: T, index: Array) -> T:
     return jax.tree.map(lambda sums, new: sums.at[index % len(sums)].add(new), groups, fresh)
 
 
-def mixture(pairs: int, blocks: int) -> np.ndarray:
-    """The weights of a round's covariances in the plain one, and in its correction.
+class Mixture(NamedTuple):
+    """The weights of a round's covariances in three matrices.
 
-    The first two are at each radius. For a rate, the third is what neighbouring blocks add.
+    Attributes:
+        plain: the covariance of a run or a block.
+        correction: of that, for the bias of the steps.
+        neighbours: what neighbouring blocks add to the long-run covariance. None for runs.
     """
+
+    plain: np.ndarray
+    correction: np.ndarray
+    neighbours: np.ndarray | None = None
+
+
+def mixture(pairs: int, blocks: int) -> Mixture:
+    """Of the covariances of `moments_of`: one at each radius, and for a rate a third."""
     shares = np.divide(pair_counts(pairs), pairs)
-    return np.array([[*shares, 0], [*(_TO_ZERO - shares), 1]])[:, : 2 + (blocks > 1)]
+    if blocks <= 1:
+        return Mixture(shares, _TO_ZERO - shares)
+    return Mixture(np.append(shares, 0), np.append(_TO_ZERO - shares, 0), np.array([0, 0, 1]))
 
 
 def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> RoundMoments:
     """Of a round. One-sided pairs give their covariance and their centre from the end at θ."""
     counts = np.array([at.centred.shape[4] for at in radii])
-    weights = jnp.where(points.sides[None] == 0, 1, 2 * (points.ends == 0)) / (
-        2 * len(points.sides)
-    )
+    weights = jnp.where(points.sides[None] == 0, 1, 2 * (points.ends == 0)) / points.ends.size
 
     # Both ends of a pair count. Were one left out, its noise could lie where no variance was seen.
     covariances, neighbours = [], []

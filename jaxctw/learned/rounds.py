@@ -104,10 +104,8 @@ class Measuring(LearnedStage[MeasuringState]):
             is_allowed = region.allows(given.steps, given.steps, given.steps).all()
             status |= flag_if(~is_allowed, Status.INVALID_ARGUMENT)
         scales = jnp.full(region.d, jnp.inf) if found.scales is None else found.scales
-        m, sources = (
-            set_ends(found.features, self.path)[-1],
-            mixture(self.pairs, layout.blocks).shape[1],
-        )
+        m = set_ends(found.features, self.path)[-1]
+        sources = len(mixture(self.pairs, layout.blocks).plain)
         variables = found.features.profile.shape[1]
         digested = self.pairs * region.d if layout.is_experiment else 1
         return MeasuringState(
@@ -139,10 +137,11 @@ class Measuring(LearnedStage[MeasuringState]):
         if self.merged == 1:
             return self._add_round(state, reading, index)
         indices = index * self.merged + jnp.arange(self.merged, dtype=jnp.int32)
-        start = carry_like(state, reading)
-        return jax.lax.scan(lambda x, y: (self._add_round(x, *y), None), start, (reading, indices))[
-            0
-        ]
+
+        def add(state: MeasuringState, own: tuple) -> tuple[MeasuringState, None]:
+            return self._add_round(state, *own), None
+
+        return jax.lax.scan(add, carry_like(state, reading), (reading, indices))[0]
 
     def together(self, count: int) -> "Measuring | None":
         if on_cpu():  # which takes the blocks of a round in batches as it is

@@ -1,7 +1,6 @@
 """Use a noisy matrix only as far as it is expected, or stands out from its noise.
 
-Each entry is judged on the principal axes of the information, where all are of like size and a weak
-direction's noise stays in its own entries.
+Each entry is judged on axes that whiten the information, where all are of like size.
 """
 
 from typing import NamedTuple
@@ -18,7 +17,7 @@ _DAMPING = 1e-4  # of a matrix with a unit diagonal, since confounded parameters
 
 
 class Whitening(NamedTuple):
-    """The principal axes of a matrix, as columns in whose terms it is the identity."""
+    """Axes, as columns in whose terms some matrix is the identity."""
 
     axes: Float[Array, "d d"]
     inverse: Float[Array, "d d"]
@@ -37,10 +36,22 @@ class Whitening(NamedTuple):
 
 
 def whitening_of(matrix: Float[Array, "d d"]) -> Whitening:
-    """A direction that holds next to nothing is not magnified without limit."""
-    scale, values, vectors = unbatched_on_cpu(lambda x: principal_axes(x))(matrix)
-    scale, root = scale[:, None], jnp.sqrt(jnp.abs(values) + _DAMPING)[None]
+    """On its principal axes, where a weak combination's noise stays in its own entries."""
+    scale, root, vectors = _decomposed(matrix)
     return Whitening(scale * vectors / root, (vectors * root / scale).T)
+
+
+def symmetric_whitening_of(matrix: Float[Array, "d d"]) -> Whitening:
+    """On the axes nearest to the present ones, where what concerns one parameter stays with it."""
+    scale, root, vectors = _decomposed(matrix)
+    axes, inverse = (einsum("ik,jk->ij", x, vectors) for x in (vectors / root, vectors * root))
+    return Whitening(scale * axes, inverse / scale.T)
+
+
+def _decomposed(matrix: Array) -> tuple[Float[Array, "d 1"], Float[Array, "1 d"], Array]:
+    """The scale to a unit diagonal, the roots of the damped eigenvalues, and the eigenvectors."""
+    scale, values, vectors = unbatched_on_cpu(lambda x: principal_axes(x))(matrix)
+    return scale[:, None], jnp.sqrt(jnp.abs(values) + _DAMPING)[None], vectors
 
 
 def in_terms_of(columns: Array, matrices: Array) -> Array:

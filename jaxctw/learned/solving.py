@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.learned.linear import cholesky
-from jaxctw.learned.moments import Moments, relevance, unit_scale
+from jaxctw.learned.moments import Mixture, Moments, relevance, unit_scale
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
 _RIDGE = 0.3  # times the features up to the end of a set, over the samples
@@ -79,25 +79,24 @@ class _System(NamedTuple):
 
     covariance: Float[Array, "m m"]
     covariance_correction: Float[Array, "m m"]
+    neighbours: Float[Array, "m m"] | None
     slopes: Float[Array, "m G d"]
     slope_corrections: Float[Array, "m G d"]
     rounds: Float[Array, " G"]
 
 
-def solve(
-    moments: Moments, mixture: np.ndarray, ends: Sequence[int], samples: ArrayLike
-) -> Solution:
+def solve(moments: Moments, mixture: Mixture, ends: Sequence[int], samples: ArrayLike) -> Solution:
     """The bound of each nested set.
 
     Args:
         moments: of the features.
-        mixture: the weights of their covariances in the plain one, and in its correction.
+        mixture: of their covariances.
         ends: how many features there are up to the end of each set.
         samples: the runs or blocks in a round.
     """
     rounds, by_group, sums = moments.rounds, moments.sums.covariances, moments.slope_sums()
     totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in by_group]
-    scale = unit_scale(_mixed(mixture[0], list(map(jnp.diag, totals))) / rounds.sum())
+    scale = unit_scale(_mixed(mixture.plain, list(map(jnp.diag, totals))) / rounds.sum())
     features_so_far = as_float(np.repeat(ends, np.diff([0, *ends])))
     ridge = jnp.maximum(_RIDGE * features_so_far / (samples * rounds.sum()), _LEAST_RIDGE)
 
@@ -109,8 +108,9 @@ def solve(
         unit = jnp.outer(scale, scale) / jnp.sum(used * rounds)
         factors = scale[:, None, None] * used[None, :, None]
         system = _System(
-            covariance=_mixed(mixture[0], left) * unit,
-            covariance_correction=_mixed(mixture[1], left) * unit,
+            covariance=_mixed(mixture.plain, left) * unit,
+            covariance_correction=_mixed(mixture.correction, left) * unit,
+            neighbours=jax.tree.map(lambda x: _mixed(x, left) * unit, mixture.neighbours),
             slopes=slopes * factors,
             slope_corrections=corrections * factors,
             rounds=used * rounds,
@@ -159,7 +159,7 @@ def _nested_bounds(system: _System, ridge: Array, ends: Sequence[int]) -> tuple[
 
     whitened = divided(system.slopes, transposed=False)
 
-    def up_to(m: int) -> tuple[Terms, Weights]:
+    def up_to(m: int) -> tuple[Terms, Weights, Array | None]:
         weights = divided(whitened[:m], transposed=True)
         shrunk = ridge[:m, None, None] * weights
         spread = einsum("ij,jgk->igk", system.covariance_correction[:m, :m], weights)
@@ -177,9 +177,26 @@ def _nested_bounds(system: _System, ridge: Array, ends: Sequence[int]) -> tuple[
         mean, mean_whitened = (x.sum(1) / rounds.sum() for x in (weights, whitened[:m]))
         variance = einsum("mk,ml->kl", mean_whitened, mean_whitened)
         padded = jnp.pad(mean, ((0, len(ridge) - m), (0, 0)))
-        return terms, Weights(padded, fitted + by_slopes, variance)
+        leak = None
+        if system.neighbours is not None:
+            leak = between_groups(
+                weights, einsum("ij,jgk->igk", system.neighbours[:m, :m], weights)
+            )
+        return terms, Weights(padded, fitted + by_slopes, variance), leak
 
-    return jax.tree.map(lambda *of_sets: jnp.stack(of_sets), *map(up_to, ends))
+    terms, weights, leaks = jax.tree.map(lambda *of_sets: jnp.stack(of_sets), *map(up_to, ends))
+    return terms if leaks is None else _without_leaks(terms, (leaks + leaks.mT) / 2), weights
+
+
+def _without_leaks(terms: Terms, leaks: Float[Array, "sets d d"]) -> Terms:
+    """Take off what a block seems to tell, but its neighbours have told already.
+
+    The later sets can read the state at a block's start, which is no gain for a long path. The first
+    set leaks little, and that is measured with much noise, so it is treated as a correction.
+    """
+    return terms._replace(
+        plain=terms.plain - (leaks - leaks[:1]), covariance=terms.covariance - leaks[:1]
+    )
 
 
 def _jackknifed(replicates: Terms, shares: Float[Array, " G"]) -> tuple[Terms, Terms]:

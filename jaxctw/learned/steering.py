@@ -22,6 +22,7 @@ _RIDGE = 0.02  # the least for a rough score, on features of unit variance
 _BALANCE = 1.8  # the bias to expect at the whole step, over the noise: near the least squared error
 _MOST_BIAS = 0.5  # to aim at, however large the noise
 _LEAST_SCATTER = 0.25  # of the pairs: a step so short that none differs is not free of noise
+_EVIDENCE = 5  # variances of its noise that a change of variance must pass; rare events give 2 to 4
 
 MOST_CHANGE = 3
 """The factor by which a step may change in one round."""
@@ -180,8 +181,7 @@ def _rough_score(
     slopes, noise = readings.slopes, readings.noise
     information = einsum("ik,ij,jl->kl", slopes, precision, slopes) - jnp.diag(noise)
     doubt = jnp.sqrt((2 * noise**2 + 4 * jnp.diag(information).clip(0) * noise) / freedom)
-    # Twice the noise is taken off, so that it seldom shortens a step.
-    squares = readings.variance_slopes**2 - 2 * readings.variance_noise
+    squares = readings.variance_slopes**2 - _EVIDENCE * readings.variance_noise
     variance_change = jnp.sum(relevance(scale[:, None] * slopes) * squares, 0).clip(0)
     return RoughScore(information, doubt, variance_change, slope_noise)
 

@@ -162,9 +162,8 @@ class StepSearch(LearnedStage[SearchState]):
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
     ) -> SearchState:
         region, is_last = state.region, index == self.bracketing - 1
-        standardized = (reading.features - state.mean[:, None, None]) / state.deviation[
-            :, None, None
-        ]
+        centred = reading.features - state.mean[:, None, None]
+        standardized = centred / state.deviation[:, None, None]
         counted = state.setup.features.counted
         brackets = next_brackets(
             state.brackets,

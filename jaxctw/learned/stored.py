@@ -20,7 +20,16 @@ from jaxctw.learned.dealing import Deal, deal_runs, slope_weights
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
 from jaxctw.learned.kinds import SHORT_RUN
 from jaxctw.learned.layout import Layout, sizes_for
-from jaxctw.learned.moments import GROUPS, Moments, RoundMoments, Slopes, added, as_sums, no_moments
+from jaxctw.learned.moments import (
+    GROUPS,
+    Mixture,
+    Moments,
+    RoundMoments,
+    Slopes,
+    added,
+    as_sums,
+    no_moments,
+)
 from jaxctw.learned.plan import calibrated_runs, paths_in_a_round
 from jaxctw.learned.solving import solve
 from jaxctw.runtime.compiling import Effort
@@ -36,7 +45,7 @@ FEWEST_REFERENCE, FEWEST_PERTURBED = 200, 256
 _SPARED = 5  # at most one in this many of the runs at θ fits the features, and is not measured
 # The plain covariance is half that at θ, and half that of the other runs, which have seen more of
 # what is rare. The correction leaves the first alone.
-_MIXTURE = np.array([[0.5, 0.5], [0.5, -0.5]])
+_MIXTURE = Mixture(plain=np.array([0.5, 0.5]), correction=np.array([0.5, -0.5]))
 
 
 def stored_information(
@@ -91,7 +100,7 @@ class _StoredRuns(Source):
 
     def region(self, batch: Batch) -> Region:
         zeros: Any = np.zeros(self.d, float_dtype())
-        return Region(zeros, zeros, zeros)
+        return Region(zeros, zeros, zeros, max_untested_step=zeros)
 
 
 def _take_runs(arrays: tuple[Array, Array], request: Request) -> Drawn:
@@ -125,7 +134,7 @@ class _StoredState(NamedTuple):
     features: FeatureMap
     edges: evidence.Edges
     moments: Moments
-    index: Int[Array, ""]
+    rounds_done: Int[Array, ""]
     status: Int[Array, ""]
 
 
@@ -148,7 +157,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
     ) -> _StoredState:
         assert found.edges is not None
         m = set_ends(found.features, self.path)[-1]
-        moments = no_moments(GROUPS, m, region.d, _MIXTURE.shape[1])
+        moments = no_moments(GROUPS, m, region.d, len(_MIXTURE.plain))
         return _StoredState(given, found.features, found.edges, moments, jnp.int32(0), found.status)
 
     def ask(self, state: _StoredState, index: Array) -> Request:
@@ -158,7 +167,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
         inputs = state.features.inputs(paths)
         return _StoredReading(
             features=all_features(state.features, inputs)[:, 0],
-            profile=state.features.profile_in(inputs, state.design.deal.slopes[state.index]),
+            profile=state.features.profile_in(inputs, state.design.deal.slopes[state.rounds_done]),
             outside=state.edges.outside(inputs.encoded),
         )
 
@@ -172,7 +181,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
             features=state.features.with_profile(state.features.profile + reading.profile),
             edges=state.edges.added(reading.outside, own.points),
             moments=added(state.moments, sums, index),
-            index=index + 1,
+            rounds_done=index + 1,
             status=state.status | flag_if(~valid.all(), Status.NOT_FINITE),
         )
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from jaxctw.learned import bound
 from jaxctw.learned.moments import (
     GROUPS,
+    Mixture,
     RoundMoments,
     Slopes,
     added,
@@ -59,7 +60,7 @@ def test_the_corrected_covariance_is_the_long_run_one(pairs, blocks, weight):
     noise = np.random.default_rng(1).normal(size=(1500, blocks + 1, 4 * pairs))
     features = noise[:, 1:] + weight * noise[:, :-1] + 9 * point_numbers(2, pairs)
     parts = np.array([np.diag(x) for x in sample_of(features, np.zeros(2)).covariances])
-    found = mixture(pairs, blocks).sum(0) @ parts
+    found = sum(jax.tree.leaves(mixture(pairs, blocks))) @ parts
     lost = 3 * 2 * weight / blocks  # centring takes some of the correlated part, to first order
     assert -lost < found.mean() - (1 + weight) ** 2 + 4 * found.std() / 1500**0.5
     assert found.mean() - (1 + weight) ** 2 < 4 * found.std() / 1500**0.5
@@ -74,7 +75,7 @@ def solved(slopes, covariances, directions, ends):
 
     rounds = jnp.arange(len(slopes)), slopes, covariances, directions
     moments = jax.lax.scan(add, no_moments(GROUPS, *slopes.shape[1:], 1), rounds)[0]
-    solution = solve(moments, np.array([[1], [0]]), ends, 1e9)
+    solution = solve(moments, Mixture(np.ones(1), np.zeros(1)), ends, 1e9)
     selection = bound.select_sets(solution)
     result = bound.result_of(solution, selection, jnp.zeros(2), jnp.ones(2, bool))
     return solution, result, bound.score_weights(solution, selection)
