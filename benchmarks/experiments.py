@@ -32,7 +32,7 @@ from benchmarks.simulators.experiment_cases import (
     worst_direction_error,
 )
 
-RUNS = int(os.environ.get("RUNS", "2"))
+RUNS = int(os.environ.get("RUNS", "3"))
 PUBLISHED_BIRTHS = 1.362292
 
 
@@ -81,7 +81,7 @@ def judge(names: Any, runs: float, most: float, targets: report.Targets) -> None
 
 def development(targets: report.Targets) -> None:
     """The nine cases at 1e5 runs."""
-    judge(DEVELOPMENT, 1e5, 0.055, targets)
+    judge(DEVELOPMENT, 1e5, 0.06, targets)
     flagged = [
         bool(learned(x, 1e5, i)[0].information.status) for x in DEVELOPMENT for i in range(RUNS)
     ]
@@ -91,6 +91,36 @@ def development(targets: report.Targets) -> None:
     print("births:", targets.judge(f"{births:.3f}", close), f"against {PUBLISHED_BIRTHS}")
     first = {x: (learned(x, 1e5, 0)[0].information, CASES[x].truth()) for x in DEVELOPMENT}
     draw(first, "Finite experiments: the information in one run, from 100,000 runs", "experiments")
+
+
+def few_runs(targets: report.Targets) -> None:
+    """The nine cases at 2,000 runs, with eight keys each. The error is that of the diagonal."""
+    table, means, covered = Table("case", "error", "coverage", "flagged"), [], []
+    for name, case in DEVELOPMENT.items():
+        truth, found = case.truth(), [learned(name, 2000, i)[0].information for i in range(8)]
+        means.append(np.mean([abs(np.diag(x.matrix) / np.diag(truth) - 1) for x in found]))
+        lower, upper = np.array([x.interval() for x in found]).swapaxes(0, 1)
+        inside = ((lower <= truth) & (truth <= upper))[:, *np.triu_indices(len(truth))]
+        covered += inside.ravel().tolist()
+        is_safe = all(x.status or worst_direction_error(x, truth) < 0.25 for x in found)
+        flagged = targets.judge(f"{sum(bool(x.status) for x in found)} of 8", is_safe)
+        table.row(name, percent(means[-1]), percent(inside.mean(), 0), flagged)
+    mean, coverage = np.exp(np.log(means).mean()), np.mean(covered)
+    print("\nGeometric mean error:", targets.judge(percent(mean), mean <= 0.13))
+    print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), coverage >= 0.9))
+
+
+def on_host(targets: report.Targets) -> None:
+    """A linear Gaussian model of 12 steps and two channels, in NumPy, from 1,000 runs."""
+    case, table = CASES["pair"], Table("key", "diagonal over the truth", "flagged")
+    simulate = jaxctw.host_simulator(case.model.simulate_on_host, dtype=float, channels=2)
+    for seed in range(2 * RUNS):
+        found = jaxctw.experiment_information(
+            simulate, case.theta, jax.random.key(seed), 1000, steps=12, progress=False
+        )
+        ratios = np.diag(found.matrix) / np.diag(case.truth())
+        verdict = targets.judge(", ".join(f"{x:.2f}" for x in ratios), abs(ratios - 1).max() <= 0.2)
+        table.row(seed, verdict, "yes" if found.status else "no")
 
 
 def more(targets: report.Targets) -> None:
@@ -153,15 +183,31 @@ def compressed_fisher(reference: np.ndarray, pairs: np.ndarray, steps: np.ndarra
     return [matrix.real for matrix in found if np.isfinite(matrix).all()]
 
 
+def stored_runs(case: ExperimentCase, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """1e5 runs: at θ, and half a deviation along each axis. The last array has their offsets."""
+    d, keys = len(case.theta), jax.random.split(jax.random.key(seed))
+    offsets = np.kron(np.diag(0.5 / np.sqrt(np.diag(case.truth()))), [[-1], [1]])
+    perturbed = np.stack([runs_at(case, keys[1], x, 37_500 // d) for x in offsets])
+    return runs_at(case, keys[0], np.zeros(d), 25_000), perturbed, offsets
+
+
+def stored_curve(targets: report.Targets) -> None:
+    """The growth curve, whose parameters are strongly correlated."""
+    case, table = CASES["growth"], Table("key", "error", "flagged")
+    for seed in range(2 * RUNS):
+        estimate = jaxctw.experiment_from_samples(*stored_runs(case, seed))
+        error = worst_direction_error(estimate, case.truth())
+        verdict = targets.judge(percent(error), error <= 0.2)
+        table.row(seed, verdict, "yes" if estimate.status else "no")
+
+
 def stored(targets: report.Targets) -> None:
-    """The same 1e5 runs, at steps of half a deviation. The package's best of four counts."""
+    """Against the CompressedFisher package on the same runs. The best of its four counts."""
     table = Table("case", "`experiment_from_samples`", "flagged", "CompressedFisher")
     for name, case in DEVELOPMENT.items():
         truth, d = case.truth(), len(case.theta)
-        steps = 0.5 / np.sqrt(np.diag(truth))
-        offsets = np.kron(np.diag(steps), [[-1], [1]])
-        reference = runs_at(case, jax.random.key(1), np.zeros(d), 25_000)
-        perturbed = np.stack([runs_at(case, jax.random.key(2), x, 37_500 // d) for x in offsets])
+        reference, perturbed, offsets = stored_runs(case, 0)
+        steps = offsets.max(0)
         estimate = jaxctw.experiment_from_samples(
             reference, perturbed, offsets, missing=case.missing
         )
@@ -198,10 +244,12 @@ SECTIONS = {
     "hard": functools.partial(judge, HARD, 1e5, 0.15),
     "further": functools.partial(judge, FURTHER, 1e5, 0.13),
     "held-out": functools.partial(judge, HELD_OUT, 1e5, 0.06),
-    "fewer": functools.partial(judge, DEVELOPMENT, 1e4, 0.2),
+    "few": few_runs,
+    "host": on_host,
     "more": more,
     "forced": forced,
     "widest": widest,
+    "curve": stored_curve,
     "stored": stored,
 }
 

@@ -20,6 +20,7 @@ import jaxctw
 from benchmarks import report
 from benchmarks.report import Table, percent
 from benchmarks.simulators import cases
+from benchmarks.simulators.experiment_cases import worst_direction_error
 from benchmarks.simulators.field_cases import CASES, FIELD, FURTHER, HELD_OUT, scaled_error
 from benchmarks.simulators.reading_cases import READINGS
 
@@ -44,7 +45,7 @@ def learned(name: str, budget: float, runs: int) -> list[jaxctw.Estimate]:
 def judge(found: dict[str, list], mean: float, worst: float, targets: report.Targets) -> None:
     """A row for each case, and the pooled figures. Only unflagged runs need be within 25%."""
     table = Table("case", "method", "error", "worst Cramér–Rao ratio", "coverage", "flagged")
-    errors, covered, widths = [], [], []
+    errors, covered, widths, needless = [], [], [], []
     for name, runs in found.items():
         truth = CASES[name].truth()
         matrices = np.array([run.matrix for run in runs], float)
@@ -55,6 +56,7 @@ def judge(found: dict[str, list], mean: float, worst: float, targets: report.Tar
         errors.append(scaled_error(matrices, truth).mean())
 
         clear = np.array([not run.status for run in runs])
+        needless += (~clear)[scaled_error(matrices, truth) < 0.15].tolist()
         variances = np.diagonal(np.linalg.inv(matrices[clear]), axis1=1, axis2=2)
         ratios = np.sqrt(variances / np.diag(np.linalg.inv(truth))).ravel()
         ratio = max(ratios, key=lambda r: abs(r - 1), default=None)
@@ -72,6 +74,7 @@ def judge(found: dict[str, list], mean: float, worst: float, targets: report.Tar
     error, coverage, width = np.exp(np.log(errors).mean()), np.mean(covered), np.median(widths)
     print("\nGeometric mean error:", targets.judge(percent(error), error <= mean))
     print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), 0.9 <= coverage <= 0.99))
+    print(f"Flagged although within 15%: {sum(needless)} of {len(needless)}")
     print("Median diagonal half width:", targets.judge(percent(width), width <= 0.2), flush=True)
 
 
@@ -80,11 +83,22 @@ def at_budget(names: Any, budget: float, limits: tuple, targets: report.Targets)
     judge({name: learned(name, budget, RUNS["learned"]) for name in names}, *limits, targets)
 
 
+def autoregression(targets: report.Targets) -> None:
+    """An AR(1) with its mean, with no settings at all."""
+    case = READINGS["wander about"]
+    runs = estimates(case, RUNS["quick"])
+    error = np.mean([worst_direction_error(run, case.truth()) for run in runs])
+    flagged = sum(bool(run.status) for run in runs)
+    Table("AR(1): error in the worst direction", "flagged").row(
+        targets.judge(percent(error), error <= 0.055),
+        targets.judge(f"{flagged} of {len(runs)}", not flagged),
+    )
+
+
 def awkward(targets: report.Targets) -> None:
-    """An AR(1) at two budgets, and awkward readings, with no settings."""
+    """Awkward readings, with no settings."""
     table = Table("case", "budget", "error", "median half width", "coverage", "flagged")
-    rows = [("wander", 1e6, RUNS["quick"], 0.1), ("wander", 1e7, RUNS["learned"], 0.03)]
-    rows += [(name, 1e6, RUNS["learned"], 0.1) for name in READINGS if name != "wander"]
+    rows = [(name, 1e6, RUNS["learned"], 0.1) for name in READINGS if "wander" not in name]
     for name, budget, count, most in rows:
         case = READINGS[name]
         runs, truth = estimates(case, count, budget=budget), case.truth()
@@ -184,6 +198,7 @@ def cost(targets: report.Targets) -> None:
 SECTIONS = {
     "default": functools.partial(at_budget, FIELD, 1e6, (0.13, np.inf)),
     "learned": functools.partial(at_budget, FIELD, 1e7, (0.05, 0.25)),
+    "autoregression": autoregression,
     "readings": awkward,
     "larger": larger,
     "further": functools.partial(at_budget, FURTHER, 1e7, (0.045, 0.25)),

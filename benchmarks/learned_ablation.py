@@ -25,7 +25,7 @@ from jaxctw.learned.layout import Layout, sizes_for
 
 RUNS, FITTED, RIDGE, STRETCH = 8000, 2000, 3e-3, 128
 _NOISE = 0.05  # about that of an estimate, beside which a smaller loss does not matter
-EXPERIMENTS = "outbreak dose bandit stimulus induction dropout bleaching chaos panel tracking"
+EXPERIMENTS = "outbreak dose bandit stimulus induction dropout bleaching chaos panel tracking ring"
 STRETCHES = "channel regime wear garch fret sleep contagion"
 NAMES = os.environ.get("CASES", f"{EXPERIMENTS} {STRETCHES}").split()
 

@@ -124,7 +124,13 @@ HELD_OUT = {
 FORCED = ExperimentCase("forced", models.Forced(), [0.5, 0.5])
 """A long run under one fixed input."""
 
-CASES = DEVELOPMENT | HARD | FURTHER | HELD_OUT | {"forced": FORCED}
+LINEAR = {
+    "pair": ExperimentCase("pair", held_out.Ring(12, 2), [0.5, 0.25, 1.0, -0.5]),
+    "ring": ExperimentCase("ring", held_out.Ring(10, 8), [0.5, 0.25, 1.0, -0.5]),
+}
+"""Linear Gaussian models, on two channels and on eight."""
+
+CASES = DEVELOPMENT | HARD | FURTHER | HELD_OUT | LINEAR | {"forced": FORCED}
 
 if __name__ == "__main__":
     stored = json.loads(_TRUTH.read_text()) if _TRUTH.exists() else {}

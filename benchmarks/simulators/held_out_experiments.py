@@ -138,3 +138,38 @@ class Staircase:
 
     def log_prob(self, theta: Any, run: Any) -> Any:
         return stats.bernoulli.logpmf(run[:, 1], self._chance(theta, run[:, 0])).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Ring:
+    """A linear Gaussian network under a periodic input. θ is each channel's persistence, the pull
+    of its neighbour, the input's gain, and the log noise.
+    """
+
+    steps: int = 12
+    channels: int = 2
+
+    def means(self, theta: Any, previous: Any, time: Any) -> Any:
+        """Of the readings at these times, given those before."""
+        coupled = theta[0] * previous + theta[1] * previous[..., np.arange(self.channels) - 1]
+        return coupled + theta[2] * np.cos(np.arange(self.channels)) * (time % 4 < 2)
+
+    def simulate(self, key: Any, theta: Any) -> Any:
+        shocks = jnp.exp(theta[3]) * jax.random.normal(key, (self.steps, self.channels))
+
+        def step(previous: Any, now: Any) -> tuple[Any, Any]:
+            return (self.means(theta, previous, now[0]) + now[1],) * 2
+
+        return jax.lax.scan(step, jnp.zeros(self.channels), (jnp.arange(self.steps), shocks))[1]
+
+    def simulate_on_host(self, rng: np.random.Generator, theta: np.ndarray, steps: int) -> Any:
+        """The same law, in NumPy."""
+        run = [np.zeros(self.channels)]
+        for time in range(steps):
+            run.append(rng.normal(self.means(theta, run[-1], time), np.exp(theta[3])))
+        return np.array(run[1:])
+
+    def log_prob(self, theta: Any, run: Any) -> Any:
+        previous = jnp.pad(run, ((1, 0), (0, 0)))[:-1]
+        means = self.means(theta, previous, np.arange(self.steps)[:, None])
+        return stats.norm.logpdf(run, means, jnp.exp(theta[3])).sum()

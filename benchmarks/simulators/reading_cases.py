@@ -31,6 +31,11 @@ def wander(key: Any, theta: Any, length: int) -> Any:
     return 300 + jax.lax.scan(lambda x, e: (theta[0] * x + e, x), 0.0, shocks)[1]
 
 
+def wander_about(key: Any, theta: Any, length: int) -> Any:
+    """The same, with the mean as a third parameter."""
+    return wander(key, theta[:2], length) - 300 + theta[2]
+
+
 def censored(key: Any, theta: Any, length: int) -> Any:
     """Log-normal times, with those past 1 recorded as 1. θ is their logs' mean and spread."""
     return jnp.minimum(jnp.exp(theta[0] + theta[1] * jax.random.normal(key, (length,))), 1)
@@ -90,6 +95,7 @@ def _autocovariances(weights: np.ndarray) -> np.ndarray:
 
 READINGS = {
     "wander": ReadingCase(wander, [0.8, 2.0], np.diag([1 / 0.36, 2 / 4])),
+    "wander about": ReadingCase(wander_about, [0.6, 1.0, 2.0], np.diag([1 / 0.64, 2, 0.4**2])),
     "censored": ReadingCase(censored, [-0.5, 0.5], _censored_information(1, 0.5)),
     "cut off": ReadingCase(cut_off, [0.0, 1.0], _censored_information(0.5, 1)),
     "levels": ReadingCase(levels, [0.4, 1.0], np.diag([0.75**2 / (0.3 * 0.7), 2])),

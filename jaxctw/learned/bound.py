@@ -125,7 +125,8 @@ def result_of(
 
     gains = solution.terms.plain
     left_out = positive_part(gains.sum(0) - terms.plain)
-    beyond = positive_part(terms.hidden + _MISSED * selection.weighted(gains)[-1])
+    last_gain = selection.weighted(gains)[solution.measured_sets - 1]
+    beyond = positive_part(terms.hidden + _MISSED * last_gain)
     missed = left_out + beyond
 
     # A step leaves about the square of the bias that was corrected, or all of it if none could be.
@@ -146,10 +147,9 @@ def result_of(
     )
 
     worst = _worst_error(whitening, posterior, missed) + jnp.where(corrected, 0, expected).max()
-    is_unsure = ~(worst < _UNSURE)  # so that NaN is unsure too
-    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS) | flag_if(
-        is_unsure, Status.UNLEARNED
-    )
+    is_sure = (worst < _UNSURE) & (solution.measured_sets == len(gains))  # false for NaN
+    status = flag_if(jnp.any(bias > _CURVED), Status.STEP_BIAS)
+    status |= flag_if(~is_sure, Status.UNLEARNED)
     return Result(matrix, unclipped, errors, status)
 
 

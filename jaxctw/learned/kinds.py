@@ -180,17 +180,13 @@ def coarse_details(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
 
 
 @remembering(in_set=2)
-def each_variable(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
-    """With many variables, each one's innovation times its own past, and the others'."""
+def correlations(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
+    """With many variables, each one's innovation times that of every other."""
     if not has_many_variables(inputs, layout):
         return []
-    count, previous = len(inputs.previous), inputs.previous
-    own = memory.innovations[:count]
-    terms = [own, *(own * x for x in (own, previous, inputs.second_previous, inputs.short_average))]
-    terms += [own * jnp.roll(own, 1 + shift, 0) for shift in range(count // 2)]
-    if not layout.has_symbols:
-        terms += [_damped(own), _damped(own) * own, _damped(own) * previous]
-    return [(memory.past.recent[:1], jnp.concatenate(terms))]
+    own = memory.innovations[: len(inputs.previous)]
+    products = [own * jnp.roll(own, shift, 0) for shift in range(len(own) // 2 + 1)]
+    return [(memory.past.recent[:1], jnp.concatenate(products))]
 
 
 # Set 3: nonlinear functions of the past, and the lower layers of memory.

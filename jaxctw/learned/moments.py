@@ -19,6 +19,7 @@ GROUPS = 12
 
 # The radii's weights, to remove a bias that goes as the square of the radius.
 _TO_ZERO = np.array([4 / 3, -1 / 3])
+_FEW_PAIRS = 3  # at a point; a mean of their own would take a third or more of their freedom
 _FLOOR = 1e-4  # of the mean variance, below which a feature is not magnified
 
 
@@ -128,7 +129,9 @@ def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> 
     covariances, neighbours = [], []
     for at in radii:
         scale = jnp.sqrt(weights / (at.size - 1))[None, None, :, :, None]
-        rows = jax.lax.collapse(at.centred * scale, 2, 5)
+        is_small = len(counted) * at.centred.shape[4] <= _FEW_PAIRS
+        centred = _about_one_mean(at, weights) if is_small else at.centred
+        rows = jax.lax.collapse(centred * scale, 2, 5)
         covariances.append(einsum("ibn,jbn->ij", rows, rows))
         if len(counted) > 1:
             neighbours.append(_between_blocks(rows, covariances[-1], at.size, counted))
@@ -139,6 +142,12 @@ def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> 
     means = jnp.stack([at.means for at in radii])
     centre = einsum("r,rmek,ek->m", as_float(_TO_ZERO), means, weights)
     return RoundMoments(_slopes(radii, counts, points), tuple(covariances), centre)
+
+
+def independent_samples(pairs: int, blocks: Array, d: int) -> Array:
+    """The degrees of freedom of a round's covariance, if the ends of a pair are nearly the same."""
+    at_radii = (count * blocks for count in pair_counts(pairs))
+    return sum((d * n - jnp.where(n <= _FEW_PAIRS, 1, d) for n in at_radii), as_float(0))
 
 
 def unit_scale(variances: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -170,6 +179,20 @@ def _slopes(radii: list[AtRadius], counts: np.ndarray, points: Perturbations) ->
     usual = variances.mean((0, 2)) + variances.mean((0, 2, 3))[:, None] / 10
     log_variance = einsum("r,rmk->mk", pooling, differences(variances)) / (usual + TINY)
     return Slopes(plain, extrapolated - plain, log_variance)
+
+
+def _about_one_mean(at: AtRadius, weights: Float[Array, "2 d"]) -> Array:
+    """Like `at.centred`, but the midpoints of all directions' pairs are centred on one mean.
+
+    Their own means differ only by the response's curvature, which is small beside the noise of a
+    budget with so few pairs.
+    """
+    d, pairs = at.centred.shape[3:]
+    midpoints = einsum("mbekp,ek->mbkp", at.centred, d * weights)
+    means = einsum("mek,ek->mk", at.means, d * weights)
+    pooled = midpoints + (means - means.mean(1, keepdims=True))[:, None, :, None]
+    to_same_freedom = (d * (pairs - 1) / (d * pairs - 1)) ** 0.5
+    return at.centred + (to_same_freedom * pooled - midpoints)[:, :, None]
 
 
 def _between_blocks(rows: Array, covariance: Array, size: Array, counted: Array) -> Array:

@@ -16,8 +16,21 @@ from jaxctw.estimate.result import Estimate
 from jaxctw.learned import bound, evidence
 from jaxctw.learned.calibration import LearnedStage, Setup
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
-from jaxctw.learned.moments import Moments, added, as_sums, mixture, moments_of, no_moments
-from jaxctw.learned.perturbations import Perturbations, by_radius, perturbations_in, point_numbers
+from jaxctw.learned.moments import (
+    Moments,
+    added,
+    as_sums,
+    independent_samples,
+    mixture,
+    moments_of,
+    no_moments,
+)
+from jaxctw.learned.perturbations import (
+    Perturbations,
+    by_radius,
+    perturbations_in,
+    point_numbers,
+)
 from jaxctw.learned.score import Estimator
 from jaxctw.learned.solving import solve
 from jaxctw.learned.steering import extent_of
@@ -26,7 +39,6 @@ from jaxctw.runtime.devices import on_cpu
 from jaxctw.steps.batch import Request
 from jaxctw.steps.problem import Region
 
-_BLOCK_WORTH = 0.25  # of a run, in setting the ridge: with less, rates were noisier and no higher
 _DIGESTED_ROUNDS = 64  # these hold about ten times as many runs as those at θ
 # The memory that a reading and a block take, over that of one symbol of a method that counts.
 _LOAD_PER_READING, _LOAD_PER_BLOCK = 12, 2**12
@@ -150,8 +162,7 @@ class Measuring(LearnedStage[MeasuringState]):
 
     def finish(self, state: MeasuringState) -> tuple[Estimate, Kept]:
         layout, points, moments = self.layout, state.points, state.moments
-        worth = 1 if layout.is_experiment else _BLOCK_WORTH * state.features.counted.sum()
-        samples = self.batch.paths // self.merged * worth
+        samples = independent_samples(self.pairs, state.features.counted.sum(), len(state.theta))
         ends = set_ends(state.features, self.path)
         solution = solve(moments, mixture(self.pairs, layout.blocks), ends, samples)
         selection = bound.select_sets(solution)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
@@ -24,7 +24,9 @@ from jaxctw.learned.linear import cholesky
 from jaxctw.learned.moments import Mixture, Moments, relevance, unit_scale
 from jaxctw.runtime.workarounds import unbatched_on_cpu
 
-_RIDGE = 0.3  # times the features up to the end of a set, over the samples
+# The ridge, over the features per sample. With less for blocks, rates were noisier and no higher.
+_RIDGE_IN_RUNS, _RIDGE_IN_BLOCKS = 0.13, 0.6
+_MOST_CROWDING = 1.4  # features per sample; with more, the jackknife cannot remove the bias
 _LEAST_RIDGE = 3e-4  # what float32 can resolve
 
 
@@ -66,12 +68,14 @@ class Solution(NamedTuple):
         deviations: rows whose outer products sum to the covariance of those.
         weights: from all the rounds.
         variance_change: the square of the change that a step makes in the features' log variance.
+        measured_sets: how many have enough samples. The rest add nothing to the terms.
     """
 
     terms: Terms
     deviations: Terms
     weights: Weights
     variance_change: Float[Array, " d"]
+    measured_sets: Int[Array, ""]
 
 
 class _System(NamedTuple):
@@ -92,13 +96,14 @@ def solve(moments: Moments, mixture: Mixture, ends: Sequence[int], samples: Arra
         moments: of the features.
         mixture: of their covariances.
         ends: how many features there are up to the end of each set.
-        samples: the runs or blocks in a round.
+        samples: the independent runs or blocks in a round.
     """
     rounds, by_group, sums = moments.rounds, moments.sums.covariances, moments.slope_sums()
     totals = [einsum("g,gij->ij", jnp.ones_like(rounds), x) for x in by_group]
     scale = unit_scale(_mixed(mixture.plain, list(map(jnp.diag, totals))) / rounds.sum())
-    features_so_far = as_float(np.repeat(ends, np.diff([0, *ends])))
-    ridge = jnp.maximum(_RIDGE * features_so_far / (samples * rounds.sum()), _LEAST_RIDGE)
+    crowding = as_float(ends) / (samples * rounds.sum())
+    per_crowding = _RIDGE_IN_RUNS if mixture.neighbours is None else _RIDGE_IN_BLOCKS
+    ridge = jnp.maximum(per_crowding * crowding, _LEAST_RIDGE).repeat(np.diff([0, *ends]))
 
     def without(group: Array, parts: list[Array], totals: list[Array], *rest: Array) -> tuple:
         scale, ridge, rounds, slopes, corrections = rest
@@ -121,8 +126,11 @@ def solve(moments: Moments, mixture: Mixture, ends: Sequence[int], samples: Arra
     shared = list(by_group), totals, scale, ridge, rounds, sums.mean, sums.correction
     groups = np.arange(len(rounds) + 1, dtype=np.int32)
     replicates, weights = jax.vmap(lambda group: unbatched_on_cpu(without)(group, *shared))(groups)
+    measured_sets = 1 + jnp.sum(crowding[1:] <= _MOST_CROWDING)
+    last_measured = jnp.minimum(jnp.arange(len(ends)), measured_sets - 1)
+    replicates = jax.tree.map(lambda x: x[:, last_measured], replicates)
     terms, deviations = _jackknifed(replicates, rounds / rounds.sum())
-    weights = jax.tree.map(lambda x: _gains(x[-1], axis=0), weights)
+    weights = jax.tree.map(lambda x: _gains(x[-1, last_measured], axis=0), weights)
 
     cross_products = sums.log_variance.sum(1) ** 2 - jnp.sum(sums.log_variance**2, 1)
     squares = cross_products / (rounds.sum() ** 2 - jnp.sum(rounds**2))
@@ -131,6 +139,7 @@ def solve(moments: Moments, mixture: Mixture, ends: Sequence[int], samples: Arra
         deviations=deviations,
         weights=weights._replace(values=weights.values * scale[None, :, None]),
         variance_change=jnp.sum(relevance(scale[:, None] * sums.mean.sum(1)) * squares, 0).clip(0),
+        measured_sets=measured_sets,
     )
 
 
@@ -191,8 +200,8 @@ def _nested_bounds(system: _System, ridge: Array, ends: Sequence[int]) -> tuple[
 def _without_leaks(terms: Terms, leaks: Float[Array, "sets d d"]) -> Terms:
     """Take off what a block seems to tell, but its neighbours have told already.
 
-    The later sets can read the state at a block's start, which is no gain for a long path. The first
-    set leaks little, and that is measured with much noise, so it is treated as a correction.
+    The later sets can read the state at a block's start, which is no gain for a long path. The
+    first set often leaks nothing, and its leak is noisy, so that counts as a correction.
     """
     return terms._replace(
         plain=terms.plain - (leaks - leaks[:1]), covariance=terms.covariance - leaks[:1]

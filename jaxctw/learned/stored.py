@@ -77,7 +77,7 @@ def stored_information(
         steps=steps.astype(dtype),
         one_sided=np.abs(np.diag(line @ positions**2)) > 0.1,
         corrected=(curve != line).any(1),
-        samples=np.array((total - spared) / rounds, dtype),
+        samples=np.array((total - spared) / rounds / 2, dtype),
     )
     path = jax.ShapeDtypeStruct((channels, length, 1), runs.dtype)
     pilot = Calibration(Batch(spared, length), layout, 1, channels, runs.dtype, len(offsets))
@@ -118,7 +118,7 @@ class _StoredDesign(NamedTuple):
         steps: the furthest that each parameter was moved.
         one_sided: whether its slope has a bias of the first order.
         corrected: whether the points can show that bias.
-        samples: the runs in a round.
+        samples: the independent runs in a round, given that pairs may share a seed.
     """
 
     deal: Deal
