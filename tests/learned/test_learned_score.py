@@ -22,7 +22,7 @@ BUDGET = 1_000_000
 
 
 def learned(simulate, theta, key=KEY, **options):
-    options = {"budget": BUDGET, "method": LearnedScore()} | options
+    options = {"budget": BUDGET, "method": LearnedScore(), "progress": False} | options
     return jaxctw.fisher_information(simulate, theta, key, **options)
 
 
@@ -83,6 +83,7 @@ def test_awkward_readings(name):
     assert_right(learned(case.simulate, case.theta, budget=budget), case.truth(), error)
 
 
+@pytest.mark.slow
 def test_a_larger_budget_compiles_nothing(compilations):
     def estimate(budget):
         return jaxctw.fisher_information(cauchy, [0.0, 1.0], KEY, budget=budget)
@@ -109,6 +110,7 @@ def test_an_easy_process_is_sharp_and_unflagged():
     assert not any(x.status for x in found)
 
 
+@pytest.mark.slow
 def test_a_precision_is_reached():
     estimate = learned(autoregression, [12, 0.8], budget=1e7, precision=0.12)
     lower, upper = (np.diag(x) / np.diag(estimate.matrix) for x in estimate.interval())

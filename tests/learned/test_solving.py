@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from jaxctw import Status
 from jaxctw.learned import bound
 from jaxctw.learned.moments import (
     GROUPS,
@@ -66,8 +67,20 @@ def test_the_corrected_covariance_is_the_long_run_one(pairs, blocks, weight):
     assert found.mean() - (1 + weight) ** 2 < 4 * found.std() / 1500**0.5
 
 
+@pytest.mark.parametrize("shared", [0, 0.6, 1])
+@pytest.mark.parametrize("side", [0, 1])
+def test_the_covariance_of_a_small_round_is_unbiased_however_alike_its_ends(shared, side):
+    rng, sides = np.random.default_rng(4), np.array([side, 0], "f4")
+    common, own = np.tile(rng.normal(size=(1500, 1, 8)), 2), rng.normal(size=(1500, 1, 16))
+    trend = np.asarray(Perturbations(np.eye(2), sides).positions(4)) @ [3, -2]
+    features = shared * common + (1 - shared**2) ** 0.5 * own + trend
+    for covariance in sample_of(features, sides).covariances:
+        variances = np.diag(covariance)
+        assert abs(variances.mean() - 1) < 4 * variances.std() / 1500**0.5
+
+
 @functools.partial(jax.jit, static_argnums=3)
-def solved(slopes, covariances, directions, ends):
+def solved(slopes, covariances, directions, ends, samples=1e9):
     def add(moments, given):
         index, slope, covariance, along = given
         sample = RoundMoments(Slopes(slope, 0 * slope, 0 * slope), (covariance,), slope[:, 0])
@@ -75,7 +88,7 @@ def solved(slopes, covariances, directions, ends):
 
     rounds = jnp.arange(len(slopes)), slopes, covariances, directions
     moments = jax.lax.scan(add, no_moments(GROUPS, *slopes.shape[1:], 1), rounds)[0]
-    solution = solve(moments, Mixture(np.ones(1), np.zeros(1)), ends, 1e9)
+    solution = solve(moments, Mixture(np.ones(1), np.zeros(1)), ends, samples)
     selection = bound.select_sets(solution)
     result = bound.result_of(solution, selection, jnp.zeros(2), jnp.ones(2, bool))
     return solution, result, bound.score_weights(solution, selection)
@@ -95,15 +108,14 @@ def test_each_set_has_the_mean_product_of_different_groups_whatever_their_direct
     assert_allclose(np.cumsum(found.terms.plain, 0), [of_first(n) for n in (2, 3, 5)], atol=3e-3)
 
 
-def repeated(true_slopes, noise, samples, count=200):
+def repeated(true_slopes, noise, samples, count=200, stated_samples=1e9):
     """Solutions for 40 independent features, of which the first 4 are the first set."""
     rng, rounds = np.random.default_rng(3), 18
     for _ in range(count):
         slopes = true_slopes + noise * rng.normal(size=(rounds, 40, 2))
         draws = rng.normal(size=(rounds, samples, 40))
-        yield solved(
-            slopes, draws.mT @ draws / samples, np.tile(np.eye(2), (rounds, 1, 1)), (4, 40)
-        )
+        directions = np.tile(np.eye(2), (rounds, 1, 1))
+        yield solved(slopes, draws.mT @ draws / samples, directions, (4, 40), stated_samples)
 
 
 def test_noise_in_many_features_inflates_nothing_and_the_errors_are_right():
@@ -121,6 +133,24 @@ def test_few_samples_for_each_feature_do_not_overturn_the_bound():
     """With 108 samples, the bound is 1.6 times too large, and the plain jackknife a third low."""
     values = np.array([x.terms.plain[:, 0, 0].sum() for x, *_ in repeated(np.eye(40, 2), 0.01, 6)])
     assert abs(values.mean() - 1) < 0.1 + 4 * values.std() / 200**0.5
+
+
+def test_a_set_with_more_features_than_samples_is_left_out_and_flagged():
+    """Its covariance is singular, and would make its gain several times the information."""
+    ((solution, result, _),) = repeated(np.eye(40, 2), 0.1, samples=1, count=1, stated_samples=1.0)
+    assert solution.measured_sets == 1
+    assert not solution.terms.plain[1].any()
+    assert result.status & Status.UNLEARNED
+
+
+def test_the_later_sets_gain_nothing_from_what_neighbouring_blocks_have_told():
+    """The last feature has the long-run variance 2, so the bound `2 wJ - 2 w²` is 0 at `w = J`."""
+    covariances = np.eye(3), np.diag([0.0, 0, 1])
+    slopes = np.array([[1.0, 0], [0, 1], [1, 0]])
+    sums = as_sums(RoundMoments(Slopes(*3 * [slopes]), covariances, np.zeros(3)), np.eye(2))
+    moments = jax.tree.map(lambda x: jnp.stack(GROUPS * [x]), sums)
+    gains = jax.jit(lambda x: solve(x, Mixture(*np.eye(3, 2)[[0, 2, 1]]), (2, 3), 1e9))(moments)
+    assert_allclose(gains.terms.plain, [np.eye(2), np.zeros((2, 2))], atol=2e-3)
 
 
 def test_a_set_counts_only_as_far_as_its_gain_stands_out():
