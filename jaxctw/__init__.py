@@ -38,6 +38,8 @@ from jaxctw.design.search import BestDesign, optimize_design
 from jaxctw.estimate.result import Estimate
 from jaxctw.experiment import experiment_from_samples, experiment_information, learn_score
 from jaxctw.fisher import fisher_information, suggest_settings
+from jaxctw.fit import fit_experiment, fit_process
+from jaxctw.fitting.result import Fit
 from jaxctw.learned.method import LearnedScore
 from jaxctw.learned.score import Score
 from jaxctw.recovery.constrained import ConstrainedFit
@@ -57,6 +59,7 @@ __all__ = [
     "ConstrainedFit",
     "ContextTree",
     "Estimate",
+    "Fit",
     "FixedOrder",
     "Identifiability",
     "KLCurvature",
@@ -84,6 +87,8 @@ __all__ = [
     "experiment_information",
     "fisher_from_samples",
     "fisher_information",
+    "fit_experiment",
+    "fit_process",
     "host_simulator",
     "identifiability",
     "kl_rate",

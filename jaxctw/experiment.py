@@ -130,7 +130,7 @@ def learn_score(
 
     The arguments are those of `experiment_information`, whose result is `score.information`.
     `score(runs)` summarizes each run in one number per parameter, as simulation-based inference
-    needs. `score.fit(runs)` estimates the parameters from observed runs.
+    needs. `score.fit(runs)` is one step of Fisher scoring, for studies under `jit`.
     """
     key, missing = as_key(key), check_missing(missing)
     budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)

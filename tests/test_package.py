@@ -23,6 +23,8 @@ ROWS = [
     "experiment",
     "decisions",
     "design",
+    "fitting",
+    "fit",
     "study",
     "sources",
 ]

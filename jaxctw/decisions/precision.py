@@ -21,8 +21,6 @@ from jaxctw.estimate.directions import Directions, directions_of
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
 from jaxctw.simulate.parameters import by_name, flatten, is_bare, warn_if_ambiguous
 
-_INVOLVED = 0.01  # a parameter's share of the flat directions; noise tilts those by less
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class StandardErrors:
@@ -237,8 +235,7 @@ def _marginal_information(information: Information, level: float) -> np.ndarray:
     """About each parameter with the others unknown, and the two ends of its interval."""
     estimate = information.estimate
     axes = directions_of(information.matrix, estimate)
-    flat = axes.vectors[:, np.array(_verdicts(information, axes)) == "flat"]
-    is_in_flat_direction = np.sum(flat**2, 1) > _INVOLVED
+    is_in_flat_direction = axes.involves(np.array(_verdicts(information, axes)) == "flat")
 
     def about(k: int) -> tuple[float, float, float]:
         matrix, basis = marginal(information, np.array([k]))

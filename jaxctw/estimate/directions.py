@@ -13,6 +13,7 @@ from jaxctw.base.tracing import namespace, product
 # parameters' own information. Its error is then at least ten times theirs. At the default budget,
 # the interval of an exact zero reaches 0.003 to 0.006, so a stricter rule would seldom decide.
 _FLAT = 0.01
+_INVOLVED = 0.01  # a parameter's share of some directions; noise tilts those by less
 _LEFT_OUT = 0.05  # a parameter's share in a direction, below which it is not printed
 # A parameter with no effect has no information of its own to be measured against. So a step in it
 # is taken to hold at least this share of the information in the strongest step.
@@ -49,6 +50,10 @@ class Directions(NamedTuple):
         """For an estimate, which is `learned` or counted."""
         weak = np.where(self.interval()[1] < _FLAT, "flat", "unresolved")
         return np.where(is_resolved(self.values, self.noise, learned), "identified", weak).tolist()
+
+    def involves(self, chosen: np.ndarray) -> np.ndarray:
+        """Which parameters have a share in the `chosen` directions."""
+        return np.sum(self.vectors[:, chosen] ** 2, 1) > _INVOLVED
 
     def growth(self, k: int) -> float:
         """About how many times the budget would put a direction four standard errors from zero."""

@@ -77,18 +77,23 @@ def select_sets(solution: Solution) -> Selection:
     return Selection(whitening, jnp.stack(shares))
 
 
-def score_weights(solution: Solution, selection: Selection) -> Float[Array, "m d"]:
-    """From the features, less their mean at θ, to an estimate of the offset from θ, in steps.
+def score_weights(
+    solution: Solution, selection: Selection
+) -> tuple[Float[Array, "m d"], Float[Array, "d d"]]:
+    """From the features to the score, per step along the directions; and the slope of its mean.
 
     The noise of a set's weights cancels in its gain, but not in a run's score. So there a set
     counts by its gain over the variance that it adds.
     """
-    weights, whitening = solution.weights, selection.whitening
-    gains = whitening.diagonal(selection.weighted(solution.terms.plain))
-    shares = (gains / (whitening.diagonal(weights.variance) + TINY)).clip(0, 1).at[0].set(1)
-    values = einsum("smk,ki,si->mi", weights.values, whitening.axes, shares)
-    response = einsum("si,ki,skl->il", shares, whitening.axes, weights.response)
-    return unbatched_on_cpu(lambda *x: jnp.linalg.solve(*x))(response, values.T).T
+    weights, (axes, inverse) = solution.weights, selection.whitening
+    gains = selection.whitening.diagonal(selection.weighted(solution.terms.plain))
+    variances = selection.whitening.diagonal(weights.variance)
+    shares = (gains / (variances + TINY)).clip(0, 1).at[0].set(1)
+    shrinking = einsum("ki,si,il->skl", axes, shares, inverse)
+    return (
+        einsum("smk,skl->ml", weights.values, shrinking),
+        einsum("skj,skl->jl", shrinking, weights.response),
+    )
 
 
 def expected_bias(

@@ -73,6 +73,11 @@ class Stages:
         """Of one round."""
         return self.batch.paths if self.layout.is_experiment else self.batch.steps
 
+    @property
+    def least(self) -> int:
+        """The least budget that gives a plan."""
+        return self.cost * (self.calibrating + self.searching + self.groups)
+
     def plan(self, problem: Problem, budget: int, spends_all: bool = False) -> Plan | None:
         """None if the budget is too small. Unless it `spends_all`, a few rounds may be dropped so
         that an accelerator can merge the rest.
@@ -169,7 +174,7 @@ def plan_rate(problem: Problem, step: Any = None) -> Plan:
     steps = None if step is None else problem.fixed_steps(step, problem.budget // problem.d, (1, 1))
 
     def attempt(budget: int) -> Plan | None:
-        return _process_stages(problem, size_class(budget), steps).plan(problem, budget)
+        return process_stages(problem, budget, steps).plan(problem, budget)
 
     def refusal(enough: int) -> str:
         shorter = "" if given is None else ", or a shorter path_length"
@@ -181,7 +186,9 @@ def plan_rate(problem: Problem, step: Any = None) -> Plan:
     return divide_or_refuse(attempt, problem.budget, refusal)
 
 
-def _process_stages(problem: Problem, size: int, steps: Any) -> Stages:
+def process_stages(problem: Problem, budget: int, steps: Any = None) -> Stages:
+    """For a budget of time steps."""
+    size = size_class(budget)
     burn_in, channels, per_round = problem.burn_in, problem.output().shape[1], size // _ROUNDS
     for_two_pairs = min(per_round // (4 * problem.d), max(_LONGEST_PATH, 8 * burn_in))
     length = problem.path_length or max(for_two_pairs, 2 * burn_in + SHORTEST_PATH)

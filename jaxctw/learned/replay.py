@@ -70,10 +70,9 @@ class Replay(Simulation):
         plan = stages.plan(problem, runs, spends_all=True)
         if plan is None:
             plan_experiment(problem, runs, step)  # which says how many runs any estimate needs
-            enough = stages.cost * (calibrating + stages.searching + stages.groups)
             raise ValueError(
                 f"runs={runs} is too few for the rounds in {self._archive.folder.path}, which have "
-                f"{stages.cost} runs each. Use at least {enough}, or another folder."
+                f"{stages.cost} runs each. Use at least {stages.least}, or another folder."
             )
         return dataclasses.replace(plan, max_growth=math.inf)
 

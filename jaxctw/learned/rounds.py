@@ -15,6 +15,7 @@ from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import bound, evidence
 from jaxctw.learned.calibration import LearnedStage, Setup
+from jaxctw.learned.estimator import Estimator
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
 from jaxctw.learned.moments import (
     Moments,
@@ -31,7 +32,6 @@ from jaxctw.learned.perturbations import (
     perturbations_in,
     point_numbers,
 )
-from jaxctw.learned.score import Estimator
 from jaxctw.learned.solving import solve
 from jaxctw.learned.steering import extent_of
 from jaxctw.learned.step_search import SearchInputs, given_points
@@ -170,8 +170,10 @@ class Measuring(LearnedStage[MeasuringState]):
         # A checkpoint's rounds can have had longer steps than the present ones.
         growth = jnp.diag(moments.design.sum(0)) / moments.rounds.sum()
         effects, one_sided = jnp.diag(selection.total(solution.terms.plain)), points.sides != 0
-        signs = (growth * x for x in (solution.variance_change, state.extents, effects))
-        expected = bound.expected_bias(*signs, one_sided, layout)  # type: ignore[call-arg, arg-type]
+        variance_change, extents = growth * solution.variance_change, growth * state.extents
+        expected = bound.expected_bias(
+            variance_change, extents, growth * effects, one_sided, layout
+        )
         result = bound.result_of(solution, selection, expected, corrected=jnp.ones_like(one_sided))
         result = bound.in_units(result, points.in_steps(jnp.diag(points.reach)) / layout.unit**0.5)
 
@@ -183,10 +185,12 @@ class Measuring(LearnedStage[MeasuringState]):
                 state.curves, moments.rounds, len(effects), self.unscored
             )
         name = "experiment_information" if layout.is_experiment else "LearnedScore"
+        weights, response = bound.score_weights(solution, selection)
         estimator = Estimator(
             features=state.features,
             centre=moments.sums.centre.sum(0) / moments.rounds.sum(),
-            to_steps=bound.score_weights(solution, selection),
+            weights=weights,
+            response=response,
             directions=points.directions,
         )
         estimate = labelled(result, status, state.theta, points.reach, name)

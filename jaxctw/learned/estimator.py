@@ -1,0 +1,74 @@
+"""The learned score's weights, and the scores that they give to any paths."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxctw.base.tracing import einsum, is_traced, nan_unless
+from jaxctw.data.missing import gap_of
+from jaxctw.data.tables import narrowed
+from jaxctw.learned.features import FeatureMap, all_features
+from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.runtime.devices import on_cpu
+
+# Readings that are scored together, so that any number of paths shares one program.
+_CPU_BATCH, _ACCELERATOR_BATCH = 2**14, 2**18
+_MOST_PATHS = 2**9
+
+
+class Estimator(NamedTuple):
+    """`(features - centre) @ weights` is the score of a run or a block, per step.
+
+    Attributes:
+        features: their constants.
+        centre: their mean at θ.
+        weights: of each in the score along each direction.
+        response: the slope of the score's mean, per step. It is close to the information.
+        directions: a step in each column, in the parameters' own units.
+    """
+
+    features: FeatureMap
+    centre: Float[Array, " m"]
+    weights: Float[Array, "m d"]
+    response: Float[Array, "d d"]
+    directions: Float[Array, "d d"]
+
+    def scores(self, paths: Any, dtype: np.dtype) -> Float[Array, "n blocks d"]:
+        """Of floats `(n, time, channels)` with NaN for gaps, whose simulator returns `dtype`."""
+        paths = _as_simulated(paths, dtype)
+        fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
+        size = int(np.clip(fitting, 1, _MOST_PATHS))
+        of_batch = compiled(_scores, effort=Effort.FULL)
+        if is_traced((self, paths)):
+            size = min(size, len(paths))
+            scores = jax.lax.map(lambda x: of_batch(self, x), paths[_batches(len(paths), size)])
+            return jax.lax.collapse(scores, 0, 2)[: len(paths)]
+        batches = [of_batch(self, paths[rows]) for rows in _batches(len(paths), size)]
+        return jnp.asarray(np.concatenate(batches)[: len(paths)])
+
+
+def _batches(count: int, size: int) -> np.ndarray:
+    """The rows of each. The last is filled up with the first rows."""
+    return np.arange(-(-count // size) * size).reshape(-1, size) % count
+
+
+def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
+    """Whole numbers stay whole where they can, since floats would round large ones."""
+    if is_traced(paths):
+        return narrowed(paths, "runs")
+    gap, filled = gap_of(dtype), np.nan_to_num(paths)
+    if gap is not None:
+        limits = np.iinfo(dtype)
+        if np.all((filled % 1 == 0) & (filled >= limits.min) & (filled < limits.max)):
+            return np.where(np.isnan(paths), gap, paths).astype(dtype)
+    return np.asarray(narrowed(paths, "runs"))
+
+
+def _scores(estimator: Estimator, paths: Array) -> Float[Array, "n blocks d"]:
+    features = all_features(estimator.features, estimator.features.inputs(paths.T))
+    centred = features - estimator.centre[:, None, None]
+    scores = einsum("mbn,mk->nbk", centred, estimator.weights)
+    return nan_unless(~jnp.isinf(paths).any((1, 2))[:, None, None], scores)
