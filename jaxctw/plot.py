@@ -1,6 +1,6 @@
 """Pictures of estimates, studies and trees. Needs matplotlib: the `plot` extra.
 
-Each function draws on `ax`, or on new axes, and returns the axes.
+Each function draws on `ax`, or on new axes, and returns the axes. `fit` makes a figure of its own.
 """
 
 from __future__ import annotations
@@ -17,14 +17,15 @@ from jaxctw.base.checks import check_choice, check_fraction
 from jaxctw.base.types import Interest, Numbers
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.tree import ContextTree, SparseContextTree
-from jaxctw.decisions.allocation import drawn_criteria, interval_about
 from jaxctw.decisions.combining import comparable, mean_of, unstacked
+from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about
 from jaxctw.decisions.information import as_information, of_interest, parameter_indices
-from jaxctw.decisions.optimal_weights import Criterion
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.summary import summarize
+from jaxctw.diagnostics.goodness import Check, Sample
 from jaxctw.estimate.display import plus_minus, quantity
 from jaxctw.estimate.result import Estimate
+from jaxctw.fitting.result import Fit
 
 try:
     import matplotlib.pyplot as plt
@@ -42,6 +43,7 @@ __all__ = [
     "designs",
     "distribution",
     "ellipses",
+    "fit",
     "landscape",
     "matrix",
     "tree",
@@ -51,6 +53,7 @@ Entry = tuple[int | str, int | str]
 
 _LARGEST_ANNOTATED = 8
 _MOST_LEAVES = 256
+_MOST_CHANNELS, _MOST_RUNS, _MOST_STATISTICS = 4, 40, 16  # that the picture of a fit shows
 
 
 def matrix(information: Estimate | Numbers, ax: Axes | None = None) -> Axes:
@@ -333,6 +336,57 @@ def tree(
     )
     ax.spines[["left", "top", "right"]].set_visible(False)
     return ax
+
+
+def fit(fit: Fit) -> dict[str, Axes]:
+    """The data against the band of the fitted simulator's runs, and the statistics of the check.
+
+    It draws the first four channels, of up to 40 runs or of a series' last stretch. The axes are
+    returned by name: "channel 0" and so on, and "check".
+    """
+    if not isinstance(fit, Fit) or fit._last is None or fit._check is None:
+        raise ValueError(
+            "plot.fit needs a result of fit_experiment or fit_process that has errors."
+        )
+    observed, simulated = fit._last.observed, fit._last.simulated
+    channels = range(min(observed.readings.shape[2], _MOST_CHANNELS))
+    panels: Any = [[f"channel {k}", "check"] for k in channels]
+    size = 11, max(4, 2.2 * len(panels))
+    axes = plt.subplot_mosaic(panels, figsize=size, width_ratios=[2, 1], layout="constrained")[1]
+    for k in channels:
+        _draw_band(axes[f"channel {k}"], observed, simulated, k)
+    _legend_above(axes["channel 0"])
+    _draw_check(axes["check"], fit._check)
+    return axes
+
+
+def _draw_band(ax: Axes, observed: Sample, simulated: Sample, channel: int) -> None:
+    readings = simulated.readings[..., channel]
+    steps, is_known = np.arange(readings.shape[1]), ~np.isnan(readings).all(0)
+    levels = np.nanquantile(readings[:, is_known], [0.025, 0.25, 0.5, 0.75, 0.975], 0)
+    if simulated.is_stationary:
+        levels[:] = levels.mean(1, keepdims=True)
+    if len(steps) == 1:  # a band needs some width
+        steps, is_known, levels = np.array([-0.5, 0.5]), np.ones(2, bool), levels.repeat(2, 1)
+    band: dict[str, Any] = {"color": "C0", "linewidth": 0}
+    ax.fill_between(steps[is_known], *levels[[0, 4]], alpha=0.2, label="simulated: 95%", **band)
+    ax.fill_between(steps[is_known], *levels[[1, 3]], alpha=0.35, label="50%", **band)
+    ax.plot(steps[is_known], levels[2], color="C0", label="median")
+
+    shown = observed.readings[: 1 if observed.is_stationary else _MOST_RUNS, :, channel]
+    style: dict[str, Any] = {"color": "k", "linewidth": 0.7, "marker": "." * (shown.shape[1] < 30)}
+    ax.plot(shown.T, alpha=max(len(shown) ** -0.5, 0.3), **style)[0].set_label("observed")
+    ax.set(xlabel="step", ylabel=f"channel {channel}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _draw_check(ax: Axes, check: Check) -> None:
+    shown = np.sort(np.argsort(-np.abs(check.discrepancies))[:_MOST_STATISTICS])[::-1]
+    values, limit = check.discrepancies[shown], np.quantile(check.largest, 0.95)
+    ax.axvspan(-limit, limit, color="C0", alpha=0.2, linewidth=0)
+    ax.barh(np.array(check.names)[shown], values, color=np.where(abs(values) > limit, "C3", "0.35"))
+    ax.set_title(f"Check of the fit: p = {check.p_value:.2g}")
+    ax.set_xlabel("data less simulator, in standard deviations\n(band: 95% of simulated data sets)")
 
 
 def _spelled(labels: list[str]) -> str:

@@ -12,11 +12,19 @@ import numpy as np
 from jaxctw.base.checks import check_choice, check_fraction, positive_number, real_array
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Interest, Numbers
-from jaxctw.decisions.combining import comparable, for_each, unstacked, weighted_sum
+from jaxctw.decisions.combining import (
+    check_known,
+    comparable,
+    for_each,
+    unstacked,
+    weighted_sum,
+    with_known,
+)
 from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about, ratios
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
+    Known,
     Unusable,
     as_information,
     of_interest,
@@ -56,6 +64,7 @@ class Allocation:
     gain_interval: tuple[float, float]
     level: float
     _matrices: np.ndarray
+    _known: np.ndarray
     _costs: np.ndarray
     _usefulness: np.ndarray
     _aim: Criterion
@@ -66,10 +75,11 @@ class Allocation:
         It searches the whole numbers near the shares, and for a small total nearly all of them.
         """
         budget = positive_number(total, "total") * (1 + 1e-12)
+        matrices = self._matrices + np.multiply.outer(self._costs / budget, self._known)
         counts = whole_runs(
-            self._matrices, self._costs, self.weights, self._usefulness, budget, self._aim
+            matrices, self._costs, self.weights, self._usefulness, budget, self._aim
         )
-        if not self._aim(np.tensordot(counts, self._matrices, 1)):
+        if not self._aim(np.tensordot(counts, self._matrices, 1) + self._known):
             raise ValueError(f"total={total:g} is too little to learn every parameter. Raise it.")
         return counts
 
@@ -95,6 +105,8 @@ def allocate(
     level: float = 0.95,
     of: Interest = None,
     alternatives: Sequence[Sequence[InformationLike] | Estimate] = (),
+    known: Known = None,
+    n: float | None = None,
 ) -> Allocation:
     """The shares of the runs that make `design_criterion` of their total information largest.
 
@@ -109,6 +121,9 @@ def allocate(
         of: the parameters of interest, by name or index. The others are unknown, but do not count.
         alternatives: the same candidates again, at each of some other plausible values of θ. The
             mean of the log criterion over all the values is then made largest.
+        known: the whole information that is already held, such as a fit. It counts once, and the
+            runs then go where it is lacking.
+        n: with `known`, the runs that are still to be made; or with `costs`, their whole cost.
 
     Example:
         >>> import jaxctw, numpy as np
@@ -121,12 +136,16 @@ def allocate(
     check_fraction(level, "level", 0.95)
     if is_traced((candidates, costs, alternatives)):
         raise TypeError("allocate runs on the host. Call it outside jit and vmap.")
-    parts = _at_each_value(candidates, alternatives)
+    total, own = check_known(known, n), _at_each_value(candidates, alternatives)
+    prices, parts = _checked_costs(candidates, costs, len(own[0])), own
+    if known is not None:  # each run carries the part of it that its cost is of the whole
+        parts = [
+            [with_known(x, known, total / c) for x, c in zip(row, prices, strict=True)]
+            for row in own
+        ]
     names = next((part.names for part in parts[0] if part.row_names), parts[0][0].names)
-    aim, count = Criterion(kind, of_interest(names, of)), len(parts[0])
-    matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
-    matrices = (matrices + matrices.mT) / 2
-    prices = _checked_costs(candidates, costs, count)
+    aim, count = Criterion(kind, of_interest(names, of)), len(prices)
+    matrices = _symmetric_matrices(parts)
     for row in parts:
         _require_identified(row, names, aim.kept)
 
@@ -142,16 +161,23 @@ def allocate(
     return Allocation(
         weights=weights,
         kind=kind,
-        information=_average_run(parts[0], weights, kind),
+        information=_average_run(own[0], weights, kind),
         efficiency=efficiency,
         gain=gain,
         gain_interval=interval_about(gain, drawn_gains, level),
         level=level,
-        _matrices=matrices,
+        _matrices=_symmetric_matrices(own),
+        _known=(matrices - _symmetric_matrices(own))[0] * total / prices[0],
         _costs=prices,
         _usefulness=usefulness,
         _aim=aim,
     )
+
+
+def _symmetric_matrices(parts: list[list[Information]]) -> np.ndarray:
+    """`(candidates, values of θ, d, d)`."""
+    matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
+    return (matrices + matrices.mT) / 2
 
 
 def _checked_costs(candidates: Any, costs: Any, count: int) -> np.ndarray:

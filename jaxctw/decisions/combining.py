@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxctw.base.checks import real_array
+from jaxctw.base.checks import positive_number, real_array
 from jaxctw.base.errors import Errors, standard_error, summed
 from jaxctw.base.labels import in_order_of, labels_and_values
 from jaxctw.base.matrices import unit_diagonal_scale
@@ -95,6 +95,16 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
     )
 
 
+def check_known(known: Any, n: Any) -> float:
+    """The runs that are still to be made, which decide how much `known` counts."""
+    if (known is None) != (n is None):
+        raise TypeError(
+            "known and n go together: what is already known, and how many runs are still to be "
+            "made. Pass both, or neither."
+        )
+    return 1 if n is None else positive_number(n, "n")
+
+
 def with_known(information: Information, known: Any, n: Any) -> Information:
     """The information of `n` runs and of what is already `known`, for each of those runs."""
     if known is None:
@@ -111,7 +121,7 @@ def with_known(information: Information, known: Any, n: Any) -> Information:
 def information_and_known(information: Information, known: Any) -> list[Information]:
     """Both, with their rows in one order. What is known may have been measured at another θ."""
     require_prior_once([information], [0], "known=")
-    held = as_information(known, "known")
+    held = known._as_known() if hasattr(known, "_as_known") else as_information(known, "known")
     if len(held.matrix) != len(information.matrix):
         raise ValueError(
             f"known is over {len(held.matrix)} parameters, and the information over "

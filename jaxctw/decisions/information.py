@@ -5,7 +5,7 @@ What is not traced is worked on in NumPy's double precision, whatever JAX's own 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,16 @@ from jaxctw.estimate.result import Estimate
 
 InformationLike: TypeAlias = Estimate | Numbers
 """One estimate, or one symmetric positive semidefinite matrix, which may be a data frame."""
+
+
+class Fitted(Protocol):
+    """A fit to observed data."""
+
+    def _as_known(self) -> "Information": ...
+
+
+Known: TypeAlias = InformationLike | Fitted | None
+"""The whole information that is already held: a matrix, a data frame, or a fit."""
 
 _SINGULAR_IN_SINGLE, _SINGULAR_IN_DOUBLE = 1e-5, 1e-12  # eigenvalues at a unit diagonal
 _NOT_PSD = 1e-4

@@ -17,6 +17,7 @@ from jaxctw.decisions.combining import information_and_known, with_known
 from jaxctw.decisions.information import (
     Information,
     InformationLike,
+    Known,
     Unusable,
     as_information,
     require_prior_once,
@@ -64,7 +65,7 @@ def sample_size(
     quantity: Callable[[Any], Any] | None = None,
     theta: Parameters | None = None,
     *,
-    known: InformationLike | None = None,
+    known: Known = None,
 ) -> int | Array:
     """The smallest `n` whose Cramér-Rao bound gives `sd(quantity(theta_hat)) <= tolerance`.
 
@@ -78,8 +79,9 @@ def sample_size(
         quantity: a differentiable JAX function of `theta`. If it has several entries, all must
             meet their tolerance. By default, `theta` itself.
         theta: where to differentiate `quantity`, in the form that `quantity` expects.
-        known: the whole information `K` that is already held, such as the inverse of a prior's
-            covariance. The bound is then `(n I + K)⁻¹`, and `n` is 0 if `K` alone is enough.
+        known: the whole information `K` that is already held, such as a fit, or the inverse of a
+            prior's covariance. The bound is then `(n I + K)⁻¹`, and `n` is 0 if `K` alone is
+            enough.
 
     Returns:
         An `int`; or, under a JAX transformation, a whole float that can be NaN.

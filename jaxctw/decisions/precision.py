@@ -15,7 +15,8 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Parameters
 from jaxctw.decisions.combining import with_known
-from jaxctw.decisions.information import Information, InformationLike, as_information
+from jaxctw.decisions.information import Information, InformationLike, Known, as_information
+from jaxctw.decisions.result_stacks import for_each_member
 from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.directions import Directions, directions_of
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
@@ -142,12 +143,13 @@ class Identifiability:
             )
 
 
+@for_each_member
 def standard_errors(
     information: InformationLike,
     n: float = 1,
     *,
     theta: Parameters | None = None,
-    known: InformationLike | None = None,
+    known: Known = None,
 ) -> StandardErrors:
     """How precisely `n` runs, or `n` time steps, can determine each parameter.
 
@@ -155,11 +157,11 @@ def standard_errors(
     singular matrix, and still gives the errors of the parameters that are well determined.
 
     Args:
-        information: an estimate or a matrix.
+        information: an estimate or a matrix. A stack of them gives a stack of results.
         n: how many runs, or time steps, are observed.
         theta: the parameters' values, for the relative errors of a plain matrix or of stored runs.
-        known: the whole information that is already held, such as the inverse of a prior's
-            covariance. It counts once, whatever `n` is.
+        known: the whole information that is already held, such as a fit, or the inverse of a
+            prior's covariance. It counts once, whatever `n` is.
 
     Example:
         >>> import jaxctw
@@ -178,11 +180,13 @@ def standard_errors(
         return StandardErrors(tuple(names), values, size, absolute, absolute / abs(values), checked)
 
 
+@for_each_member
 def identifiability(information: InformationLike) -> Identifiability:
     """Which combinations of the parameters the data determine, and which they cannot.
 
     The directions are the principal axes of the matrix, once each parameter is scaled by its own
-    information. So the verdicts do not depend on the parameters' units.
+    information. So the verdicts do not depend on the parameters' units. A stack of
+    estimates gives a stack of results.
 
     Example:
         >>> import jaxctw

@@ -16,10 +16,11 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import float_dtype, is_plain_call
 from jaxctw.base.types import Bounds, Interest, Key, Parameters, PerParameter, Size
 from jaxctw.data.missing import check_missing
+from jaxctw.decisions.combining import check_known, with_known
 from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about, ratios
-from jaxctw.decisions.information import of_interest
+from jaxctw.decisions.information import Information, Known, as_information, of_interest
 from jaxctw.design.space import Space
-from jaxctw.design.trials import Trials, usable
+from jaxctw.design.trials import Trials
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
 from jaxctw.estimate.result import Estimate
 from jaxctw.experiment import pose_experiment, with_noise
@@ -97,6 +98,8 @@ def optimize_design(
     kind: Literal["A", "D", "E"] = "D",
     of: Interest = None,
     alternatives: Sequence[Parameters] = (),
+    known: Known = None,
+    n: float | None = None,
     runs: Size | None = None,
     bounds: Bounds = None,
     missing: float | None = None,
@@ -121,6 +124,9 @@ def optimize_design(
         of: the parameters of interest, by name or index. The others are unknown, but do not count.
         alternatives: other plausible values of `theta`. The mean of the log criterion over `theta`
             and those is made largest.
+        known: the whole information that is already held, such as a fit. It counts once, and the
+            design then informs what it lacks.
+        n: with `known`, the runs of the real experiment that are still to be made.
         runs: the whole budget, in calls of the simulator. It is never exceeded. By default 1e6.
         bounds: on `theta`, as for `experiment_information`.
         missing: the value of a reading that was not observed.
@@ -140,7 +146,14 @@ def optimize_design(
     thetas, names = _values_of_theta(problem, alternatives), problem.simulator.layout.names
     aim = Criterion(kind, of_interest(names, of))
     shares = _shares(problem, budget, len(thetas), space.size)
-    trials, keys = Trials(problem, thetas, space, aim, shares.screening), jax.random.split(key, 4)
+    to_be_made = check_known(known, n)
+
+    def held(information: Information) -> Information:
+        return with_known(dataclasses.replace(information, names=names), known, to_be_made)
+
+    held(as_information(np.eye(problem.d)))  # which refuses a `known` that does not fit
+    trials = Trials(problem, thetas, space, aim, held, shares.screening)
+    keys = jax.random.split(key, 4)
 
     def measured(design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
         with raising_host_errors():
@@ -163,7 +176,9 @@ def optimize_design(
     if size < shares.measuring:
         warn("The search was interrupted. This is the best design so far, measured on fewer runs.")
     information = reviewed(with_noise(at_best[0]), trials.problem(best), key, 0)
-    gain, ends = (1.0, (1.0, 1.0)) if best is space.start else _gain(at_best, at_start, aim, level)
+    gain, ends = 1.0, (1.0, 1.0)
+    if best is not space.start:
+        gain, ends = _gain(trials.usable(at_best), trials.usable(at_start), aim, level)
     rows = (
         [name, f"{a:.4g}", f"{b:.4g}"]
         for name, a, b in zip(space.names, space.start, best, strict=True)
@@ -235,9 +250,9 @@ def _race(trials: Trials, designs: list[np.ndarray], shares: _Shares, key: Array
 
 
 def _gain(
-    at_best: list[Estimate], at_start: list[Estimate], aim: Criterion, level: float
+    at_best: list[Information], at_start: list[Information], aim: Criterion, level: float
 ) -> tuple[float, tuple[float, float]]:
-    parts = [list(pair) for pair in zip(usable(at_best), usable(at_start), strict=True)]
+    parts = [list(pair) for pair in zip(at_best, at_start, strict=True)]
     matrices = np.array([[x.resolved for x in pair] for pair in parts])
     gain = float(ratios(*aim(matrices.swapaxes(0, 1))))
     return gain, interval_about(gain, ratios(*drawn_criteria(parts, np.eye(2), aim, level)), level)

@@ -1,7 +1,7 @@
 """Estimates of one experiment at many designs, all from the same compiled programs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -31,9 +31,17 @@ class Trials:
     """
 
     def __init__(
-        self, problem: Problem, thetas: Sequence[Any], space: Space, aim: Criterion, least: int
+        self,
+        problem: Problem,
+        thetas: Sequence[Any],
+        space: Space,
+        aim: Criterion,
+        held: Callable[[Information], Information],
+        least: int,
     ):
-        self._problem, self._thetas, self._space, self._aim = problem, thetas, space, aim
+        """`held` adds what is already known to one run's information."""
+        self._problem, self._thetas, self._space = problem, thetas, space
+        self._aim, self._held = aim, held
         size = min(least // _ROUNDS, paths_in_a_round(problem.output().size))
         self._plan, self.spent = plan_experiment(problem, least, round_size=size), 0
 
@@ -56,7 +64,7 @@ class Trials:
         estimates = self.estimates(design, key, runs)
         if any(int(estimate.status) & FATAL for estimate in estimates):
             return -np.inf
-        value = self._aim(np.array([as_information(x).resolved for x in estimates]))
+        value = self._aim(np.array([x.resolved for x in self.usable(estimates)]))
         return float(np.log(value)) if value > 0 else -np.inf
 
     def problem(self, design: np.ndarray) -> Problem:
@@ -65,9 +73,7 @@ class Trials:
         simulator = self._problem.simulator.at(self._space.shaped(design.astype(float_dtype())))
         return dataclasses.replace(self._problem, simulator=simulator)
 
-
-def usable(estimates: Sequence[Estimate]) -> list[Information]:
-    """Checked. A design at which there is no estimate is taken to hold no information."""
-    return [
-        as_information(np.zeros(x.matrix.shape) if int(x.status) & FATAL else x) for x in estimates
-    ]
+    def usable(self, estimates: Sequence[Estimate]) -> list[Information]:
+        """With what is known. A design at which there is no estimate adds nothing to that."""
+        matrices = (np.zeros(x.matrix.shape) if int(x.status) & FATAL else x for x in estimates)
+        return [self._held(as_information(x)) for x in matrices]

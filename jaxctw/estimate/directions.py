@@ -51,6 +51,11 @@ class Directions(NamedTuple):
         weak = np.where(self.interval()[1] < _FLAT, "flat", "unresolved")
         return np.where(is_resolved(self.values, self.noise, learned), "identified", weak).tolist()
 
+    def raising_to(self, floors: Any) -> Any:
+        """What to add to the matrix, so that no value is below its floor."""
+        columns = self.vectors / self.scale[:, None]
+        return product("ik,k,jk->ij", columns, (floors - self.values).clip(0), columns)
+
     def involves(self, chosen: np.ndarray) -> np.ndarray:
         """Which parameters have a share in the `chosen` directions."""
         return np.sum(self.vectors[:, chosen] ** 2, 1) > _INVOLVED
@@ -84,8 +89,7 @@ def above_noise(matrix: Any, estimate: Any) -> Any:
     share in its direction, however well that parameter is determined.
     """
     axes = directions_of(matrix, estimate)
-    columns, raised = axes.vectors / axes.scale[:, None], (axes.noise - axes.values).clip(0)
-    return matrix + product("ik,k,jk->ij", columns, raised, columns)
+    return matrix + axes.raising_to(axes.noise)
 
 
 def why_singular(matrix: Any, names: Sequence[str], estimate: Any = None) -> str:

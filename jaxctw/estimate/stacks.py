@@ -71,7 +71,7 @@ def as_frame(stack: Any) -> Any:
     symbols = np.reshape(stack.symbols, (-1,) + (1,) * (len(shape) - 1)) if shape else stack.symbols
     for name, per_member in {"status": stack.status, "symbols": symbols}.items():
         own[name] = np.broadcast_to(per_member, shape).repeat(len(rows))
-    return frame_with_grid(_place_columns(stack, places), own)
+    return frame_with_grid(place_columns(stack._columns, places), own)
 
 
 def frame_with_grid(grid: dict[str, Any], own: dict[str, Any]) -> Any:
@@ -79,13 +79,13 @@ def frame_with_grid(grid: dict[str, Any], own: dict[str, Any]) -> Any:
     return data_frame({f"grid_{k}" if k in own else k: values for k, values in grid.items()} | own)
 
 
-def _place_columns(stack: Any, places: list[np.ndarray]) -> dict[str, Any]:
-    """Where each row is in the stack. A grid's columns stand for the first axis."""
+def place_columns(columns: Any, places: list[np.ndarray]) -> dict[str, Any]:
+    """Where each row is in a stack. Its grid's `columns`, if any, stand for the first axis."""
     names = [*(f"axis_{k}" for k in range(len(places) - 2)), "point", "replication"]
     indices = list(zip(names[len(names) - len(places) :], places, strict=True))
-    if not stack._columns:
+    if not columns:
         return dict(indices)
-    grid = {name: list(_at(values, places[0])) for name, values in stack._columns.items()}
+    grid = {name: list(_at(values, places[0])) for name, values in columns.items()}
     return grid | dict(indices[1:])
 
 

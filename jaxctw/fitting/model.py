@@ -70,7 +70,9 @@ class Model:
         used, length = each * len(thetas), self.stages.layout.length
         paths = np.concatenate([on_host(x.paths).T[:, -length:] for x in drawn])[:used]
         valid = np.concatenate([x.valid for x in drawn])[:used].reshape(len(thetas), each)
-        return paths.reshape(len(thetas), each, *paths.shape[1:]).astype(float), valid.all(1)
+        return paths.reshape(len(thetas), each, *paths.shape[1:]).astype(float), np.all(
+            valid, axis=1
+        )
 
     def learn(self, theta: np.ndarray, budget: int) -> tuple[Estimate, Estimator]:
         """The information and the score at θ. The budget must be at least `stages.least`."""

@@ -3,6 +3,9 @@
 Small iterations close in. Large ones then each give an estimate, and θ is their mean, which quiets
 the noise of the learned weights. The last iteration does not move θ. It tests that θ has converged,
 and gives the information, the errors and the simulated runs for the check.
+
+In a small data set the likelihood can be much flatter than expected, and the moves then fall short.
+So as in Kesten's rule, averaging starts only once they stop pointing the same way.
 """
 
 import dataclasses
@@ -15,19 +18,24 @@ import scipy.special
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.approach import approach
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.visit import Visit, learn_at, visit
+from jaxctw.fitting.visit import TO_BOUND, Visit, learn_at, visit
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.plan import Stages
 
-_APPROACH, _SMALL, _LARGE = 0.15, 0.04, 0.2  # shares of the budget
+_APPROACH, _SMALL, _LARGE = 0.15, 0.04, 0.16  # shares of the budget
 _LEAST_SMALL = 1.25  # times the least plan, so that there are fresh runs too
 _FEWEST_ITERATIONS = 6
 _AVERAGED = 2  # estimates, at the least
 # Root mean square moves over the directions. Within the first, in deviations of one run or block, a
 # move's own error is small. Within the second, in standard errors, it is mostly noise.
 _NEAR, _CLOSE = 0.4, 2
+# Two moves drift if their cosine is above the first number, and the later one is longer than the
+# second, in standard errors. It is then lengthened by up to the third.
+_SAME_WAY, _NEGLIGIBLE, _MOST_GAIN = 0.5, 0.2, 2
 _WEIGHT_NOISE = 0.12  # the variance that two learned scores differ by, over that of the estimate
-_LEVEL = 0.999  # of the test that the last move is noise
+# The last move has converged if it is under the first quantile of its noise. Under the second, it
+# is not worth the rest of the budget.
+_CONVERGED, _DONE = 0.999, 0.3
 
 
 class Shares(NamedTuple):
@@ -56,6 +64,7 @@ class Search:
         theta: where the simulator was last seen to work.
         last: the iteration there, if there has been one.
         failure: the last estimate that came to nothing.
+        gain: by which the last move should be lengthened. It is 1 unless the moves drift.
         averaged: how many estimates θ is the mean of.
         fresh: the fresh runs or stretches that those rest on.
     """
@@ -63,17 +72,14 @@ class Search:
     theta: np.ndarray
     last: Visit | None = None
     failure: Estimate | None = None
+    gain: float = 1
     averaged: int = 0
     fresh: float = np.inf
 
     @property
     def has_converged(self) -> bool:
-        """Whether the last move is no more than the noise of the weights and of the fresh runs."""
-        last = self.last
-        if last is None or last.is_cut or not self.averaged:
-            return False
-        noise = _WEIGHT_NOISE / last.observed.size + 1 / self.fresh + 1 / last.simulated.size
-        return last.squared_move / noise < scipy.special.chdtri(len(self.theta), 1 - _LEVEL)
+        """Whether the last move is no more than noise."""
+        return self._quantile_of_move() < _CONVERGED
 
     def come_near(self, model: Model, observed: np.ndarray, budget: int) -> None:
         """The search from afar."""
@@ -92,25 +98,58 @@ class Search:
                 safe = self.theta if self.last else np.asarray(model.problem.theta, float)
                 self.failure, theta, estimates, fresh = local, (theta + safe) / 2, [], 0
                 continue
-            found = visit(model, local, observed)
-            self.theta, self.last = found.theta, found
+            found, before = visit(model, local, observed), self.last
+            self.theta, self.last, self.gain = found.theta, found, _gain(before, found)
             self.averaged, self.fresh = len(estimates), fresh or found.simulated.size
-            if self.averaged >= _AVERAGED and self.has_converged:
+            if self.averaged >= _AVERAGED and self._quantile_of_move() < _DONE:
                 return
 
-            if is_near and _is_close(found):
-                estimates.append(found.theta + found.move)
+            theta = _short_of_bounds(model, found.theta, self.gain * found.move)
+            if is_near and self.gain == 1 and _is_close(found):
+                estimates.append(theta)
                 theta, fresh = np.mean(estimates, 0), fresh + found.simulated.size
             else:
-                theta, estimates, fresh = found.theta + found.move, [], 0
-            is_near = _is_close(found) or _is_near(found)
+                estimates, fresh = [], 0
+            is_steady = is_near or (before is not None and self.gain == 1)
+            is_near = is_steady and (_is_close(found) or _is_near(found))
+
+    def _quantile_of_move(self) -> float:
+        """In the law of the noise from the weights and from the fresh runs. 1 if it is no noise."""
+        last = self.last
+        if last is None or last.is_cut or self.gain > 1 or not self.averaged:
+            return 1
+        noise = _WEIGHT_NOISE / last.observed.size + 1 / self.fresh + 1 / last.simulated.size
+        return scipy.special.chdtr(len(self.theta), last.squared_move / noise)
+
+
+def _gain(before: Visit | None, found: Visit) -> float:
+    """Moves that shrink by a ratio `r` add up to `1 / (1 - r)` times the first (Aitken)."""
+    if before is None or found.is_cut or _squared_errors(found) < _NEGLIGIBLE**2:
+        return 1
+    moved = found.theta - before.theta
+    along, squared = (x @ found.precision @ moved for x in (found.move, moved))
+    if along <= _SAME_WAY * np.sqrt(squared * found.squared_move):
+        return 1
+    return 1 / max(1 - along / squared, 1 / _MOST_GAIN)
+
+
+def _short_of_bounds(model: Model, theta: np.ndarray, move: np.ndarray) -> np.ndarray:
+    lower, upper = (
+        theta + TO_BOUND * (x - theta) for x in (model.problem.lower, model.problem.upper)
+    )
+    return np.clip(theta + move, lower, upper)
+
+
+def _squared_errors(found: Visit) -> float:
+    """The move's mean square over the directions, in standard errors."""
+    variance = 1 / found.observed.size + 1 / found.simulated.size
+    return found.squared_move / variance / len(found.theta)
 
 
 def _is_near(found: Visit) -> bool:
-    blocks = np.count_nonzero(found.simulated.weights[0])
+    blocks = int(np.count_nonzero(found.simulated.weights[0]))
     return not found.is_cut and found.squared_move / blocks < _NEAR**2 * len(found.theta)
 
 
 def _is_close(found: Visit) -> bool:
-    variance = 1 / found.observed.size + 1 / found.simulated.size
-    return found.squared_move / variance < _CLOSE**2 * len(found.theta)
+    return _squared_errors(found) < _CLOSE**2

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
+from jaxctw.base.errors import standard_error
+from jaxctw.base.matrices import is_resolved
 from jaxctw.base.status import FATAL, Status
 from jaxctw.diagnostics.goodness import Sample
 from jaxctw.estimate.assembly import failed
-from jaxctw.estimate.directions import above_noise, directions_of
+from jaxctw.estimate.directions import directions_of
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.model import Model
@@ -28,7 +30,10 @@ _FRESH_EACH, _LEAST_FRESH, _MOST_READINGS = 50, 1200, 2**23
 # saturate. A weak direction may be curved, so no parameter may also change by more than this share
 # of its value, or this many of its steps.
 _TRUSTED_DEVIATIONS, _TRUSTED_SHARE, _TRUSTED_STEPS = 2.5, 0.4, 4
-_TO_BOUND, _MARGIN = 0.9, 0.1  # a move's most: of the way to a bound, and to these errors from it
+_MARGIN = 0.1  # standard errors, that a move stops short of a bound
+
+TO_BOUND = 0.75
+"""The most of the way to a bound that one move goes."""
 
 
 class LocalScore(NamedTuple):
@@ -89,12 +94,14 @@ def visit(model: Model, local: LocalScore, observed: Observed) -> Visit:
     seen = observed(int(estimator.features.counted.sum())).scored(estimator, model.dtype)
     directions = np.asarray(estimator.directions, float)
     axes = directions_of(estimate.matrix, estimate)
-    verdicts = np.array(axes.verdicts(learned=True))
-    flat = np.linalg.solve(directions, (axes.scale[:, None] * axes.vectors)[:, verdicts == "flat"])
+    is_flat = np.array(axes.verdicts(learned=True)) == "flat"
+    flat = np.linalg.solve(directions, (axes.scale[:, None] * axes.vectors)[:, is_flat])
     basis = np.linalg.svd(flat)[0][:, flat.shape[1] :]
 
-    # No direction's slope is taken to be less than its noise.
-    raised = model.stages.layout.unit * (above_noise(estimate.matrix, estimate) - estimate.matrix)
+    # No direction's slope is taken to be less than its noise. What the features may miss is no such
+    # noise, since the sandwich holds for the features as they are.
+    noise = standard_error(axes.errors.deviations[: axes.errors.groups])
+    raised = model.stages.layout.unit * axes.raising_to(noise)
     response = np.asarray(estimator.response, float) + directions.T @ raised @ directions
     slope, scores = basis.T @ response @ basis, fresh.sums(fresh.scores) @ basis
     centred = scores - scores.mean(0)
@@ -111,8 +118,8 @@ def visit(model: Model, local: LocalScore, observed: Observed) -> Visit:
         move=move,
         is_cut=is_cut and np.array_equal(move, wanted),
         precision=precision,
-        is_flat=axes.involves(verdicts == "flat"),
-        is_unresolved=axes.involves(verdicts == "unresolved"),
+        is_flat=axes.involves(is_flat),
+        is_unresolved=axes.involves(~is_flat & ~is_resolved(axes.values, noise, learned=True)),
         observed=seen,
         simulated=fresh,
     )
@@ -149,7 +156,7 @@ def _inside_bounds(
     metric += (1e-6 * np.trace(metric) + 1e-30) * np.eye(len(theta))  # for a flat direction
     margin = _MARGIN / np.sqrt(np.diag(metric))
     rooms = (np.abs(bound - theta) / unit for bound in (model.problem.lower, model.problem.upper))
-    below, above = (np.minimum(_TO_BOUND * room, (room - margin).clip(1e-9)) for room in rooms)
+    below, above = (np.minimum(TO_BOUND * room, (room - margin).clip(1e-9)) for room in rooms)
     if np.all((-below <= move / unit) & (move / unit <= above)):
         return move
     root = np.linalg.cholesky((metric + metric.T) / 2).T

@@ -41,7 +41,9 @@ _BIAS_EVIDENCE = 6  # variances that a squared correction must pass
 _MISSED, _MISSED_DOUBT = 0.6, 0.6
 _CURVED = 0.35  # a relative correction past which the extrapolation is not trusted
 _UNSURE = 0.25  # the relative error in some direction at which an estimate is flagged
-_WORST_NOISE = 1.4  # a random symmetric matrix's norm is 1 to 2 times the root of its mean square
+# A random symmetric matrix's norm is 1 to 2 times the root of its mean square. One number's error
+# has longer tails.
+_WORST_NOISE, _WORST_NOISE_OF_ONE = 1.4, 2.4
 
 
 class Selection(NamedTuple):
@@ -197,4 +199,5 @@ def _worst_error(whitening: Whitening, deviations: Array, missed: Array) -> Arra
     """About the largest relative error in any direction, which grows with the parameters."""
     noise = whitening.to_axes(deviations)
     variance = eigh(einsum("rij,rjk->ik", noise, noise))[0][-1]
-    return _WORST_NOISE * jnp.sqrt(variance) + eigh(whitening.to_axes(missed))[0][-1]
+    factor = _WORST_NOISE if len(missed) > 1 else _WORST_NOISE_OF_ONE
+    return factor * jnp.sqrt(variance) + eigh(whitening.to_axes(missed))[0][-1]

@@ -90,9 +90,9 @@ def first_states(inputs: Inputs, layout: Layout) -> Float[Array, "layers states 
     """Of the recursions, before the first step."""
     counts, levels = signal_counts(inputs.encoded, layout), inputs.encoded.levels
     states = recursions.state_count(counts.signals, counts.levels)
-    return carry_like(
-        jnp.zeros((layout.sizes.layers, states, levels.shape[2]), levels.dtype), levels
-    )
+    zeros = jnp.zeros((layout.sizes.layers, states, levels.shape[2]), levels.dtype)
+    # A run of one step has no other states, and XLA would spend seconds folding their moments.
+    return jax.lax.optimization_barrier(carry_like(zeros, levels))
 
 
 def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:

@@ -161,9 +161,21 @@ def test_a_fit_is_unbiased_and_attains_the_bound(score):
     assert_allclose(errors.std(0), 1, atol=4 / 400**0.5)
 
 
-def test_a_fit_far_from_theta_warns_and_other_shapes_are_refused(score):
-    with pytest.warns(UserWarning, match="learn_score again"):
-        score.fit(runs_at(THETA | {"level": 3e3 + 8}, 1001, 3))
+@pytest.mark.parametrize("count", [1, 3, 1001])
+def test_one_step_that_ends_far_from_theta_is_refused(score, count):
+    with pytest.raises(ValueError, match=r"point far.*fit_experiment"):
+        score.fit(runs_at(THETA | {"level": 3e3 + 8}, count, 3))
+
+
+def test_one_step_is_refused_for_runs_that_the_simulator_cannot_make(score):
+    runs = np.array(runs_at(THETA, 200, 4))
+    assert abs(score.fit(runs)["level"] - 3e3) < 4 * (np.linalg.inv(LINE)[0, 0] / 200) ** 0.5
+    runs[..., 1] *= 1000
+    with pytest.raises(ValueError, match=r"hardly makes such runs.*channel 1.*fit_experiment"):
+        score.fit(runs)
+
+
+def test_runs_of_another_shape_are_refused(score):
     with pytest.raises(ValueError, match="6 steps and 2 channels"):
         score(np.zeros((6, 2)))
 
@@ -326,3 +338,13 @@ def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
         assert runs <= 110 * d + 10 * channels
         plan = plan_for(runs)
     assert plan.cost(plan.fewest) <= plan.cost(plan.count) <= runs
+
+
+@pytest.mark.slow
+def test_bools_that_are_coded_otherwise_are_refused():
+    score = jaxctw.learn_score(lambda k, p: jax.random.bernoulli(k, p, (3,)), 0.6, KEY, 3000)
+    runs = np.random.default_rng(0).random((50, 3)) < 0.6
+    assert score.fit(runs) == score.fit(runs * 1.0)
+    with pytest.raises(ValueError, match="False as 0 and True as 1"):
+        score.fit(runs + 1)
+    assert np.isnan(jax.jit(score.fit)(runs + 1))

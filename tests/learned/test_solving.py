@@ -91,7 +91,8 @@ def solved(slopes, covariances, directions, ends, samples=1e9):
     solution = solve(moments, Mixture(np.ones(1), np.zeros(1)), ends, samples)
     selection = bound.select_sets(solution)
     result = bound.result_of(solution, selection, jnp.zeros(2), jnp.ones(2, bool))
-    return solution, result, bound.score_weights(solution, selection)
+    weights, response = bound.score_weights(solution, selection)
+    return solution, result, jnp.linalg.solve(response, weights.T).T
 
 
 def test_each_set_has_the_mean_product_of_different_groups_whatever_their_directions():
