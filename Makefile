@@ -39,6 +39,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments
+	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.deep
@@ -58,7 +59,7 @@ $(VENV)/.runtime: pyproject.toml
 	touch $@
 
 $(VENV)/.development: $(VENV)/.runtime docs/requirements.txt
-	$(BIN)/pip install --quiet --editable '.[dev]' --requirement docs/requirements.txt
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]' --requirement docs/requirements.txt
 	touch $@
 
 .venv-oldest/.installed: pyproject.toml

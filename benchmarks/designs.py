@@ -143,7 +143,7 @@ def logistic(targets: report.Targets) -> None:
     search(
         exact,
         1 + np.array([-1.5434, 1.5434]),
-        0.93,
+        0.96,
         targets,
         simulate,
         [-1.0, 1.0],

@@ -19,7 +19,7 @@ from jaxctw import plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW_PAGES = {"recipes.md", "experiments.md", "designs.md", "guide.md", "studies.md"}
+SLOW_PAGES = {"recipes.md", "fitting.md", "experiments.md", "designs.md", "guide.md", "studies.md"}
 
 
 def blocks(page, language):
@@ -46,6 +46,9 @@ def test_the_readme_prints_what_it_shows_within_the_noise(tmp_path):
     def entries(text):
         return np.array(re.findall(r"(-?[\d.]+) ± ([\d.]+)", text), float).T
 
+    def fitted(text):
+        return np.array(re.findall(r"(?:infection|recovery) +([\d.]+) +([\d.]+)", text), float).T
+
     def words(text):
         return re.sub(r"-?\d[\d.,]*", "", text).split()
 
@@ -53,8 +56,12 @@ def test_the_readme_prints_what_it_shows_within_the_noise(tmp_path):
     printed, shown = run("example.py", folder=tmp_path), "".join(blocks(PAGES["README.md"], "text"))
     assert words(printed) == words(shown)
     (found, error), (expected, its_error) = entries(printed), entries(shown)
-    assert len(found) == 8
+    assert len(found) == 4
     assert np.all(np.abs(found - expected) < 4 * np.hypot(error, its_error))
+
+    (fit, error), (shown_fit, _) = fitted(printed), fitted(shown)
+    assert len(fit) == 2
+    assert np.all(np.abs(fit - shown_fit) < 1.5 * error)  # two fits differ by about half of it
 
 
 @pytest.mark.parametrize(

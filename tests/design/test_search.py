@@ -100,3 +100,13 @@ def test_every_point_gives_a_design_inside_the_limits_and_the_corners_reach_them
     design = space.vector(np.array([0, place, 1]))
     assert lower == design[0] <= design[1] <= design[2] == pytest.approx(upper)
     assert design.max() <= upper
+
+
+@pytest.mark.slow
+def test_the_search_fills_what_is_not_yet_known():
+    """With the level known, the slope alone is best seen at doses of ±2.4, and not at ±1.5."""
+    known = np.diag([1e6, 0])
+    best = search(known=known, n=5)
+    assert exact(best.design["doses"])[1, 1] > 0.92 * exact(np.array([2.4, 2.4]))[1, 1]
+    with pytest.raises(ValueError, match="known is over 3 parameters"):
+        search(known=np.eye(3), n=5)
