@@ -144,12 +144,11 @@ def report_coverage(fits: list[jaxctw.Fit], truth: Any, targets: report.Targets)
     lower, upper = np.array([fit.interval() for fit in fits]).swapaxes(0, 1)
     covered = np.mean((lower <= [truth]) & ([truth] <= upper), 0)
     alarms = np.mean([fit.p_value <= 0.05 for fit in fits])
-    Table("data sets", "coverage", "of each parameter", "false alarms", "converged").row(
+    Table("data sets", "coverage", "of each parameter", "false alarms").row(
         len(fits),
         targets.judge(percent(covered.mean()), 0.9 <= covered.mean() <= 0.98),
         percent(covered),
         targets.judge(percent(alarms), alarms <= 0.08),
-        sum(fit.converged for fit in fits),
     )
 
 
@@ -158,6 +157,7 @@ def coverage_of_runs(targets: report.Targets) -> None:
     case = CASES["growth"]
     fits = [fitted(case, data_set(case, seed), seed, runs=20_000) for seed in range(DATA_SETS)]
     report_coverage(fits, case.theta, targets)
+    print(f"\nConverged: {sum(fit.converged for fit in fits)} of {len(fits)}")
 
 
 def slow_signal(key: Any, theta: Any, length: int) -> Any:

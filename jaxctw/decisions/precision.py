@@ -64,7 +64,11 @@ class StandardErrors:
         if estimate is not None:
             ends = zip(lower, upper, strict=True)
             columns["95% interval"] = [f"[{low:.3g}, {high:.3g}]" for low, high in ends]
-        source = f"n = {self.n:,g}" if estimate is None else f"{self.n:,g} {estimate.per}s"
+        source = (
+            f"n = {self.n:,g}"
+            if estimate is None
+            else f"{self.n:,g} {estimate.per}{'s' * (self.n != 1)}"
+        )
         table = aligned_rows([list(columns), *zip(*columns.values(), strict=True)])
         lines, is_flat = [f"Standard errors from {source}", table], np.isinf(self.absolute)
         if is_flat.any():

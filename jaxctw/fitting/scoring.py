@@ -29,13 +29,13 @@ _AVERAGED = 2  # estimates, at the least
 # Root mean square moves over the directions. Within the first, in deviations of one run or block, a
 # move's own error is small. Within the second, in standard errors, it is mostly noise.
 _NEAR, _CLOSE = 0.4, 2
-# Two moves drift if their cosine is above the first number, and the later one is longer than the
-# second, in standard errors. It is then lengthened by up to the third.
-_SAME_WAY, _NEGLIGIBLE, _MOST_GAIN = 0.5, 0.2, 2
+# A move drifts if its cosine with the one before is above the first number. That one must have been
+# longer than the second, in deviations of one run or block, or a shortfall would be lost in noise.
+_SAME_WAY, _LONG_MOVE, _MOST_GAIN = 0.5, 0.25, 2
 _WEIGHT_NOISE = 0.12  # the variance that two learned scores differ by, over that of the estimate
 # The last move has converged if it is under the first quantile of its noise. Under the second, it
 # is not worth the rest of the budget.
-_CONVERGED, _DONE = 0.999, 0.3
+_CONVERGED, _DONE = 0.999, 0.5
 
 
 class Shares(NamedTuple):
@@ -116,19 +116,20 @@ class Search:
     def _quantile_of_move(self) -> float:
         """In the law of the noise from the weights and from the fresh runs. 1 if it is no noise."""
         last = self.last
-        if last is None or last.is_cut or self.gain > 1 or not self.averaged:
+        if last is None or last.is_cut:
             return 1
         noise = _WEIGHT_NOISE / last.observed.size + 1 / self.fresh + 1 / last.simulated.size
-        return scipy.special.chdtr(len(self.theta), last.squared_move / noise)
+        return scipy.special.chdtr(len(self.theta), self.gain**2 * last.squared_move / noise)
 
 
 def _gain(before: Visit | None, found: Visit) -> float:
     """Moves that shrink by a ratio `r` add up to `1 / (1 - r)` times the first (Aitken)."""
-    if before is None or found.is_cut or _squared_errors(found) < _NEGLIGIBLE**2:
+    if before is None or found.is_cut:
         return 1
     moved = found.theta - before.theta
     along, squared = (x @ found.precision @ moved for x in (found.move, moved))
-    if along <= _SAME_WAY * np.sqrt(squared * found.squared_move):
+    is_same_way = along > _SAME_WAY * np.sqrt(squared * found.squared_move)
+    if not is_same_way or _deviations(found, squared) < _LONG_MOVE:
         return 1
     return 1 / max(1 - along / squared, 1 / _MOST_GAIN)
 
@@ -140,16 +141,16 @@ def _short_of_bounds(model: Model, theta: np.ndarray, move: np.ndarray) -> np.nd
     return np.clip(theta + move, lower, upper)
 
 
-def _squared_errors(found: Visit) -> float:
-    """The move's mean square over the directions, in standard errors."""
-    variance = 1 / found.observed.size + 1 / found.simulated.size
-    return found.squared_move / variance / len(found.theta)
+def _deviations(found: Visit, squared: float) -> float:
+    """A move's root mean square over the directions, in deviations of one run or block."""
+    blocks = np.count_nonzero(found.simulated.weights[0])
+    return float(np.sqrt(abs(squared) / blocks / len(found.theta)))
 
 
 def _is_near(found: Visit) -> bool:
-    blocks = int(np.count_nonzero(found.simulated.weights[0]))
-    return not found.is_cut and found.squared_move / blocks < _NEAR**2 * len(found.theta)
+    return not found.is_cut and _deviations(found, found.squared_move) < _NEAR
 
 
 def _is_close(found: Visit) -> bool:
-    return _squared_errors(found) < _CLOSE**2
+    variance = 1 / found.observed.size + 1 / found.simulated.size
+    return found.squared_move / variance < _CLOSE**2 * len(found.theta)
