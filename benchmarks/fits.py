@@ -70,12 +70,12 @@ def data_set(case: ExperimentCase, seed: int) -> np.ndarray:
     return runs_at(case, jax.random.key(seed), 0, OBSERVED_RUNS)
 
 
-def fitted(case: ExperimentCase, runs: Any, seed: int, **options: Any) -> jaxctw.Fit:
+def fitted(case: ExperimentCase, observed: Any, seed: int, **options: Any) -> jaxctw.Fit:
     """From a far start."""
     start, bounds = far_start(case, seed)
     options |= {"bounds": bounds, "missing": case.missing, "progress": False}
     simulate = options.pop("simulate", case.simulate)
-    return jaxctw.fit_experiment(simulate, runs, start, jax.random.key(1000 + seed), **options)
+    return jaxctw.fit_experiment(simulate, observed, start, jax.random.key(1000 + seed), **options)
 
 
 def root_mean_square(values: Any) -> float:
