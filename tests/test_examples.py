@@ -19,7 +19,15 @@ from jaxctw import plot
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW_PAGES = {"recipes.md", "fitting.md", "experiments.md", "designs.md", "guide.md", "studies.md"}
+SLOW_PAGES = {
+    "recipes.md",
+    "fitting.md",
+    "trees.md",
+    "experiments.md",
+    "designs.md",
+    "guide.md",
+    "studies.md",
+}
 
 
 def blocks(page, language):

@@ -59,6 +59,7 @@ def test_memory_that_no_tree_can_hold_is_flagged_at_any_depth():
     assert fisher_information(echo, 1.0, KEY, **DEEP).status & Status.DEPTH_TOO_SMALL
 
 
+@pytest.mark.slow
 def test_memory_at_lag_ten_alone_is_held():
     estimate = fisher_information(lambda *args: echo(*args, lag=10), 1.0, KEY, **DEEP)
     assert estimate.status == 0

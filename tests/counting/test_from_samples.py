@@ -16,6 +16,7 @@ def simulate_runs(source, theta, offsets, length, key=KEY):
     return jax.vmap(lambda k, x: source(k, x, length))(jax.random.split(key, len(points)), points)
 
 
+@pytest.mark.slow
 def test_random_offsets_and_unequal_lengths():
     rng = np.random.default_rng(0)
     offsets = rng.normal(size=(12, 3)) * 0.4

@@ -105,6 +105,7 @@ def test_a_short_step_is_flagged():
     assert estimate.status & Status.WEAK_SIGNAL
 
 
+@pytest.mark.slow
 def test_at_every_step_the_interval_covers_or_a_flag_is_set():
     count, truth = 100, chain_information(1.0)
     steps = [0.02, 0.05, 0.1, 0.5, 1.5, 2.0, 3.0]

@@ -121,6 +121,7 @@ def test_alternatives_and_interest_against_a_grid_of_shares(seed, kind):
     assert plan.efficiency > 0.999
 
 
+@pytest.mark.slow
 def test_many_candidates_give_the_design_of_a_cubic():
     x = np.linspace(-1, 1, 2000)
     plan = allocate([np.outer(row, row) for row in np.vander(x, 4)])

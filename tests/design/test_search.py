@@ -56,6 +56,7 @@ def test_it_leaves_a_singular_start_within_its_limits_and_its_budget_and_compile
     assert "doses[1]" in repr(best)
 
 
+@pytest.mark.slow
 def test_an_interrupt_keeps_the_best_so_far():
     done = []
 

@@ -66,6 +66,7 @@ def test_a_line_has_its_information_per_run(score):
     plot.plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_small_budget_is_spent_on_measuring():
     """The covariance of 350 pairs is good to 8%, and the mean of eight estimates to 3%."""
     keys = jax.random.split(KEY, 8)

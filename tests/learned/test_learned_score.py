@@ -101,6 +101,7 @@ def test_steps_that_are_given_are_kept():
     assert_right(estimate, AUTOREGRESSION)
 
 
+@pytest.mark.slow
 def test_an_easy_process_is_sharp_and_unflagged():
     """The features that it needs leave an error of about 3% in each entry, and all of them 8%."""
     keys = jax.random.split(KEY, 4)
@@ -214,6 +215,7 @@ def test_what_has_no_information_rate_is_flagged(simulate, flag):
     assert learned(simulate, [1, 2]).status & flag
 
 
+@pytest.mark.slow
 def test_memory_that_the_features_cannot_reach_is_flagged_as_unlearned():
     def distant(key, theta, length):  # an autoregression on the value 450 steps back
         shocks = theta[0] * jax.random.normal(key, (length // 450 + 12, 450))

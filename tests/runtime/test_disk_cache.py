@@ -22,6 +22,7 @@ def root(tmp_path, monkeypatch):
     return tmp_path / "jaxctw"
 
 
+@pytest.mark.slow
 def test_a_half_written_program_is_compiled_and_kept_again(root):
     def run():
         return subprocess.check_output([sys.executable, "-W", "error", "-c", SCRIPT])

@@ -18,6 +18,7 @@ def test_a_bar_appears_only_after_a_delay_and_only_if_wanted(monkeypatch, capsys
     assert not shown(1e6)
 
 
+@pytest.mark.slow
 def test_an_interrupt_stops_a_huge_run_at_the_next_step():
     done = []
 

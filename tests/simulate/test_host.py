@@ -41,6 +41,7 @@ def test_one_key_gives_common_random_numbers():
     assert np.any(low != coin(jax.random.key(1), {"p": 0.3}, 1000))
 
 
+@pytest.mark.slow
 def test_numba_in_a_study():
     simulate = host_simulator(numba.njit(numpy_chain))
 

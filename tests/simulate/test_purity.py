@@ -83,4 +83,4 @@ def test_too_few_runs_name_one_number():
             jaxctw.experiment_information(lambda k, t: t + jax.random.normal(k), 1.0, KEY, runs)
         return str(caught.value).partition(".")[2]
 
-    assert len({refusal(runs) for runs in (1, 30, 111, 250)}) == 1
+    assert len({refusal(runs) for runs in (1, 30, 55, 70)}) == 1

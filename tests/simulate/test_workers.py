@@ -51,6 +51,7 @@ def test_it_pickles():
     assert_array_equal(paths(copy), expected)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_same_paths_and_names_its_failures(tmp_path):
     def study(over, folder=None):
         options = {"batch_size": 1, "devices": 1, "checkpoint": folder, "progress": False}
@@ -135,6 +136,7 @@ def amplified(rng, theta, length):
     return rng.random(length) < 0.5 + GAIN * theta
 
 
+@pytest.mark.slow
 def test_workers_that_miss_a_changed_global_are_noticed_even_if_it_has_no_effect_at_theta(
     monkeypatch,
 ):
