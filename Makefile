@@ -5,6 +5,9 @@ NUMERICAL_TESTS = tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery 
 	$(addprefix tests/counting/test_,rounds.py score_regression.py kl_curvature.py depths.py) \
 	tests/learned/test_experiments.py
 
+# The tests' processes fill the cores, and OpenBLAS's own threads would then only wait for one another.
+test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: run test test-all test-oldest lint site notebooks benchmarks gpu paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information

@@ -33,6 +33,7 @@ NATURAL = {
     "decision": {0: True, 1: True, 2: True, 3: True},
     "dropout": {0: True, 1: False},
     "births": {0: True},
+    "pair": {0: False, 1: False, 2: False},
 }
 
 
@@ -153,11 +154,12 @@ def report_coverage(fits: list[jaxctw.Fit], truth: Any, targets: report.Targets)
 
 
 def coverage_of_runs(targets: report.Targets) -> None:
-    """Whole fits of the growth curve from far starts, at a budget of 20,000 runs each."""
-    case = CASES["growth"]
-    fits = [fitted(case, data_set(case, seed), seed, runs=20_000) for seed in range(DATA_SETS)]
-    report_coverage(fits, case.theta, targets)
-    print(f"\nConverged: {sum(fit.converged for fit in fits)} of {len(fits)}")
+    """Whole fits from far starts, at 20,000 runs each. That is too few for the growth curve."""
+    for name in os.environ.get("CASES", "pair growth").split():
+        case = CASES[name]
+        fits = [fitted(case, data_set(case, seed), seed, runs=20_000) for seed in range(DATA_SETS)]
+        print(f"\n{name}: {sum(fit.converged for fit in fits)} of {len(fits)} converged")
+        report_coverage(fits, case.theta, targets)
 
 
 def slow_signal(key: Any, theta: Any, length: int) -> Any:

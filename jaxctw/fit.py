@@ -27,10 +27,12 @@ from jaxctw.runtime.progress import showing_progress
 from jaxctw.settings.given import check_settings
 from jaxctw.settings.mixing import correlation_time
 from jaxctw.simulate.protocol import Simulate
+from jaxctw.simulate.readout import Readout
 from jaxctw.steps.budget import divide_or_refuse
 from jaxctw.steps.problem import Problem, pose
 from jaxctw.steps.review import reviewed, why_not_finite
 
+_CHANCE_GAPS = 2  # which a simulator that seldom leaves one may have made
 _RUNS, _BUDGET = 300_000, 10_000_000
 _CORRELATION_TIMES, _BURN_IN = 5, (100, 2000)  # a burn-in has so many of the data's, within these
 
@@ -155,8 +157,9 @@ def _fit(model: Model, observed: Observed, shares: Shares, what: str) -> Fit:
         with raising_host_errors():
             _require_working_start(model, model.new_key())
             search.come_near(model, readings, shares.approach - 2 * model.stages.cost)
+            nearby = model.paths(search.theta[None], rounds=1)[0][0]
+            _refuse_unmodelled_gaps(readings, nearby, problem.readout)
             if layout.is_experiment:
-                nearby = model.paths(search.theta[None], rounds=1)[0][0]
                 refuse_dependent_runs(readings, "observed", nearby)
             search.iterate(model, observed, shares)
     except KeyboardInterrupt:
@@ -198,6 +201,22 @@ def _require_working_start(model: Model, key: Array) -> None:
         raise ValueError(Status.INVALID_SYMBOLS.explain()[0])
     cause = why_not_finite(problem, key, model.stages.batch.length)
     raise ValueError(f"The search needs a start at which the simulator works. {cause}")
+
+
+def _refuse_unmodelled_gaps(observed: np.ndarray, simulated: np.ndarray, readout: Readout) -> None:
+    """A score that has never seen a gap would read one as an average value."""
+    has_gap_symbol = readout.alphabet_size > 0 and readout.missing is not None
+    own, theirs = (
+        x == readout.alphabet_size - 1 if has_gap_symbol else np.isnan(x)
+        for x in (observed, simulated)
+    )
+    if own.sum() > (0 if readout.missing is None else _CHANCE_GAPS) and not theirs.any():
+        raise ValueError(
+            f"{own.mean():.1%} of the observed readings are missing, and the simulator leaves no "
+            "gaps. Why readings are lost can bear on theta, so the simulator must say: let it "
+            "return NaN where the measurement would have a gap, and pass missing=numpy.nan. If "
+            "they are lost by chance alone, blank that share of its readings at random."
+        )
 
 
 def _burn_in_for(series: np.ndarray) -> int:

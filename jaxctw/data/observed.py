@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.checks import warn
-from jaxctw.base.tracing import is_traced
+from jaxctw.base.tracing import float_dtype, is_traced
 from jaxctw.data.independence import RunsAtPoint, dependence, numbered
 from jaxctw.data.screening import refuse_run_numbers, sorted_columns
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, read_runs, with_shape
@@ -77,7 +77,7 @@ def as_symbols(values: Any, name: str, size: int, has_gaps: bool = False) -> Any
 
 def refuse_dependent_runs(runs: np.ndarray, name: str, simulated: np.ndarray) -> None:
     """Refuse observed runs that are not independent. The `simulated` show how often runs repeat."""
-    own, nearby = numbered([runs.astype(np.float32), simulated.astype(np.float32)])
+    own, nearby = numbered([runs.astype(float_dtype()), simulated.astype(float_dtype())])
     strata = None if sorted_columns(runs).any() else np.zeros(len(runs))
     if found := dependence(RunsAtPoint(name, runs, own, nearby, strata)):
         raise ValueError(found)

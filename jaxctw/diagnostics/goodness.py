@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from jaxctw.base.tracing import float_dtype
+
 _DATA_SETS = 1999  # that are resampled; the least p-value is then 0.0005
 _MOST_DRAWN = 500  # runs in one of them; the mean of more is about as normal, and is scaled
 _TAIL = 0.01
@@ -138,8 +140,8 @@ def _ranks(readings: np.ndarray, simulated: Sample) -> np.ndarray:
     """
     shape = readings.shape
     columns = shape[2] if simulated.is_stationary else shape[1] * shape[2]
-    own = readings.reshape(-1, columns).astype(np.float32)  # the simulator's precision, as a rule
-    ordered = np.sort(simulated.readings.reshape(-1, columns).astype(np.float32), 0)
+    own = readings.reshape(-1, columns).astype(float_dtype())  # so that equal readings tie
+    ordered = np.sort(simulated.readings.reshape(-1, columns).astype(float_dtype()), 0)
     ranks = np.empty(own.shape)
     for k in range(columns):
         known = ordered[~np.isnan(ordered[:, k]), k]

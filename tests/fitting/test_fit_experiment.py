@@ -159,6 +159,7 @@ def test_data_out_of_reach_of_the_budget_do_not_converge():
         ({"data": DATA.T}, "one run of 5 steps"),
         ({"data": np.where(DATA > 16.5, np.nan, DATA)}, "missing=numpy.nan"),
         ({"data": np.tile(DATA, (3, 1))}, "copies|repeat"),
+        ({"data": np.ma.masked_greater(DATA, 16.5)}, "simulator leaves no gaps"),
         ({"runs": 500}, "Use at least"),
         ({"start": START | {"noise": -1.0}}, "not inside its bounds"),
     ],
