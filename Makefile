@@ -39,6 +39,7 @@ notebooks: $(VENV)/.development  ## Refresh the notebooks' outputs
 
 benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.calls
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments
