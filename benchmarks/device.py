@@ -68,7 +68,7 @@ def experiment(scale: int) -> Job:
     )
 
     def path(key: Any) -> Any:
-        return case.simulate(key, case.theta)
+        return case.simulate(key, np.array(case.theta))
 
     steps = runs * len(jax.eval_shape(path, key))
     return Job(f"An experiment of {runs:.0e} runs", call, steps, path, case.truth())
