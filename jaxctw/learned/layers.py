@@ -28,6 +28,9 @@ from jaxctw.learned.recursions import UNITS, Wiring
 
 _TARGETS = 3  # functions of a reading that are predicted: those that the past says most about
 _LEAST_SPREAD = 0.3  # one regression shrinks a predicted spread no further, lest it reach zero
+# A layer standardizes four times in a row. Without a floor it could magnify rounding, which differs
+# with a path's place in its batch, until that passed for an effect of θ.
+_LEAST_DEVIATION = 0.05
 _GRID = np.linspace(-2.2, 2.2, recursions.LEVELS)  # of the filter, in deviations of a prediction
 
 
@@ -154,14 +157,14 @@ def fit_layer(
     first = forecast.predictions[0]
     grid = first.mean() + first.std() * as_float(_GRID)[:, None, None]
     level_filter = Filter(grid, forecast.errors[0].var())
-    for_predictions = fit_standardizer(forecast.predictions)
+    for_predictions = _standardizer(forecast.predictions)
     predictions = for_predictions(forecast.predictions)
 
     signals = _signals(forecast, predictions, given, layout)
-    for_signals = fit_standardizer(signals)
+    for_signals = _standardizer(signals)
     likelihoods = level_filter.likelihoods(forecast.outcomes[:1])
     last_state, states = recursions.run(wiring, state, for_signals(signals), likelihoods)
-    for_states = fit_standardizer(states)
+    for_states = _standardizer(states)
     nonlinear = _nonlinear_units(wiring, for_states(states), given.recent, predictions)
 
     layer = Layer(
@@ -169,10 +172,10 @@ def fit_layer(
         regressions=regressions,
         filter=level_filter,
         predictions=for_predictions,
-        innovations=fit_standardizer(forecast.innovations),
+        innovations=_standardizer(forecast.innovations),
         signals=for_signals,
         states=for_states,
-        nonlinear=fit_standardizer(nonlinear),
+        nonlinear=_standardizer(nonlinear),
     )
     units = jnp.concatenate([layer.states(states), layer.nonlinear(nonlinear)])
     return layer, LayerOutput(
@@ -191,6 +194,10 @@ def apply_layer(layer: Layer, state: Array, given: LayerInput, layout: Layout) -
     nonlinear = layer.nonlinear(_nonlinear_units(layer.wiring, states, given.recent, predictions))
     units = jnp.concatenate([states, nonlinear])
     return LayerOutput(units, layer.innovations(forecast.innovations), predictions, last_state)
+
+
+def _standardizer(values: Array) -> Standardizer:
+    return fit_standardizer(values, _LEAST_DEVIATION)
 
 
 def _fit_regressions(given: LayerInput, layout: Layout) -> Regressions:

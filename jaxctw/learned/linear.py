@@ -30,11 +30,11 @@ class Standardizer(NamedTuple):
         return ((values - self.mean) * self.scale).clip(-LIMIT, LIMIT)
 
 
-def fit_standardizer(values: Array) -> Standardizer:
-    """A variable that is constant at θ becomes 0."""
+def fit_standardizer(values: Array, least_deviation: float = TINY) -> Standardizer:
+    """A variable that is constant at θ becomes 0. One that hardly varies stays small."""
     mean, deviation = values.mean((1, 2)), values.std((1, 2))
     varies = deviation > _RIDGE * jnp.abs(mean) + TINY
-    scale = jnp.where(varies, 1 / (deviation + TINY), 0)
+    scale = jnp.where(varies, 1 / jnp.maximum(deviation, least_deviation), 0)
     return Standardizer(mean[:, None, None], scale[:, None, None])
 
 

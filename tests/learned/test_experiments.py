@@ -349,3 +349,17 @@ def test_bools_that_are_coded_otherwise_are_refused():
     with pytest.raises(ValueError, match="False as 0 and True as 1"):
         score.fit(runs + 1)
     assert np.isnan(jax.jit(score.fit)(runs + 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("last", [0.5, 6])
+def test_rounding_in_the_memory_of_a_run_of_two_steps_is_no_effect(last):
+    times = np.array([0, last])
+
+    def decay(key, theta):
+        return theta[1] * jnp.exp(-theta[0] * times) + 0.2 * jax.random.normal(key, (2,))
+
+    slopes = np.exp(-0.5 * times) * np.stack([-2 * times, np.ones(2)])
+    found = jaxctw.experiment_information(decay, [0.5, 2], jax.random.key(100), 2e4, progress=False)
+    assert_allclose(np.diag(found.matrix), np.sum(slopes**2, 1) / 0.04, rtol=0.15)
+    assert not found.status
