@@ -104,6 +104,8 @@ def check_fit(observed: Sample, simulated: Sample) -> Check:
     score_gap = observed.mean(observed.scores) - scores.mean(0)
     values, scores = values - values.mean(0), scores - scores.mean(0)
     slopes = np.linalg.lstsq(scores, values, rcond=1e-6)[0]
+    # A line holds only nearby, so no more is explained than a score of one deviation could.
+    score_gap = score_gap.clip(-scores.std(0), scores.std(0))
     left, gap = values - scores @ slopes, gap - score_gap @ slopes
 
     size = 1 / (1 / observed.size + 1 / simulated.size)  # the simulated mean has noise too
