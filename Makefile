@@ -44,6 +44,8 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.field
 	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.fit_traps
+	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.deep

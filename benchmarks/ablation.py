@@ -1,6 +1,6 @@
-"""What each mechanism of `ScoreRegression` and of the learned score earns, when it is switched off.
+"""What each mechanism of `ScoreRegression`, the learned score and the fit earns, if switched off.
 
-python -m benchmarks.ablation [fit] [pilot] [errors] [features] [steering]
+python -m benchmarks.ablation [fit] [pilot] [errors] [features] [steering] [fitting]
 
 Each row names sources on which the mechanism should matter. Both sides of a comparison use the
 same keys, so a small difference is real more often than the number of runs suggests.
@@ -15,7 +15,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import accuracy, learned_ablation, report
+from benchmarks import accuracy, fit_ablation, learned_ablation, report
 from benchmarks.report import Table, percent
 from benchmarks.simulators import cases
 from benchmarks.simulators.field_cases import FIELD
@@ -89,4 +89,5 @@ if __name__ == "__main__":
         name: functools.partial(compare, group) for name, group in groups.items()
     }
     sections |= {"features": learned_ablation.of_features, "steering": learned_ablation.of_steering}
+    sections["fitting"] = fit_ablation.of_the_search
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=1))

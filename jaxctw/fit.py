@@ -7,19 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, PathData, Size
 from jaxctw.data.missing import check_missing
-from jaxctw.data.observed import as_symbols, observed_series, refuse_dependent_runs, runs_to_fit
-from jaxctw.experiment import pose_experiment, with_noise
+from jaxctw.data.observed import as_symbols, observed_series, runs_to_fit
+from jaxctw.experiment import pose_experiment
+from jaxctw.fitting.afar import Interrupted
 from jaxctw.fitting.model import Model
+from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
 from jaxctw.fitting.result import Fit, fit_of
-from jaxctw.fitting.scoring import Search, Shares, divide
-from jaxctw.fitting.windows import Observed, whole_windows, windows_of
+from jaxctw.fitting.search import State, Task, is_done, step
+from jaxctw.fitting.visit import Failure
+from jaxctw.fitting.windows import Observed
 from jaxctw.learned.method import LearnedScore
 from jaxctw.learned.plan import SHORTEST_PATH, Stages, experiment_stages, process_stages
 from jaxctw.runtime.callbacks import raising_host_errors
@@ -27,13 +29,14 @@ from jaxctw.runtime.progress import showing_progress
 from jaxctw.settings.given import check_settings
 from jaxctw.settings.mixing import correlation_time
 from jaxctw.simulate.protocol import Simulate
-from jaxctw.simulate.readout import Readout
 from jaxctw.steps.budget import divide_or_refuse
 from jaxctw.steps.problem import Problem, pose
-from jaxctw.steps.review import reviewed, why_not_finite
+from jaxctw.steps.review import why_not_finite
 
-_CHANCE_GAPS = 2  # which a simulator that seldom leaves one may have made
 _RUNS, _BUDGET = 300_000, 10_000_000
+_ITERATION, _FEWEST_ITERATIONS = 0.16, 4  # a fine one's share of the budget; and how many must fit
+_SEARCH_ROUNDS = 14  # more than an estimate's, since a rough score rests on those that steer
+_REPEATS = 2  # fine iterations, at the least
 _CORRELATION_TIMES, _BURN_IN = 5, (100, 2000)  # a burn-in has so many of the data's, within these
 
 
@@ -51,16 +54,16 @@ def fit_experiment(
 ) -> Fit:
     """Estimate a simulator's parameters from observed runs, with no likelihood and no summaries.
 
-    A rough search comes near from afar. Fisher scoring with the learned score then goes on until
-    its moves are noise. The result is about that of maximum likelihood. Ctrl-C returns the best
-    point so far.
+    Fisher scoring with the learned score starts from the guess, and goes on until its moves are
+    noise. A wider search helps where the data lie beyond its reach. The result is about that of
+    maximum likelihood. Ctrl-C returns the best point so far.
 
     Args:
         simulate: `simulate(key, theta)` returns one run, as for `experiment_information`.
         observed: independent runs: `(n, steps)`, `(n, steps, channels)`, a data frame with a run
             in each row, or a list of runs. One run is enough, as for a short series.
-        start: a rough guess: a scalar, a vector or a pytree. Its entries set the first scale of the
-            search, so each should have about the right size.
+        start: a rough guess: a scalar, a vector or a pytree. The results are in the order in which
+            it is written.
         key: a JAX random key.
         bounds: `(lower, upper)`, each a number, None, or shaped like `start`. The simulator is only
             called inside.
@@ -79,10 +82,10 @@ def fit_experiment(
     if size := problem.readout.alphabet_size:
         data = as_symbols(data, "observed", size)
 
-    shares, stages = _divided(problem, budget, "runs", lambda x: experiment_stages(problem, x))
-    windows, what = whole_windows(data, stages.layout), f"{len(data):,} run" + "s" * (len(data) > 1)
+    iteration, stages = _divided(problem, budget, "runs", lambda x: experiment_stages(problem, x))
+    what = f"{len(data):,} run" + "s" * (len(data) > 1)
     with showing_progress(budget, progress, "run"):
-        return _fit(Model(problem, stages, key), lambda _: windows, shares, what)
+        return _fit(Model(problem, stages, budget, key), data, iteration, what)
 
 
 def fit_process(
@@ -99,8 +102,7 @@ def fit_process(
 ) -> Fit:
     """Estimate the parameters of a stationary process from one observed series, or several.
 
-    It works as `fit_experiment` does. The errors rest on the long-run covariance of the score. For
-    a series of a few hundred steps or fewer, `fit_experiment` with one run is more efficient.
+    It works as `fit_experiment` does. The errors rest on the long-run covariance of the score.
 
     Args:
         simulate: `simulate(key, theta, length)` returns one path, as for `fisher_information`.
@@ -135,54 +137,54 @@ def fit_process(
         settings = dataclasses.replace(settings, burn_in=_burn_in_for(max(data, key=len)))
     problem = settings.applied_to(problem)
 
-    def stages_for(size: int) -> Stages:
-        """No path is longer than a series."""
-        usual = process_stages(problem, size)
-        if usual.layout.length <= shortest:
-            return usual
-        shorter = dataclasses.replace(problem, path_length=problem.burn_in + shortest)
-        return process_stages(shorter, size)
-
-    shares, stages = _divided(problem, settings.budget, "budget", stages_for)
+    iteration, stages = _divided(
+        problem, settings.budget, "budget", lambda x: process_stages(problem, x, None, shortest)
+    )
     what = f"{sum(map(len, data)):,} time steps" + f" in {len(data)} series" * (len(data) > 1)
     with showing_progress(settings.budget, progress):
-        model = Model(problem, stages, key)
-        return _fit(model, lambda counted: windows_of(data, stages.layout, counted), shares, what)
+        return _fit(Model(problem, stages, settings.budget, key), data, iteration, what)
 
 
-def _fit(model: Model, observed: Observed, shares: Shares, what: str) -> Fit:
-    problem, layout = model.problem, model.stages.layout
-    search, readings = Search(np.asarray(problem.theta, float)), observed(layout.blocks).readings
+def _fit(model: Model, data: np.ndarray | list[np.ndarray], iteration: int, what: str) -> Fit:
+    """Take steps from the guess until the search is done."""
+    layout = model.stages.layout
+    observed = Observed(data, layout)
+    misfit = QuasiLikelihood(observed.windows().readings, not layout.is_experiment)
+    task, state = Task(model, observed, misfit, iteration), State(model.guess)
     try:
         with raising_host_errors():
-            _require_working_start(model, model.new_key())
-            search.come_near(model, readings, shares.approach - 2 * model.stages.cost)
-            nearby = model.paths(search.theta[None], rounds=1)[0][0]
-            _refuse_unmodelled_gaps(readings, nearby, problem.readout)
-            if layout.is_experiment:
-                refuse_dependent_runs(readings, "observed", nearby)
-            search.iterate(model, observed, shares)
-    except KeyboardInterrupt:
-        return fit_of(search, model, what, is_interrupted=True)
-    if search.last is None:
-        assert search.failure is not None
-        failure, length = search.failure, model.stages.batch.length
-        reviewed(with_noise(failure), model.at(np.asarray(failure.theta)), model.new_key(), length)
-        raise ValueError(" ".join(Status(int(failure.status)).explain()))
-    return fit_of(search, model, what, is_interrupted=False)
+            _require_working_start(model)
+            while not is_done(task, state):
+                state = step(task, state)
+    except KeyboardInterrupt as interrupt:
+        best = interrupt.theta if isinstance(interrupt, Interrupted) else state.theta
+        return fit_of(task, dataclasses.replace(state, theta=best), what, is_interrupted=True)
+    if state.reported is None:
+        assert state.failure is not None
+        raise ValueError(_cause_of(model, state.failure))
+    return fit_of(task, state, what)
 
 
 def _divided(
     problem: Problem, budget: int, name: str, stages_for: Callable[[int], Stages]
-) -> tuple[Shares, Stages]:
+) -> tuple[int, Stages]:
+    """Return the budget of a fine iteration, and the sizes of the rounds of all of them."""
+
+    def attempt(budget: int) -> tuple[int, Stages] | None:
+        stages = stages_for(int(_ITERATION * budget / 2))
+        stages = dataclasses.replace(stages, searching=_SEARCH_ROUNDS, repeats=_REPEATS)
+        least = stages.least + max(stages.least // 4, stages.cost)  # so that there are fresh runs
+        iteration = max(int(_ITERATION * budget), least)
+        return (iteration, stages) if _FEWEST_ITERATIONS * iteration <= budget else None
+
     def refusal(enough: int) -> str:
         return (
             f"{name}={budget} is too little to fit {problem.d} parameters. Use at least {enough}."
         )
 
-    shares, stages = divide_or_refuse(lambda size: divide(size, stages_for), budget, refusal)
-    stages.plan(problem, shares.large)  # which refuses what is past the learned score's limits
-    return shares, stages
+    iteration, stages = divide_or_refuse(attempt, budget, refusal)
+    stages.plan(problem, iteration)  # which refuses what is past the learned score's limits
+    return iteration, stages
 
 
 def _require_plain(name: str, *arguments: Any) -> None:
@@ -193,34 +195,22 @@ def _require_plain(name: str, *arguments: Any) -> None:
         )
 
 
-def _require_working_start(model: Model, key: Array) -> None:
-    problem = model.problem
-    if model.paths(np.asarray(problem.theta, float)[None], rounds=1)[1].all():
-        return
-    if problem.readout.alphabet_size:
-        raise ValueError(Status.INVALID_SYMBOLS.explain()[0])
-    cause = why_not_finite(problem, key, model.stages.batch.length)
-    raise ValueError(f"The search needs a start at which the simulator works. {cause}")
+def _require_working_start(model: Model) -> None:
+    if not model.paths(model.guess[None], model.stages.batch.paths, model.new_key())[1].all():
+        flag = Status.INVALID_SYMBOLS if model.problem.readout.alphabet_size else Status.NOT_FINITE
+        cause = _cause_of(model, Failure(flag, model.guess))
+        raise ValueError(f"The search needs a start at which the simulator works. {cause}")
 
 
-def _refuse_unmodelled_gaps(observed: np.ndarray, simulated: np.ndarray, readout: Readout) -> None:
-    """A score that has never seen a gap would read one as an average value."""
-    has_gap_symbol = readout.alphabet_size > 0 and readout.missing is not None
-    own, theirs = (
-        x == readout.alphabet_size - 1 if has_gap_symbol else np.isnan(x)
-        for x in (observed, simulated)
-    )
-    if own.sum() > (0 if readout.missing is None else _CHANCE_GAPS) and not theirs.any():
-        raise ValueError(
-            f"{own.mean():.1%} of the observed readings are missing, and the simulator leaves no "
-            "gaps. Why readings are lost can bear on theta, so the simulator must say: let it "
-            "return NaN where the measurement would have a gap, and pass missing=numpy.nan. If "
-            "they are lost by chance alone, blank that share of its readings at random."
-        )
+def _cause_of(model: Model, failure: Failure) -> str:
+    """Explain a failure of the simulator, with its remedy."""
+    if Status.NOT_FINITE in failure.status:
+        return why_not_finite(model.at(failure.theta), model.new_key(), model.stages.batch.length)
+    return " ".join(failure.status.explain())
 
 
 def _burn_in_for(series: np.ndarray) -> int:
-    """The correlation time is read from stretches of about the longest burn-in."""
+    """Choose a burn-in from the correlation time, in stretches of about the longest burn-in."""
     count = max(len(series) // _BURN_IN[1], 1)
     stretches = series[: len(series) // count * count].reshape(count, -1, series.shape[1])
     return int(np.clip(_CORRELATION_TIMES * correlation_time(stretches.T), *_BURN_IN))

@@ -341,14 +341,14 @@ def tree(
 def fit(fit: Fit) -> dict[str, Axes]:
     """The data against the band of the fitted simulator's runs, and the statistics of the check.
 
-    It draws the first four channels, of up to 40 runs or of a series' last stretch. The axes are
+    It draws the first four channels, of up to 40 runs or of a series' first stretch. The axes are
     returned by name: "channel 0" and so on, and "check".
     """
-    if not isinstance(fit, Fit) or fit._last is None or fit._check is None:
+    if not isinstance(fit, Fit) or fit._samples is None or fit._check is None:
         raise ValueError(
             "plot.fit needs a result of fit_experiment or fit_process that has errors."
         )
-    observed, simulated = fit._last.observed, fit._last.simulated
+    observed, simulated = fit._samples
     channels = range(min(observed.readings.shape[2], _MOST_CHANNELS))
     panels: Any = [[f"channel {k}", "check"] for k in channels]
     size = 11, max(4, 2.2 * len(panels))
@@ -361,7 +361,8 @@ def fit(fit: Fit) -> dict[str, Axes]:
 
 
 def _draw_band(ax: Axes, observed: Sample, simulated: Sample, channel: int) -> None:
-    readings = simulated.readings[..., channel]
+    scored = simulated.block * np.count_nonzero(simulated.weights[0])  # the rest is only a past
+    readings = simulated.readings[:, -scored:, channel]
     steps, is_known = np.arange(readings.shape[1]), ~np.isnan(readings).all(0)
     levels = np.nanquantile(readings[:, is_known], [0.025, 0.25, 0.5, 0.75, 0.975], 0)
     if simulated.is_stationary:
@@ -373,7 +374,7 @@ def _draw_band(ax: Axes, observed: Sample, simulated: Sample, channel: int) -> N
     ax.fill_between(steps[is_known], *levels[[1, 3]], alpha=0.35, label="50%", **band)
     ax.plot(steps[is_known], levels[2], color="C0", label="median")
 
-    shown = observed.readings[: 1 if observed.is_stationary else _MOST_RUNS, :, channel]
+    shown = observed.readings[: 1 if observed.is_stationary else _MOST_RUNS, -scored:, channel]
     style: dict[str, Any] = {"color": "k", "linewidth": 0.7, "marker": "." * (shown.shape[1] < 30)}
     ax.plot(shown.T, alpha=max(len(shown) ** -0.5, 0.3), **style)[0].set_label("observed")
     ax.set(xlabel="step", ylabel=f"channel {channel}")

@@ -1,4 +1,4 @@
-"""Whether runs are independent draws. Simulated, stored and observed runs all pass this check.
+"""Whether runs are independent draws. Simulated and stored runs pass this check.
 
 Two things show that they are not: more repeats than chance explains, and a likeness between each
 run and the next. Runs are float arrays `(n, steps, channels)`, in which NaN is a gap.

@@ -5,13 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.base.checks import warn
-from jaxctw.base.tracing import float_dtype, is_traced
-from jaxctw.data.independence import RunsAtPoint, dependence, numbered
-from jaxctw.data.screening import refuse_run_numbers, sorted_columns
+from jaxctw.base.tracing import is_traced
+from jaxctw.data.copies import refuse_copies, refuse_long_format
+from jaxctw.data.screening import refuse_run_numbers
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, read_runs, with_shape
-
-_JUMP = 1.5  # times the usual spacing of an index, which the lengths of months stay under
+from jaxctw.data.time_index import require_even_index
 
 
 def observed_runs(runs: Any, name: str, shape: tuple[int, int], missing: float | None) -> Any:
@@ -23,13 +21,17 @@ def observed_runs(runs: Any, name: str, shape: tuple[int, int], missing: float |
 
 
 def runs_to_fit(runs: Any, name: str, shape: tuple[int, int], missing: float | None) -> np.ndarray:
-    """The same, where one run may also come by itself, and a column of run numbers is refused."""
+    """Read runs as `observed_runs` does, or one by itself. Refuse copies and long format."""
     if not is_list(runs) or np.ndim(next(iter(runs))) == 0:
         is_one_run = shape[0] > 1 and (*np.shape(runs), 1)[:2] == shape and np.ndim(runs) < 3
         runs = [runs] if is_one_run else runs
     if not is_list(runs):
-        refuse_run_numbers(read_runs(runs, name, missing), name, labels_of(runs))
-    return observed_runs(runs, name, shape, missing)
+        table = read_runs(runs, name, missing)
+        refuse_long_format(table, name)
+        refuse_run_numbers(table, name, labels_of(runs))
+    values = observed_runs(runs, name, shape, missing)
+    refuse_copies(values, name)
+    return values
 
 
 def observed_series(series: Any, channels: int, missing: float | None) -> list[np.ndarray]:
@@ -45,7 +47,7 @@ def observed_series(series: Any, channels: int, missing: float | None) -> list[n
 
     found = []
     for name, own in zip(names, several, strict=True):
-        _warn_if_uneven(own, name)
+        require_even_index(own, name)
         values = read_runs(own, name, missing, labels_of(several[0]))  # a row for each time step
         if values[0].size != channels:
             raise ValueError(
@@ -73,23 +75,3 @@ def as_symbols(values: Any, name: str, size: int, has_gaps: bool = False) -> Any
             f"{values[tuple(place)]:g} in row {place[0]}, on channel {place[-1]}. Code {coding}."
         )
     return np.nan_to_num(values, nan=count)
-
-
-def refuse_dependent_runs(runs: np.ndarray, name: str, simulated: np.ndarray) -> None:
-    """Refuse observed runs that are not independent. The `simulated` show how often runs repeat."""
-    own, nearby = numbered([runs.astype(float_dtype()), simulated.astype(float_dtype())])
-    strata = None if sorted_columns(runs).any() else np.zeros(len(runs))
-    if found := dependence(RunsAtPoint(name, runs, own, nearby, strata)):
-        raise ValueError(found)
-
-
-def _warn_if_uneven(series: Any, name: str) -> None:
-    if not hasattr(series, "reindex") or series.index.dtype.kind not in "iufmM" or len(series) < 3:
-        return
-    gaps = np.diff(series.index.values).astype(float)
-    if gaps.min() <= 0 or gaps.max() > _JUMP * np.median(gaps):
-        warn(
-            f"The index of {name} does not rise evenly, and its rows are read as consecutive time "
-            "steps. Sort it, give each time that it lacks a row of NaN, and pass "
-            "missing=numpy.nan. If the rows are consecutive, pass series.to_numpy()."
-        )

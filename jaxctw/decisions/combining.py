@@ -17,6 +17,7 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless, product
 from jaxctw.base.types import Numbers
 from jaxctw.decisions.information import (
+    Fitted,
     Information,
     InformationLike,
     as_information,
@@ -92,6 +93,7 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
         notes=(f"One {first.per} here is the whole set of experiments that were combined.",),
         _errors=errors,
         _priors=priors_in(parts, weights),
+        _fitted_to=None,
     )
 
 
@@ -121,14 +123,44 @@ def with_known(information: Information, known: Any, n: Any) -> Information:
 def information_and_known(information: Information, known: Any) -> list[Information]:
     """Both, with their rows in one order. What is known may have been measured at another θ."""
     require_prior_once([information], [0], "known=")
-    held = known._as_known() if hasattr(known, "_as_known") else as_information(known, "known")
-    if len(held.matrix) != len(information.matrix):
+    parts = [_whole(item) for item in _listed(known)]
+    for part in parts:
+        if len(part.matrix) != len(information.matrix):
+            raise ValueError(
+                f"known is over {len(part.matrix)} parameters, and the information over "
+                f"{len(information.matrix)}. Give it a row of zeros for each that it says nothing "
+                "of."
+            )
+    names = next((part.row_names for part in (information, *parts) if part.row_names), None)
+    parts = [part.in_order(names, "information and known") for part in parts]
+    held = dataclasses.replace(
+        next((part for part in parts if part.row_names), parts[0]),
+        matrix=sum(part.matrix for part in parts),
+        estimate=None,
+        singular_below=max(part.singular_below for part in parts),
+    )
+    return [information, held]
+
+
+def _listed(known: Any) -> list[Any]:
+    """Return the parts of what is known. A list of rows of numbers is one matrix."""
+
+    def is_whole(item: Any) -> bool:
+        return isinstance(item, Fitted | Estimate) or np.ndim(item) == 2
+
+    return list(known) if isinstance(known, list | tuple) and any(map(is_whole, known)) else [known]
+
+
+def _whole(known: Any) -> Information:
+    """Check one part of what is known, which must be the information in all of its data."""
+    if isinstance(known, Fitted):
+        return known._as_known()
+    if isinstance(known, Estimate) and known._fitted_to is not None:
         raise ValueError(
-            f"known is over {len(held.matrix)} parameters, and the information over "
-            f"{len(information.matrix)}. Give it a row of zeros for each that it says nothing of."
+            f"known is a fit's information, which is per {known.per}, so it would count as one "
+            f"{known.per}. Pass the fit itself, which holds all of its {known._fitted_to}."
         )
-    held = held.in_order(information.row_names, "information and known")
-    return [information, dataclasses.replace(held, estimate=None)]
+    return as_information(known, "known")
 
 
 def unstacked(items: Any, name: str) -> list[Any]:

@@ -5,7 +5,7 @@ What is not traced is worked on in NumPy's double precision, whatever JAX's own 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +26,18 @@ InformationLike: TypeAlias = Estimate | Numbers
 """One estimate, or one symmetric positive semidefinite matrix, which may be a data frame."""
 
 
+@runtime_checkable
 class Fitted(Protocol):
     """A fit to observed data."""
+
+    @property
+    def theta(self) -> Any: ...
 
     def _as_known(self) -> "Information": ...
 
 
-Known: TypeAlias = InformationLike | Fitted | None
-"""The whole information that is already held: a matrix, a data frame, or a fit."""
+Known: TypeAlias = InformationLike | Fitted | Sequence[InformationLike | Fitted] | None
+"""The whole information that is already held: a matrix, a data frame, a fit, or a list of those."""
 
 _SINGULAR_IN_SINGLE, _SINGULAR_IN_DOUBLE = 1e-5, 1e-12  # eigenvalues at a unit diagonal
 _NOT_PSD = 1e-4
@@ -109,6 +113,10 @@ class Information:
             estimate = transformed(estimate, matrix, basis, names=names, theta=theta, steps=steps)
         return dataclasses.replace(self, matrix=matrix, names=tuple(names), estimate=estimate)
 
+    def as_flattened(self, names: Sequence[str]) -> "Information":
+        """Put the rows in the order of a pytree's `names`, if those are the rows' own names."""
+        return self.in_order(names, "rows") if set(names) == set(self.row_names or ()) else self
+
     def returned(self, result: Any) -> Any:
         """As JAX arrays if the input was one, and if its type holds the result."""
         if not isinstance(self.given, jax.Array) or is_traced(result):
@@ -123,6 +131,11 @@ class Information:
 
 def as_information(information: Any, name: str = "information") -> Information:
     """Check one estimate, or one symmetric positive semidefinite matrix. A number is `(1, 1)`."""
+    if isinstance(information, Fitted):
+        raise TypeError(
+            f"{name} is a fit. Pass fit.information, which is per run or per time step. To count "
+            "what the fit already holds, pass it as known=."
+        )
     traced = is_traced(information)
     names: tuple[str, ...] | None
     if isinstance(information, Estimate):

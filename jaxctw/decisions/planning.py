@@ -185,12 +185,12 @@ def _differentiated(information: Information, quantity: Any, theta: Any) -> tupl
     """The information in the order of `theta`, and the Jacobian of the quantity."""
     if theta is None:
         raise TypeError("quantity needs theta=, the point at which to differentiate it.")
-    (point, layout), estimate = flatten(theta), information.estimate
-    if estimate is None and set(layout.names) == set(information.row_names or ()):
-        information = information.in_order(layout.names, "information and theta")
+    point, layout = flatten(theta)
+    information = information.as_flattened(layout.names)
     gradients, d = jacobian(quantity, theta, "quantity"), len(information.matrix)
     if gradients.shape[1] != d:
         raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
+    estimate = information.estimate
     is_comparable = estimate and is_bare(theta) and not is_traced((point, estimate.theta))
     if estimate and is_comparable and not np.allclose(point, estimate.theta, atol=0):
         warn_if_ambiguous(point, "theta", information.names, written_order(information.names))

@@ -15,7 +15,7 @@ from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Parameters
 from jaxctw.decisions.combining import with_known
-from jaxctw.decisions.information import Information, InformationLike, Known, as_information
+from jaxctw.decisions.information import Fitted, Information, InformationLike, Known, as_information
 from jaxctw.decisions.result_stacks import for_each_member
 from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.directions import Directions, directions_of
@@ -149,7 +149,7 @@ class Identifiability:
 
 @for_each_member
 def standard_errors(
-    information: InformationLike,
+    information: InformationLike | Fitted,
     n: float = 1,
     *,
     theta: Parameters | None = None,
@@ -161,11 +161,12 @@ def standard_errors(
     singular matrix, and still gives the errors of the parameters that are well determined.
 
     Args:
-        information: an estimate or a matrix. A stack of them gives a stack of results.
+        information: an estimate or a matrix. A stack of them gives a stack of results. A fit gives
+            the errors of its own data, and takes no `n`.
         n: how many runs, or time steps, are observed.
         theta: the parameters' values, for the relative errors of a plain matrix or of stored runs.
         known: the whole information that is already held, such as a fit, or the inverse of a
-            prior's covariance. It counts once, whatever `n` is.
+            prior's covariance, or a list of those. It counts once, whatever `n` is.
 
     Example:
         >>> import jaxctw
@@ -176,7 +177,16 @@ def standard_errors(
         b      1       inf       inf
         The data cannot identify b.
     """
-    checked, size = _on_host(information, "standard_errors"), positive_number(n, "n")
+    size = positive_number(n, "n")
+    if isinstance(information, Fitted):
+        if size != 1:
+            raise TypeError(
+                "A fit holds all of its data, so it takes no n. For the errors after n more runs "
+                "or time steps, use standard_errors(fit.information, n, known=fit)."
+            )
+        checked, theta = information._as_known(), information.theta if theta is None else theta
+    else:
+        checked = _on_host(information, "standard_errors")
     checked = with_known(checked, known, size)
     names, values = _names_and_values(checked, theta)
     absolute = _deviations(_marginal_information(checked, 0.95)[0], size)

@@ -165,9 +165,8 @@ def reparameterize(
     xp = namespace(checked.matrix, basis)
     basis = xp.asarray(basis, float if xp is np else None)
     theta, theta_layout = flatten(to_theta(layout.unflatten(as_float(vector))))
+    checked = checked.as_flattened(theta_layout.names)
     if (estimate := checked.estimate) is None:
-        if set(checked.row_names or ()) == set(theta_layout.names):
-            checked = checked.in_order(theta_layout.names, "information and theta")
         return checked.returned(congruence(checked.matrix, basis))
 
     is_elsewhere = xp.any(xp.abs(theta - estimate.theta) > 0.01 * estimate.steps)

@@ -109,15 +109,22 @@ def check_fit(observed: Sample, simulated: Sample) -> Check:
     left, gap = values - scores @ slopes, gap - score_gap @ slopes
 
     size = 1 / (1 / observed.size + 1 / simulated.size)  # the simulated mean has noise too
-    deviations = np.maximum(left.std(0), _LEAST_LEFT * values.std(0)) / size**0.5
     # An event that was never simulated may still happen once.
     one_reading = 1 / (size * simulated.block * np.count_nonzero(simulated.weights[0]))
-    deviations = np.maximum(deviations, one_reading)
+    least = np.maximum(_LEAST_LEFT * values.std(0) / size**0.5, one_reading)
+    deviations = np.maximum(left.std(0) / size**0.5, least)
+
+    # Both samples measure the variance. With the ranks pooled, a tail that the data have too much
+    # of is one that the simulated runs have too little of, and so seems steadier there than it is.
+    observed_left = of_observed - observed.scores @ slopes
+    observed_left = observed.sums(observed_left - observed.mean(observed_left)[None, None])
+    squares = np.sum(left**2, 0) + np.sum(observed_left**2, 0)
+    pooled = np.maximum(np.sqrt(squares / (simulated.size + observed.size - 1) / size), least)
 
     drawn, rng = int(np.clip(round(size), 1, _MOST_DRAWN)), np.random.default_rng(0)
     means = sum(left[rows] for rows in rng.integers(len(left), size=(drawn, _DATA_SETS))) / drawn
     resampled = means * (drawn / size) ** 0.5 / deviations[None]
-    return Check(names, gap / deviations, np.abs(resampled).max(1))
+    return Check(names, gap / pooled, np.abs(resampled).max(1))
 
 
 def _statistics(
@@ -125,7 +132,7 @@ def _statistics(
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     """Their names, and their values `(n, blocks, statistics)` in each sample."""
     readings = np.concatenate([observed.readings, simulated.readings])
-    ranks = _ranks(readings, simulated)
+    ranks = _ranks(readings, simulated.is_stationary)
     blocks, names, by_block = simulated.weights.shape[1], [], []
     for name, terms in _terms(readings, ranks, len(observed.readings), simulated.is_stationary):
         in_blocks = terms[:, -blocks * simulated.block :].reshape(len(terms), blocks, -1)
@@ -135,21 +142,21 @@ def _statistics(
     return tuple(names), of_observed, of_simulated
 
 
-def _ranks(readings: np.ndarray, simulated: Sample) -> np.ndarray:
-    """The share of the simulated readings of the same step and channel that lie below each.
+def _ranks(readings: np.ndarray, is_stationary: bool) -> np.ndarray:
+    """Compute the share of all readings of the same step and channel that lie below each.
 
-    Ties count half. Ranks have no units, and no one reading dominates a mean of them.
+    Ties count half. Ranks have no units, and no one reading dominates a mean of them. Observed and
+    simulated readings are ranked together. Were the observed ranked from outside, their scores
+    would be spread a little wider at every step, and a long run would add that up.
     """
     shape = readings.shape
-    columns = shape[2] if simulated.is_stationary else shape[1] * shape[2]
-    own = readings.reshape(-1, columns).astype(float_dtype())  # so that equal readings tie
-    ordered = np.sort(simulated.readings.reshape(-1, columns).astype(float_dtype()), 0)
-    ranks = np.empty(own.shape)
-    for k in range(columns):
-        known = ordered[~np.isnan(ordered[:, k]), k]
-        below, up_to = (np.searchsorted(known, own[:, k], side) for side in ("left", "right"))
-        ranks[:, k] = (below + up_to + 1) / (2 * len(known) + 2)
-    return np.where(np.isnan(own), np.nan, ranks).reshape(shape)
+    columns = shape[2] if is_stationary else shape[1] * shape[2]
+    pooled = readings.reshape(-1, columns).astype(float_dtype())  # so that equal readings tie
+    ranks = np.empty(pooled.shape)
+    for k, column in enumerate(pooled.T):
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        ranks[:, k] = (counts.cumsum() - (counts - 1) / 2)[places] / (np.sum(~np.isnan(column)) + 1)
+    return np.where(np.isnan(pooled), np.nan, ranks).reshape(shape)
 
 
 def _terms(

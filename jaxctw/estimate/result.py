@@ -50,6 +50,7 @@ class Estimate:
     method: str = static_field()
     _priors: float | None = static_field(None)  # how often `matrix` holds a prior, if it holds one
     notes: tuple[str, ...] = transient_field(())
+    _fitted_to: str | None = transient_field(None)  # the data, if this is a fit's information
     _columns: Mapping[str, Sequence[Any]] | None = transient_field(None)  # of the first axis's grid
     _groups: tuple[int, ...] | None = transient_field(None)  # of each point, if the points differ
 

@@ -1,1 +1,1 @@
-"""Fit a simulator to observed data: a search from afar, Fisher scoring, and a check."""
+"""Fit a simulator to observed data: Fisher scoring, searches beyond its reach, and the result."""

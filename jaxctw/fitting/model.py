@@ -9,76 +9,100 @@ from jaxtyping import Array
 
 from jaxctw.base.tracing import float_dtype
 from jaxctw.data.missing import on_host
-from jaxctw.estimate.result import Estimate
-from jaxctw.learned.estimator import Estimator
+from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.plan import Stages
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.progress import advance
 from jaxctw.steps.batch import Request
-from jaxctw.steps.driver import drive
+from jaxctw.steps.driver import PlainCall, begin
 from jaxctw.steps.problem import Problem
 from jaxctw.steps.source import Simulation
 
 
 class Model:
-    """Costs are in runs of an experiment, or in time steps of a process.
+    """A simulator with a budget, which counts runs of an experiment or time steps of a process.
 
     Attributes:
-        problem: at the start.
+        problem: the simulator, the guess and the bounds.
         stages: the sizes of every round.
+        budget: the most that may be spent.
         spent: the cost so far.
+        guess: the user's, in double precision.
+        lower: the lower bounds.
+        upper: the upper bounds.
     """
 
-    def __init__(self, problem: Problem, stages: Stages, key: Array) -> None:
-        self.problem, self.stages, self.spent = problem, stages, 0
+    def __init__(self, problem: Problem, stages: Stages, budget: int, key: Array) -> None:
+        self.problem, self.stages, self.budget, self.spent = problem, stages, budget, 0
+        self.guess, self.lower, self.upper = np.array(
+            [problem.theta, problem.lower, problem.upper], float
+        )
         self._key, self._keys_used = key, 0
 
     @property
+    def left(self) -> int:
+        """The part of the budget that is not yet spent."""
+        return self.budget - self.spent
+
+    @property
     def dtype(self) -> np.dtype:
-        """Of the paths, as the learned score reads them."""
+        """The type of the paths, as the learned score reads them."""
         return self.problem.readout.dtype(self.problem.output().dtype)
 
     def at(self, theta: np.ndarray) -> Problem:
-        """The problem at another θ."""
+        """Return the problem at another θ."""
         inside = np.clip(theta.astype(float_dtype()), self.problem.lower, self.problem.upper)
         return dataclasses.replace(self.problem, theta=inside)
 
+    def max_untested_steps(self, theta: np.ndarray) -> np.ndarray:
+        """Return how far from θ each parameter may be tried. Only host code has such a limit."""
+        region = Simulation(self.at(theta), self._key).region(self.stages.batch)
+        return np.asarray(region.max_untested_step, float)
+
     def new_key(self) -> Array:
-        """One that has not been used."""
+        """Return a fresh random key."""
         self._keys_used += 1
         return jax.random.fold_in(self._key, self._keys_used)
 
-    def paths(self, thetas: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
-        """Share so many rounds equally among the `thetas`, which all get the same keys.
+    def cost_of(self, paths: int) -> int:
+        """Compute the cost of the whole rounds that hold so many paths."""
+        return -(-paths // self.stages.batch.paths) * self.stages.cost
+
+    def paths(self, thetas: np.ndarray, each: int, key: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate so many paths at each of the `thetas`. Those of one key share their noise.
 
         Returns:
-            Floats `(thetas, paths, time, channels)` with NaN for gaps, and whether the simulator
+            Floats `(thetas, each, time, channels)` with NaN for gaps, and whether the simulator
             never failed at each θ.
         """
-        batch, problem = self.stages.batch, self.at(thetas[0])
-        each, numbers = rounds * batch.paths // len(thetas), np.arange(rounds * batch.paths)
-        offsets = (thetas - problem.theta)[numbers // each % len(thetas)].astype(float_dtype())
+        batch, used = self.stages.batch, each * len(thetas)
+        rounds = self.cost_of(used) // self.stages.cost
+        numbers = np.arange(rounds * batch.paths) % used
+        points = thetas[numbers // each].astype(float_dtype())
         streams = (numbers % each).astype(np.int32)
 
-        draw, drawn = Simulation(problem, self.new_key()).drawing(batch), []
-        for rows in np.split(numbers, rounds):
+        # Offsets from zero are the points themselves, which keep their digits however far apart.
+        zero: Any = np.zeros_like(self.problem.theta)
+        origin = dataclasses.replace(self.problem, theta=zero)
+        draw, drawn = Simulation(origin, key).drawing(batch), []
+        for rows in np.arange(len(numbers)).reshape(rounds, -1):
             self.spent += self.stages.cost
-            request: Any = offsets[rows], streams[rows]
+            request: Any = points[rows], streams[rows]
             drawn.append(jax.device_get(draw(Request(*request))))
             raise_host_error()
             advance(self.stages.cost)
-        used, length = each * len(thetas), self.stages.layout.length
-        paths = np.concatenate([on_host(x.paths).T[:, -length:] for x in drawn])[:used]
+        paths = np.concatenate([self.as_readings(x.paths) for x in drawn])[:used]
         valid = np.concatenate([x.valid for x in drawn])[:used].reshape(len(thetas), each)
-        return paths.reshape(len(thetas), each, *paths.shape[1:]).astype(float), np.all(
-            valid, axis=1
-        )
+        return paths.reshape(len(thetas), each, *paths.shape[1:]), np.all(valid, axis=1)
 
-    def learn(self, theta: np.ndarray, budget: int) -> tuple[Estimate, Estimator]:
-        """The information and the score at θ. The budget must be at least `stages.least`."""
+    def as_readings(self, paths: Array) -> np.ndarray:
+        """Convert a round's paths to floats `(paths, time, channels)`, without their burn-in."""
+        return on_host(paths).T[:, -self.stages.layout.length :].astype(float)
+
+    def find_steps(self, theta: np.ndarray, resumed: FoundSteps | None, budget: int) -> PlainCall:
+        """Begin to learn the score at θ: fit the features, and find steps that suit the budget."""
         problem = self.at(theta)
-        plan = self.stages.plan(problem, budget)
+        plan = self.stages.plan(problem, budget, resumed=resumed)
         assert plan is not None
-        self.spent += plan.cost(plan.count)
-        outcome = drive(plan, Simulation(problem, self.new_key()))
-        return outcome.estimate, outcome.kept.estimator
+        self.spent += plan.cost(0)
+        return begin(plan, Simulation(problem, self.new_key()))

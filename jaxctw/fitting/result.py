@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_fraction, data_frame
-from jaxctw.base.matrices import unit_diagonal_scale
-from jaxctw.base.status import Status
 from jaxctw.decisions.information import Information, as_information
-from jaxctw.diagnostics.goodness import Check, check_fit
+from jaxctw.diagnostics.goodness import Check, Sample, check_fit
 from jaxctw.estimate.display import aligned_rows, paragraph
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.scoring import Search
+from jaxctw.fitting.notes import Report
+from jaxctw.fitting.search import State, Task
 from jaxctw.fitting.visit import Visit
 
 _MOST_STRETCH = 2.5  # of an interval's side; a logarithmic scale has no limit right beside a bound
-_SIGNIFICANT = 0.05
-_NOTABLE_NOISE = 0.2  # of the variance, from the fit's own simulation
-_INVALIDATING = Status.NOT_STATIONARY | Status.SUPPORT_MOVES
+_INTERRUPTED = "It was interrupted, and this is the best point so far. Pass it as start to go on."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -32,12 +28,13 @@ class Fit:
 
     Attributes:
         theta: the estimate, shaped like `start`.
-        names: of the parameters, in the order of the vectors and matrices.
+        names: of the parameters, in the order in which `start` was written. Every vector and
+            matrix of the fit has that order, and so has `information`.
         stderr: of each, with the fit's own Monte Carlo noise. It is infinite for a parameter that
             the data cannot determine.
         covariance: of the estimate.
         information: the `Estimate` at `theta`, per run or per time step. It is None if the fit was
-            interrupted before its first iteration, and the errors are then NaN.
+            interrupted before it had one, and the errors are then NaN.
         converged: whether the estimate and its errors can be used.
         p_value: of the check that the fitted simulator could have made these data.
         spent: the runs, or the time steps, that were simulated.
@@ -55,10 +52,10 @@ class Fit:
     notes: tuple[str, ...]
     _vector: np.ndarray
     _bounds: tuple[np.ndarray, np.ndarray]
-    _heading: str
+    _what: str
     _precision: np.ndarray
     _check: Check | None
-    _last: Visit | None
+    _samples: tuple[Sample, Sample] | None
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """A confidence interval `(low, high)` for each parameter, inside the bounds.
@@ -87,109 +84,92 @@ class Fit:
             digits = _digits(value, error)
             ends = f"[{low:.{digits}g}, {high:.{digits}g}]"
             rows.append([name, f"{value:.{digits}g}", f"{error:.2g}", ends])
-        return "\n".join([self._heading, aligned_rows(rows), *map(paragraph, self.notes)])
+        return "\n".join([f"Fit to {self._what}", aligned_rows(rows), *map(paragraph, self.notes)])
 
     def _as_known(self) -> Information:
-        """The whole information in the data, for `known=`."""
+        """Return the whole information in the data, for `known=` and `standard_errors`."""
         if not self.converged:
             raise ValueError(
-                "known is a fit that has not converged, so its errors are not to be trusted. Print "
-                "it for the remedy."
+                "This fit has not converged, so its errors are not to be trusted. Print it for the "
+                "remedy."
             )
         return dataclasses.replace(as_information(self._precision, "known"), names=self.names)
 
 
-def fit_of(search: Search, model: Model, what: str, is_interrupted: bool) -> Fit:
-    """The result of a search. `what` says what was observed."""
-    problem, last, d = model.problem, search.last, model.problem.d
-    layout, check = problem.simulator.layout, None
-    precision = covariance = np.full((d, d), np.nan)
-    if last is not None:
-        precision = last.precision / (1 / last.observed.size + 1 / search.fresh)
-        covariance = _covariance(precision, last.is_flat | last.is_unresolved)
-        check = check_fit(last.observed, last.simulated)
+def fit_of(task: Task, state: State, what: str, is_interrupted: bool = False) -> Fit:
+    """Make the result of a search, in the order of the guess. `what` says what was observed."""
+    model, visit, layout = task.model, state.reported, task.model.problem.simulator.layout
+    names = layout.written_names
+    order = np.array([layout.names.index(name) for name in names])
+    faults = [_INTERRUPTED] * is_interrupted
+    precision = covariance = np.full((len(order), len(order)), np.nan)
+    information, check, remarks, p_value = None, None, [], np.nan
+    if visit is not None and visit.fine is not None:
+        precision, covariance = _precision_and_covariance(visit, state.estimates.fresh)
+        check = check_fit(visit.fine.observed, visit.fine.simulated)
+        report = Report(task, state, visit, np.sqrt(np.diag(covariance)))
+        faults, remarks = faults or list(report.faults()), list(report.remarks(check))
+        p_value = 1 / (1 + len(check.largest)) if report.impossible else check.p_value
+        information = _information(visit, names, visit.theta if faults else state.theta, what)
 
-    budget_name = "runs" if model.stages.layout.is_experiment else "budget"
-    faults = list(_faults(search, layout.names, budget_name, is_interrupted))
-    verdict = [f"It has not converged. {fault}" for fault in faults[:1]] or ["It has converged."]
-    remarks = _remarks(search, layout.names, budget_name, check)
+    verdict = f"It has not converged. {faults[0]}" if faults else "It has converged."
+    lower, upper = _limits(model, state)
     return Fit(
-        theta=layout.unflatten(search.theta),
-        names=layout.labels,
-        stderr=np.sqrt(np.diag(covariance)),
-        covariance=covariance,
-        information=last.information if last else None,
+        theta=layout.unflatten(state.theta),
+        names=names,
+        stderr=np.sqrt(np.diag(covariance))[order],
+        covariance=covariance[np.ix_(order, order)],
+        information=information,
         converged=not faults,
-        p_value=check.p_value if check else np.nan,
+        p_value=p_value,
         spent=model.spent,
-        notes=(*verdict, *faults[1:], *remarks),
-        _vector=search.theta,
-        _bounds=(np.asarray(problem.lower, float), np.asarray(problem.upper, float)),
-        _heading=f"Fit to {what}",
-        _precision=(precision + precision.T) / 2,
+        notes=(verdict, *faults[1:], *remarks),
+        _vector=state.theta[order],
+        _bounds=(lower[order], upper[order]),
+        _what=what,
+        _precision=precision[np.ix_(order, order)],
         _check=check,
-        _last=last,
+        _samples=(visit.fine.observed, visit.fine.simulated) if visit and visit.fine else None,
     )
 
 
-def _covariance(precision: np.ndarray, is_unknown: np.ndarray) -> np.ndarray:
-    scale = np.outer(*2 * [unit_diagonal_scale(precision)])
-    covariance = np.linalg.pinv(precision * scale, hermitian=True, rcond=1e-12) * scale
+def _precision_and_covariance(visit: Visit, fresh: float) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the sandwich `J⁻¹ V J⁻ᵀ (1/n + 1/N)` and its inverse, for `N` fresh windows.
+
+    The inverse is zero along each flat direction, and the errors are infinite there.
+    """
+    equations = visit.equations
+    noise = 1 / equations.observed + 1 / (fresh or equations.simulated)
+    root, is_unknown = equations.slope * equations.is_free[None], ~equations.is_free
+    for flat in visit.flat:
+        root[:, flat.held] = -root @ flat.move / flat.move[flat.held]
+        is_unknown |= flat.move != 0
+    covariance = equations.covariance * noise
     covariance[is_unknown] = covariance[:, is_unknown] = np.nan
     covariance[is_unknown, is_unknown] = np.inf
-    return covariance
+    return root.T @ root / noise, covariance
 
 
-def _faults(
-    search: Search, names: tuple[str, ...], budget_name: str, is_interrupted: bool
-) -> Iterator[str]:
-    """Each reason why the result cannot be used, with its remedy."""
-    last = search.last
-    if is_interrupted:
-        yield "It was interrupted, and this is the best point so far. Pass it as start to go on."
-    if last is None:
-        return
-    if not (search.has_converged or is_interrupted):
-        errors = (last.observed.size * last.squared_move) ** 0.5
-        failed = " The simulator failed nearby, so give it bounds." * (search.failure is not None)
-        yield (
-            f"The budget ended while the data still pointed {errors:.2g} standard errors away. "
-            f"Pass this theta as start, or raise {budget_name}.{failed}"
-        )
-    if last.is_unresolved.any():
-        yield (
-            "Too little was simulated to say how well the data determine "
-            f"{_listed(names, last.is_unresolved)}. Raise {budget_name}."
-        )
-    yield from (Status(int(last.information.status)) & _INVALIDATING).explain()
+def _information(visit: Visit, names: tuple[str, ...], theta: Any, what: str) -> Estimate:
+    """Label the last visit's information for a fit, with its rows in the order of `names`.
+
+    A converged θ is within noise of that visit, and far within the steps that measured it.
+    """
+    assert visit.fine is not None
+    measured = visit.fine.information
+    checked = as_information(dataclasses.replace(measured, theta=theta))
+    information = checked.returned(checked.in_order(names, "parameters").estimate)
+    return dataclasses.replace(information, names=names, _fitted_to=what)
 
 
-def _remarks(
-    search: Search, names: tuple[str, ...], budget_name: str, check: Check | None
-) -> Iterator[str]:
-    last = search.last
-    if last is None or check is None:
-        return
-    if last.is_flat.any():
-        yield (
-            f"The data cannot determine {_listed(names, last.is_flat)}. Fix or merge those "
-            "parameters, or change the design. jaxctw.identifiability(fit.information) shows the "
-            "direction."
-        )
-    if (share := last.observed.size / (last.observed.size + search.fresh)) > _NOTABLE_NOISE:
-        yield f"The fit's own simulation makes {share:.0%} of the variance. Raise {budget_name}."
-    if check.p_value > _SIGNIFICANT:
-        yield f"The fitted simulator could have made these data (p = {check.p_value:.2g})."
-    else:
-        yield (
-            f"The fitted simulator seldom makes such data (p = {check.p_value:.2g}). "
-            f"{check.verdict()} The errors assume that the model is right, so check it, and the "
-            "units and the coding of the data. jaxctw.plot.fit shows more."
-        )
-
-
-def _listed(names: tuple[str, ...], chosen: np.ndarray) -> str:
-    return ", ".join(np.array(names)[chosen])
+def _limits(model: Model, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds, narrowed to what the data allow of each parameter that is flat alone."""
+    limits = model.lower.copy(), model.upper.copy()
+    for flat in state.reported.flat if state.reported else ():
+        if flat.is_alone and flat.parameters in state.views:
+            for side, value in zip(limits, state.views[flat.parameters].limits, strict=True):
+                side[flat.held] = side[flat.held] if value is None else value
+    return limits
 
 
 def _digits(value: float, error: float) -> int:

@@ -1,164 +1,250 @@
-"""One iteration of Fisher scoring: learn the score at θ, and see where the data point.
+"""What the data say at one θ, by a rough score or by the whole learned score.
 
-With `U` the data's mean score, `J` the slope of that mean and `V` the variance of one run's score,
-the move is `J⁻¹ U`, and its covariance is `J⁻¹ V J⁻ᵀ / n`. That sandwich holds however imperfect
-the learned score is. `V`, and the score's mean at θ, are measured on fresh runs.
+Every visit fits the features and finds the steps. The search for steps measures the slopes of the
+first two sets of features as it goes, and a rough visit makes its score of those. A fine visit goes
+on to measure all the features, and tries their score on fresh runs.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
-from jaxctw.base.errors import standard_error
-from jaxctw.base.matrices import is_resolved
 from jaxctw.base.status import FATAL, Status
 from jaxctw.diagnostics.goodness import Sample
-from jaxctw.estimate.assembly import failed
-from jaxctw.estimate.directions import directions_of
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
+from jaxctw.fitting.equations import Equations
+from jaxctw.fitting.flat import Flat, flat_directions
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.windows import Observed, whole_windows
-from jaxctw.learned.estimator import Estimator
+from jaxctw.fitting.windows import Observed, Windows
+from jaxctw.learned.estimator import Estimator, first_features
+from jaxctw.learned.features import FeatureMap
+from jaxctw.learned.perturbations import FoundSteps
+from jaxctw.learned.steering import rough_precision
+from jaxctw.runtime.compiling import Effort, compiled
+from jaxctw.steps.driver import PlainCall
 
-# Fresh runs, for each observed one; their noise then adds 1% to the errors. The least number gives
-# the errors to 2%. They get at most half of an iteration's budget, and a limited memory.
-_FRESH_EACH, _LEAST_FRESH, _MOST_READINGS = 50, 1200, 2**23
-# A move is trusted up to this many deviations of one run or block, past which the features
-# saturate. A weak direction may be curved, so no parameter may also change by more than this share
-# of its value, or this many of its steps.
-_TRUSTED_DEVIATIONS, _TRUSTED_SHARE, _TRUSTED_STEPS = 2.5, 0.4, 4
-_MARGIN = 0.1  # standard errors, that a move stops short of a bound
+# Fresh runs, for each observed one; their noise then adds 1% to the variance. The least number
+# gives the errors to 2%. Their memory is limited.
+_FRESH_EACH, _LEAST_FRESH, _MOST_READINGS = 100, 1200, 2**23
+# Weights from `L` runs add about `3000 / L` to the variance, and `N` fresh runs add `n / N`. The
+# fresh runs get the share of an iteration's budget that minimizes the sum, within these limits.
+_WEIGHT_RUNS, _FRESH_SHARES = 3000, (1 / 3, 2 / 3)
+# No parameter is trusted to move by more than this share of its value, or this many of its steps.
+_TRUSTED_SHARE, _TRUSTED_STEPS = 0.4, 4
+_LEAST_NOISE = 1e-4  # in the squared effect of a step, so that one with no effect is damped too
+_LEAST_SIGNAL = 0.1  # over the noise; a direction that is all noise moves a tenth as far
+_LEAST_VARIANCE = 1e-5  # of a score, over the mean of all; a smaller one is float32's rounding
 
-TO_BOUND = 0.75
-"""The most of the way to a bound that one move goes."""
+
+class Failure(Exception):
+    """The simulator fails, or has no noise, at or near θ."""
+
+    def __init__(self, status: Status, theta: np.ndarray) -> None:
+        self.status, self.theta = status, theta
 
 
-class LocalScore(NamedTuple):
-    """The information and the score at one θ, and fresh runs or stretches there."""
+class RoughScore(NamedTuple):
+    """The first sets of features at θ, with their moments.
+
+    Attributes:
+        features: their constants.
+        precision: the inverse of their covariance in one run or block.
+        slopes: of their means, per unit of each parameter.
+    """
+
+    features: FeatureMap
+    precision: np.ndarray
+    slopes: np.ndarray
+
+    @property
+    def counted(self) -> int:
+        """How many blocks of a window are scored."""
+        return int(np.sum(self.features.counted))
+
+    def of(self, windows: Windows, dtype: np.dtype) -> np.ndarray:
+        """Compute the features `(n, blocks, m)` of these windows."""
+        return first_features(self.features, windows.readings, dtype).astype(float)
+
+
+class Fine(NamedTuple):
+    """What only a fine visit has.
+
+    Attributes:
+        information: at θ.
+        estimator: the learned score.
+        observed: the data, with their scores.
+        simulated: fresh runs or windows, with theirs.
+        flat: the directions that the data do not determine here.
+    """
 
     information: Estimate
     estimator: Estimator
-    fresh: Sample
+    observed: Sample
+    simulated: Sample
+    flat: tuple[Flat, ...]
 
 
 class Visit(NamedTuple):
     """What the data say at one θ.
 
     Attributes:
-        theta: the point.
-        information: there.
-        move: toward the estimate, as far as the bounds allow and the score can be trusted.
-        is_cut: whether the data point further than the score can be trusted.
-        precision: the inverse of one run's or stretch's covariance. It is 0 in a flat direction.
-        is_flat: for each parameter, whether the data cannot determine it.
-        is_unresolved: whether too little was simulated to say.
-        observed: the data, with their scores.
-        simulated: fresh runs or stretches, with theirs.
+        equations: of Fisher scoring.
+        steps: that were found there.
+        rough: the first sets of features.
+        paths: simulated at θ.
+        fine: None for a rough visit.
     """
 
-    theta: np.ndarray
-    information: Estimate
-    move: np.ndarray
-    is_cut: bool
-    precision: np.ndarray
-    is_flat: np.ndarray
-    is_unresolved: np.ndarray
-    observed: Sample
-    simulated: Sample
+    equations: Equations
+    steps: FoundSteps
+    rough: RoughScore
+    paths: np.ndarray
+    fine: Fine | None = None
 
     @property
-    def squared_move(self) -> float:
-        """In standard deviations of the estimate from one run or stretch."""
-        return float(self.move @ self.precision @ self.move)
+    def theta(self) -> np.ndarray:
+        """The point."""
+        return self.equations.theta
+
+    @property
+    def status(self) -> Status:
+        """The flags of a fine visit's information."""
+        return Status(0 if self.fine is None else int(self.fine.information.status))
+
+    @property
+    def flat(self) -> tuple[Flat, ...]:
+        """The directions that the data do not determine here. A rough visit does not judge that."""
+        return () if self.fine is None else self.fine.flat
 
 
-def learn_at(model: Model, theta: np.ndarray, observed: int, budget: int) -> LocalScore | Estimate:
-    """For so many `observed` windows. If the simulator fails, there is only a flagged estimate."""
-    fresh_rounds = _fresh_rounds(model, observed, budget)
-    information, estimator = model.learn(theta, budget - fresh_rounds * model.stages.cost)
-    if int(information.status) & FATAL:
-        return information
-    (paths,), (is_valid,) = model.paths(np.asarray(information.theta, float)[None], fresh_rounds)
+def fresh_paths(model: Model, observed: Observed, budget: int) -> int:
+    """Decide how many fresh runs or windows a fine visit with this budget simulates at θ."""
+    stages, readings = model.stages, model.problem.output(model.stages.batch.length).size
+    count = len(observed.windows().readings)
+    wanted = max(_FRESH_EACH * count, _LEAST_FRESH)
+    share = np.clip(1 / (1 + np.sqrt(_WEIGHT_RUNS / count)), *_FRESH_SHARES)
+    rounds = model.cost_of(min(wanted, _MOST_READINGS // readings)) // stages.cost
+    affordable = min(int(share * budget), budget - stages.least) // stages.cost
+    return min(rounds, affordable) * stages.batch.paths
+
+
+def rough_visit(model: Model, observed: Observed, theta: np.ndarray, call: PlainCall) -> Visit:
+    """Set up the equations of a rough score, from a call that has found its steps at θ."""
+    at_theta, setup = call.found
+    if status := Status(int(setup.status) & FATAL):
+        raise Failure(status, theta)
+    precision = compiled(rough_precision, effort=Effort.LIGHT)(setup.readings)
+    precision, slopes, directions = (
+        np.asarray(x, float)
+        for x in (precision, setup.readings.slopes, setup.steps.points.directions)
+    )
+    if not np.isfinite(slopes).all():  # the steps were lost in the readings' rounding
+        raise Failure(Status.NOISE_ROUNDED, theta)
+    rough = RoughScore(setup.features, precision, slopes @ np.linalg.inv(directions))
+
+    paths = model.as_readings(at_theta.paths)
+    seen, simulated = observed.windows(rough.counted), observed.alike(paths, rough.counted)
+    gap = seen.mean(rough.of(seen, model.dtype)) - simulated.mean(rough.of(simulated, model.dtype))
+
+    weights = precision @ slopes
+    variance = slopes.T @ weights
+    slope, damping = _without_noise(variance, np.asarray(setup.readings.noise, float))
+    slope, variance = slope + damping, (variance + damping) / rough.counted
+    equations = _equations(theta, setup.steps, gap @ weights, slope, variance, seen, simulated)
+    return Visit(equations, setup.steps, rough, paths)
+
+
+def fine_visit(
+    model: Model, observed: Observed, visit: Visit, call: PlainCall, fresh: int
+) -> Visit:
+    """Complete the call of a rough visit, and set up the equations of the whole learned score."""
+    model.spent += call.plan.count * call.plan.rounds.cost
+    information, (estimator, _), _ = call.completed()
+    if status := Status(int(information.status) & FATAL):
+        raise Failure(status, visit.theta)
+    (paths,), (is_valid,) = model.paths(visit.theta[None], fresh, model.new_key())
     if not is_valid:
-        return failed(information, jnp.int32(Status.NOT_FINITE))
-    fresh = whole_windows(paths, model.stages.layout).scored(estimator, model.dtype)
-    return LocalScore(information, estimator, fresh)
+        raise Failure(Status.NOT_FINITE, visit.theta)
+    return with_learned_score(model, observed, visit._replace(paths=paths), information, estimator)
 
 
-def visit(model: Model, local: LocalScore, observed: Observed) -> Visit:
-    """The equations are solved per step along the score's directions, leaving out flat ones."""
-    estimate, estimator, fresh = on_host(local.information), local.estimator, local.fresh
-    seen = observed(int(estimator.features.counted.sum())).scored(estimator, model.dtype)
-    directions = np.asarray(estimator.directions, float)
-    axes = directions_of(estimate.matrix, estimate)
-    is_flat = np.array(axes.verdicts(learned=True)) == "flat"
-    flat = np.linalg.solve(directions, (axes.scale[:, None] * axes.vectors)[:, is_flat])
-    basis = np.linalg.svd(flat)[0][:, flat.shape[1] :]
+def with_learned_score(
+    model: Model, observed: Observed, visit: Visit, information: Estimate, estimator: Estimator
+) -> Visit:
+    """Score the data and the visit's paths, whose scores give `V` and the centre of `U`."""
+    windows = (
+        observed.windows(visit.rough.counted),
+        observed.alike(visit.paths, visit.rough.counted),
+    )
+    seen, simulated = (_scored(own, estimator, model) for own in windows)
+    scores = simulated.sums(simulated.scores)
+    gap, variance = seen.mean(seen.scores) - scores.mean(0), np.atleast_2d(np.cov(scores.T))
+    slope = np.asarray(estimator.response, float)
+    equations = _equations(visit.theta, visit.steps, gap, slope, variance, *windows)
 
-    # No direction's slope is taken to be less than its noise. What the features may miss is no such
-    # noise, since the sandwich holds for the features as they are.
-    noise = standard_error(axes.errors.deviations[: axes.errors.groups])
-    raised = model.stages.layout.unit * axes.raising_to(noise)
-    response = np.asarray(estimator.response, float) + directions.T @ raised @ directions
-    slope, scores = basis.T @ response @ basis, fresh.sums(fresh.scores) @ basis
-    centred = scores - scores.mean(0)
-    variance = centred.T @ centred / (len(scores) - 1)
-    slope_per_unit = slope @ basis.T @ np.linalg.inv(directions)
-    precision = slope_per_unit.T @ np.linalg.pinv(variance, hermitian=True) @ slope_per_unit
+    fine = Fine(information, estimator, seen, simulated, flat=())
+    return with_flat_held(model, visit._replace(equations=equations, fine=fine))
 
-    mean_score = seen.mean(seen.scores) @ basis - scores.mean(0)
-    wanted, is_cut = _trusted(slope, mean_score, directions @ basis, estimate)
-    move = _inside_bounds(model, estimate.theta, wanted, seen.size * precision, estimate.steps)
-    return Visit(
-        theta=estimate.theta,
-        information=local.information,
-        move=move,
-        is_cut=is_cut and np.array_equal(move, wanted),
-        precision=precision,
-        is_flat=axes.involves(is_flat),
-        is_unresolved=axes.involves(~is_flat & ~is_resolved(axes.values, noise, learned=True)),
-        observed=seen,
-        simulated=fresh,
+
+def with_flat_held(model: Model, visit: Visit, also: Sequence[int] = ()) -> Visit:
+    """Hold a parameter for each flat direction of a fine visit, and `also` for these axes."""
+    assert visit.fine is not None
+    equations, flat = flat_directions(visit.equations, *information_of(model, visit), also)
+    return visit._replace(equations=equations, fine=visit.fine._replace(flat=flat))
+
+
+def information_of(model: Model, visit: Visit) -> tuple[Estimate, float]:
+    """Return a fine visit's information per run or time step, and how many the data have."""
+    assert visit.fine is not None
+    size = visit.equations.observed * visit.equations.blocks * model.stages.layout.unit
+    return on_host(visit.fine.information), size
+
+
+def _without_noise(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take the slopes' own noise off a rough information. Return the rest, and a damping for it.
+
+    The damping is Levenberg's, and is `noise² / signal` in each direction. So it spares a direction
+    that is weak but well measured, and keeps noise from sending θ far along one that is flat.
+    """
+    root = np.sqrt(noise + _LEAST_NOISE)
+    values, vectors = np.linalg.eigh((information - np.diag(noise)) / np.outer(root, root))
+    signal, columns = values.clip(0), root[:, None] * vectors
+    rest, damping = (
+        (columns * x[None]) @ columns.T for x in (signal, 1 / (signal + _LEAST_SIGNAL))
+    )
+    return rest, damping
+
+
+def _equations(
+    theta: np.ndarray,
+    steps: FoundSteps,
+    score: np.ndarray,
+    slope: np.ndarray,
+    variance: np.ndarray,
+    observed: Windows,
+    simulated: Windows,
+) -> Equations:
+    """Write the equations from `U`, `J` and `V`, which are per step along the directions."""
+    directions = np.asarray(steps.points.directions, float)
+    units = np.maximum(_TRUSTED_SHARE * np.abs(theta), _TRUSTED_STEPS * np.abs(directions).max(1))
+    values, vectors = np.linalg.eigh(variance)
+    whitening = (vectors / np.sqrt(values.clip(_LEAST_VARIANCE * values.mean() + 1e-30))[None]).T
+    return Equations(
+        theta=theta,
+        units=units,
+        whitening=whitening,
+        score=whitening @ score,
+        slope=whitening @ slope @ np.linalg.inv(directions),
+        is_free=np.ones(len(theta), bool),
+        observed=observed.size,
+        simulated=simulated.size,
+        blocks=int(np.count_nonzero(simulated.weights[0])),
     )
 
 
-def _fresh_rounds(model: Model, observed: int, budget: int) -> int:
-    stages, readings = model.stages, model.problem.output(model.stages.batch.length).size
-    wanted = min(max(_FRESH_EACH * observed, _LEAST_FRESH), _MOST_READINGS // readings)
-    affordable = min(budget // 2, budget - stages.least) // stages.cost
-    return min(-(-wanted // stages.batch.paths), affordable)
-
-
-def _trusted(
-    slope: np.ndarray, score: np.ndarray, directions: np.ndarray, estimate: Estimate
-) -> tuple[np.ndarray, bool]:
-    """The move, damped as by Levenberg until it is trusted; and whether it had to be."""
-    longest = np.maximum(_TRUSTED_SHARE * np.abs(estimate.theta), _TRUSTED_STEPS * estimate.steps)
-    for damping in np.append(0, np.trace(slope) * np.geomspace(1e-8, 1e4, 120)):
-        steps = np.linalg.lstsq(slope + damping * np.eye(len(slope)), score)[0]
-        move = directions @ steps
-        if steps @ slope @ steps <= _TRUSTED_DEVIATIONS**2 and np.all(np.abs(move) <= longest):
-            break
-    return move, bool(damping)
-
-
-def _inside_bounds(
-    model: Model, theta: np.ndarray, move: np.ndarray, precision: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
-    """The nearest move, in the data's own metric, that stops short of the bounds.
-
-    A simulator may be degenerate on a bound, and the score is hard to learn right beside one.
-    """
-    metric = precision * np.outer(unit, unit)
-    metric += (1e-6 * np.trace(metric) + 1e-30) * np.eye(len(theta))  # for a flat direction
-    margin = _MARGIN / np.sqrt(np.diag(metric))
-    rooms = (np.abs(bound - theta) / unit for bound in (model.problem.lower, model.problem.upper))
-    below, above = (np.minimum(TO_BOUND * room, (room - margin).clip(1e-9)) for room in rooms)
-    if np.all((-below <= move / unit) & (move / unit <= above)):
-        return move
-    root = np.linalg.cholesky((metric + metric.T) / 2).T
-    nearest = scipy.optimize.lsq_linear(root, root @ (move / unit), (-below, above + 1e-12), "bvls")
-    return unit * nearest.x
+def _scored(windows: Windows, estimator: Estimator, model: Model) -> Sample:
+    layout = model.stages.layout
+    scores = np.asarray(estimator.scores(windows.readings, model.dtype), float)
+    return Sample(windows.readings, scores, windows.weights, layout.block, not layout.is_experiment)

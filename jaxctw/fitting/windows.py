@@ -1,56 +1,84 @@
-"""Observed data, cut as the learned score reads simulated paths."""
+"""Observed data, cut as the learned score reads simulated paths.
+
+The score of a step reads the steps before it, and the start of a series has none. So it is given
+its own mirror image as a past. Simulated paths are treated in the same way, as often as the data
+are, which removes any bias that the made-up past puts in the score.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctw.diagnostics.goodness import Sample
-from jaxctw.learned.estimator import Estimator
 from jaxctw.learned.layout import Layout
 
 
 class Windows(NamedTuple):
-    """Whole runs, or stretches of a series that each start with a warm-up.
+    """Whole runs, or stretches of a series that each start with the past of their first block.
 
     Attributes:
         readings: `(n, time, channels)`.
-        new_shares: `(n, blocks)`: how much of each block no other window holds.
+        weights: `(n, blocks)`. Those of a whole window sum to 1, and no step is counted twice.
     """
 
     readings: np.ndarray
-    new_shares: np.ndarray
+    weights: np.ndarray
 
-    def scored(self, estimator: Estimator, dtype: np.dtype) -> Sample:
-        """With the score of each block, for a simulator that returns `dtype`."""
-        layout, counted = estimator.features.layout, np.asarray(estimator.features.counted, float)
-        scores = np.asarray(estimator.scores(self.readings, dtype), float)
-        weights = self.new_shares * counted[None] / counted.sum()
-        return Sample(self.readings, scores, weights, layout.block, not layout.is_experiment)
+    @property
+    def size(self) -> float:
+        """How many whole windows they are worth."""
+        return float(self.weights.sum())
 
+    def sums(self, by_block: np.ndarray) -> np.ndarray:
+        """Compute the weighted sums `(n, k)` of values `(n, blocks, k)`."""
+        return np.einsum("nb,nbk->nk", self.weights, by_block)
 
-Observed = Callable[[int], Windows]
-"""The data, from how many blocks of a window count. That depends on the lags that a score reads."""
-
-
-def whole_windows(paths: np.ndarray, layout: Layout) -> Windows:
-    """Of runs, or of independent paths that have the layout's length."""
-    return Windows(paths, np.ones((len(paths), max(layout.blocks, 1))))
+    def mean(self, by_block: np.ndarray) -> np.ndarray:
+        """Compute the weighted mean `(k,)` of values `(n, blocks, k)`."""
+        return self.sums(by_block).sum(0) / self.size
 
 
-def windows_of(series: list[np.ndarray], layout: Layout, counted: int) -> Windows:
-    """Tile each series from its end, with windows whose last `counted` blocks are scored.
+class Observed(NamedTuple):
+    """The data of a fit.
 
-    The first window starts with the series, so it may overlap the second. The steps before its
-    scored blocks serve only as their past.
+    Attributes:
+        series: the runs of an experiment, or the series of a process, each `(time, channels)`.
+        layout: what the learned score reads of a path.
     """
-    span, readings, shares = counted * layout.block, [], []
-    block_starts = layout.block * np.arange(-layout.blocks, 0)  # from the end of a window
-    for own in series:
-        for k in range(1 + math.ceil((len(own) - layout.length) / span)):
-            not_yet_scored = len(own) - k * span
-            end = max(not_yet_scored, layout.length)
-            readings.append(own[end - layout.length : end])
-            shares.append(np.clip((not_yet_scored - end - block_starts) / layout.block, 0, 1))
-    return Windows(np.stack(readings), np.stack(shares))
+
+    series: np.ndarray | list[np.ndarray]
+    layout: Layout
+
+    def windows(self, counted: int | None = None) -> Windows:
+        """Cut the data into windows whose last `counted` blocks are scored. By default all are."""
+        layout = self.layout
+        if layout.is_experiment:
+            return Windows(np.asarray(self.series), np.ones((len(self.series), 1)))
+        counted = counted or layout.blocks
+        span, readings, shares = counted * layout.block, [], []
+        block_ends = layout.block * np.arange(1 - layout.blocks, 1)  # from the end of a window
+        for series in self.series:
+            padded = _with_mirrored_past(series, layout.length - span, span)
+            for done in range(0, len(series), span):
+                start = min(done, len(series) - span)  # the last window overlaps the one before
+                readings.append(padded[start : start + layout.length])
+                shares.append(np.clip((start + span + block_ends - done) / layout.block, 0, 1))
+        return Windows(np.stack(readings), np.stack(shares) / counted)
+
+    def alike(self, paths: np.ndarray, counted: int) -> Windows:
+        """Make windows of simulated paths. As large a share begin a series as of the data's."""
+        layout = self.layout
+        if layout.is_experiment:
+            return Windows(paths, np.ones((len(paths), 1)))
+        span, paths = counted * layout.block, paths.copy()
+        beginnings = len(self.series) * span / sum(map(len, self.series))
+        for k in range(math.floor(beginnings * len(paths) + 0.5)):
+            paths[k] = _with_mirrored_past(paths[k, -span:], layout.length - span, span)
+        is_counted = np.arange(layout.blocks) >= layout.blocks - counted
+        return Windows(paths, np.tile(is_counted / counted, (len(paths), 1)))
+
+
+def _with_mirrored_past(series: np.ndarray, steps: int, span: int) -> np.ndarray:
+    """Put so many `steps` before a series, which mirror its first `span`."""
+    past = np.pad(series[:span], ((steps, 0), (0, 0)), "reflect")[:steps]
+    return np.concatenate([past, series])

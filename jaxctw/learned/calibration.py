@@ -13,7 +13,8 @@ from jaxctw.learned import evidence
 from jaxctw.learned.encoding import encode
 from jaxctw.learned.features import FeatureMap, fit_features
 from jaxctw.learned.layout import Layout
-from jaxctw.learned.perturbations import Perturbations
+from jaxctw.learned.perturbations import FoundSteps
+from jaxctw.learned.steering import Readings
 from jaxctw.runtime.compiling import Effort
 from jaxctw.steps.batch import Request
 from jaxctw.steps.method import Rounds
@@ -21,7 +22,7 @@ from jaxctw.steps.problem import Region
 
 State = TypeVar("State")
 
-_LARGE_ROUND = 10_000  # steps; features then run four times as fast, which repays 5 s of compiling
+LARGE_ROUND = 10_000  # steps; features then run four times as fast, which repays 5 s of compiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,14 +40,18 @@ class LearnedStage(Rounds[State], Generic[State]):
         """The steps of a path before its first block."""
         return self.batch.length - self.layout.scored
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the rounds repay the compiler's full effort."""
+        return self.batch.steps > LARGE_ROUND
+
     def effort(self, method: str) -> Effort | None:
         """Beside large rounds, the half second that a light `finish` adds is not felt."""
-        is_large = self.batch.steps > _LARGE_ROUND
         by_method = {
             "init": Effort.LIGHT,
-            "read": Effort.FULL if is_large else Effort.QUICK,
+            "read": Effort.FULL if self.is_large else Effort.QUICK,
             "step": Effort.QUICK,
-            "finish": Effort.LIGHT if is_large else Effort.QUICK,
+            "finish": Effort.LIGHT if self.is_large else Effort.QUICK,
         }
         return by_method[method]
 
@@ -59,16 +64,16 @@ class Setup(NamedTuple):
         edges: of the readings' range. None for symbols.
         status: the flags so far.
         paths: at θ, `(channels, time, paths)`. The search leaves them out.
-        points: at which to measure, once the search has found them.
-        scales: over which the response to each parameter may curve, likewise.
+        steps: at which to measure, once the search has found them.
+        readings: what the search measured of the first sets of features, along those steps.
     """
 
     features: FeatureMap
     edges: evidence.Edges | None
     status: Int[Array, ""]
     paths: Any
-    points: Perturbations | None = None
-    scales: Any = None
+    steps: FoundSteps | None = None
+    readings: Readings | None = None
 
 
 class KeptPaths(NamedTuple):

@@ -1,5 +1,6 @@
 """The learned score's weights, and the scores that they give to any paths."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.data.missing import gap_of
 from jaxctw.data.tables import narrowed
-from jaxctw.learned.features import FeatureMap, all_features
+from jaxctw.learned.features import FeatureMap, all_features, search_features
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.runtime.devices import on_cpu
 
@@ -38,16 +39,26 @@ class Estimator(NamedTuple):
 
     def scores(self, paths: Any, dtype: np.dtype) -> Float[Array, "n blocks d"]:
         """Of floats `(n, time, channels)` with NaN for gaps, whose simulator returns `dtype`."""
-        paths = _as_simulated(paths, dtype)
-        fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
-        size = int(np.clip(fitting, 1, _MOST_PATHS))
         of_batch = compiled(_scores, effort=Effort.FULL)
-        if is_traced((self, paths)):
-            size = min(size, len(paths))
-            scores = jax.lax.map(lambda x: of_batch(self, x), paths[_batches(len(paths), size)])
-            return jax.lax.collapse(scores, 0, 2)[: len(paths)]
-        batches = [of_batch(self, paths[rows]) for rows in _batches(len(paths), size)]
-        return jnp.asarray(np.concatenate(batches)[: len(paths)])
+        return jnp.asarray(_in_batches(of_batch, self, _as_simulated(paths, dtype)))
+
+
+def first_features(features: FeatureMap, paths: Any, dtype: np.dtype) -> Any:
+    """Compute the first sets of features `(n, blocks, m)`, for paths as `scores` takes them."""
+    of_batch = compiled(_first_features, effort=Effort.QUICK)
+    return _in_batches(of_batch, features, _as_simulated(paths, dtype))
+
+
+def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any) -> Any:
+    """Apply `of_batch(constants, paths)` to batches of one size, and join the results."""
+    fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
+    size = int(np.clip(fitting, 1, _MOST_PATHS))
+    if is_traced((constants, paths)):
+        rows = _batches(len(paths), min(size, len(paths)))
+        found = jax.lax.map(lambda x: of_batch(constants, x), paths[rows])
+        return jax.lax.collapse(found, 0, 2)[: len(paths)]
+    batches = [of_batch(constants, paths[rows]) for rows in _batches(len(paths), size)]
+    return np.concatenate(batches)[: len(paths)]
 
 
 def _batches(count: int, size: int) -> np.ndarray:
@@ -65,6 +76,10 @@ def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
         if np.all((filled % 1 == 0) & (filled >= limits.min) & (filled < limits.max)):
             return np.where(np.isnan(paths), gap, paths).astype(dtype)
     return np.asarray(narrowed(paths, "runs"))
+
+
+def _first_features(features: FeatureMap, paths: Array) -> Float[Array, "n blocks m"]:
+    return search_features(features, features.inputs(paths.T)).T
 
 
 def _scores(estimator: Estimator, paths: Array) -> Float[Array, "n blocks d"]:

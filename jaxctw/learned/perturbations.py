@@ -50,6 +50,11 @@ class Perturbations(NamedTuple):
         """The furthest that each parameter is moved."""
         return jnp.abs(self.directions).max(1)
 
+    @property
+    def axis_steps(self) -> Float[Array, " d"]:
+        """The move of each parameter by itself that is one step long."""
+        return self.reach / jnp.linalg.norm(self.in_steps(jnp.diag(self.reach)), axis=0)
+
     def in_steps(self, offsets: Float[Array, "d k"]) -> Float[Array, "d k"]:
         """Columns in the parameters' own units, as steps along the directions."""
         unit, solve = self.reach[:, None], unbatched_on_cpu(lambda *x: jnp.linalg.solve(*x))
@@ -73,6 +78,22 @@ class Perturbations(NamedTuple):
         is_second_end = numbers % len(offsets) >= len(offsets) // 2
         streams = numbers - is_second_end * (len(offsets) // 2)
         return Request(jnp.tile(offsets, (rounds, 1)), jnp.asarray(streams, jnp.int32))
+
+
+class FoundSteps(NamedTuple):
+    """The steps that a search has found, from which a search at a nearby θ can resume.
+
+    Attributes:
+        points: at which to measure.
+        axis_steps: the move of each parameter by itself that is one step long.
+        scales: over which the response to each parameter may curve.
+        max_steps: the furthest that each parameter may be moved.
+    """
+
+    points: Perturbations
+    axis_steps: Float[Array, " d"]
+    scales: Float[Array, " d"]
+    max_steps: Float[Array, " d"]
 
 
 def along_axes(region: Region, steps: Array) -> tuple[Perturbations, Float[Array, " d"]]:

@@ -16,6 +16,7 @@ from jaxctw.learned.calibration import Calibration
 from jaxctw.learned.kinds import SHORT_RUN
 from jaxctw.learned.layout import Layout, sizes_for
 from jaxctw.learned.moments import GROUPS
+from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.rounds import Measuring
 from jaxctw.learned.step_search import SearchInputs, StepSearch
 from jaxctw.steps.batch import Batch
@@ -59,6 +60,7 @@ class Stages:
         searching: how many search for the steps.
         groups: of the jackknife.
         steps: the user's, if any.
+        repeats: how many plans are expected to share these sizes, and so their programs.
     """
 
     layout: Layout
@@ -67,6 +69,7 @@ class Stages:
     searching: int
     groups: int
     steps: Any = None
+    repeats: int = 1
 
     @property
     def cost(self) -> int:
@@ -78,9 +81,17 @@ class Stages:
         """The least budget that gives a plan."""
         return self.cost * (self.calibrating + self.searching + self.groups)
 
-    def plan(self, problem: Problem, budget: int, spends_all: bool = False) -> Plan | None:
-        """None if the budget is too small. Unless it `spends_all`, a few rounds may be dropped so
-        that an accelerator can merge the rest.
+    def plan(
+        self,
+        problem: Problem,
+        budget: int,
+        spends_all: bool = False,
+        resumed: FoundSteps | None = None,
+    ) -> Plan | None:
+        """Divide a budget into rounds, or return None if it is too small.
+
+        Unless it `spends_all`, a few rounds may be dropped so that an accelerator can merge the
+        rest. The search for steps goes on from those that are `resumed`, if there are any.
         """
         _require_limits(problem, budget, budget // self.cost * self.batch.paths)
         count = budget // self.cost - self.calibrating - self.searching
@@ -96,12 +107,13 @@ class Stages:
         pilots = [Pilot(at_theta, self.calibrating)]
         if self.searching:
             search = StepSearch(batch, layout, pairs, self.searching, adapts=self.steps is None)
-            pilots.append(Pilot(search, self.searching))
+            skipped = 0 if resumed is None else search.bracketing
+            pilots.append(Pilot(search, self.searching, skipped=skipped))
         path = jax.ShapeDtypeStruct((channels, batch.length, 1), dtype)
-        rounds = Measuring(batch, layout, pairs, self.groups, path)
+        rounds = Measuring(batch, layout, pairs, self.groups, path, self.repeats)
         if not spends_all:
             count = max(mergeable_count(count, rounds.load), self.groups)
-        given = SearchInputs(np.array(count, float_dtype()), self.steps)
+        given = SearchInputs(np.array(count, float_dtype()), self.steps, resumed)
         return Plan(rounds, count, given, fewest=self.groups, pilots=tuple(pilots))
 
 
@@ -186,15 +198,17 @@ def plan_rate(problem: Problem, step: Any = None) -> Plan:
     return divide_or_refuse(attempt, problem.budget, refusal)
 
 
-def process_stages(problem: Problem, budget: int, steps: Any = None) -> Stages:
-    """For a budget of time steps."""
+def process_stages(
+    problem: Problem, budget: int, steps: Any = None, most_scored: float = math.inf
+) -> Stages:
+    """Size the rounds for a budget of time steps. A path's blocks span at most `most_scored`."""
     size = size_class(budget)
     burn_in, channels, per_round = problem.burn_in, problem.output().shape[1], size // _ROUNDS
     for_two_pairs = min(per_round // (4 * problem.d), max(_LONGEST_PATH, 8 * burn_in))
     length = problem.path_length or max(for_two_pairs, 2 * burn_in + SHORTEST_PATH)
     wanted_block = _BLOCK if size < _DOUBLED_FROM else 2 * _BLOCK
-    blocks = max((length - burn_in) // wanted_block, 4)
-    warm_up = (length - burn_in) // (2 * blocks + 1)
+    blocks = max(int(min(length - burn_in, most_scored)) // wanted_block, 4)
+    warm_up = int(min((length - burn_in) // (2 * blocks + 1), most_scored / (2 * blocks)))
     layout = Layout(
         problem.readout.alphabet_size, 2 * warm_up, blocks, sizes_for(size / _STEPS_PER_RUN)
     )

@@ -14,7 +14,7 @@ from jaxctw.diagnostics.paths import invalid_flag
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import bound, evidence
-from jaxctw.learned.calibration import LearnedStage, Setup
+from jaxctw.learned.calibration import LARGE_ROUND, LearnedStage, Setup
 from jaxctw.learned.estimator import Estimator
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
 from jaxctw.learned.moments import (
@@ -95,13 +95,19 @@ class Measuring(LearnedStage[MeasuringState]):
         pairs: along each direction, in one round.
         groups: of the jackknife.
         path: the type of one, `(channels, time, 1)`.
+        repeats: how many plans are expected to run these programs.
         merged: how many rounds run as one.
     """
 
     pairs: int
     groups: int
     path: jax.ShapeDtypeStruct
+    repeats: int = 1
     merged: int = 1
+
+    @property
+    def is_large(self) -> bool:
+        return self.repeats * self.batch.steps > LARGE_ROUND
 
     @property
     def load(self) -> int:
@@ -111,11 +117,12 @@ class Measuring(LearnedStage[MeasuringState]):
     def init(
         self, region: Region, count: Array, given: SearchInputs, found: Setup
     ) -> MeasuringState:
-        layout, points, status = self.layout, found.points or given_points(given), found.status
+        layout, status = self.layout, found.status
+        points = given_points(given) if found.steps is None else found.steps.points
         if given.steps is not None:
             is_allowed = region.allows(given.steps, given.steps, given.steps).all()
             status |= flag_if(~is_allowed, Status.INVALID_ARGUMENT)
-        scales = jnp.full(region.d, jnp.inf) if found.scales is None else found.scales
+        scales = jnp.full(region.d, jnp.inf) if found.steps is None else found.steps.scales
         m = set_ends(found.features, self.path)[-1]
         sources = len(mixture(self.pairs, layout.blocks).plain)
         variables = found.features.profile.shape[1]

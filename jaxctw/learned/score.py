@@ -14,8 +14,9 @@ from jaxctw.base.jackknife import TINY
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import einsum, is_traced
 from jaxctw.base.types import Numbers
+from jaxctw.data.copies import refuse_copies
 from jaxctw.data.missing import check_missing, on_host
-from jaxctw.data.observed import as_symbols, observed_runs, refuse_dependent_runs
+from jaxctw.data.observed import as_symbols, observed_runs
 from jaxctw.diagnostics.goodness import Sample, check_fit
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.estimator import Estimator
@@ -98,7 +99,7 @@ class Score:
 
     def _refuse_unreliable(self, runs: np.ndarray, scores: np.ndarray, theta: np.ndarray) -> None:
         simulated = on_host(self._simulated).T.astype(float)
-        refuse_dependent_runs(runs, "runs", simulated)
+        refuse_copies(runs, "runs")
         reasons = self._if_far(theta)
         at_theta = np.asarray(self._scores(simulated), float)
         check = check_fit(Sample.of_runs(runs, scores), Sample.of_runs(simulated, at_theta))

@@ -125,6 +125,12 @@ def with_round(
     return readings, _rough_score(readings, precision, scale, freedom, slope_noise)
 
 
+def rough_precision(readings: Readings) -> Float[Array, "m m"]:
+    """Compute the inverse of the features' covariance, under the rough score's ridge."""
+    scale = unit_scale(jnp.diag(readings.covariance))
+    return _precision(readings.covariance, scale, readings.samples)[0]
+
+
 def wanted_change(
     score: RoughScore,
     points: Perturbations,

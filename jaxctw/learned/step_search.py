@@ -1,7 +1,8 @@
 """The second stage of the learned score: find the steps. It ends before measuring begins.
 
 It reads only the first sets of features. Its first rounds bracket each parameter's scale, and the
-rest steer. While it lasts, a step at which the simulator fails is shortened.
+rest steer. While it lasts, a step at which the simulator fails is shortened. A search that resumes
+from the steps of a nearby θ only steers.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from jaxctw.learned.bracketing import Brackets, Scales, next_brackets, scales_of
 from jaxctw.learned.calibration import LearnedStage, Setup
 from jaxctw.learned.features import FeatureMap, search_features
 from jaxctw.learned.perturbations import (
+    FoundSteps,
     Perturbations,
     along_axes,
     by_radius,
@@ -29,6 +31,7 @@ from jaxctw.steps.batch import Request
 from jaxctw.steps.problem import Region
 
 _LEAST_VARIANCE = 0.03  # of a feature, per time step: one that seldom varies at θ is not exact
+_MOST_BRACKETING = 6  # rounds
 _RETREAT = 0.5  # of a step at which the simulator fails
 _MOST_READINGS = 2**18  # at θ, from which the features' mean and covariance are taken
 
@@ -39,10 +42,12 @@ class SearchInputs(NamedTuple):
     Attributes:
         rounds: that will be measured.
         steps: the user's, if any.
+        resumed: the steps that were found at a nearby θ, if the search goes on from those.
     """
 
     rounds: Any
     steps: Any = None
+    resumed: FoundSteps | None = None
 
 
 class SearchState(NamedTuple):
@@ -50,7 +55,9 @@ class SearchState(NamedTuple):
 
     Attributes:
         region: θ and its bounds.
-        setup: so far. Its points are those of the next round.
+        setup: the features and the flags so far.
+        points: of the next round.
+        scales: over which the response to each parameter may curve.
         planned: the rounds that will be measured.
         mean: of each feature at θ.
         deviation: of each feature at θ.
@@ -64,6 +71,8 @@ class SearchState(NamedTuple):
 
     region: Region
     setup: Setup
+    points: Perturbations
+    scales: Float[Array, " d"]
     planned: Float[Array, ""]
     mean: Float[Array, " m"]
     deviation: Float[Array, " m"]
@@ -106,7 +115,7 @@ class StepSearch(LearnedStage[SearchState]):
     @property
     def bracketing(self) -> int:
         """How many of its rounds bracket."""
-        return (3 * self.count + 2) // 5 if self.adapts else 0
+        return min((3 * self.count + 2) // 5, _MOST_BRACKETING) if self.adapts else 0
 
     def effort(self, method: str) -> Effort | None:
         return Effort.LIGHT if method != "read" else None
@@ -117,9 +126,11 @@ class StepSearch(LearnedStage[SearchState]):
             along_axes(region, brackets.search.steps)[0] if self.adapts else given_points(given)
         )
         mean, covariance, samples = _moments_at_theta(found.features, found.paths)
-        return SearchState(
+        state = SearchState(
             region=region,
-            setup=found._replace(paths=None, points=points, scales=unlimited),
+            setup=found._replace(paths=None),
+            points=points,
+            scales=unlimited,
             planned=given.rounds,
             mean=mean,
             deviation=jnp.sqrt(jnp.diag(covariance) + _LEAST_VARIANCE * self.layout.block),
@@ -130,10 +141,10 @@ class StepSearch(LearnedStage[SearchState]):
             readings=steering.no_readings(covariance, samples, region.d),
             last_directions=points.directions,
         )
+        return state if given.resumed is None else _resumed(state, given.resumed)
 
     def ask(self, state: SearchState, index: Array) -> Request:
-        assert state.setup.points is not None
-        return state.setup.points.request(self.pairs)
+        return state.points.request(self.pairs)
 
     def step(self, state: SearchState, reading: Any, valid: Array, index: Array) -> SearchState:
         failed = failed_directions(valid, state.region.d)
@@ -156,7 +167,10 @@ class StepSearch(LearnedStage[SearchState]):
         return _Reading(search_features(features, inputs), profile, points)
 
     def finish(self, state: SearchState) -> Setup:
-        return state.setup
+        points = state.points
+        steps = FoundSteps(points, points.axis_steps, state.scales, state.max_steps)
+        readings = steering.along(state.readings, _change_to(points, state))
+        return state.setup._replace(steps=steps, readings=readings)
 
     def _bracketed(
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
@@ -179,7 +193,8 @@ class StepSearch(LearnedStage[SearchState]):
         steps = jnp.where(is_last, found.step, brackets.search.steps)
         points, room = along_axes(region, steps)
         return state._replace(
-            setup=state.setup._replace(points=points, scales=found.scale),
+            points=points,
+            scales=found.scale,
             brackets=brackets,
             max_steps=jnp.minimum(found.max_step, room),
             can_turn=jnp.minimum(*region.room()) > 2 * steps,
@@ -190,12 +205,12 @@ class StepSearch(LearnedStage[SearchState]):
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
     ) -> SearchState:
         points, counted, d = reading.points, state.setup.features.counted, state.region.d
-        moved = points._replace(directions=state.last_directions).in_steps(points.directions)
+        moved = _change_to(points, state)
         before = steering.along(state.readings, moved)
         radii = by_radius(reading.features, counted, d)
         after, score = steering.with_round(before, radii, counted, points)
         change = steering.wanted_change(
-            score, points, state.setup.scales, state.can_turn, state.planned, self.layout
+            score, points, state.scales, state.can_turn, state.planned, self.layout
         )
 
         # No later round could retreat from the last change, so that one may only shorten the steps.
@@ -207,7 +222,7 @@ class StepSearch(LearnedStage[SearchState]):
         directions = einsum("ik,kl->il", points.directions, change)
         directions = _feasible(directions, state.max_steps, state.region.theta)
         return state._replace(
-            setup=state.setup._replace(points=points._replace(directions=directions)),
+            points=points._replace(directions=directions),
             can_turn=state.can_turn & ~failed.any() & (points.sides == 0),
             max_growth=max_growth,
             readings=jax.tree.map(lambda x, y: jnp.where(failed.any(), x, y), before, after),
@@ -218,6 +233,31 @@ class StepSearch(LearnedStage[SearchState]):
 def given_points(given: SearchInputs) -> Perturbations:
     """At the user's steps, on both sides of every axis."""
     return Perturbations(jnp.diag(given.steps), jnp.zeros_like(given.steps))
+
+
+def _resumed(state: SearchState, steps: FoundSteps) -> SearchState:
+    """Start from the steps of a nearby θ. A parameter that is now near a bound gets its axis."""
+    region = state.region
+    on_axes, room = along_axes(region, steps.axis_steps)
+    can_turn = jnp.minimum(*region.room()) > 2 * steps.axis_steps
+    stays_turned = can_turn & (steps.points.sides == 0)
+    directions = jnp.where(
+        jnp.outer(stays_turned, stays_turned), steps.points.directions, on_axes.directions
+    )
+    max_steps = jnp.minimum(steps.max_steps, room)
+    directions = _feasible(directions, max_steps, region.theta)
+    return state._replace(
+        points=on_axes._replace(directions=directions),
+        scales=steps.scales,
+        max_steps=max_steps,
+        can_turn=can_turn,
+        last_directions=directions,
+    )
+
+
+def _change_to(points: Perturbations, state: SearchState) -> Float[Array, "d d"]:
+    """Express these directions as combinations of those that the readings are along."""
+    return points._replace(directions=state.last_directions).in_steps(points.directions)
 
 
 def _moments_at_theta(features: FeatureMap, paths: Array) -> tuple[Array, Array, Array]:

@@ -34,6 +34,19 @@ def correlation_time(paths: np.ndarray) -> float:
     return float(np.max(width * means.var((1, 2)) / (events.var((1, 2)) + 1e-12)) / 2)
 
 
+def correlation_time_of_blocks(paths: np.ndarray, block: int) -> float:
+    """Estimate a long correlation time of paths `(paths, time, channels)`, from their blocks.
+
+    Under an exponential decay, the means of neighbouring blocks have a correlation of about
+    `exp(-2 block / 3 time)`.
+    """
+    events = _events(paths.T)[:, -((paths.shape[1] - 1) // block * block) :]
+    means = events.reshape(len(events), -1, block, len(paths)).mean(2)
+    means -= means.mean((1, 2), keepdims=True)
+    correlations = np.mean(means[:, 1:] * means[:, :-1], (1, 2)) / (means.var((1, 2)) + 1e-12)
+    return float(-2 * block / 3 / np.log(np.clip(correlations.max(), 1e-9, 0.99)))
+
+
 def _events(paths: np.ndarray) -> np.ndarray:
     """Whether each value, and each change, is past a quantile: bounded, and free of units."""
     values = paths.astype(float)

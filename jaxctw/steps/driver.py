@@ -41,19 +41,22 @@ class Outcome(NamedTuple):
 def drive(plan: Plan, source: Source) -> Outcome:
     """Carry out the whole of a plan."""
     if is_plain(plan, source):
-        call = PlainCall(widened(plan) if gains_from_width(plan, source) else plan, source)
-        call.add_rounds(call.plan.count)
-        return call.outcome()
+        return begin(plan, source).completed()
 
     plan = widened(plan)
     source = source.in_one_program(plan)
     stages = _stages(plan)
     samplers, arrays = zip(*(source.sampler(stage.rounds.batch) for stage in stages), strict=True)
     program = compiled(
-        _all_rounds, stages, samplers, _counts(plan), effort=plan.rounds.batch.effort
+        _all_rounds, stages, samplers, _indices(plan), effort=plan.rounds.batch.effort
     )
     *found, (estimate, kept) = program(arrays, source.region(plan.rounds.batch), plan.given)
     return Outcome(_labelled(estimate, plan, plan.count, source), kept, tuple(found))
+
+
+def begin(plan: Plan, source: Source) -> "PlainCall":
+    """Run the pilots of a plan in a plain call, with rounds as wide as suits the device."""
+    return PlainCall(widened(plan) if gains_from_width(plan, source) else plan, source)
 
 
 def is_plain(plan: Plan, source: Source) -> bool:
@@ -83,9 +86,19 @@ class PlainCall:
             self._prepare(stages, pool)
         for stage, pilot in zip(stages, plan.pilots, strict=False):
             self._start(stage, pilot.count)
-            self._run(range(pilot.count))
+            self._run(pilot.indices)
             self._found.append(stage.finish(_call, self._state))
         self._start(stages[-1], plan.count)
+
+    @property
+    def found(self) -> tuple[Any, ...]:
+        """The result of each pilot."""
+        return tuple(self._found[1:])
+
+    def completed(self) -> Outcome:
+        """Add the rest of the plan's rounds, and return the result."""
+        self.add_rounds(self.plan.count - self.done)
+        return self.outcome()
 
     def add_rounds(self, count: int) -> None:
         """Add so many, but stop soon after one that makes the result NaN."""
@@ -95,7 +108,7 @@ class PlainCall:
         """The result so far. More rounds can be added afterward."""
         estimate, kept = self._stage.finish(_call, self._state)
         estimate = _labelled(estimate, self.plan, self.done, self._source)
-        return Outcome(jax.block_until_ready(estimate), kept, tuple(self._found[1:]))
+        return Outcome(jax.block_until_ready(estimate), kept, self.found)
 
     def _start(self, stage: Stage, count: int) -> None:
         arguments = self._region, np.int32(count), self.plan.given, self._found[-1]
@@ -138,27 +151,28 @@ class PlainCall:
 def _all_rounds(
     stages: tuple[Stage, ...],
     samplers: tuple[Sampler, ...],
-    counts: tuple[int, ...],
+    indices: tuple[range, ...],
     arrays: tuple[Any, ...],
     region: Region,
     given: Any,
 ) -> list[Any]:
     """A whole plan as one program, which gives the result of each stage."""
 
-    def run(stage: Stage, sampler: Sampler, count: int, own_arrays: Any, found: Any) -> Any:
+    def run(stage: Stage, sampler: Sampler, rounds: range, own_arrays: Any, found: Any) -> Any:
         def add_round(carry: tuple[Any, Any], index: Array) -> tuple[Any, None]:
             state, request = carry
             drawn = sampler.compiled()(own_arrays, request)
             return carry_like(stage.step(_call, state, drawn, index), own_arrays, given), None
 
-        start = stage.init(_call, region, np.int32(count), given, found)
+        start = stage.init(_call, region, np.int32(rounds.stop), given, found)
         start = carry_like(start, own_arrays, given)
-        (state, _), _ = jax.lax.scan(add_round, start, jnp.arange(count, dtype=jnp.int32))
+        numbers = jnp.arange(rounds.start, rounds.stop, dtype=jnp.int32)
+        (state, _), _ = jax.lax.scan(add_round, start, numbers)
         return stage.finish(_call, state)
 
     results = [None]
-    for stage, sampler, count, own_arrays in zip(stages, samplers, counts, arrays, strict=True):
-        results.append(run(stage, sampler, count, own_arrays, results[-1]))
+    for stage, sampler, rounds, own_arrays in zip(stages, samplers, indices, arrays, strict=True):
+        results.append(run(stage, sampler, rounds, own_arrays, results[-1]))
     return results[1:]
 
 
@@ -171,8 +185,8 @@ def _stages(plan: Plan) -> tuple[Stage, ...]:
     return (*stages, Stage(plan.rounds, next_stream))
 
 
-def _counts(plan: Plan) -> tuple[int, ...]:
-    return (*(pilot.count for pilot in plan.pilots), plan.count)
+def _indices(plan: Plan) -> tuple[range, ...]:
+    return (*(pilot.indices for pilot in plan.pilots), range(plan.count))
 
 
 def _has_failed(state: Any) -> bool:

@@ -83,16 +83,23 @@ class Pilot:
         rounds: what they do.
         count: how many there are.
         independent: they come in blocks of this many, which do not depend on one another.
+        skipped: how many of the first are not run, since the plan is given what they would find.
     """
 
     rounds: Rounds
     count: int
     independent: int = 1
+    skipped: int = 0
+
+    @property
+    def indices(self) -> range:
+        """The numbers of the rounds that are run."""
+        return range(self.skipped, self.count)
 
     @property
     def cost(self) -> int:
-        """Of all its rounds."""
-        return self.count * self.rounds.cost
+        """The cost of those rounds, in the budget's units."""
+        return len(self.indices) * self.rounds.cost
 
 
 @dataclasses.dataclass(frozen=True)

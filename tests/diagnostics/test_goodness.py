@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 
+from benchmarks.false_alarms import NORMAL, RARE, checked
 from jaxctw.diagnostics.goodness import Sample, check_fit
 
 
@@ -50,6 +52,15 @@ def test_the_p_value_is_uniform_for_awkward_laws(count, simulated):
         share = np.mean([check.p_value <= level for check in checks])
         assert abs(share - level) < 3.5 * (level * (1 - level) / repeats) ** 0.5
     assert not any(check.is_gross for check in checks)
+
+
+@pytest.mark.parametrize(("family", "channels"), [(NORMAL, 1), (NORMAL, 2), (RARE, 3)])
+def test_long_runs_give_no_more_false_alarms_than_short_ones(family, channels):
+    rng, repeats = np.random.default_rng(3), 40
+    found = [checked(family, (60, 300 // channels, channels), 100, rng) for _ in range(repeats)]
+    p_values, named = np.transpose(found)
+    assert np.sum(p_values <= 0.05) <= scipy.stats.binom.isf(1e-3, repeats, 0.05)
+    assert not named.any()
 
 
 def test_what_a_nearby_theta_explains_is_no_discrepancy():

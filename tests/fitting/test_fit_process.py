@@ -4,14 +4,16 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxctw
 from jaxctw.data.observed import observed_series
-from jaxctw.fitting.windows import windows_of
+from jaxctw.fitting.windows import Observed
 from jaxctw.learned.layout import Layout, sizes_for
+from jaxctw.settings.mixing import correlation_time_of_blocks
 from tests.simulators import KEY
 
 PAIRS = np.arange(12.0).reshape(6, 2)
@@ -48,21 +50,62 @@ def test_forms_of_series(series, expected):
         assert_array_equal(own, wanted)
 
 
-def test_a_series_that_lacks_rows_or_has_other_columns_is_noticed():
-    with pytest.warns(UserWarning, match="does not rise evenly"):
-        observed_series(pd.Series([1, 2, np.nan, 4, 5, 6]).dropna(), 1, None)
+DAYS = pd.date_range("2020-01-01", periods=40)
+EVEN_INDEXES = {
+    "numbers": pd.RangeIndex(0, 80, 2),
+    "days": DAYS,
+    "periods": DAYS.to_period("D"),
+    "months": pd.period_range("2020-01", periods=40, freq="M"),
+    "working days": pd.bdate_range("2020-01-01", periods=40),
+    "local days": pd.date_range("2020-03-10", periods=40, tz="Europe/Oslo"),
+    "durations": DAYS - DAYS[0],
+    "date objects": pd.Index(DAYS.date),
+    "text": DAYS.strftime("%Y-%m-%d"),
+    "text, the day first": DAYS.strftime("%d/%m/%Y"),
+    "text, the month first": DAYS.strftime("%m/%d/%Y"),
+    "quarters as text": pd.period_range("2001Q1", periods=40, freq="Q").astype(str),
+    "years as text": pd.RangeIndex(1980, 2020).astype(str),
+    "one group's": pd.MultiIndex.from_product([["a"], DAYS]),
+}
+
+
+@pytest.mark.parametrize("name", EVEN_INDEXES)
+def test_an_index_that_skips_repeats_or_falls_is_refused(name):
+    series = pd.Series(np.arange(40.0), EVEN_INDEXES[name])
+    assert_array_equal(observed_series(series, 1, None)[0][:, 0], series)
+    for rows in (np.delete(np.arange(40), 21), np.arange(40)[::-1], np.arange(80) % 40):
+        with pytest.raises(ValueError, match="does not rise evenly"):
+            observed_series(series.iloc[rows], 1, None)
+
+
+def test_labels_are_no_times_and_a_panel_is_not_one_series():
+    labelled = pd.Series([1.0, 2, 3], ["first", "second", "fourth"])
+    assert_array_equal(observed_series(labelled, 1, None)[0][:, 0], labelled)
+    with pytest.raises(ValueError, match="several levels"):
+        observed_series(pd.Series(1.0, pd.MultiIndex.from_product([[1, 2], DAYS])), 1, None)
     with pytest.raises(ValueError, match="2 channels, and the simulator returns 1"):
         observed_series(pd.DataFrame(PAIRS, columns=["year", "flow"]), 1, None)
 
 
-@given(st.lists(st.integers(90, 700), min_size=1, max_size=3), st.integers(1, 4))
-def test_windows_score_each_step_past_the_first_lead_once(lengths, counted):
+@given(st.lists(st.integers(80, 700), min_size=1, max_size=3), st.integers(1, 4))
+def test_windows_score_the_whole_of_each_series_once(lengths, counted):
     layout = Layout(0, block=20, blocks=4, sizes=sizes_for(0))
-    found = windows_of([np.arange(n, dtype=float)[:, None] for n in lengths], layout, counted)
-    lead, shares = layout.length - 20 * counted, found.new_shares[:, -counted:]
-    assert_allclose(20 * shares.sum(), sum(lengths) - lead * len(lengths))
-    whole_blocks = found.readings[:, lead:, 0].reshape(-1, counted, 20)[shares == 1]
-    assert np.bincount(whole_blocks.astype(int).ravel()).max() <= len(lengths)
+    found = Observed([np.arange(n, dtype=float)[:, None] for n in lengths], layout).windows(counted)
+    shares = counted * found.weights[:, -counted:]
+    assert_allclose(20 * shares.sum(), sum(lengths))
+    assert_allclose(found.weights[:, :-counted], 0)
+    whole_blocks = found.readings[:, -20 * counted :, 0].reshape(-1, counted, 20)[shares == 1]
+    times = np.bincount(whole_blocks.astype(int).ravel())
+    assert times[0] == times.max() == len(lengths)
+
+
+def test_simulated_windows_begin_a_series_as_often_as_the_data_do():
+    layout = Layout(0, block=20, blocks=4, sizes=sizes_for(0))
+    paths = np.random.default_rng(0).normal(size=(12, layout.length, 1))
+    observed = Observed([paths[0, 10:], np.zeros((400, 1))], layout)
+    found = observed.alike(paths, 4).readings
+    assert_array_equal(found[0], observed.windows().readings[0])
+    assert np.any(found != paths, (1, 2)).sum() == 12 * 2 // 6
 
 
 def test_a_short_series_is_sent_to_fit_experiment():
@@ -82,7 +125,25 @@ def test_a_series_is_fitted_as_by_its_likelihood():
     assert fit.converged, fit
     assert fit.information.per == "time step"
     assert fit.spent <= 1.2e6
-    # Weights from 2e5 steps, and the steps of the warm-up, leave about 0.4 standard errors.
+    # Weights from 2e5 steps leave about 0.4 standard errors.
     assert np.all(np.abs(fit.theta - [weight, spread]) < 1.4 * errors), fit
     assert_allclose(fit.stderr, errors, rtol=0.3)
     assert fit.p_value > 0.01
+
+
+def test_a_long_correlation_time_is_measured():
+    noise = np.random.default_rng(0).normal(size=(200, 6000, 1))
+    for time in (5, 500):
+        paths = scipy.signal.lfilter([1], [1, -np.exp(-1 / time)], noise, axis=1)[:, -2000:]
+        assert (100 < correlation_time_of_blocks(paths, 120) < 1000) == (time == 500)
+
+
+@pytest.mark.slow
+def test_the_start_of_a_short_series_counts():
+    def normal(key, theta, length):
+        return theta[0] + theta[1] * jax.random.normal(key, (length,))
+
+    series = np.random.default_rng(0).normal(size=(30, 200))
+    series[:, :20] += 1  # which moves the mean by seven errors
+    fit = jaxctw.fit_process(normal, series, [0.5, 2.0], KEY, budget=3e6, progress=False)
+    assert abs(fit.theta[0] - series.mean()) < 2 * series.std() / series.size**0.5
