@@ -72,7 +72,7 @@ def checked(
     return check_fit(*samples).p_value, bool(impossible_readings(observed, fresh).any())
 
 
-def of_the_check(targets: report.Targets, count: int = 400) -> None:
+def of_the_check(targets: report.Targets, count: int = 200) -> None:
     """The share of data sets with a p-value of at most 5%, and with a reading that is named."""
     table, rng = (
         Table("data", "data sets", "false alarms", "a reading named"),

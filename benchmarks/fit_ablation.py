@@ -4,7 +4,6 @@ A distance is the root mean square from the exact estimate, in its standard erro
 its median and its largest over the keys.
 """
 
-import os
 from typing import Any
 from unittest import mock
 
@@ -13,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import fit_traps as traps
-from benchmarks import report
+from benchmarks import fits, report
 from benchmarks.fit_traps import GUESS, Trap, decays, of_decay
 from benchmarks.report import Table
+from benchmarks.simulators.experiment_cases import CASES as EXPERIMENTS
 from benchmarks.simulators.observed_cases import OBSERVED
-from jaxctw.fitting import afar, agreement, moves, plateau, search, steps
+from jaxctw.fitting import agreement, moves, plateau, search, steps
 
 
 def of_long_runs() -> Trap:
@@ -30,6 +30,15 @@ def of_long_runs() -> Trap:
         return theta[0] + jnp.exp(theta[1]) * jax.random.normal(key, (200,))
 
     return Trap(traps.fitting(normal, runs, [2.0, 0.2], bounds=None, runs=3e4), exact)
+
+
+def of_dropout() -> Trap:
+    """Forty patients who may leave a trial, from guesses that are off by a factor of two."""
+    case = EXPERIMENTS["dropout"]
+    runs = fits.data_set(case, 0)
+    pairs = zip(fits.exact_fit(case, runs), fits.exact_errors(case), strict=True)
+    exact = {f"theta[{k}]": pair for k, pair in enumerate(pairs)}
+    return Trap(lambda seed: fits.fitted(case, runs, seed, runs=1e5), exact)
 
 
 def of_the_nile() -> Trap:
@@ -46,21 +55,20 @@ def only_the_last(estimates: agreement.Estimates, point: Any, equations: Any) ->
 
 # Each case, with the keys that it takes to resolve a difference.
 CASES = {
-    "a decay": (of_decay(decays(30), {"start": 8.0, "rate": 0.5, "noise": 1.0}), 12),
-    "2,000 decays": (of_decay(decays(2000)), 12),
-    "a decay, from 16,000 runs": (of_decay(decays(30), runs=16_000), 24),
-    "a plateau": (of_decay(decays(30), GUESS | {"rate": 60.0}), 6),
-    "larger units": (of_decay(1e3 * decays(30)), 6),
-    "far smaller units": (of_decay(1e-6 * decays(30), runs=3e5), 4),
-    "long runs": (of_long_runs(), 4),
-    "the Nile": (of_the_nile(), 6),
-    "Old Faithful": (traps.of_geyser(budget=4e6), 6),
+    "a decay": (lambda: of_decay(decays(30), {"start": 8.0, "rate": 0.5, "noise": 1.0}), 12),
+    "2,000 decays": (lambda: of_decay(decays(2000)), 12),
+    "a decay, from 16,000 runs": (lambda: of_decay(decays(30), runs=16_000), 24),
+    "a plateau": (lambda: of_decay(decays(30), GUESS | {"rate": 60.0}), 6),
+    "larger units": (lambda: of_decay(1e3 * decays(30)), 6),
+    "dropout": (lambda: of_dropout(), 8),
+    "long runs": (lambda: of_long_runs(), 4),
+    "the Nile": (lambda: of_the_nile(), 6),
+    "Old Faithful": (lambda: traps.of_geyser(budget=4e6), 6),
 }
 # Each rule: where it is changed, how, and a case on which it should matter.
 RULES = {
     "rough visits": (search, {"_RESERVED": 100}, "a decay"),
     "the search from afar": (search, {"_AFAR": 0}, "larger units"),
-    "its jumps": (afar, {"_WRONG_SIZE": np.inf}, "far smaller units"),
     "going on from a plateau": (plateau, {"_BETTER": np.inf}, "a plateau"),
     "the last visit's steps": (
         steps.Steps,
@@ -70,11 +78,10 @@ RULES = {
     "halving a harmful move": (
         moves,
         {"_harmless_share": lambda *_: 1},
-        "a decay, from 16,000 runs",
+        "dropout",
     ),
     "the growth of trust": (moves, {"_TRUST_GROWTH": 1}, "long runs"),
     "the secant": (moves, {"_secant_mix": lambda *_: 0}, "Old Faithful"),
-    "its lengthening": (search, {"_MOST_GAIN": 1}, "the Nile"),
     "averaging": (agreement.Estimates, {"added": only_the_last}, "2,000 decays"),
     "the wait before averaging": (search, {"_would_lag": lambda *_: False}, "the Nile"),
 }
@@ -82,24 +89,23 @@ RULES = {
 
 def measure(name: str) -> list[str]:
     """Fit a case with each key, and describe the fits."""
-    trap, keys = CASES[name]
-    fits = [trap.fit(seed) for seed in range(keys)]
-    distances = [trap.distance(fit) for fit in fits]
+    make, keys = CASES[name]
+    trap = make()
+    found = [trap.fit(seed) for seed in range(keys)]
+    distances = [trap.distance(fit) for fit in found]
     return [
         f"{np.median(distances):.2f}",
         f"{max(distances):.3g}",
-        f"{sum(fit.converged for fit in fits)}",
-        f"{np.mean([fit.spent for fit in fits]):.2g}",
+        f"{sum(fit.converged for fit in found)}",
+        f"{np.mean([fit.spent for fit in found]):.2g}",
     ]
 
 
 def of_the_search(_: report.Targets) -> None:
-    """One row for each rule. `CASES="a,b"` in the environment chooses among the cases."""
+    """One row for each rule."""
     table = Table("without", "case", "keys", "distance", "the largest", "converged", "spent")
     usual: dict[str, list[str]] = {}
     for rule, (owner, changes, name) in RULES.items():
-        if name not in os.environ.get("CASES", name):
-            continue
         usual[name] = usual.get(name) or measure(name)
         with mock.patch.multiple(owner, **changes):
             pairs = zip(usual[name], measure(name), strict=True)

@@ -1,7 +1,7 @@
 """The search from afar, for data that lie beyond the reach of Fisher scoring.
 
-It minimizes the quasi-likelihood's loss. Ladders along the axes find each parameter's order of
-magnitude, and how far it must move to matter. CMA-ES (Hansen) then moves them together on those
+It minimizes the quasi-likelihood's loss. Ladders along the axes find how far each parameter must
+move to matter, over many orders of magnitude. CMA-ES (Hansen) then moves them together on those
 scales. All candidates share their random numbers, so the best that was ever seen can be kept.
 """
 
@@ -17,7 +17,6 @@ from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood, fewest_paths
 
 _CANDIDATES = 500  # that the budget is divided among, if that leaves enough paths
 _MOST_PATHS = 5  # for a candidate, over the fewest that serve
-_WRONG_SIZE = 100  # the factor by which a parameter must be off for it to be moved by itself
 _SPREAD = 0.5  # of the first candidates, in units of those scales
 # CMA-ES ends when, so many times in a row, the candidates' losses in one run or block differ by
 # less than this. They are then within a standard deviation of it, where scoring converges.
@@ -90,24 +89,11 @@ def search_from_afar(
         return theta
     loss = objective(theta[None])[0]
     try:
-        _evolve(model, objective, *_find_scales(model, objective, theta, loss, steps))
+        rungs = _climb_axes(model, objective, theta, loss, steps)
+        _evolve(model, objective, theta, _scales(rungs, theta, steps))
     except KeyboardInterrupt:
         raise Interrupted(objective.best if np.isfinite(objective.least) else theta) from None
     return objective.best if objective.least < loss - CLEAR else theta
-
-
-def _find_scales(
-    model: Model, objective: _Objective, theta: np.ndarray, loss: float, steps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mend the parameters' orders of magnitude one by one. Return that point, and its scales."""
-    point, steps = theta.copy(), steps.copy()
-    rungs = _climb_axes(model, objective, point, loss, steps)
-    while (jump := _jump(rungs, point)) is not None:
-        k = rungs.moved[jump]
-        point[k], loss = rungs.values[jump], loss - rungs.gains[jump]
-        steps[k] = abs(point[k]) / 8 or steps[k]
-        rungs = _climb_axes(model, objective, point, loss, steps)
-    return point, _scales(rungs, point, steps)
 
 
 def _climb_axes(
@@ -127,18 +113,6 @@ def _climb_axes(
     return _Rungs(parameters.astype(int), values, gains)
 
 
-def _jump(rungs: _Rungs, theta: np.ndarray) -> int | None:
-    """Choose a rung that mends a parameter's order of magnitude, if the best rung does so.
-
-    Smaller changes are left to CMA-ES, since one parameter alone would make up for the others.
-    """
-    if rungs.gains.max(initial=0) < 2 * CLEAR:
-        return None
-    first = _first_of_the_best(rungs.gains)
-    smaller, larger = sorted([abs(theta[rungs.moved[first]]), abs(rungs.values[first])])
-    return first if larger > _WRONG_SIZE * smaller else None
-
-
 def _scales(rungs: _Rungs, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Find how far each parameter must move to do its best, or else to do clear harm.
 
@@ -148,15 +122,11 @@ def _scales(rungs: _Rungs, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
     for k in range(len(theta)):
         gains, values = rungs.gains[rungs.moved == k], rungs.values[rungs.moved == k]
         if np.any(gains > CLEAR):
-            scales[k] = abs(values[_first_of_the_best(gains)] - theta[k])
+            first_of_the_best = np.argmax(gains > gains.max() - CLEAR)  # not far out on a plateau
+            scales[k] = abs(values[first_of_the_best] - theta[k])
         elif np.any(gains < -CLEAR):
             scales[k] = np.abs(values[gains < -CLEAR] - theta[k]).min()
     return scales
-
-
-def _first_of_the_best(gains: np.ndarray) -> int:
-    """Find the first rung that gains about as much as any, and so is not far out on a plateau."""
-    return int(np.argmax(gains > gains.max() - CLEAR))
 
 
 def _evolve(model: Model, objective: _Objective, theta: np.ndarray, scales: np.ndarray) -> None:

@@ -24,7 +24,7 @@ class Course(NamedTuple):
         move: as its equations gave it.
         trust: the factor on the usual limits of a move.
         moves: how many have been made.
-        uncut: how many of the last, in a row, were within those limits.
+        uncut: how many of the last, in a row, were neither cut nor halved.
     """
 
     start: np.ndarray | None = None
@@ -69,27 +69,16 @@ def solve(model: Model, equations: Equations, trust: float = 1) -> Move:
 
 
 def follow(
-    model: Model,
-    misfit: QuasiLikelihood,
-    equations: Equations,
-    move: Move,
-    course: Course,
-    most_gain: float = 1,
+    model: Model, misfit: QuasiLikelihood, equations: Equations, move: Move, course: Course
 ) -> tuple[np.ndarray, Course]:
-    """Return the point that a move leads to, and the course from there.
-
-    The secant method may lengthen the move, by up to about `most_gain` times.
-    """
+    """Return the point that a move leads to, and the course from there."""
     theta, wanted, mix = equations.theta, move.trusted, 0.0
     if course.start is not None and course.move is not None:
-        mix = max(
-            _secant_mix(equations.slope @ wanted, equations.slope @ course.move), 1 - most_gain
-        )
+        mix = _secant_mix(equations.slope @ wanted, equations.slope @ course.move)
         wanted = (1 - mix) * wanted + mix * (course.start + course.move - theta)
-        wanted = wanted.clip(_TO_BOUND * (model.lower - theta), _TO_BOUND * (model.upper - theta))
     share = _harmless_share(model, misfit, theta, wanted)
-    trust = _TRUST_GROWTH * course.trust if move.is_cut and share == 1 and mix <= 0 else 1
-    uncut = 0 if move.is_cut else course.uncut + 1
+    trust = _TRUST_GROWTH * course.trust if move.is_cut and share == 1 and mix == 0 else 1
+    uncut = 0 if move.is_cut or share < 1 else course.uncut + 1
     return theta + share * wanted, Course(theta, move.trusted, trust, course.moves + 1, uncut)
 
 
@@ -102,14 +91,12 @@ def cosine(equations: Equations, move: Move, course: Course) -> float:
 
 
 def _secant_mix(now: np.ndarray, before: np.ndarray) -> float:
-    """Compute the `γ` that minimizes `|(1 - γ) now + γ before|`, for two whitened moves.
+    """Compute the `γ` that minimizes `|(1 - γ) now + γ before|`, if two whitened moves are opposed.
 
-    The same mix of the moves' ends is then nearest to the solution. This is the secant method
-    (Anderson's, of depth one). Where the data's likelihood is sharper than expected, the moves
-    swing, and `γ` is positive. Where it is flatter, they fall short, and `γ` is negative.
+    Where the data's likelihood is sharper than expected, the moves swing about its maximum. The
+    same mix of their ends is then nearest to it. This is Anderson's secant method, of depth one.
     """
-    mix = float(now @ (now - before) / (np.sum((now - before) ** 2) + 1e-300))
-    return mix if now @ before < 0 else min(mix, 0)
+    return 0 if now @ before >= 0 else float(now @ (now - before) / np.sum((now - before) ** 2))
 
 
 def _harmless_share(

@@ -42,7 +42,6 @@ _MOST_UNCUT = 4  # rough moves in a row; if those do not settle, they are the ro
 # it. Under the second, more visits would gain little.
 _AGREES, _ENOUGH = 0.999, 0.9
 _SAME_WAY = 0.5  # the cosine between two moves, past which they may be a drift
-_MOST_GAIN = 2  # by which such a move is lengthened; a rough score's moves are too noisy for that
 # The whole budget is spent while the fresh runs add over this share to the variance. So it is with
 # fewer runs or blocks of data than these, since their likelihood may be far from quadratic.
 _FRESH_NOISE, _FEW_OBSERVED = 0.03, 10
@@ -218,7 +217,7 @@ def _after_fine(task: Task, state: State, visit: Visit) -> State:
 
     is_noise = quantile < _ENOUGH and equations.observed * equations.blocks >= _FEW_OBSERVED
     if not agrees or _would_lag(state.course, equations, move, is_noise):
-        theta, course = follow(task.model, task.misfit, equations, move, state.course, _MOST_GAIN)
+        theta, course = follow(task.model, task.misfit, equations, move, state.course)
         estimates = Estimates().added(theta, equations)
         return dataclasses.replace(state, theta=theta, course=course, estimates=estimates)
 

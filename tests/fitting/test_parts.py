@@ -68,13 +68,13 @@ def test_the_whole_move_is_least_squares_within_the_bounds(seed):
     assert np.all(np.abs(move.trusted) < 0.4)
 
 
-@pytest.mark.parametrize("sharpness", [0.6, 2.5])
-def test_the_secant_solves_a_linear_score_whose_slope_is_misjudged(model, sharpness):
+@pytest.mark.parametrize("sharpness", [1.5, 2.5])
+def test_the_secant_solves_a_linear_score_that_is_steeper_than_expected(model, sharpness):
     solution, misfit = np.array([0.52, 0.5]), QuasiLikelihood(0.5 + 0.5 * NOISE, False)
     theta, course = np.array([0.5, 0.5]), Course()
     for _ in range(2):
         equations = equations_for(np.eye(2), sharpness * (solution - theta), theta)
-        theta, course = follow(model, misfit, equations, solve(model, equations), course, 2)
+        theta, course = follow(model, misfit, equations, solve(model, equations), course)
     assert_allclose(theta, solution)
 
 
