@@ -15,8 +15,9 @@ import numpy as np
 from benchmarks import report
 from benchmarks.report import Table, percent
 from jaxctw.data.copies import refuse_copies, refuse_long_format
-from jaxctw.diagnostics.goodness import Sample, check_fit
+from jaxctw.diagnostics.goodness import check_fit
 from jaxctw.diagnostics.outliers import impossible_readings
+from jaxctw.diagnostics.samples import Sample
 
 Generator = np.random.Generator
 

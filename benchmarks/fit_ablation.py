@@ -60,9 +60,9 @@ CASES = {
     "a decay, from 16,000 runs": (lambda: of_decay(decays(30), runs=16_000), 24),
     "a plateau": (lambda: of_decay(decays(30), GUESS | {"rate": 60.0}), 6),
     "larger units": (lambda: of_decay(1e3 * decays(30)), 6),
-    "dropout": (lambda: of_dropout(), 8),
-    "long runs": (lambda: of_long_runs(), 4),
-    "the Nile": (lambda: of_the_nile(), 6),
+    "dropout": (of_dropout, 8),
+    "long runs": (of_long_runs, 4),
+    "the Nile": (of_the_nile, 6),
     "Old Faithful": (lambda: traps.of_geyser(budget=4e6), 6),
 }
 # Each rule: where it is changed, how, and a case on which it should matter.

@@ -34,9 +34,9 @@ from jaxctw.steps.problem import Problem, pose
 from jaxctw.steps.review import why_not_finite
 
 _RUNS, _BUDGET = 300_000, 10_000_000
-_ITERATION, _FEWEST_ITERATIONS = 0.16, 4  # a fine one's share of the budget; and how many must fit
+_ITERATION, _FEWEST_ITERATIONS = 0.16, 4  # a fine visit's share of the budget; how many must fit
 _SEARCH_ROUNDS = 14  # more than an estimate's, since a rough score rests on those that steer
-_REPEATS = 2  # fine iterations, at the least
+_REPEATS = 2  # fine visits, at the least
 _CORRELATION_TIMES, _BURN_IN = 5, (100, 2000)  # a burn-in has so many of the data's, within these
 
 
@@ -168,7 +168,7 @@ def _fit(model: Model, data: np.ndarray | list[np.ndarray], iteration: int, what
 def _divided(
     problem: Problem, budget: int, name: str, stages_for: Callable[[int], Stages]
 ) -> tuple[int, Stages]:
-    """Return the budget of a fine iteration, and the sizes of the rounds of all of them."""
+    """Return the budget of a fine visit, and the sizes of the rounds of all of them."""
 
     def attempt(budget: int) -> tuple[int, Stages] | None:
         stages = stages_for(int(_ITERATION * budget / 2))

@@ -22,7 +22,8 @@ from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about
 from jaxctw.decisions.information import as_information, of_interest, parameter_indices
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.decisions.summary import summarize
-from jaxctw.diagnostics.goodness import Check, Sample
+from jaxctw.diagnostics.goodness import Check
+from jaxctw.diagnostics.samples import Sample
 from jaxctw.estimate.display import plus_minus, quantity
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.result import Fit

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.special
 
 from jaxctw.base.tracing import float_dtype
+from jaxctw.diagnostics.samples import Sample
 
 _DATA_SETS = 1999  # that are resampled; the least p-value is then 0.0005
 _MOST_DRAWN = 500  # runs in one of them; the mean of more is about as normal, and is scaled
@@ -24,42 +25,6 @@ _PERIODS = "early", "middle", "late"
 # where θ is in ways that a line does not follow.
 _LEAST_LEFT = 0.3
 _GROSS = 1.5  # times the largest discrepancy of all the resampled data sets
-
-
-class Sample(NamedTuple):
-    """Runs, or stretches of a series, which are cut into blocks.
-
-    Attributes:
-        readings: `(n, time, channels)`, with NaN for a gap. The blocks are at the end.
-        scores: `(n, blocks, d)`.
-        weights: `(n, blocks)`. Those of a whole run or stretch sum to 1.
-        block: its length.
-        is_stationary: whether all time steps have one law.
-    """
-
-    readings: np.ndarray
-    scores: np.ndarray
-    weights: np.ndarray
-    block: int
-    is_stationary: bool
-
-    @staticmethod
-    def of_runs(runs: np.ndarray, scores: np.ndarray) -> "Sample":
-        """From whole runs and their scores `(n, d)`."""
-        return Sample(runs, scores[:, None], np.ones((len(runs), 1)), runs.shape[1], False)
-
-    @property
-    def size(self) -> float:
-        """How many whole runs or stretches it is worth."""
-        return float(self.weights.sum())
-
-    def sums(self, by_block: np.ndarray) -> np.ndarray:
-        """The weighted sums `(n, k)` of values `(n, blocks, k)`."""
-        return np.einsum("nb,nbk->nk", self.weights, by_block)
-
-    def mean(self, by_block: np.ndarray) -> np.ndarray:
-        """Their mean over the whole sample."""
-        return self.sums(by_block).sum(0) / self.size
 
 
 class Check(NamedTuple):

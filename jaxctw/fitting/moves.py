@@ -52,10 +52,10 @@ class Move(NamedTuple):
 
 
 def solve(model: Model, equations: Equations, trust: float = 1) -> Move:
-    """Find the move, which stops short of the bounds. While the data are far, its usual limits
-    are multiplied by up to `trust`.
+    """Find the move that solves the equations, and stops short of the bounds.
 
-    A simulator may be degenerate on a bound, and the score is hard to learn right beside one.
+    A simulator may be degenerate on a bound, and the score is hard to learn right beside one. While
+    the data are far, the usual limits of a move are multiplied by up to `trust`.
     """
     radius = _TRUSTED_DEVIATIONS * np.sqrt(equations.blocks)
     rooms = np.abs(np.stack([model.lower, model.upper]) - equations.theta[None])
@@ -116,9 +116,7 @@ def _nearest_within(equations: Equations, limits: np.ndarray) -> np.ndarray:
     move, (below, above) = equations.unbounded_move, limits
     if np.any((move < -below) | (move > above)):
         free, units = equations.is_free, equations.units[equations.is_free]
-        slope, box = (
-            equations.slope[:, free] * units[None],
-            (-below[free] / units, above[free] / units + 1e-12),
-        )
+        slope = equations.slope[:, free] * units[None]
+        box = -below[free] / units, above[free] / units + 1e-12
         move[free] = units * scipy.optimize.lsq_linear(slope, equations.score, box, "bvls").x
     return move

@@ -23,8 +23,9 @@ from jaxctw.fitting.windows import Observed
 _BLOCKS = 64  # or runs, at each rung; half choose the test, and half measure the rung's shift in it
 _MOST_FRESH = 2000  # of the visit's paths, which give the test's mean and variance
 # Standard errors by which the data fall short of a rung. Past the first it is ruled out. Within the
-# second it fits about as well, and so many such rungs show a plateau.
-_RULED_OUT, _AS_WELL, _FEWEST_OPEN = 3, 1.5, 4
+# second it fits about as well.
+_RULED_OUT, _AS_WELL = 3, 1.5
+_ENDLESS = 1000  # first rungs; a ladder that gets this far out is on a plateau
 # The gain in log likelihood for which the search goes on from a rung. With less, a plateau is
 # inside the 99% interval, so it is true that the data leave that side open.
 _BETTER = 3.3
@@ -79,26 +80,18 @@ class Lookout:
     """Tests of the data against points that are far from a visit's own."""
 
     def __init__(self, model: Model, observed: Observed, visit: Visit) -> None:
-        self._model, self._observed, self._visit, self._key = (
-            model,
-            observed,
-            visit,
-            model.new_key(),
-        )
-        rough = visit.rough
+        self._model, self._observed, self._visit, rough = model, observed, visit, visit.rough
+        self._key = model.new_key()
         self._each = max(_BLOCKS // rough.counted, model.stages.batch.paths)
-        seen, self._fresh = (
-            observed.windows(rough.counted),
-            self._features(visit.paths[:_MOST_FRESH]),
-        )
+        seen = observed.windows(rough.counted)
+        self._fresh = self._features(visit.paths[:_MOST_FRESH])
         self._gap = seen.mean(rough.of(seen, model.dtype)) - self._fresh.mean(0)
         self._size = 1 / (1 / seen.size + 1 / len(self._fresh))
 
-        weights = rough.precision @ rough.slopes[:, visit.equations.is_free]
-        scale = np.linalg.norm(weights, axis=0, keepdims=True) + 1e-300
-        information = (rough.slopes[:, visit.equations.is_free] / scale).T @ (weights / scale)
-        explained = weights / scale @ np.linalg.pinv(information) @ (weights / scale).T
-        self._metric = rough.precision - explained
+        # The features' precision, less the part that lies along the free parameters' slopes.
+        slopes = (rough.slopes * visit.equations.units[None])[:, visit.equations.is_free]
+        weights = rough.precision @ slopes
+        self._metric = rough.precision - weights @ np.linalg.pinv(slopes.T @ weights) @ weights.T
 
     @functools.cached_property
     def _at_theta(self) -> np.ndarray | None:
@@ -108,7 +101,8 @@ class Lookout:
 
     def along(self, flat: Flat) -> View:
         """Look both ways, from a quarter of the direction's move outward."""
-        behind, ahead = (list(self._climb(side * flat.move / 4)) for side in (-1, 1))
+        step = flat.move / 4
+        behind, ahead = (list(self._climb(x, _RULED_OUT)) for x in (-step, step))
         gain = max((rung.gain for rung in behind + ahead), default=0)
         good = (rung.theta for rung in behind + ahead if rung.gain > max(gain / 2, _BETTER))
         ends = [
@@ -131,7 +125,8 @@ class Lookout:
         for step in (-flat.move / 4, flat.move / 4):
             ends = np.where(step > 0, self._model.upper, self._model.lower)[step != 0]
             rungs = list(self._climb(step, _AS_WELL)) if np.isinf(ends).all() else []
-            if len(rungs) > _FEWEST_OPEN and not rungs[-1].is_ruled_out(_AS_WELL):
+            offsets = [x.theta - self._visit.theta for x in rungs if not x.is_ruled_out(_AS_WELL)]
+            if offsets and offsets[-1][flat.held] / step[flat.held] > _ENDLESS:
                 return True
         return False
 
@@ -167,7 +162,7 @@ class Lookout:
         is_inside = np.all((model.lower < theta + move) & (theta + move < model.upper))
         return theta + (move if is_inside else -move)
 
-    def _climb(self, step: np.ndarray, errors: float = _RULED_OUT) -> Iterator[_Rung]:
+    def _climb(self, step: np.ndarray, errors: float) -> Iterator[_Rung]:
         """Yield the rungs up to the first that is ruled out, or at which the simulator fails."""
         for theta in ladder(self._model, self._visit.theta, step):
             if not self._can_afford(2 * self._each):
@@ -220,10 +215,8 @@ def with_doubts_settled(
     """
     also, verdicts = list[int](), dict(verdicts)
     for axis in doubtful_axes(visit.equations, *information_of(model, visit)).tolist():
-        trial, held = (
-            with_flat_held(model, visit, [*also, axis]),
-            {x.parameters for x in visit.flat},
-        )
+        trial = with_flat_held(model, visit, [*also, axis])
+        held = {flat.parameters for flat in visit.flat}
         new = [flat for flat in trial.flat if flat.parameters not in held]
         for flat in (flat for flat in new if flat.parameters not in verdicts):
             lookout = Lookout(model, observed, trial)

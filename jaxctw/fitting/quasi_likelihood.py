@@ -94,10 +94,9 @@ class QuasiLikelihood:
         squares = errors**2 / variances[:, None]
         excess = np.log(np.maximum(squares / _LOGARITHMIC_FROM, 1))
         compressed = np.minimum(squares, _LOGARITHMIC_FROM) + _LOGARITHMIC_FROM * excess
-        jacobian = (
-            np.nansum(np.log(np.hypot(spread, self._observed - self._centre))) / seen.now.size
-        )
-        loss = (np.log(variances).mean() + compressed.mean()) / 2 + jacobian
+        jacobian = np.log(np.hypot(spread, self._observed - self._centre))
+        loss = (np.log(variances).mean() + compressed.mean()) / 2
+        loss += np.nansum(jacobian) / seen.now.size  # so that losses on other scales compare
         return Misfit(float(loss), float(np.sqrt(np.minimum(squares, LIMIT**2).mean())))
 
     def _terms(self, paths: np.ndarray, spread: np.ndarray) -> _Terms:

@@ -10,7 +10,8 @@ import scipy.special
 
 from jaxctw.base.checks import check_fraction, data_frame
 from jaxctw.decisions.information import Information, as_information
-from jaxctw.diagnostics.goodness import Check, Sample, check_fit
+from jaxctw.diagnostics.goodness import Check, check_fit
+from jaxctw.diagnostics.samples import Sample
 from jaxctw.estimate.display import aligned_rows, paragraph
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.model import Model

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctw.base.status import FATAL, Status
-from jaxctw.diagnostics.goodness import Sample
+from jaxctw.diagnostics.samples import Sample, Windows
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.equations import Equations
 from jaxctw.fitting.flat import Flat, flat_directions
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.windows import Observed, Windows
+from jaxctw.fitting.windows import Observed
 from jaxctw.learned.estimator import Estimator, first_features
 from jaxctw.learned.features import FeatureMap
 from jaxctw.learned.perturbations import FoundSteps
@@ -135,11 +135,9 @@ def rough_visit(model: Model, observed: Observed, theta: np.ndarray, call: Plain
     at_theta, setup = call.found
     if status := Status(int(setup.status) & FATAL):
         raise Failure(status, theta)
-    precision = compiled(rough_precision, effort=Effort.LIGHT)(setup.readings)
-    precision, slopes, directions = (
-        np.asarray(x, float)
-        for x in (precision, setup.readings.slopes, setup.steps.points.directions)
-    )
+    precision = np.asarray(compiled(rough_precision, effort=Effort.LIGHT)(setup.readings), float)
+    slopes = np.asarray(setup.readings.slopes, float)
+    directions = np.asarray(setup.steps.points.directions, float)
     if not np.isfinite(slopes).all():  # the steps were lost in the readings' rounding
         raise Failure(Status.NOISE_ROUNDED, theta)
     rough = RoughScore(setup.features, precision, slopes @ np.linalg.inv(directions))
@@ -174,15 +172,13 @@ def with_learned_score(
     model: Model, observed: Observed, visit: Visit, information: Estimate, estimator: Estimator
 ) -> Visit:
     """Score the data and the visit's paths, whose scores give `V` and the centre of `U`."""
-    windows = (
-        observed.windows(visit.rough.counted),
-        observed.alike(visit.paths, visit.rough.counted),
-    )
-    seen, simulated = (_scored(own, estimator, model) for own in windows)
+    counted = visit.rough.counted
+    seen = _scored(observed.windows(counted), estimator, model)
+    simulated = _scored(observed.alike(visit.paths, counted), estimator, model)
     scores = simulated.sums(simulated.scores)
     gap, variance = seen.mean(seen.scores) - scores.mean(0), np.atleast_2d(np.cov(scores.T))
     slope = np.asarray(estimator.response, float)
-    equations = _equations(visit.theta, visit.steps, gap, slope, variance, *windows)
+    equations = _equations(visit.theta, visit.steps, gap, slope, variance, seen, simulated)
 
     fine = Fine(information, estimator, seen, simulated, flat=())
     return with_flat_held(model, visit._replace(equations=equations, fine=fine))
@@ -211,10 +207,8 @@ def _without_noise(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarr
     root = np.sqrt(noise + _LEAST_NOISE)
     values, vectors = np.linalg.eigh((information - np.diag(noise)) / np.outer(root, root))
     signal, columns = values.clip(0), root[:, None] * vectors
-    rest, damping = (
-        (columns * x[None]) @ columns.T for x in (signal, 1 / (signal + _LEAST_SIGNAL))
-    )
-    return rest, damping
+    damping = 1 / (signal + _LEAST_SIGNAL)
+    return columns @ np.diag(signal) @ columns.T, columns @ np.diag(damping) @ columns.T
 
 
 def _equations(
@@ -247,4 +241,4 @@ def _equations(
 def _scored(windows: Windows, estimator: Estimator, model: Model) -> Sample:
     layout = model.stages.layout
     scores = np.asarray(estimator.scores(windows.readings, model.dtype), float)
-    return Sample(windows.readings, scores, windows.weights, layout.block, not layout.is_experiment)
+    return Sample(windows.readings, windows.weights, scores, layout.block, not layout.is_experiment)

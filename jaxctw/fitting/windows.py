@@ -10,32 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctw.diagnostics.samples import Windows
 from jaxctw.learned.layout import Layout
-
-
-class Windows(NamedTuple):
-    """Whole runs, or stretches of a series that each start with the past of their first block.
-
-    Attributes:
-        readings: `(n, time, channels)`.
-        weights: `(n, blocks)`. Those of a whole window sum to 1, and no step is counted twice.
-    """
-
-    readings: np.ndarray
-    weights: np.ndarray
-
-    @property
-    def size(self) -> float:
-        """How many whole windows they are worth."""
-        return float(self.weights.sum())
-
-    def sums(self, by_block: np.ndarray) -> np.ndarray:
-        """Compute the weighted sums `(n, k)` of values `(n, blocks, k)`."""
-        return np.einsum("nb,nbk->nk", self.weights, by_block)
-
-    def mean(self, by_block: np.ndarray) -> np.ndarray:
-        """Compute the weighted mean `(k,)` of values `(n, blocks, k)`."""
-        return self.sums(by_block).sum(0) / self.size
 
 
 class Observed(NamedTuple):

@@ -17,7 +17,8 @@ from jaxctw.base.types import Numbers
 from jaxctw.data.copies import refuse_copies
 from jaxctw.data.missing import check_missing, on_host
 from jaxctw.data.observed import as_symbols, observed_runs
-from jaxctw.diagnostics.goodness import Sample, check_fit
+from jaxctw.diagnostics.goodness import check_fit
+from jaxctw.diagnostics.samples import Sample
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned.estimator import Estimator
 from jaxctw.simulate.parameters import ParameterLayout

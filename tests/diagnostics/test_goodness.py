@@ -5,7 +5,8 @@ import pytest
 import scipy.stats
 
 from benchmarks.false_alarms import NORMAL, RARE, checked
-from jaxctw.diagnostics.goodness import Sample, check_fit
+from jaxctw.diagnostics.goodness import check_fit
+from jaxctw.diagnostics.samples import Sample
 
 
 def trials(rng, count):
