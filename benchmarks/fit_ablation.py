@@ -17,7 +17,7 @@ from benchmarks.fit_traps import GUESS, Trap, decays, of_decay
 from benchmarks.report import Table
 from benchmarks.simulators.experiment_cases import CASES as EXPERIMENTS
 from benchmarks.simulators.observed_cases import OBSERVED
-from jaxctw.fitting import agreement, moves, plateau, search, steps
+from jaxctw.fitting import afar, agreement, moves, plateau, search, steps
 
 
 def of_long_runs() -> Trap:
@@ -68,7 +68,7 @@ CASES = {
 # Each rule: where it is changed, how, and a case on which it should matter.
 RULES = {
     "rough visits": (search, {"_RESERVED": 100}, "a decay"),
-    "the search from afar": (search, {"_AFAR": 0}, "larger units"),
+    "the search from afar": (afar, {"_SHARES": (0, 0)}, "larger units"),
     "going on from a plateau": (plateau, {"_BETTER": np.inf}, "a plateau"),
     "the last visit's steps": (
         steps.Steps,

@@ -185,12 +185,13 @@ def report_coverage(fits: list[jaxctw.Fit], truth: Any, targets: report.Targets)
 
 
 def coverage_of_runs(targets: report.Targets) -> None:
-    """Whole fits from far starts, at 20,000 runs each."""
+    """Whole fits from far starts, at 20,000 runs each: all, and then those that converge."""
     for name in os.environ.get("CASES", "pair").split():
         case = CASES[name]
-        fits = [fitted(case, data_set(case, seed), seed, runs=20_000) for seed in range(DATA_SETS)]
+        fits = [fitted(case, data_set(case, seed), seed, runs=20_000) for seed in range(100)]
         print(f"\n{name}: {sum(fit.converged for fit in fits)} of {len(fits)} converged")
         report_coverage(fits, case.theta, targets)
+        report_coverage([fit for fit in fits if fit.converged], case.theta, targets)
 
 
 def slow_signal(key: Any, theta: Any, length: int) -> Any:

@@ -16,6 +16,7 @@ from jaxctw.fitting.model import Model
 from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood, fewest_paths
 
 _CANDIDATES = 500  # that the budget is divided among, if that leaves enough paths
+_SHARES = 0.15, 0.25  # of the fit's budget, the least and the most for one search
 _MOST_PATHS = 5  # for a candidate, over the fewest that serve
 _SPREAD = 0.5  # of the first candidates, in units of those scales
 # CMA-ES ends when, so many times in a row, the candidates' losses in one run or block differ by
@@ -75,6 +76,12 @@ class _Rungs(NamedTuple):
     moved: np.ndarray
     values: np.ndarray
     gains: np.ndarray
+
+
+def budget_from_afar(model: Model) -> int:
+    """Decide what one search may spend. A small budget gives a larger share of itself."""
+    wanted = model.cost_of(_CANDIDATES * fewest_paths(model.stages.layout))
+    return int(np.clip(wanted, *np.multiply(_SHARES, model.budget)))
 
 
 def search_from_afar(

@@ -62,6 +62,8 @@ class Report:
                 f"The budget ended while the data still pointed {self._distance()} standard "
                 f"errors away. Pass this theta as start, or raise {self._budget}.{failed}"
             )
+        elif self.impossible and self._task.misfit(self._visit.paths).excess > 1:
+            yield f"The search can get no nearer than {self._distance()} standard errors away."
         elif self._unseen:
             yield (
                 f"The budget ended before the search had gone far along "

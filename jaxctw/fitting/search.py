@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxctw.base.status import Status
-from jaxctw.fitting.afar import search_from_afar
+from jaxctw.fitting.afar import budget_from_afar, search_from_afar
 from jaxctw.fitting.agreement import INVALIDATING, Estimates, invalidating_flags, is_within_an_error
 from jaxctw.fitting.equations import Equations
 from jaxctw.fitting.gaps import refuse_unmodelled_gaps
@@ -30,12 +30,13 @@ from jaxctw.fitting.visit import (
 )
 from jaxctw.fitting.windows import Observed
 
-_AFAR = 0.15  # the share of the budget that one search from afar may spend
 _RESERVED = 2  # fine visits, whose budget no rough visit or search from afar may spend
 _NEAR = 0.25  # deviations of one run or block; after a shorter move, fine visits take over
 # Rough moves in a row. So many are tried even if the data seem out of reach, unless they are twice
-# as far. From a start within reach, hardly any move after the second number is cut.
+# as far. From a start within reach, the second number is nearly always enough.
 _TRIED, _MOST_ROUGH = 2, 7
+# They have failed if they leave the data this many deviations away, and this many standard errors.
+_FAR, _FAR_ERRORS = 0.4, 2.5
 _MOST_UNCUT = 4  # rough moves in a row; if those do not settle, they are the rough score's noise
 
 # Quantiles of a move in the law of its noise. Under the first, it agrees with the estimates before
@@ -134,14 +135,16 @@ def step(task: Task, state: State) -> State:
         return _after_failure(task, dataclasses.replace(state, failure=failure))
     steps = Steps(visit.steps, visit.theta if state.steps is None else state.steps.origin)
     state = dataclasses.replace(state, last=visit, steps=steps)
-    if visit.fine is not None:
+    if state.may_search_afar and _is_beyond_reach(task, state, visit):
+        state = _from_afar(task, state, visit.steps.axis_steps)
+        if state.may_search_afar:  # it has found a better point
+            return state
+    if visit.fine is None:
+        state = _after_rough(task, state, visit)
+    else:
         visit, verdicts = with_doubts_settled(task.model, task.observed, visit, state.verdicts)
         state = _after_fine(task, dataclasses.replace(state, verdicts=verdicts), visit)
         state = _looked_far(task, state)
-    elif state.may_search_afar and _is_beyond_reach(task, state, visit):
-        state = _from_afar(task, state, visit.steps.axis_steps)
-    else:
-        state = _after_rough(task, state, visit)
     keeps_steps = state.steps is not None and state.steps.serve_at(state.theta)
     return state if keeps_steps else dataclasses.replace(state, steps=None)
 
@@ -173,18 +176,26 @@ def _after_failure(task: Task, state: State) -> State:
 
 def _is_beyond_reach(task: Task, state: State, visit: Visit) -> bool:
     """Whether the data lie far outside the paths at θ, or rough moves have failed to get there."""
-    moves, excess = state.course.moves, task.misfit(visit.paths).excess
-    is_lost = moves >= _MOST_ROUGH and not state.course.uncut
-    return is_lost or excess > (2 if moves < _TRIED else 1)
+    course, equations = state.course, visit.equations
+    if visit.fine is None and task.misfit(visit.paths).excess > (2 if course.moves < _TRIED else 1):
+        return True
+    have_ended = (
+        visit.fine is not None or course.uncut >= _MOST_UNCUT - 1 or course.moves >= _MOST_ROUGH
+    )
+    move = solve(task.model, equations).whole
+    is_far = equations.deviations(move) > _FAR and not is_within_an_error(
+        move / _FAR_ERRORS, equations
+    )
+    return have_ended and is_far
 
 
 def _from_afar(task: Task, state: State, steps: ArrayLike) -> State:
     """Go to the best point of a search from afar, whose ladders start from these steps."""
-    budget = min(int(_AFAR * task.model.budget), task.spare) if state.may_search_afar else 0
+    budget = min(budget_from_afar(task.model), task.spare) if state.may_search_afar else 0
     theta = search_from_afar(task.model, task.misfit, state.theta, np.array(steps, float), budget)
     if np.array_equal(theta, state.theta):
         return dataclasses.replace(state, may_search_afar=False)
-    return state.moved_to(theta)
+    return dataclasses.replace(state.moved_to(theta), is_fine=False)
 
 
 def _after_rough(task: Task, state: State, visit: Visit) -> State:
