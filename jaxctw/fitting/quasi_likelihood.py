@@ -44,6 +44,11 @@ class Misfit(NamedTuple):
     residual: float
 
     @property
+    def is_outside(self) -> bool:
+        """Whether the data lie too far outside the paths, and not too close within them."""
+        return self.residual > _REACH
+
+    @property
     def excess(self) -> float:
         """How many times as far the data lie as Fisher scoring can be expected to reach."""
         return max(self.residual, 1 / (self.residual + 1e-30)) / _REACH

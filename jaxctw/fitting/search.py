@@ -84,6 +84,7 @@ class State:
         verdicts: whether each direction that was only just determined is flat after all.
         statuses: of the fine visits.
         failure: the last failure of the simulator, if any.
+        has_searched_afar: whether a search from afar has moved θ.
         may_search_afar: False once that search has found nothing better.
         is_fine: whether the next visit is.
         has_converged: whether the last fine visit agreed with those before it.
@@ -100,6 +101,7 @@ class State:
     verdicts: dict[tuple[int, ...], bool] = dataclasses.field(default_factory=dict)
     statuses: tuple[Status, ...] = ()
     failure: Failure | None = None
+    has_searched_afar: bool = False
     may_search_afar: bool = True
     is_fine: bool = False
     has_converged: bool = False
@@ -112,6 +114,7 @@ class State:
             last=self.last,
             reported=self.reported,
             failure=self.failure,
+            has_searched_afar=self.has_searched_afar,
             may_search_afar=self.may_search_afar,
             is_fine=self.is_fine,
         )
@@ -136,7 +139,10 @@ def step(task: Task, state: State) -> State:
     steps = Steps(visit.steps, visit.theta if state.steps is None else state.steps.origin)
     state = dataclasses.replace(state, last=visit, steps=steps)
     if state.may_search_afar and _is_beyond_reach(task, state, visit):
-        state = _from_afar(task, state, visit.steps.axis_steps)
+        # A search that has left the data outside the paths has probably ended on a plateau.
+        is_stranded = state.has_searched_afar and task.misfit(visit.paths).is_outside
+        origin = task.model.guess if is_stranded else state.theta
+        state = _from_afar(task, state, origin, visit.steps.axis_steps)
         if state.may_search_afar:  # it has found a better point
             return state
     if visit.fine is None:
@@ -170,7 +176,8 @@ def _visit(task: Task, state: State) -> Visit:
 def _after_failure(task: Task, state: State) -> State:
     """Retreat halfway to where the simulator worked. If it has not worked yet, search from afar."""
     if state.last is None:
-        return _from_afar(task, state, np.where(state.theta == 0, 1, np.abs(state.theta)) / 16)
+        steps = np.where(state.theta == 0, 1, np.abs(state.theta)) / 16
+        return _from_afar(task, state, state.theta, steps)
     return state.moved_to((state.theta + state.last.theta) / 2)
 
 
@@ -189,13 +196,13 @@ def _is_beyond_reach(task: Task, state: State, visit: Visit) -> bool:
     return have_ended and is_far
 
 
-def _from_afar(task: Task, state: State, steps: ArrayLike) -> State:
-    """Go to the best point of a search from afar, whose ladders start from these steps."""
+def _from_afar(task: Task, state: State, origin: np.ndarray, steps: ArrayLike) -> State:
+    """Go to the best point of a search from the origin, whose ladders start with these steps."""
     budget = min(budget_from_afar(task.model), task.spare) if state.may_search_afar else 0
-    theta = search_from_afar(task.model, task.misfit, state.theta, np.array(steps, float), budget)
-    if np.array_equal(theta, state.theta):
+    theta = search_from_afar(task.model, task.misfit, origin, np.array(steps, float), budget)
+    if np.array_equal(theta, origin):
         return dataclasses.replace(state, may_search_afar=False)
-    return dataclasses.replace(state.moved_to(theta), is_fine=False)
+    return dataclasses.replace(state.moved_to(theta), is_fine=False, has_searched_afar=True)
 
 
 def _after_rough(task: Task, state: State, visit: Visit) -> State:
