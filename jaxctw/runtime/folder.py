@@ -72,12 +72,17 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
     def __init__(self, path: str | os.PathLike[str], kind: Format) -> None:
         self.path, self.kind = Path(path), kind
         self._running = contextlib.ExitStack()
-        self._writing = filelock.FileLock(self.path / ".writing.lock")
+        self._writing = filelock.FileLock(self.path / ".writing.lock", is_singleton=True)
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint={str(path)!r} is a file. Pass the path of a folder.")
 
     def __exit__(self, *_: object) -> None:
         self._running.close()
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether it holds any results of its own kind."""
+        return self._has_parts(self.kind)
 
     def manifest(self) -> Manifest | None:
         """What its file holds, or None if that is absent or damaged."""
@@ -115,7 +120,7 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
     def claim(self, manifest: Manifest) -> None:
         """Take the folder if it is nobody's. The caller then compares what it holds."""
         self._refuse_other_kinds()
-        if self._has_parts(self.kind):
+        if self.has_parts:
             return
         with self.locked():
             try:

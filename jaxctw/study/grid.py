@@ -1,19 +1,21 @@
 """The grid of a study: arrays with one row per point, and the sizes that points may differ in."""
 
-import dataclasses
-import numbers
-import re
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxctw.base.checks import warn
-from jaxctw.base.order import KeyOrders, key_orders, restore_order
-
-Columns = dict[str, list[Any]]
-"""A plain value for each point, under each field's name."""
+from jaxctw.base.order import KeyOrders, restore_order
+from jaxctw.base.point_labels import Columns, field_columns, leaf_columns
+from jaxctw.base.points import (
+    as_arrays,
+    as_points,
+    have_fields,
+    is_array,
+    python_value,
+    without_frame,
+)
 
 
 class Grid(NamedTuple):
@@ -38,19 +40,22 @@ class Grid(NamedTuple):
         point = restore_order(point, self.orders)
         return point if self.fields is None else (self.fields | point[0],)
 
+    def only(self, places: list[int]) -> "Grid":
+        """Keep the points at these places of the whole grid, in this order."""
+        row_of = {place: row for row, place in enumerate(self.places or ())}
+        rows = [row_of[place] for place in places]
+        return self._replace(leaves=[leaf[rows] for leaf in self.leaves], places=places)
+
 
 def split_grid(over: Any, static: Any) -> tuple[list[Grid], Columns | None]:
     """Check `replicate`'s `over` and `static`, and group the points by their static values."""
     static = (static,) if isinstance(static, str) else tuple(static)
-    if hasattr(over, "columns"):
-        over = {name: over[name].to_list() for name in over.columns}
+    over = without_frame(over)
     if not static:
         grid = as_grid(over)
-        return [grid], None if over is None else _columns(over)
+        return [grid], None if over is None else leaf_columns(over)
     points = as_points(over)
-    if not points or not all(
-        isinstance(x, Mapping) and x.keys() == points[0].keys() for x in points
-    ):
+    if not have_fields(points):
         raise ValueError(
             "static names fields of a point, so over must be a data frame, a dict of columns, or a "
             "list of dicts that have the same keys."
@@ -59,7 +64,7 @@ def split_grid(over: Any, static: Any) -> tuple[list[Grid], Columns | None]:
         raise ValueError(
             f"static names {unknown}, but the fields of a point are {list(points[0])}."
         )
-    points = [{k: _python_value(x) if k in static else x for k, x in p.items()} for p in points]
+    points = [{k: python_value(x) if k in static else x for k, x in p.items()} for p in points]
     groups: dict[Any, list[int]] = {}
     for place, point in enumerate(points):
         groups.setdefault(tuple(_identity(point[name]) for name in static), []).append(place)
@@ -68,24 +73,15 @@ def split_grid(over: Any, static: Any) -> tuple[list[Grid], Columns | None]:
         traced = [{k: x for k, x in points[place].items() if k not in static} for place in places]
         grid = as_grid(traced) if traced[0] else Grid([], ({},), ((),))
         grids.append(grid._replace(places=places, fields=points[places[0]]))
-    return grids, {str(k): [_label(point[k]) for point in points] for k in points[0]}
-
-
-def as_points(over: Any) -> list[Any]:
-    """A list of points, from one or from a dict of columns."""
-    if isinstance(over, Mapping):
-        if len({len(x) if hasattr(x, "__len__") else None for x in over.values()} | {None}) != 2:
-            return []
-        return [dict(zip(over, row, strict=True)) for row in zip(*over.values(), strict=True)]
-    return list(over) if isinstance(over, Sequence | np.ndarray) else []
+    return grids, field_columns(points)
 
 
 def as_grid(over: Any) -> Grid:
     """Points that are traced whole."""
     if over is None:
         return Grid([], (), ())
-    tree, orders = _as_arrays(over)
-    entries, treedef = jax.tree.flatten_with_path(tree, is_leaf=_is_array)
+    tree, orders = as_arrays(over)
+    entries, treedef = jax.tree.flatten_with_path(tree, is_leaf=is_array)
     if any(np.ma.is_masked(leaf) for _, leaf in entries):
         raise ValueError("over has masked points. Leave them out.")
     leaves = [np.asarray(leaf) for _, leaf in entries]
@@ -104,63 +100,11 @@ def as_grid(over: Any) -> Grid:
     return Grid(leaves, (jax.tree.unflatten(treedef, point),), orders, list(range(len(leaves[0]))))
 
 
-def _as_arrays(over: Any) -> tuple[Any, KeyOrders]:
-    if not (
-        isinstance(over, list | range) or (type(over) is tuple and not any(map(np.ndim, over)))
-    ):
-        return over, key_orders(over)
-    points = list(over)
-    tree = jax.tree.map(lambda *x: np.stack(x), *points, is_leaf=_is_array) if points else []
-    return tree, key_orders(points[:1])
-
-
-def _columns(over: Any) -> Columns:
-    tree, orders = _as_arrays(over)
-    arrays = restore_order(jax.tree.map(np.asarray, tree, is_leaf=_is_array), orders)
-    first = list(map(str, arrays)) if isinstance(arrays, dict) else []
-    entries = [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "point", _label(leaf))
-        for path, leaf in jax.tree.flatten_with_path(arrays)[0]
-    ]
-    return dict(sorted(entries, key=lambda x: first.index(x[0]) if x[0] in first else len(first)))
-
-
-def _python_value(value: Any) -> Any:
-    """A data frame turns None into NaN or NA, and so a column of whole numbers into floats."""
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if type(value).__name__ == "NAType" or (isinstance(value, float) and np.isnan(value)):
-        return None
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _identity(value: Any) -> Any:
     try:
         return type(value), hash(value), value
     except TypeError:
         return id(value)
-
-
-def _label(value: Any) -> Any:
-    """A value as a table and a checkpoint hold it. A method shows the options that were set."""
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist() if value.dtype.kind != "c" else np.asarray(value).astype(str).tolist()
-    if value is None or isinstance(value, str | numbers.Real):
-        return value
-    if isinstance(value, list | tuple):
-        return list(map(_label, value))
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = ((f.name, getattr(value, f.name), f.default) for f in dataclasses.fields(value))
-        options = (f"{k}={_label(x)}" for k, x, usual in fields if repr(x) != repr(usual))
-        return f"{type(value).__name__}({', '.join(options)})"
-    return getattr(value, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(value))
-
-
-def _is_array(node: Any) -> bool:
-    """Whether it is a list that spells one array, and not a container of several."""
-    try:
-        return isinstance(node, list | range) and np.asarray(node).dtype != object
-    except ValueError:  # its items differ in shape
-        return False
 
 
 def _narrowed(wide: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Agreement between processes. The first alone touches files, and tells the others."""
 
+import json
 import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -37,6 +38,10 @@ class Hosts:
     def lead(self, action: Callable[[], T]) -> T | None:
         """Run `action` on the first process. If it fails, all raise."""
         return self.together(action if self.leading else lambda: None)
+
+    def decide(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first process, and give all its result, which JSON must hold."""
+        return json.loads(self._all_texts(json.dumps(self.lead(action)))[0])
 
     def placed(self, arrays: list[Any], mesh: Any) -> list[Any]:
         """A copy on every device, made once. Several processes pass theirs at each call instead."""

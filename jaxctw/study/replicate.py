@@ -16,12 +16,12 @@ from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Key, Parameters, Size, Table
 from jaxctw.runtime.compiling import compiling_threads
 from jaxctw.runtime.devices import default_device
-from jaxctw.runtime.folder import GRID, STUDY, Folder
 from jaxctw.runtime.progress import progress_bar
 from jaxctw.study import sweep
 from jaxctw.study.batches import home_of, trace
 from jaxctw.study.grid import split_grid
 from jaxctw.study.hosts import Hosts
+from jaxctw.study.layout import Layout
 from jaxctw.study.running import Study, points_of
 
 _MAX_TASKS = 2**30
@@ -54,10 +54,12 @@ def replicate(
             leading length. A point of the last two is a dict.
         batch_size: calls of `fn` in one batch, over all devices. By default it fits the memory.
         devices: a list of devices, or how many to use. By default all, on every host.
-        checkpoint: a folder. Each batch is saved there, and a later call resumes or extends it.
+        checkpoint: a folder. Each batch is saved there, and a later call resumes it, or adds
+            replications or points to it.
         progress: show a progress bar.
         same_study: vouch that `fn` is the checkpoint's function, though it looks different, as
-            after an upgrade. Every stored result is kept. The key and the grid must still match.
+            after an upgrade. Every stored result is kept. The key and the stored points must still
+            match.
         static: the fields of a point that reach `fn` as Python values, since they set sizes or are
             not numbers: a budget, a depth, a method. Points that agree in them share a program.
 
@@ -81,9 +83,10 @@ def replicate(
     (grids, columns), devices = split_grid(over, static), _devices(devices)
     if (tasks := replications * sum(map(points_of, grids))) > _MAX_TASKS:
         raise ValueError(f"{tasks} calls are more than one study holds. Split it, with new keys.")
-    hosts, is_swept = Hosts(tuple(devices)), grids[0].fields is not None
-    folder = None if checkpoint is None else Path(checkpoint)
-    claims = contextlib.ExitStack()
+    hosts, layout = Hosts(tuple(devices)), None
+    if checkpoint is not None:
+        layout = Layout(Path(checkpoint), grids, columns, hosts)
+        grids = layout.grids
 
     def started(number: int) -> Study:
         try:
@@ -95,22 +98,17 @@ def replicate(
             raise TypeError(_ask_for_static(needed)) from None
         if studies:
             sweep.require_stackable(studies[0].outputs, traced.outputs)
-        own = None
-        if folder is not None:
-            if is_swept and not number:
-                whole = claims.enter_context(Folder(folder, GRID))
-                hosts.lead(lambda: sweep.claim_for_programs(whole, grids, columns))
-            path = sweep.program_folder(folder, number) if is_swept else folder
-            own = claims.enter_context(Folder(path, STUDY))
+        folder = layout.folder(number) if layout else None
         study = Study(
-            traced, key, grids[number], replications, devices, batch_size, own, same_study
+            traced, key, grids[number], replications, devices, batch_size, folder, same_study
         )
-        if folder is not None and not number:
-            hosts.lead(lambda: sweep.write_grid(folder, grids, columns))
+        if layout:
+            layout.confirm(number)
         return study
 
     studies: list[Study] = []
     is_quiet = not (progress and hosts.leading)
+    claims = layout or contextlib.nullcontext()
     with claims, progress_bar(total=tasks, disable=is_quiet, unit="run") as bar:
         for first in range(0, len(grids), _AHEAD):
             with compiling_threads() as pool:
@@ -122,8 +120,9 @@ def replicate(
             for study in studies[first:]:
                 study.run(bar.update)
     results = [study.result() for study in studies]
-    whole = sweep.joined(results, [grid.places or () for grid in grids]) if is_swept else results[0]
-    return sweep.on_grid(whole, columns)
+    if columns is None:
+        return results[0]
+    return sweep.on_grid(sweep.joined(results, [grid.places or [] for grid in grids]), columns)
 
 
 def _ask_for_static(names: list[str]) -> str:

@@ -14,6 +14,7 @@ from jaxctw.base.checks import warn
 from jaxctw.runtime.folder import GRID, STUDY, Folder, Manifest
 from jaxctw.study import checkpoint as files
 from jaxctw.study import sweep
+from jaxctw.study.layout import folder_of, stored_grid
 from jaxctw.study.structure import leaf_nodes, rebuild
 
 _RESUME = "Run replicate again with this checkpoint"
@@ -70,19 +71,20 @@ def load_study(checkpoint: str | os.PathLike[str]) -> Any:
 
     Estimates, trees, dicts, lists, tuples and named tuples come back as such; other classes as
     dicts of their fields. An unfinished study gives its finished replications, with a warning.
-    If its points have several programs, which run in turn, it gives the points that are furthest
-    on.
+    Points that differ in a static field, or were added later, run in turn. It then gives the points
+    that are furthest on.
 
     Raises:
         ValueError: if the folder holds no results, or a damaged part leaves a gap.
     """
     folder = Path(checkpoint)
-    grid = Folder(folder, GRID).manifest() or {}
+    grid = stored_grid(folder) or {}
     if not grid.get("programs"):
-        if any(folder.glob(GRID.parts)):
+        if any(folder.glob(GRID.parts)) or folder_of(folder, 1, has_static=False).exists():
             raise ValueError(f"{folder} has lost its grid.json. {_RESUME} to write it again.")
         return sweep.on_grid(_load(folder)[0], grid.get("columns"))
-    folders = [sweep.program_folder(folder, k) for k in range(len(grid["programs"]))]
+    has_static = not Folder(folder, STUDY).has_parts
+    folders = [folder_of(folder, k, has_static) for k in range(len(grid["programs"]))]
     begun = {k: _load(x) for k, x in enumerate(folders) if not k or any(x.glob(STUDY.parts))}
     most = max(count for _, count in begun.values())
     whole = {k: result for k, (result, count) in begun.items() if count == most}

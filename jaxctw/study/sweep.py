@@ -1,48 +1,15 @@
-"""A study whose points need several programs, and the grid's columns beside a checkpoint."""
+"""A study whose points need several programs, or lie in several folders."""
 
-import json
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxctw.runtime.folder import GRID, Folder, Manifest
+from jaxctw.base.point_labels import Columns, told_apart
+from jaxctw.base.points import as_points
 from jaxctw.study.batches import trace
-from jaxctw.study.grid import Columns, Grid, as_points, split_grid
-from jaxctw.study.resume import refusal
-
-
-def described(grids: Sequence[Grid], columns: Columns | None) -> Manifest:
-    """The contents of `grid.json`, as they read back."""
-    programs = None if grids[0].fields is None else [grid.places for grid in grids]
-    return json.loads(json.dumps(GRID.header | {"columns": columns, "programs": programs}))
-
-
-def claim_for_programs(folder: Folder, grids: Sequence[Grid], columns: Columns | None) -> None:
-    """Refuse a folder with other programs or static values. Each program checks the rest."""
-    own = described(grids, columns)
-    folder.claim(own)
-    stored = folder.manifest() or own
-    static = [str(name) for name in grids[0].fields or () if name not in grids[0].point[0]]
-    if stored["programs"] != own["programs"] or any(
-        json.dumps(stored["columns"].get(name)) != json.dumps(own["columns"][name])  # NaN is alike
-        for name in static
-    ):
-        raise refusal(folder, "grid")
-
-
-def write_grid(path: Path, grids: Sequence[Grid], columns: Columns | None) -> None:
-    """Store the columns, and which points each program has, unless they are there already."""
-    folder = Folder(path, GRID)
-    if columns or folder.manifest():
-        folder.mend(described(grids, columns), [])
-
-
-def program_folder(path: Path, number: int) -> Path:
-    """Where the study of one program is kept."""
-    return path / f"program-{number:03d}"
+from jaxctw.study.grid import split_grid
 
 
 def joined(results: Sequence[Any], places: Sequence[Sequence[int]]) -> Any:
@@ -50,6 +17,8 @@ def joined(results: Sequence[Any], places: Sequence[Sequence[int]]) -> Any:
 
     If a program's points have no traced field, they are all alike, and it has only one.
     """
+    if len(results) == 1 and list(places[0]) == list(range(len(jax.tree.leaves(results)[0]))):
+        return results[0]
     owners = sorted((place, k, i) for k, row in enumerate(places) for i, place in enumerate(row))
 
     def join(*parts: Any) -> Any:
@@ -76,15 +45,14 @@ def require_stackable(first: Any, other: Any) -> None:
 
 def on_grid(result: Any, columns: Columns | None) -> Any:
     """With the grid's columns given to each estimate in it, for its tables."""
+    labels = columns and told_apart(columns)
     return jax.tree.map(
-        lambda x: x._on_grid(columns) if _is_whole(x) else x, result, is_leaf=_is_whole
+        lambda x: x._on_grid(labels) if _is_whole(x) else x, result, is_leaf=_is_whole
     )
 
 
 def needed_static(fn: Callable[..., Any], key: Any, over: Any, static: Any) -> list[str] | None:
     """Which fields `fn` cannot take traced, after it failed. None if that was not the cause."""
-    if hasattr(over, "columns"):
-        over = {name: over[name].to_list() for name in over.columns}
     points = as_points(over)[:1]
     is_named = bool(points) and isinstance(points[0], dict)
     points = points if is_named else [{"": point} for point in points]
