@@ -37,6 +37,8 @@ class Status(enum.IntFlag):
     SUPPORT_MOVES = 65536
     BUDGET_EXHAUSTED = 131072
     NOISE_ROUNDED = 262144
+    BIASED_HIGH = 524288
+    BIASED_LOW = 1048576
 
     def explain(self) -> list[str]:
         """The cause and the remedy of each flag that is set."""
@@ -150,6 +152,16 @@ _EXPLANATIONS = {
         "rounds much of it away. Subtract a fixed value inside the simulator, before the noise is "
         "added, which leaves the information as it is; or enable jax_enable_x64. If the channel "
         "is constant but for rounding, leave it out."
+    ),
+    Status.BIASED_HIGH: (
+        "The estimate is biased upward, by more than its standard error, since the tree has too "
+        "many contexts for this budget and step. Lower depth, use model=jaxctw.CTW() in place of "
+        "FixedOrder(), or raise the budget or the step."
+    ),
+    Status.BIASED_LOW: (
+        "The estimate is biased downward, by more than its standard error, since the sequential "
+        "entropy term pays for learning the tree. Use entropy='frozen'. To keep that term, lower "
+        "depth, use model=jaxctw.CTW() in place of FixedOrder(), or raise the budget or the step."
     ),
 }
 

@@ -104,10 +104,12 @@ def result_of(
     def exceeds(bias: Array, errors: float) -> Array:
         return jnp.linalg.norm(bias) > errors * jnp.linalg.norm(stderr)
 
+    is_biased, is_upward = exceeds(noise_bias, tuning.NOISE_BIAS_ERRORS), noise_bias.sum() > 0
     status = (
         flag_if(~fit.converged, Status.NOT_CONVERGED)
         | flag_if(exceeds(step_bias, tuning.BIAS_ERRORS), Status.STEP_BIAS)
-        | flag_if(exceeds(noise_bias, tuning.NOISE_BIAS_ERRORS), Status.WEAK_SIGNAL)
+        | flag_if(is_biased & is_upward, Status.BIASED_HIGH)
+        | flag_if(is_biased & ~is_upward, Status.BIASED_LOW)
         | depth_flag(depth_change, curvatures[0], stderr)
     )
 

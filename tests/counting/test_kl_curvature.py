@@ -81,7 +81,18 @@ def test_counting_at_too_great_a_depth_is_flagged():
         CHAIN, 1.0, KEY, method=KLCurvature(0.8, model=jaxctw.FixedOrder()), **options
     )
     assert counted.matrix > 1.5 * chain_information(1.0)
-    assert counted.status & Status.WEAK_SIGNAL
+    assert counted.status & (Status.BIASED_HIGH | Status.BIASED_LOW) == Status.BIASED_HIGH
+    assert all(word in repr(counted) for word in ("biased upward", "Lower depth", "CTW"))
+    assert "noise is a large part" not in repr(counted)
+
+
+def test_the_sequential_term_is_flagged_as_too_low():
+    """Every context is counted, and the code pays to learn each."""
+    method = KLCurvature(0.8, entropy="sequential", model=jaxctw.FixedOrder())
+    coded = fisher_information(CHAIN, 1.0, KEY, method=method, **SIZES | {"depth": 7})
+    assert coded.matrix + 4 * coded.stderr < chain_information(1.0)
+    assert coded.status == Status.BIASED_LOW
+    assert all(word in repr(coded) for word in ("biased downward", "frozen"))
 
 
 def test_the_pilot_chooses_a_step():
