@@ -32,7 +32,6 @@ from jaxctw.decisions.precision import (
     identifiability,
     standard_errors,
 )
-from jaxctw.decisions.summary import Summary, summarize
 from jaxctw.decisions.transforms import add_prior, marginalize, reparameterize
 from jaxctw.design.search import BestDesign, optimize_design
 from jaxctw.estimate.result import Estimate
@@ -51,6 +50,8 @@ from jaxctw.simulate.host import host_simulator
 from jaxctw.steps.offsets import suggest_offsets
 from jaxctw.study.replicate import replicate
 from jaxctw.study.results import load_study
+from jaxctw.summary.result import Summary
+from jaxctw.summary.summarize import summarize
 
 __all__ = [
     "CTW",

@@ -22,6 +22,7 @@ ROWS = [
     "fisher",
     "experiment",
     "decisions",
+    "summary",
     "design",
     "fitting",
     "fit",
@@ -33,6 +34,7 @@ KNOWS_NOTHING_OF = {
     "recovery": {"simulate", "estimate", "steps", "diagnostics", "ctw"},
     "learned": {"ctw", "recovery", "counting"},
     "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
+    "summary": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
     "design": {"ctw", "recovery", "counting", "settings", "fisher"},
     "study": set(ROWS[2:]) - {"study"},
 }

@@ -34,6 +34,9 @@ PathData: TypeAlias = Numbers | Sequence[Numbers]
 Interest: TypeAlias = int | str | Sequence[int | str] | None
 """Parameters, by index or by name. The name of an array stands for all its entries. None is all."""
 
+Entry: TypeAlias = tuple[int | str, int | str]
+"""A row and a column of the matrix, each by its index or by its parameter's name."""
+
 
 class Table(Protocol):
     """A data frame."""

@@ -205,6 +205,15 @@ def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(found)), int)
 
 
+def entry_position(names: Sequence[str], entry: Any) -> tuple[int, int]:
+    """Return the row and the column of an entry that is given by index or by name."""
+    is_pair = isinstance(entry, tuple | list) and len(entry) == 2
+    sides = [parameter_indices(names, side) for side in entry] if is_pair else []
+    if list(map(len, sides)) != [1, 1]:
+        raise ValueError(f"entry={entry!r} must name one row and one column, from {tuple(names)}.")
+    return int(sides[0][0]), int(sides[1][0])
+
+
 def of_interest(names: Sequence[str], of: Any) -> np.ndarray:
     """The positions of the parameters that `of` names, in ascending order. None names all."""
     kept = np.arange(len(names)) if of is None else np.sort(parameter_indices(names, of))

@@ -32,11 +32,11 @@ def as_html(estimate: Any) -> str:
     """The same as `as_text`, for a notebook."""
     if not _is_concrete(estimate):
         return f"<pre>{html.escape(as_text(estimate))}</pre>"
-    parts = [_tags("p", [_heading(estimate)])]
+    parts = [html_tags("p", [_heading(estimate)])]
     if not estimate.status.ndim:
         values, intervals = _tables(estimate, _html_table)
-        parts += [values, _tags("p", [_INTERVALS]), intervals]
-    return f"<div>{''.join(parts)}{_tags('p', _notes(estimate))}</div>"
+        parts += [values, html_tags("p", [_INTERVALS]), intervals]
+    return f"<div>{''.join(parts)}{html_tags('p', _notes(estimate))}</div>"
 
 
 def on_host(estimate: Any) -> Any:
@@ -71,19 +71,19 @@ def text_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
     return aligned_rows(rows)
 
 
-def plus_minus(value: float, error: float) -> str:
-    """`value ± error`, to the error's second digit."""
+def plus_minus(value: float, error: float, digits: int = 2) -> str:
+    """Write `value ± error`, to so many of the error's digits."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.4g} ± {error:.2g}"
-    first, last = _digits(max(abs(value), error), error)
+    first, last = _digits(max(abs(value), error), error, digits)
     if _is_plain(first, last):
         return f"{value:.{max(-last, 0)}f} ± {error:.{max(-last, 0)}f}"
     return f"({value / 10**first:.{first - last}f} ± {error / 10**first:.{first - last}f})e{first}"
 
 
-def _digits(size: float, error: float) -> tuple[int, int]:
-    """The powers of ten of a number's first digit, and of its error's second."""
-    return math.floor(math.log10(size)), math.floor(math.log10(error)) - 1
+def _digits(size: float, error: float, digits: int = 2) -> tuple[int, int]:
+    """Return the powers of ten of a number's first digit, and of its error's last."""
+    return math.floor(math.log10(size)), math.floor(math.log10(error)) - digits + 1
 
 
 def _is_plain(first: int, last: int) -> bool:
@@ -143,8 +143,9 @@ def _between(lower: float, upper: float) -> str:
 
 
 def _html_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
-    rows = [_tags("th", ["", *names])] + [
-        _tags("th", [name]) + _tags("td", row) for name, row in zip(names, cells, strict=True)
+    rows = [html_tags("th", ["", *names])] + [
+        html_tags("th", [name]) + html_tags("td", row)
+        for name, row in zip(names, cells, strict=True)
     ]
     return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
@@ -173,5 +174,6 @@ def _explained(estimate: Any, flag: Status) -> str:
     return f"{flag.name}: {flag.explain()[0]}"
 
 
-def _tags(tag: str, texts: Sequence[str]) -> str:
+def html_tags(tag: str, texts: Sequence[str]) -> str:
+    """Put each text, escaped, in an HTML element of its own."""
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)

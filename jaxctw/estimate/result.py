@@ -27,7 +27,8 @@ class Estimate:
 
     Attributes:
         matrix: symmetric and positive semidefinite.
-        stderr: the standard error of each entry, which counts its bias as far as the data show it.
+        stderr: the standard error of each entry. It counts the bias as far as the data show it,
+            except with `KLCurvature`, where it is the noise alone and a bias is flagged.
         steps: the step along each coordinate.
         status: `Status` flags; 0 when nothing is wrong.
         theta: the flat parameter vector. NaN where it is not known, as for stored samples.
@@ -68,9 +69,9 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval `(lower, upper)` for each entry. It always holds `matrix`.
 
-        It allows for the step's bias with `ScoreRegression`, and for what is still unlearned with
-        a learned score. So it need not be centred on `matrix`, and may be wider than `stderr`
-        suggests.
+        It allows for the step's bias, for that of squared noise with `KLCurvature`, and for what is
+        still unlearned with a learned score. So it need not be centred on `matrix`, and may be much
+        wider than `stderr` suggests.
         """
         if self._groups is not None:
             return tuple(np.stack([point.interval(level) for point in self], 1))  # type: ignore[return-value]
@@ -98,7 +99,8 @@ class Estimate:
         """A pandas data frame with a row for each entry on or above the diagonal of each member.
 
         Its columns are those of a study's grid, `replication`, the two parameters `row` and
-        `column`, `value`, `stderr`, the 95% interval's `lower` and `upper`, `status` and `symbols`.
+        `column`, `value`, `stderr`, the 95% interval's `lower` and `upper`, `status`, the names
+        of its `flags`, and `symbols`.
         """
         return stacks.as_frame(self)
 

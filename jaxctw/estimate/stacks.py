@@ -15,6 +15,7 @@ import numpy as np
 from jaxctw.base.checks import data_frame
 from jaxctw.base.errors import aligned
 from jaxctw.base.tracing import is_traced
+from jaxctw.estimate.display import flag_names
 
 _PER_POINT = "symbols", "depth", "method"
 
@@ -69,14 +70,21 @@ def as_frame(stack: Any) -> Any:
     matrices = {"value": stack.matrix, "stderr": stack.stderr, "lower": lower, "upper": upper}
     own |= {name: np.asarray(x)[..., rows, columns].ravel() for name, x in matrices.items()}
     symbols = np.reshape(stack.symbols, (-1,) + (1,) * (len(shape) - 1)) if shape else stack.symbols
-    for name, per_member in {"status": stack.status, "symbols": symbols}.items():
+    statuses, kinds = np.unique(stack.status, return_inverse=True)
+    flags = np.array(list(map(flag_names, statuses)), object)[kinds.ravel()].reshape(shape)
+    for name, per_member in {"status": stack.status, "flags": flags, "symbols": symbols}.items():
         own[name] = np.broadcast_to(per_member, shape).repeat(len(rows))
     return frame_with_grid(place_columns(stack._columns, places), own)
 
 
 def frame_with_grid(grid: dict[str, Any], own: dict[str, Any]) -> Any:
-    """A data frame that starts with a grid's columns, renamed where they clash with its own."""
-    return data_frame({f"grid_{k}" if k in own else k: values for k, values in grid.items()} | own)
+    """Return a data frame of a grid's columns, and then a table's own."""
+    return data_frame(with_grid(grid, own))
+
+
+def with_grid(grid: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Put a grid's columns before a table's own, and rename those whose names clash."""
+    return {f"grid_{k}" if k in own else k: values for k, values in grid.items()} | own
 
 
 def place_columns(columns: Any, places: list[np.ndarray]) -> dict[str, Any]:

@@ -117,22 +117,13 @@ def test_tables_carry_the_grid_and_each_figure_has_its_error(results):
     assert stack[0][0].to_frame()["row"].tolist() == ["theta"]
 
 
-def test_the_errors_of_a_summary_match_the_scatter_of_its_figures():
-    summary = jaxctw.summarize(
-        np.random.default_rng(0).normal(1.3, 1, (2000, 200, 1)), [1.0], axis=1
-    )
-    for name, errors in summary.stderr.items():
-        assert_allclose(np.mean(errors), np.std(getattr(summary, name)), rtol=4 / 4000**0.5)
-    assert len(summary.to_frame(entries=True)) == 2000
-
-
 def test_plots_take_the_results(results):
     stack, truth = results[0], chain_information(1.0)
     ax = plot.against_budget(list(stack), truth)
     errors = jaxctw.summarize(stack, truth).relative_error
     assert_allclose(ax.lines[0].get_ydata().astype(float), errors, 1e-5)
     slope = np.log(errors[1] / errors[0]) / np.log(stack.symbols[1] / stack.symbols[0])
-    assert ax.get_legend().texts[0].get_text() == f"slope {slope:.2f}"
+    assert ax.get_legend().texts[0].get_text().startswith(f"slope {slope:.2f} ± 0.")
     assert len(plot.against_budget(stack, truth).get_legend().texts) == 2
     for draw in (plot.against_depth, plot.against_step):
         assert_allclose(

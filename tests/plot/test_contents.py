@@ -67,7 +67,7 @@ def test_distribution_counts_every_run(ax, study):
 def test_landscape_follows_the_means(ax, study):
     grid = jax.tree.map(lambda leaf: leaf.reshape(2, 3, *leaf.shape[1:]), study)
     assert_allclose(
-        plot.landscape([0, 1], grid, ax=ax).lines[0].get_ydata(), grid.matrix.mean(1).ravel()
+        plot.landscape([0, 1], grid, ax=ax).lines[0].get_ydata(), grid.matrix.mean(1, float).ravel()
     )
     with pytest.raises(ValueError, match="with over="):
         plot.landscape([0, 1], study, ax=ax)

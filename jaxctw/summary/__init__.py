@@ -1,0 +1,1 @@
+"""The performance measures of a replication study, and their table."""
