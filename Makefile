@@ -50,6 +50,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.schedules
 	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.workers
+	$(BIN)/python -m benchmarks.summaries
 
 # One process, since each would claim most of the accelerator's memory.
 gpu: $(VENV)/.development  ## Check the numbers and measure the speed on the accelerator, or else on the CPU

@@ -27,6 +27,7 @@ SLOW_PAGES = {
     "designs.md",
     "guide.md",
     "studies.md",
+    "devices.md",
 }
 
 

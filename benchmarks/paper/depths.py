@@ -72,7 +72,7 @@ def parity(work: Reproduction) -> None:
         what, flat = f"Parity, n = {n}:", frozen.max() < 1.5 * frozen[0]
         work.compare(
             f"{what} CTW at L = 4 to {depths[-1]}",
-            "flat",
+            "the same error at every depth",
             percent(frozen),
             percent(sequential),
             flat,
@@ -107,9 +107,11 @@ def deep(work: Reproduction) -> None:
     work.save(figure, "deep")
     means, growth = errors.mean(1), milliseconds[-1] / milliseconds[-2]
     what = f"Parity, n = {n}: CTW at L = 4 to 100"
-    work.compare(what, "flat", percent(means), met=means.max() < 1.5 * means[0])
+    work.compare(
+        what, "the same error at every depth", percent(means), met=means.max() < 1.5 * means[0]
+    )
     what = f"Time at L = 100 over that at L = {depths[-2]}"
-    work.compare(what, "linear", f"{growth:.1f}", met=growth <= 2.3)
+    work.compare(what, "linear in L", f"{growth:.1f}", met=growth <= 2.3)
 
 
 def hidden(work: Reproduction) -> None:
@@ -121,7 +123,7 @@ def hidden(work: Reproduction) -> None:
     frozen, sequential, counting = errors[:, depths >= 7]
     what = f"Hidden Markov: CTW at L = 7 to {depths[-1]}"
     work.compare(what, "near 1%", percent(frozen), percent(sequential), frozen.max() <= 0.017)
-    work.compare("Hidden Markov: counting at L = 7", "as CTW", percent(counting[0]))
+    work.compare("Hidden Markov: counting at L = 7", "the same error as CTW", percent(counting[0]))
     work.compare(
         f"Hidden Markov: counting at L = {depths[-1]}", "over 100%", percent(counting[-1], 0)
     )

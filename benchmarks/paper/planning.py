@@ -76,7 +76,7 @@ def budgets(work: Reproduction) -> None:
     spans = [f"{row.min():.2f} to {row.max():.2f}" for row in precision]
     label = "Realized error over tolerance:"
     work.compare(f"{label} analytic", "within 3% of 1", spans[0])
-    work.compare(f"{label} CTW, L = 5", "as analytic", spans[1], spans[2])
+    work.compare(f"{label} CTW, L = 5", "as with the analytic budget", spans[1], spans[2])
     work.compare(f"{label} counting, L = 5", "about 1.1", spans[5])
 
     figure, (left, right) = panels(2)

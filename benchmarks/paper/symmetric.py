@@ -37,7 +37,11 @@ def landscape(work: Reproduction) -> None:
         for ax, curve in zip(axes, curves, strict=True):
             band(ax, thetas, curve, f"n = {n}")
         peak = [percent(curve[7].mean() / 0.25 - 1) for curve in curves]
-        paper = {1000: "below", 3000: "less so", 10_000: "close"}[n]
+        paper = {
+            1000: "below the truth",
+            3000: "below, by less than at n = 1000",
+            10_000: "close to the truth",
+        }[n]
         work.compare(f"Landscape: bias at θ = 0, n = {n}", paper, *peak)
     for ax, entropy in zip(axes, ENTROPIES, strict=True):
         ax.plot(fine := np.linspace(-3, 3, 200), exact(fine), "k", linewidth=1, label="exact")
