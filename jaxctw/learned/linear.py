@@ -3,10 +3,12 @@
 Arrays over paths are `(variables, time, paths)` throughout the learned score.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxctw.base.jackknife import TINY
@@ -18,6 +20,8 @@ LIMIT = 8
 
 _RIDGE = 1e-4  # of regressors with unit variance: about what a float32 factorization resolves
 _ABSENT = 1e-3  # of the largest variance, below which a principal component is dropped
+# With 1,300 rows on a CPU, four bands take 0.64 of the whole product's time, and six take 0.85.
+_LEAST_BAND, _MOST_BANDS = 200, 4
 
 
 class Standardizer(NamedTuple):
@@ -41,6 +45,26 @@ def fit_standardizer(values: Array, least_deviation: float = TINY) -> Standardiz
 def combined(weights: Float[Array, "k l"], values: Array) -> Float[Array, "l time paths"]:
     """Linear combinations of the variables, one for each column of `weights`."""
     return einsum("kl,ktn->ltn", weights, values)
+
+
+def gram(rows: Float[Array, "k ..."]) -> Float[Array, "k k"]:
+    """Compute `rows rowsᵀ`, summed over all later axes.
+
+    XLA has no symmetric product, so a large one is made of the bands below its diagonal.
+    """
+    rows, count = jax.lax.collapse(rows, 1), len(rows)
+    edges = np.linspace(0, count, min(count // _LEAST_BAND, _MOST_BANDS - 1) + 2).astype(int)
+    bands = [
+        jnp.pad(einsum("in,jn->ij", rows[start:stop], rows[:stop]), ((0, 0), (0, count - stop)))
+        for start, stop in itertools.pairwise(edges)
+    ]
+    lower = jnp.concatenate(bands)
+    return jnp.where(jnp.tri(count, dtype=bool), lower, lower.T)
+
+
+def mean_squares(values: Array) -> Float[Array, "k k"]:
+    """Compute the mean product of each variable with each."""
+    return gram(values) / values[0].size
 
 
 def mean_products(first: Array, second: Array) -> Float[Array, "k l"]:
@@ -81,7 +105,7 @@ def regression(regressors: Array, targets: Array) -> Float[Array, "k l"]:
     memory.
     """
     mean, target_mean = regressors.mean((1, 2)), targets.mean((1, 2))
-    variances, axes = eigh(mean_products(regressors, regressors) - jnp.outer(mean, mean))
+    variances, axes = eigh(mean_squares(regressors) - jnp.outer(mean, mean))
     variances = variances.clip(0)[:, None] + _RIDGE
     cross_covariance = mean_products(regressors, targets) - jnp.outer(mean, target_mean)
     along_axes = einsum("ki,kl->il", axes, cross_covariance)

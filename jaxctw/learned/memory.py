@@ -32,6 +32,8 @@ from jaxctw.learned.linear import (
 from jaxctw.learned.recursions import UNITS
 
 _LONGEST_SCALE = 128  # steps, of a run's slowest recursion
+# Of a layer, for each earlier reading. A dozen smooth functions of one number span any other.
+_UNITS_PER_READING = 14
 
 
 class MemoryModel(NamedTuple):
@@ -112,7 +114,7 @@ def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:
     of_layers: Any = wirings, first_states(inputs, layout)
     layers, outputs = jax.lax.scan(fit_next, given, of_layers)[1]
     innovations = outputs.innovations[-1]
-    summaries = jnp.concatenate(_past(given.recent, outputs, inputs))
+    summaries = jnp.concatenate(_past(given.recent, outputs, inputs, layout))
     functions = functions_of(inputs.encoded, innovations, layout)
     slopes = regression(summaries, functions)
     residuals = functions - combined(slopes, summaries)
@@ -138,7 +140,7 @@ def recall(
         return below._replace(units=output.units, innovations=output.innovations), output
 
     _, outputs = jax.lax.scan(apply_next, given, (model.layers, states), unroll=True)
-    past, innovations = _past(given.recent, outputs, inputs), outputs.innovations[-1]
+    past, innovations = _past(given.recent, outputs, inputs, layout), outputs.innovations[-1]
     summaries = jnp.concatenate(past)
     functions = functions_of(inputs.encoded, innovations, layout)
     errors = combined(model.error_weights, functions) - combined(model.error_slopes, summaries)
@@ -172,15 +174,22 @@ def _first_input(recent_bumps: Standardizer, inputs: Inputs, layout: Layout) -> 
     return LayerInput(encoded, jnp.concatenate(recent), units, innovations)
 
 
-def _past(recent: Array, outputs: LayerOutput, inputs: Inputs) -> Past:
+def _past(recent: Array, outputs: LayerOutput, inputs: Inputs, layout: Layout) -> Past:
     lags, curves = jnp.split(recent, [1 + len(inputs.lags)])
     last_units, prediction_bumps = jnp.split(outputs.units[-1], [outputs.units.shape[1] - UNITS])
+    earlier = (layout.warm_up + layout.block - 1) * len(inputs.encoded.values)
+
+    def thinned(units: Array) -> Array:
+        """Keep, evenly spaced, as many as the earlier readings of a very short run can use."""
+        most = _UNITS_PER_READING * earlier * max(len(units) // len(last_units), 1)
+        return units if len(units) <= most else units[np.arange(most) * len(units) // most]
+
     return Past(
         recent=lags,
         predictions=outputs.predictions[-1],
-        curves=jnp.concatenate([curves, prediction_bumps]),
-        lower_units=jax.lax.collapse(outputs.units[:-1], 0, 2),
-        last_units=last_units,
+        curves=jnp.concatenate([curves, prediction_bumps])[: None if earlier else 0],
+        lower_units=thinned(jax.lax.collapse(outputs.units[:-1], 0, 2)),
+        last_units=thinned(last_units),
     )
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
-from jaxctw.learned.linear import solved
+from jaxctw.learned.linear import gram, solved
 from jaxctw.learned.perturbations import RADII, AtRadius, Perturbations, pair_counts
 
 T = TypeVar("T")
@@ -132,7 +132,7 @@ def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> 
         is_small = len(counted) * at.centred.shape[4] <= _FEW_PAIRS
         centred = _about_one_mean(at, weights) if is_small else at.centred
         rows = jax.lax.collapse(centred * scale, 2, 5)
-        covariances.append(einsum("ibn,jbn->ij", rows, rows))
+        covariances.append(gram(rows))
         if len(counted) > 1:
             neighbours.append(_between_blocks(rows, covariances[-1], at.size, counted))
     if neighbours:

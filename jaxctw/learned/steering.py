@@ -7,22 +7,25 @@ of the parameters is otherwise hardly moved along.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.jackknife import TINY
-from jaxctw.base.tracing import as_float, einsum
+from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.learned.bound import PER_EXTENT, expected_bias
 from jaxctw.learned.layout import Layout
-from jaxctw.learned.linear import eigh, solved
+from jaxctw.learned.linear import solved
 from jaxctw.learned.moments import relevance, unit_scale
 from jaxctw.learned.perturbations import AtRadius, Perturbations, pair_radii
+from jaxctw.learned.shrinkage import in_terms_of
 
 _RIDGE = 0.02  # the least for a rough score, on features of unit variance
 _BALANCE = 1.8  # the bias to expect at the whole step, over the noise: near the least squared error
 _MOST_BIAS = 0.5  # to aim at, however large the noise
 _LEAST_SCATTER = 0.25  # of the pairs: a step so short that none differs is not free of noise
 _EVIDENCE = 5  # variances of its noise that a change of variance must pass; rare events give 2 to 4
+_LEAST_LEFT = 0.01  # of a direction's effect; what turning leaves of it below this is mostly noise
 
 MOST_CHANGE = 3
 """The factor by which a step may change in one round."""
@@ -193,19 +196,30 @@ def _rough_score(
 
 
 def _turning(score: RoughScore, extent: Array, can_turn: Array, layout: Layout) -> Array:
-    """The combinations nearest to the directions that are orthogonal in a metric of bias.
+    """Combine the directions so that their scores are uncorrelated, and keep each one's bias.
 
-    Where the effects set the bias, their scores become uncorrelated. Where the parameters' scales
-    do, they stay near the axes, or the limit on a weak combination would hold back a strong one.
+    This is Gram-Schmidt's process, from the direction with the most effect for its extent down. The
+    strongest stays as it is, and a weak combination gets a direction of its own. The parameters'
+    scales then limit that step alone, and do not hold back the strong ones.
     """
     effect = jnp.diag(score.information).clip(0) + 3 * score.doubt + TINY
     identity = jnp.eye(len(effect), dtype=effect.dtype)
-    per_effect = jnp.sqrt(expected_bias(score.variance_change, 0, effect, False, layout) / effect)
     information = jnp.where(identity, effect[None], score.information)
-    metric = information * jnp.outer(per_effect, per_effect) + PER_EXTENT * extent
+    products = information * jnp.where(identity, 1, jnp.outer(can_turn, can_turn))
 
-    both_turn, lengths = jnp.outer(can_turn, can_turn), jnp.sqrt(jnp.diag(metric))
-    values, vectors = eigh(jnp.where(both_turn, metric / jnp.outer(lengths, lengths), identity))
-    factors = values.clip(MOST_CHANGE**-2, MOST_CHANGE**2) ** -0.5
-    whitening = einsum("ik,k,jk->ij", vectors, factors, vectors)
-    return jnp.where(both_turn, whitening * lengths[None] / lengths[:, None], identity)
+    def clear_of_strongest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, is_open = carry
+        now = in_terms_of(change, products)
+        strength = jnp.diag(now) / (jnp.diag(in_terms_of(change, extent)) + TINY)
+        pivot = jnp.argmax(jnp.where(is_open, strength, -jnp.inf))
+        is_open = is_open.at[pivot].set(False)
+        overlap = is_open * now[pivot] / jnp.maximum(now[pivot, pivot], _LEAST_LEFT * effect[pivot])
+        return change - jnp.outer(change[:, pivot], overlap), is_open
+
+    start = carry_like((identity, can_turn), products, extent)
+    change, _ = jax.lax.fori_loop(0, len(effect) - 1, clear_of_strongest, start)
+
+    per_effect = jnp.sqrt(expected_bias(score.variance_change, 0, effect, False, layout) / effect)
+    bias = information * jnp.outer(per_effect, per_effect) + PER_EXTENT * extent
+    growth = jnp.diag(bias) / jnp.diag(in_terms_of(change, bias)).clip(TINY)
+    return change * jnp.sqrt(jnp.minimum(growth, MOST_CHANGE**2))[None]

@@ -20,6 +20,7 @@ from jaxctw.learned.dealing import Deal, deal_runs, slope_weights
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
 from jaxctw.learned.kinds import SHORT_RUN
 from jaxctw.learned.layout import Layout, sizes_for
+from jaxctw.learned.linear import gram
 from jaxctw.learned.moments import (
     GROUPS,
     Mixture,
@@ -201,7 +202,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
         fitted = einsum("mt,tn->mn", einsum("mn,tn->mt", features, deal.basis), deal.basis)
         centred = features - fitted
         at_theta, elsewhere = jnp.split(centred * deal.scale[None], [self.at_theta], 1)
-        covariances = tuple(einsum("in,jn->ij", x, x) for x in (at_theta, elsewhere))
+        covariances = gram(at_theta), gram(elsewhere)
         variances = (jnp.diag(covariances[0]) + jnp.diag(covariances[1]))[:, None] / 2 + TINY
         slopes = Slopes(
             mean=einsum("mn,nk->mk", features, deal.slopes),
