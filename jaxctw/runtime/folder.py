@@ -6,9 +6,12 @@ losing that file loses nothing.
 
 A folder belongs to the job whose parts it holds or, before the first part, to a job that is still
 running. The operating system holds the locks that show this, and frees them when a process dies.
+On a file system with no locks, the later job takes a folder that has no part yet, and the earlier
+one is refused when it comes to save.
 """
 
 import contextlib
+import errno
 import io
 import json
 import os
@@ -18,15 +21,18 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import filelock
 import jax.numpy as jnp
 import numpy as np
+
+from jaxctw.runtime import locks
 
 T = TypeVar("T")
 Manifest = dict[str, Any]
 
 VERSION = 1
 """Of all three formats."""
+
+_LONGEST_WAIT = 300  # seconds, for another job to write one file
 
 
 class Format(NamedTuple):
@@ -72,7 +78,6 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
     def __init__(self, path: str | os.PathLike[str], kind: Format) -> None:
         self.path, self.kind = Path(path), kind
         self._running = contextlib.ExitStack()
-        self._writing = filelock.FileLock(self.path / ".writing.lock", is_singleton=True)
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint={str(path)!r} is a file. Pass the path of a folder.")
 
@@ -124,16 +129,15 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
             return
         with self.locked():
             try:
-                lock = filelock.FileLock(self.path / ".running.lock", blocking=False)
-                self._running.enter_context(lock)
-            except filelock.Timeout:
+                self._running.enter_context(locks.held(self.path / ".running.lock", seconds=0))
+            except TimeoutError:
                 if self.manifest() is None:
                     raise self.refusal("another job, which is still running") from None
                 return
             if not any(map(self._has_parts, _FORMATS)):
                 for kind in _FORMATS:
-                    if _read_manifest(self.path, kind):
-                        (self.path / kind.manifest).unlink()
+                    if kind != self.kind and _read_manifest(self.path, kind):
+                        (self.path / kind.manifest).unlink(missing_ok=True)
                 self._write_manifest(manifest)
 
     def add(self, name: str, manifest: Manifest, arrays: Mapping[str, Any]) -> bool:
@@ -142,9 +146,11 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
         plain: dict[str, Any] = {key: _storable(np.asarray(x)) for key, x in arrays.items()}
         np.savez(buffer, manifest=json.dumps(manifest), **plain)
         with self.locked():
-            if self.manifest() != manifest:
+            is_new = not (self.path / name).exists()
+            theirs = manifest if is_new else read_part((self.path / name).read_bytes())[0]
+            if manifest != self.manifest() or manifest != theirs:
                 raise self.refusal("another job, which took the folder while this one ran")
-            if is_new := not (self.path / name).exists():
+            if is_new:
                 _write_atomically(self.path / name, buffer.getvalue())
         return is_new
 
@@ -159,18 +165,25 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """No other job changes the folder meanwhile. Such blocks may be nested."""
+        """Keep other jobs from changing the folder, if it has locks. Such blocks may be nested."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            with self._writing:
+            with locks.held(self.path / ".writing.lock", _LONGEST_WAIT):
                 yield
         except OSError as error:
             if error.__cause__ is not None:  # an inner block has explained it
                 raise
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            cause, remedy = error.strerror, "free space" if is_full else "fix the folder"
+            if isinstance(error, TimeoutError) and error.errno is None:
+                cause, remedy = (
+                    f"another job has held its lock for {_LONGEST_WAIT} s",
+                    "end that job",
+                )
             raise OSError(
-                error.errno,
-                f"Could not write to checkpoint {self.path} ({error.strerror or error}). What was "
-                "saved so far is intact: free space or fix the folder, then run again to resume.",
+                error.errno or errno.EBUSY,
+                f"Could not write to checkpoint {self.path} ({cause or error}). What was saved so "
+                f"far is intact: {remedy}, then run again to resume.",
             ) from error
 
     def refusal(self, what: str, remedy: str = "", reader: str | None = None) -> ValueError:

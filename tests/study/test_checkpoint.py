@@ -11,6 +11,7 @@ import threading
 from pathlib import Path
 
 import chex
+import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -373,3 +374,36 @@ def test_results_that_depend_on_the_batch_are_checked_at_their_own(study):
     first = study(sensitive, replications=4, devices=1)
     study(sensitive, replications=6, devices=1, batch_size=2)
     assert_array_equal(study(sensitive, replications=9, devices=1, batch_size=3)[:4], first)
+
+
+@pytest.fixture(params=[errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, 524])
+def no_locks(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, "This file system has no locks")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+
+
+def test_a_folder_with_no_locks_works_whatever_a_killed_job_left(study, tmp_path, no_locks):
+    for name in (".running.lock", ".writing.lock"):
+        (tmp_path / name).write_text("4242\nanother-host\n")
+    study(draw, replications=6)
+    assert_array_equal(study(draw, replications=9), expected(9))
+    assert_array_equal(load_study(tmp_path), expected(9))
+
+
+def test_with_no_locks_a_job_that_was_overtaken_is_refused(study, tmp_path, monkeypatch, no_locks):
+    with in_its_first_batch(
+        lambda: study(lambda k: draw(k) + 1, replications=8), monkeypatch
+    ) as first:
+        study(draw, replications=8)
+    assert "took the folder" in str(first.exception())
+    assert_array_equal(load_study(tmp_path), expected(8))
+
+
+def test_no_job_waits_for_a_lock_without_a_limit(study, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxctw.runtime.folder._LONGEST_WAIT", 0.1)
+    with filelock.FileLock(tmp_path / ".writing.lock", is_singleton=True):
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            failure = pool.submit(study, draw, replications=2).exception(60)
+        assert "another job has held its lock" in str(failure)
