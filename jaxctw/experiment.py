@@ -19,7 +19,13 @@ from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size, Step
 from jaxctw.data.independence import RunsAtPoint, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
-from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
+from jaxctw.data.screening import (
+    refuse_crossed_index,
+    refuse_dependent,
+    refuse_run_numbers,
+    unsorted,
+    warn_if_transposed,
+)
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import stored
@@ -280,6 +286,7 @@ def _read_tables(given: dict[str, Any], missing: float | None) -> list[Any]:
         steps = max(table.shape[1] for table in tables.values())
     if not is_traced(tables):
         for name, table in tables.items():
+            refuse_crossed_index(given[name], name)
             refuse_run_numbers(table, name, labels_of(given[name]) and labels)
     tables = {k: with_shape(x, given[k], (steps, channels), k, missing) for k, x in tables.items()}
     if is_traced(tables):

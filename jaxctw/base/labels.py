@@ -4,11 +4,16 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 
+def is_pandas(value: Any) -> bool:
+    """Say whether a value is a pandas series or data frame, without importing pandas."""
+    return hasattr(value, "iloc")
+
+
 def labels_and_values(items: Any) -> tuple[list[Any] | None, Any]:
     """The keys and the values of a dict or a pandas series. Anything else has no labels."""
     if isinstance(items, Mapping):
         return list(items), list(items.values())
-    if getattr(items, "ndim", None) == 1 and hasattr(items, "reindex"):
+    if getattr(items, "ndim", None) == 1 and is_pandas(items):
         return list(items.index), list(items)
     return None, items
 

@@ -13,6 +13,7 @@ from jaxctw.data import fasta
 from jaxctw.data.symbols import refuse_missing
 
 _SHOWN = 8
+_GAPS_AS_TEXT = {"nan", "NaN", "<NA>", "NaT", "None", "NA", "N/A", "#N/A"}
 
 
 def encode(
@@ -29,7 +30,8 @@ def encode(
             nucleotides, `N`, `-` and the other codes for an unknown base break a path in two.
         alphabet: the labels in the order of their symbols. By default, a categorical's own
             categories, or else the labels that occur, sorted. Giving it also confirms that
-            blanks, letters in both cases, unknown bases or a leading ">" are meant.
+            blanks, letters in both cases, unknown bases, words such as "nan" or a leading ">" are
+            meant.
 
     Returns:
         The symbols, as an array or a list of arrays, and the alphabet: `alphabet[symbol]` is
@@ -50,6 +52,11 @@ def encode(
         declared = _as_alphabet(categories)
     factored = [_factor(*pair, declared or ()) for pair in zip(sequences, names, strict=True)]
     found = list(dict.fromkeys(label for seen, _ in factored for label in seen))
+    if alphabet is None and (gaps := [label for label in found if label in _GAPS_AS_TEXT]):
+        raise ValueError(
+            f"labels holds {gaps}, which is how a missing value is written as text. Cut the path "
+            "there and pass the pieces as a list, or pass alphabet= if it is a label."
+        )
     if declared is None:
         _refuse_suspect_labels(found)
         declared = _sorted(found)

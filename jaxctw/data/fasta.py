@@ -1,6 +1,7 @@
 """Text as it comes from a file: decoded, and split into paths if it is FASTA."""
 
 import re
+import string
 from collections.abc import Collection, Sequence
 
 _FOREIGN = {
@@ -11,6 +12,8 @@ _FOREIGN = {
     "Clustal": re.compile(r"CLUSTAL[ W]"),
 }
 _SEQUENCE_LINE = re.compile(r"[A-Za-z*.?\- \t]*")
+# GenBank counts the letters before each line, and EMBL after it. Both end a record with "//".
+_POSITION = re.compile(r"^\d+[ \t]+(?=[A-Za-z])|(?<=[A-Za-z])[ \t]+\d+$|^(//|ORIGIN)$")
 _BASES, _UNKNOWN_BASES = "ACGTU", "NRYKMSWBDHVX-.?"  # IUPAC's codes, masking, and gaps
 _NUCLEOTIDE_SHARE = 0.8  # of the letters besides N and X; in a protein it is about a quarter
 
@@ -29,7 +32,7 @@ def decoded(data: bytes) -> str:
 def from_lines(lines: Sequence[str]) -> str | None:
     """The text of these lines, if they are FASTA. Words such as ">50" and "<=50" are not."""
     lines = _content("\n".join(lines))
-    body = [line for line in lines if not line.startswith(">")]
+    body = [_POSITION.sub("", line) for line in lines if not line.startswith(">")]
     if not (body and lines[0].startswith(">") and all(map(_SEQUENCE_LINE.fullmatch, body))):
         return None
     headers = [line for line in lines if line.startswith(">")]
@@ -65,7 +68,7 @@ def records(text: str, name: str) -> list[str] | None:
                 "joined. Start it on a line of its own. If '>' is a label, list it in alphabet=."
             )
         else:
-            found[-1].append("".join(line.split()))
+            found[-1].append("".join(_POSITION.sub("", line).split()))
     if not any(found):
         raise ValueError(f"{name} has FASTA headers and no sequence. Pass the whole text.")
     return ["".join(record) for record in found]
@@ -79,7 +82,16 @@ def paths(sequences: list[str], declared: Collection[object]) -> list[str]:
     """
     if not any(isinstance(label, str) and label.islower() for label in declared):
         sequences = [sequence.upper() for sequence in sequences]
-    if not _are_nucleotides("".join(sequences).upper()):
+    letters = "".join(sequences).upper()
+    digits = set(string.digits) - set(declared)
+    if digits & set(letters) and _are_nucleotides(
+        letters.translate(dict.fromkeys(map(ord, digits)))
+    ):
+        raise ValueError(
+            "labels has digits among its bases, which may number them. Remove the digits, or list "
+            "them in alphabet= if they are symbols."
+        )
+    if not _are_nucleotides(letters):
         return sequences
     unknown = {*_UNKNOWN_BASES, *_UNKNOWN_BASES.lower()} - set(declared)
     breaks = {ord(letter): " " for letter in unknown}

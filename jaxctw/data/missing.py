@@ -22,9 +22,10 @@ def check_missing(missing: Any) -> float | None:
 
 
 def is_missing(values: Array, missing: float) -> Array:
-    """Which readings were not observed. Whole numbers are compared exactly."""
+    """Which readings were not observed. Each is compared in its own type."""
     if gap_of(values.dtype) is None:
-        return jnp.isnan(values) if math.isnan(missing) else as_float(values) == missing
+        floats = values if jnp.issubdtype(values.dtype, jnp.floating) else as_float(values)
+        return jnp.isnan(values) if math.isnan(missing) else floats == missing
     limits = np.iinfo(values.dtype)
     if missing.is_integer() and limits.min <= missing <= limits.max:
         return values == values.dtype.type(missing)

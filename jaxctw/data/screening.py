@@ -5,12 +5,30 @@ from typing import Any
 import numpy as np
 
 from jaxctw.base.checks import warn
+from jaxctw.base.labels import is_pandas
 from jaxctw.data.independence import RunsAtPoint, dependence, numbered
-from jaxctw.data.tables import LONG_FORMAT
+from jaxctw.data.tables import LONG_FORMAT, is_list
 
 _UNLIKELY = 16  # minus the log of a chance that is small even over thousands of columns
 _FEWEST_NUMBERED = 50  # runs; a column with fewer values that occur equally often is a design
 _ALIKE = 0.6  # neighbours' squared difference over that of all pairs, which is 1 without an order
+
+
+def refuse_crossed_index(table: Any, name: str) -> None:
+    """Refuse a table whose rows are named by several levels together, as runs and times name them.
+
+    If its columns are themselves the values of a variable, it has been pivoted, and is sound.
+    """
+    if not is_pandas(table) or table.index.nlevels < 2 or is_list(table):
+        return
+    counts = [table.index.get_level_values(k).nunique() for k in range(table.index.nlevels)]
+    is_pivoted = table.ndim == 2 and table.columns.names[-1] is not None
+    if sum(n > 1 for n in counts) > 1 and max(counts) < len(table) and not is_pivoted:
+        raise ValueError(
+            f"The index of {name} has the levels {list(table.index.names)}. If one of them is the "
+            "time, the table is in long format: give each run one row, as with .unstack() of that "
+            "level. If each row is a whole run, pass .reset_index(drop=True)."
+        )
 
 
 def refuse_run_numbers(runs: np.ndarray, name: str, labels: list[Any] | None) -> None:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxctw.base.labels import is_pandas
+
 
 def is_symbol(values: Array, alphabet_size: int) -> Bool[Array, "..."]:
     """Where `values` are whole numbers in `0..alphabet_size-1`. JAX would index with any."""
@@ -27,13 +29,23 @@ def all_symbols(values: Array, alphabet_size: int) -> Bool[Array, "..."]:
     return is_symbol(values, alphabet_size).all(0)
 
 
+def as_numpy(values: Any) -> np.ndarray:
+    """Convert an array-like. Columns of pandas's own types become objects, to keep their gaps."""
+    if is_pandas(values):
+        kinds = values.dtypes if values.ndim == 2 else [values.dtype]
+        values = values if all(isinstance(x, np.dtype) for x in kinds) else values.astype(object)
+    elif hasattr(values, "isna"):  # one of pandas's arrays
+        values = values.astype(object)
+    return np.asanyarray(values)
+
+
 def numeric_array(values: Any, name: str) -> np.ndarray:
     """A concrete array-like as a NumPy array of bools, integers or floats."""
     if isinstance(values, list | tuple) and values and np.ndim(values[0]):
         values = np.ma.stack(values) if any(map(np.ma.is_masked, values)) else values
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
-    array = np.asarray(values)
+    array = np.asarray(as_numpy(values))
     if array.dtype == object and array.ndim:
         refuse_missing(array, name)
         array = np.array(array.tolist())

@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.base.labels import matched
+from jaxctw.base.labels import is_pandas, matched
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 from jaxctw.data.missing import advice_on, marked
 from jaxctw.data.runs import as_real, check_run, refuse_rounding
+from jaxctw.data.symbols import as_numpy
 
 _INSPECTED = 64  # runs, which show how large the noise is
 
@@ -23,7 +24,7 @@ def labels_of(runs: Any) -> list[Any] | None:
     """The columns of a table of runs, or the labels of a list's first run, if they have names."""
     if is_list(runs):
         runs = next(iter(runs))
-        labels = runs.index if getattr(runs, "ndim", 0) == 1 and hasattr(runs, "reindex") else None
+        labels = runs.index if getattr(runs, "ndim", 0) == 1 and is_pandas(runs) else None
         if labels is not None:
             return list(labels) if all(isinstance(x, str) for x in labels) else None
     labels = getattr(runs, "columns", getattr(getattr(runs, "dtype", None), "names", None))
@@ -33,8 +34,8 @@ def labels_of(runs: Any) -> list[Any] | None:
 def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[str, Any]:
     """Lists of runs that are indexed by time, with a gap at each time that a run lacks.
 
-    Indexes that never overlap, as those of a frame's groups, only number the rows, and are ignored.
-    `steps` is the length of a whole run, if that is known.
+    Indexes that never overlap, as those of a frame's groups, only number the rows, and are ignored
+    if the runs are whole. `steps` is the length of a whole run, if that is known.
     """
     times = {name: [*map(_times_of, runs)] for name, runs in tables.items() if is_list(runs)}
     indexes = [index for table in times.values() for index in table if index is not None]
@@ -42,6 +43,9 @@ def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[st
     are_steps = steps is not None and 0 in every and set(every) <= set(range(steps))
     every = list(range(steps or 0)) if are_steps else every
     are_times = are_steps or any(map(_overlap, times.values()))
+    if not are_times:
+        for name, own in times.items():
+            _refuse_untimed_gaps(name, own, steps)
     if not are_times or all(index == every[: len(index)] for index in indexes):
         return tables
     if any(len(set(index)) < len(index) for index in indexes) or steps not in (None, len(every)):
@@ -80,9 +84,7 @@ def read_runs(runs: Any, name: str, missing: float | None, labels: list[Any] | N
     values = _shaped(np.ma.getdata(table), name).astype(float)
     gaps = _shaped(gaps, name) > 0
     if missing is not None:
-        is_narrow = table.dtype.kind == "f" and abs(missing) < np.finfo(table.dtype).max
-        marker = table.dtype.type(missing) if is_narrow else missing
-        gaps |= np.isnan(values) if np.isnan(missing) else values == marker
+        gaps |= np.isnan(values) if np.isnan(missing) else np.isin(values, _markers(missing, table))
     if (failed := ~np.isfinite(values) & ~gaps).any():
         rows = failed.any((1, 2))
         raise ValueError(
@@ -131,10 +133,7 @@ def _numbers(table: Any, name: str, labels: list[Any] | None) -> Any:
         table = table if columns == own else table[columns]
         if getattr(table, "dtype", None) is not None and getattr(table.dtype, "names", None):
             table = np.stack([table[column] for column in columns], -1)
-    kinds = list(table.dtypes) if hasattr(table, "columns") else [getattr(table, "dtype", None)]
-    if any(getattr(kind, "na_value", np.nan) is not np.nan for kind in kinds):
-        table = table.astype(object)
-    array = np.asanyarray(table)
+    array = as_numpy(table)
     if array.dtype == object:
         is_gap = np.vectorize(lambda x: x is None or type(x).__name__ == "NAType", [bool])(array)
         array = np.ma.array(np.where(is_gap, 0, array).tolist(), mask=is_gap)
@@ -146,9 +145,27 @@ def _numbers(table: Any, name: str, labels: list[Any] | None) -> Any:
     return array
 
 
+def _markers(missing: float, table: np.ndarray) -> list[float]:
+    """List the values that a marker may have, since a column may be widened from float32."""
+    types = (table.dtype.type, np.float32) if table.dtype.kind in "fc" else ()
+    fitting = (np.finfo(x) for x in types if abs(missing) < float(np.finfo(x).max))
+    return [missing, *(float(x.dtype.type(missing)) for x in fitting)]
+
+
+def _refuse_untimed_gaps(name: str, indexes: list[list[Any] | None], steps: int | None) -> None:
+    """Refuse short runs whose indexes only number rows, and so do not say which steps they lack."""
+    lengths = [len(index) for index in indexes if index is not None]
+    if lengths and min(lengths) < max(*lengths, steps or 0):
+        raise ValueError(
+            f"Some runs of {name} are short, and their index does not say which steps they lack. "
+            "Index them by time, as with frame.set_index('time').groupby('run'). If each lacks "
+            "only its last steps, pass run.to_numpy()."
+        )
+
+
 def _times_of(run: Any) -> list[Any] | None:
     """The index of one run that is a pandas series or frame, unless it names the readings."""
-    if not hasattr(run, "reindex") or (run.ndim == 1 and labels_of([run])):
+    if not is_pandas(run) or (run.ndim == 1 and labels_of([run])):
         return None
     return list(run.index.get_level_values(-1))
 

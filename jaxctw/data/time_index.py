@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxctw.base.labels import is_pandas
+
 _JUMP = 1.5  # times the usual spacing of an index, which the lengths of months stay under
 _IN_ORDER = "If the rows are consecutive time steps all the same, pass series.to_numpy()."
 
 
 def require_even_index(series: Any, name: str) -> None:
     """Refuse a series whose index skips a step, repeats one, or does not rise."""
-    if not hasattr(series, "reindex") or len(series) < 3:
+    series = (
+        series.to_pandas() if hasattr(series, "dims") and series.ndim <= 2 else series
+    )  # xarray
+    if not is_pandas(series) or len(series) < 3:
         return
     levels = [series.index.get_level_values(k) for k in range(series.index.nlevels)]
     varying = [level for level in levels if level.nunique() > 1] or levels[-1:]

@@ -21,7 +21,9 @@ def natural_gradient(damping: float = 1e-3) -> optax.GradientTransformationExtra
     Such steps do not depend on the parameters' units. If the loss is a negative log likelihood per
     run, or per time step, a learning rate of 1 makes them Fisher scoring. Pass `I` to each `update`
     as `information=`: an estimate, a matrix or a data frame. Under `jit`, a matrix that is NaN or
-    that has a zero on its diagonal gives NaN, which `optax.apply_if_finite` can skip.
+    that has a zero on its diagonal gives NaN. To skip such steps, wrap what follows this
+    transformation in `optax.apply_if_finite`, as below. That checks only what it is given, so
+    around the whole chain it would see the finite gradient, and let the NaN through.
 
     Args:
         damping: the share by which the diagonal is raised, which keeps the steps finite along a
@@ -29,7 +31,8 @@ def natural_gradient(damping: float = 1e-3) -> optax.GradientTransformationExtra
 
     Example:
         >>> import jaxctw, numpy as np, optax
-        >>> optimizer = optax.chain(jaxctw.natural_gradient(damping=0), optax.sgd(0.5))
+        >>> guarded = optax.apply_if_finite(optax.sgd(0.5), max_consecutive_errors=5)
+        >>> optimizer = optax.chain(jaxctw.natural_gradient(damping=0), guarded)
         >>> gradient, information = np.array([1.0, 1.0]), np.diag([0.25, 4.0])
         >>> state = optimizer.init(gradient)
         >>> optimizer.update(gradient, state, information=information)[0].tolist()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxctw.base.checks import data_frame, positive_number
+from jaxctw.base.labels import is_pandas
 from jaxctw.base.matrices import congruence
 from jaxctw.base.order import written_order
 from jaxctw.base.status import Status
@@ -241,7 +242,7 @@ def _names_and_values(information: Information, theta: Any) -> tuple[Sequence[st
         if len(values) == d:
             warn_if_ambiguous(values, "theta", names, written_order(names))
     else:
-        tree = dict(theta) if hasattr(theta, "reindex") else theta
+        tree = dict(theta) if is_pandas(theta) else theta
         names = information.row_names or flatten(tree)[1].names
         values = np.asarray(by_name(theta, names, "theta"), float)
     if len(values) != d:

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxctw.base.checks import real_array, warn
-from jaxctw.base.labels import labels_and_values, matched
+from jaxctw.base.labels import is_pandas, labels_and_values, matched
 from jaxctw.base.order import KeyOrders, Names, key_orders, restore_order, written_leaves
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
 
@@ -156,7 +156,7 @@ def lower_and_upper(bounds: Any, theta: Any, layout: ParameterLayout, name: str)
         return lower, upper
 
     is_sequence = isinstance(bounds, list | tuple) or getattr(bounds, "ndim", 0) > 0
-    is_sequence = is_sequence and not hasattr(bounds, "reindex")
+    is_sequence = is_sequence and not is_pandas(bounds)
     is_pairs = is_sequence and len(bounds) == len(theta) and all(map(_is_pair, bounds))
     if not (is_pairs or (is_sequence and len(bounds) == 2)):
         raise ValueError(

@@ -193,3 +193,23 @@ def test_a_mask_is_not_dropped():
 def test_an_empty_file_is_refused(text):
     with pytest.raises(ValueError, match="empty"):
         encode(text)
+
+
+@pytest.mark.parametrize("wrap", [np.array, list, lambda x: pd.Categorical(x)])
+def test_a_gap_that_became_text_is_refused_unless_it_is_declared(wrap):
+    labels = wrap(np.array(["dry", "wet", np.nan]).tolist())
+    with pytest.raises(ValueError, match="missing value"):
+        encode(labels)
+    assert encode(labels, ["dry", "wet", "nan"])[0].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "text", [">a\nORIGIN\n   1 acgta acgtc\n  11 acg\n//\n", ">a\nacgta acgtc  10\nacg  13\n"]
+)
+def test_the_positions_beside_lines_of_bases_are_no_symbols(text):
+    for form in (text, text.splitlines()):
+        (path,), alphabet = encode(form)
+        assert "".join(alphabet[symbol] for symbol in path) == "ACGTAACGTCACG"
+    with pytest.raises(ValueError, match="digits"):
+        encode(">a\n1acgtaacgtc\n11acg\n")
+    assert encode(">a\n0110\n")[1] == ("0", "1")

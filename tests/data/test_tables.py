@@ -1,14 +1,24 @@
 """Stored runs as users hold them. What is read and what is refused is decided before any fit."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import jaxctw
-from jaxctw.data.screening import refuse_dependent, refuse_run_numbers, unsorted, warn_if_transposed
+from jaxctw.data.missing import is_missing
+from jaxctw.data.observed import observed_series, runs_to_fit
+from jaxctw.data.screening import (
+    refuse_crossed_index,
+    refuse_dependent,
+    refuse_run_numbers,
+    unsorted,
+    warn_if_transposed,
+)
 from jaxctw.data.tables import aligned_in_time, read_runs
 from jaxctw.steps.offsets import checked_offsets
 
@@ -49,6 +59,15 @@ def test_frames_in_any_order_with_nullable_columns_and_sorted_rows_give_the_info
         (np.array([[1, 2], [3, np.inf], [np.inf, np.inf]]), np.inf),
         (np.array([[1, 2], [3, -9.9], [-9.9, -9.9]], "f4"), -9.9),
         (pd.DataFrame({"y": [2, None, None], "x": [1, 3, None]}, dtype="Int64"), None),
+        (pd.DataFrame([[1, 2], [3, -9.9], [-9.9, -9.9]], dtype="Float32"), -9.9),
+        (pd.DataFrame([[1, 2], [3, -9.9], [-9.9, -9.9]]).astype({0: "f4"}), -9.9),
+        ([np.array([1, 2.0]), np.array([3, -9.9], "f4"), []], -9.9),
+        (
+            pd.DataFrame({0: pd.Categorical([1, 3, None]), 1: pd.Categorical([2, None, None])}),
+            np.nan,
+        ),
+        (xarray.DataArray([[1, 2], [3, np.nan], [np.nan, np.nan]], dims=["run", "time"]), np.nan),
+        ([xarray.DataArray([1, 2]), xarray.DataArray([3]), []], np.nan),
         (pd.Series([[1, 2], [3], []], index=[7, 8, 9]), np.nan),
         ([pd.Series({"y": 2, "x": 1}), pd.Series({"x": 3, "y": np.nan}), []], np.nan),
     ],
@@ -156,3 +175,35 @@ def test_a_frame_of_offsets_is_read_by_its_labels():
     frame = pd.DataFrame(OFFSETS, columns=["level", "slope"])
     assert checked_offsets(frame, 8, None)[1] == ("level", "slope")
     assert_array_equal(checked_offsets(frame, 8, ["slope", "level"])[0], OFFSETS[:, ::-1])
+
+
+def test_short_groups_that_do_not_say_which_steps_they_lack_are_refused():
+    frame = pd.DataFrame({"run": [0, 0, 0, 1, 1], "time": [0, 1, 2, 0, 2], "y": [1.0, 2, 3, 4, 6]})
+    with pytest.raises(ValueError, match="set_index"):
+        aligned_in_time({"x": [group["y"] for _, group in frame.groupby("run")]})
+    runs = [group["y"] for _, group in frame.set_index("time").groupby("run")]
+    assert_array_equal(runs_to_fit(runs, "x", (3, 1), np.nan)[1, :, 0], [4, np.nan, 6])
+
+
+def test_a_table_in_long_format_under_two_levels_is_refused_until_it_is_unstacked():
+    long = pd.DataFrame(arms()[0]).rename_axis(index="run", columns="time").stack()
+    for table in (long, long.to_frame("y"), pd.concat([long, -long], axis=1).swaplevel()):
+        with pytest.raises(ValueError, match="unstack"):
+            estimate([table, *arms()[1:]])
+    by_site = pd.concat({"north": long, "south": -long}, names=["site"])
+    refuse_crossed_index(by_site.unstack(), "runs")
+
+
+def test_data_arrays_are_read_as_runs_and_as_series():
+    values = np.random.default_rng(0).normal(size=(100, 2))
+    labelled = xarray.DataArray(values, {"time": np.arange(100), "channel": ["a", "b"]})
+    assert_array_equal(runs_to_fit(labelled, "x", (2, 1), None)[..., 0], values)
+    assert_array_equal(runs_to_fit(list(labelled), "x", (2, 1), None)[..., 0], values)
+    assert_array_equal(observed_series(labelled, 2, None)[0], values)
+    assert_array_equal(observed_series([labelled[:, 0]], 1, None)[0], values[:, :1])
+    with pytest.raises(ValueError, match="does not rise evenly"):
+        observed_series(labelled.drop_sel(time=[40, 41]), 2, None)
+
+
+def test_a_marker_is_found_in_single_precision_under_x64(x64):
+    assert is_missing(jnp.array([-999.9, 1], "f4"), -999.9).tolist() == [True, False]

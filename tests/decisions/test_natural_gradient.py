@@ -53,3 +53,14 @@ def test_information_that_cannot_be_used_is_refused_or_gives_nan():
     with pytest.raises(ValueError, match="cannot be told from zero"):
         stepped(np.diag([1.0, 0]), damping=0.1)
     assert np.isnan(jax.jit(stepped)(np.nan * MATRIX)["a"])
+
+
+def test_a_guard_after_it_skips_a_step_whose_information_is_nan():
+    guarded = optax.apply_if_finite(optax.sgd(1.0, momentum=0.5), max_consecutive_errors=3)
+    optimizer, gradient = optax.chain(jaxctw.natural_gradient(0), guarded), jnp.ones(2)
+    update = jax.jit(optimizer.update)
+    skipped, state = update(gradient, optimizer.init(gradient), information=np.nan * np.eye(2))
+    assert skipped.tolist() == [0, 0]
+    assert update(gradient, state, information=2 * np.eye(2))[0].tolist() == pytest.approx(
+        [-0.5] * 2
+    )
