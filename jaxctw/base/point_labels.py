@@ -19,9 +19,9 @@ from jaxctw.base.order import restore_order
 from jaxctw.base.points import (
     as_arrays,
     as_points,
+    as_typed,
     have_fields,
     is_array,
-    python_value,
     without_frame,
 )
 
@@ -36,7 +36,7 @@ def columns_of(over: Any) -> Columns:
     """Label the points of a grid in any of the forms that `replicate` takes."""
     if not have_fields(points := as_points(over)):
         return leaf_columns(without_frame(over))
-    return field_columns([{k: python_value(x) for k, x in point.items()} for point in points])
+    return field_columns(as_typed(points, points[0]))
 
 
 def field_columns(points: Sequence[Mapping[Any, Any]]) -> Columns:

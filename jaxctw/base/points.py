@@ -1,6 +1,7 @@
 """The points of a study's grid, read from the forms in which users write them."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -53,12 +54,26 @@ def is_array(node: Any) -> bool:
         return False
 
 
-def python_value(value: Any) -> Any:
-    """Return a static field's value as it was typed.
+def as_typed(points: Sequence[Mapping[Any, Any]], fields: Iterable[Any]) -> list[dict[Any, Any]]:
+    """Return the points with the values of these fields as Python's own, as they were typed."""
+    columns = {name: python_values([point[name] for point in points]) for name in fields}
+    return [
+        {name: columns[name][k] if name in columns else x for name, x in point.items()}
+        for k, point in enumerate(points)
+    ]
 
-    A data frame turns None into NaN or NA, and so a column of whole numbers into floats.
+
+def python_values(column: Iterable[Any]) -> list[Any]:
+    """Turn a column's NumPy numbers into Python's, and undo what a data frame does to a None.
+
+    It turns None into NaN or NA, and so the whole numbers beside a NaN into floats.
     """
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if type(value).__name__ == "NAType" or (isinstance(value, float) and np.isnan(value)):
-        return None
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    values = [x.item() if getattr(x, "shape", None) == () else x for x in column]
+    is_nan = [isinstance(x, float) and math.isnan(x) for x in values]
+    values = [
+        None if nan or type(x).__name__ == "NAType" else x
+        for x, nan in zip(values, is_nan, strict=True)
+    ]
+    if any(is_nan) and all(x is None or (isinstance(x, float) and x.is_integer()) for x in values):
+        return [x if x is None else int(x) for x in values]
+    return values

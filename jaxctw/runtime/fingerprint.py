@@ -41,7 +41,6 @@ class Fingerprint:
         floats: its floating-point constants.
         objects: what a hash cannot see into, such as host code.
         arrays: its NumPy constants. JAX holds them by reference, so their owner can change them.
-        primitives: the names of its operations.
         opaque: whether its results depend on one of `objects`, or on foreign code.
     """
 
@@ -50,7 +49,6 @@ class Fingerprint:
     floats: list[Any]
     objects: list[Any]
     arrays: ArraysRead
-    primitives: set[str]
     opaque: bool
 
     def __hash__(self) -> int:
@@ -113,15 +111,12 @@ class _Description:
         self.floats: list[Any] = []
         self.objects: list[Any] = []
         self.arrays: ArraysRead = {}
-        self.primitives: set[str] = set()
         self.opaque = False
 
     def finish(self) -> Fingerprint:
         outline = _hash(self.words)
         digest = _hash([outline, *self.float_words])
-        return Fingerprint(
-            digest, outline, self.floats, self.objects, self.arrays, self.primitives, self.opaque
-        )
+        return Fingerprint(digest, outline, self.floats, self.objects, self.arrays, self.opaque)
 
     def add_value(self, value: Any) -> None:
         """A closed jaxpr, or a parameter of an operation."""
@@ -162,7 +157,6 @@ class _Description:
         self.floats += inner.floats
         self.objects += inner.objects
         self.arrays |= inner.arrays
-        self.primitives |= inner.primitives
         self.opaque |= inner.opaque
 
     def _add_equations(self, jaxpr: Any) -> None:
@@ -188,7 +182,6 @@ class _Description:
 
     def _add_operation(self, equation: Any) -> None:
         primitive = equation.primitive.name
-        self.primitives.add(primitive)
         self.words.append(primitive)
         self.opaque |= primitive in ("pure_callback", "io_callback", "ffi_call")
         # A function beside a jaxpr is its source, or a rule for a later transformation.

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,8 @@ import numpy as np
 from jaxctw.base.tracing import inner_jaxprs, is_staged
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.fingerprint import ArraysRead, Fingerprint, fingerprint, memory_of
+
+_MOST_ELEMENTS = 2**31 - 1  # many of an accelerator's kernels, and its libraries, count in int32
 
 _context = jax.make_user_context()
 _numbers = itertools.count()
@@ -37,10 +39,25 @@ class Program:
         leaves = jax.tree.leaves(arguments)
         return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *leaves)
 
-    @property
+    @functools.cached_property
     def calls_host(self) -> bool:
-        """Whether some of its results are computed outside JAX."""
-        return not self.identity.primitives.isdisjoint({"pure_callback", "io_callback"})
+        """Whether it runs code outside JAX for each member of a batch.
+
+        A callback that has no rule for `vmap` cannot. Such is the one by which Equinox raises the
+        errors of diffrax.
+        """
+        return any(
+            x.primitive.name == "io_callback"
+            or (x.primitive.name == "pure_callback" and x.params.get("vmap_method") is not None)
+            for x in _equations(self.closed.jaxpr)
+        )
+
+    @functools.cached_property
+    def widest(self) -> int:
+        """The most runs of it that `vmap` may take, so that 32 bits index each of its arrays."""
+        jaxpr = self.closed.jaxpr
+        variables = itertools.chain(jaxpr.outvars, *(x.outvars for x in _equations(jaxpr)))
+        return max(_MOST_ELEMENTS // max(map(_elements, variables), default=1), 1)
 
     @functools.cached_property
     def peak_bytes(self) -> int:
@@ -88,6 +105,11 @@ class Tracer:
     def __call__(self, function: Callable[..., Any], *examples: Any) -> Traced:
         with _context(self._number):
             whole, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        if any(isinstance(x, getattr(jax, "Ref", ())) for x in whole.consts):  # new in JAX 0.8
+            raise TypeError(
+                "The function closes over a jax.Ref, a mutable array that all its runs would "
+                "share. Read it once outside, with ref[...], or make the Ref inside the function."
+            )
         constants = [self._on_device(constant) for constant in whole.consts]
         closed = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, whole.jaxpr))(
             constants, *jax.tree.leaves(examples)
@@ -123,6 +145,21 @@ def _earliest_equal(program: Program) -> Program:
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _elements(variable: Any) -> int:
+    """Count an array's elements as XLA holds it, where a random key is several words."""
+    dtype = getattr(variable.aval, "dtype", None)
+    is_key = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    return max(_size(variable), 1) * (variable.aval.dtype.itemsize // 4 if is_key else 1)
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield a program's operations, with those of its loops and branches."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from _equations(inner)
 
 
 def _peak_bytes(jaxpr: Any) -> int:

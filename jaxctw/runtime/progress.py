@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import tqdm
 from jaxctw.base.tracing import is_staged
 
 _QUIET_SECONDS = 3  # a call that ends sooner shows nothing
+_LOGGED_SECONDS = 60
 
 _listener: contextvars.ContextVar[Callable[[float], Any] | None] = contextvars.ContextVar(
     "listener", default=None
@@ -34,7 +36,12 @@ def reporting_to(listener: Callable[[float], Any]) -> Iterator[None]:
 
 
 def progress_bar(**options: Any) -> Any:
-    """A widget in a notebook that can show one, and text elsewhere. The options are tqdm's."""
+    """A widget in a notebook that can show one, and text elsewhere. The options are tqdm's.
+
+    A file keeps every update, so output that goes to one is updated seldom.
+    """
+    if not (sys.stderr is None or sys.stderr.isatty() or "ipykernel" in sys.modules):
+        options |= {"mininterval": _LOGGED_SECONDS, "maxinterval": 2 * _LOGGED_SECONDS}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tqdm.TqdmWarning)  # about falling back to text
         from tqdm import auto

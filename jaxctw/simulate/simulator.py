@@ -21,7 +21,7 @@ from jaxctw.simulate.protocol import (
     filled_type,
     missing_steps,
 )
-from jaxctw.simulate.purity import global_generators, require_batchable, require_repeatable
+from jaxctw.simulate.purity import repeatable_trace, require_batchable
 
 
 class Simulator:
@@ -71,15 +71,11 @@ class Simulator:
         return True
 
     def _checked_trace(self, length: int) -> Traced:
-        """Trace twice, to show any draw outside the key.
-
-        The second trace is quick if it reuses those of loop bodies and jitted helpers. It does so
-        unless the first has moved a global generator.
-        """
-        before, traced = global_generators(), self._trace(length, self._tracer)
-        between = global_generators()
-        tracer = self._tracer if between == before else self._tracer.anew()
-        require_repeatable(traced, self._trace(length, tracer), between)
+        """Trace one path, and refuse what tracing would freeze or `vmap` could not take."""
+        traced = repeatable_trace(
+            lambda: self._trace(length, self._tracer),
+            lambda: self._trace(length, self._tracer.anew()),
+        )
         require_batchable(traced, self._design, self._key, self._point)
         return traced
 

@@ -111,7 +111,7 @@ def raw_paths(
     each_key = jnp.broadcast_to(keys[:, None], shape).ravel()
     each_point = jnp.broadcast_to(points[:, :, None], (*shape, region.d)).reshape(-1, region.d)
 
-    fitting = paths_at_once(program.peak_bytes)
+    fitting = min(paths_at_once(program.peak_bytes), program.widest)
     if len(each_key) > fitting:
         paths = jax.lax.map(lambda x: path(*x), (each_key, each_point), batch_size=fitting)
         return jnp.moveaxis(paths, 0, 2)

@@ -82,19 +82,19 @@ def batch_shape(
     on_cpu = devices[0].platform == "cpu"
     per_device = math.ceil(min(batch_size or tasks, tasks) / len(devices))
     if batch_size is not None:
-        steps = math.ceil(per_device / _cpu_width(program)) if on_cpu else 1
+        steps = math.ceil(per_device / (_cpu_width(program) if on_cpu else program.widest))
         shape = BatchShape(tuple(devices), steps, math.ceil(per_device / steps))
         return shape, steps * shape.row
 
-    is_divided = is_saved or program.identity.opaque
+    is_divided = is_saved or program.calls_host
     per_batch = math.ceil(per_device / _FEWEST_BATCHES) if is_divided else per_device
     fitting = max((_CPU_BYTES if on_cpu else device_bytes() // 2) // max(program.peak_bytes, 1), 1)
     if not on_cpu:
-        batches = math.ceil(per_device / min(fitting, per_batch))
+        batches = math.ceil(per_device / min(fitting, per_batch, program.widest))
         shape = BatchShape(tuple(devices), 1, math.ceil(per_device / batches))
         return shape, shape.row
 
-    is_narrow = tasks in _NARROW_STUDIES and not program.identity.opaque  # host code is not padded
+    is_narrow = tasks in _NARROW_STUDIES and not program.calls_host  # host code is not padded
     width = min(fitting, _cpu_width(program), _NARROW if is_narrow else per_batch)
     steps = min(max(int(_CPU_BATCH_WORK / (width * program.work + 1)), 1), _CPU_WIDTH)
     shape = BatchShape(tuple(devices), steps, width)
@@ -130,7 +130,7 @@ def _run(program: Program, shape: BatchShape, key_impl: Any, *arguments: Any) ->
         def step(number: Any, results: list[Any]) -> list[Any]:
             first = start + number * shape.row + jax.lax.axis_index("tasks") * shape.width
             tasks = first + jnp.arange(shape.width, dtype=jnp.int32)
-            found = jax.vmap(task)(tasks) if shape.width > 1 else [x[None] for x in task(first)]
+            found = jax.vmap(task)(tasks) if shape.width > 1 else task(first)
             return [rows.at[number].set(row) for rows, row in zip(results, found, strict=True)]
 
         sizes = shape.steps, shape.width

@@ -11,9 +11,9 @@ from jaxctw.base.point_labels import Columns, field_columns, leaf_columns
 from jaxctw.base.points import (
     as_arrays,
     as_points,
+    as_typed,
     have_fields,
     is_array,
-    python_value,
     without_frame,
 )
 
@@ -64,7 +64,7 @@ def split_grid(over: Any, static: Any) -> tuple[list[Grid], Columns | None]:
         raise ValueError(
             f"static names {unknown}, but the fields of a point are {list(points[0])}."
         )
-    points = [{k: python_value(x) if k in static else x for k, x in p.items()} for p in points]
+    points = as_typed(points, static)
     groups: dict[Any, list[int]] = {}
     for place, point in enumerate(points):
         groups.setdefault(tuple(_identity(point[name]) for name in static), []).append(place)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxctw.base.checks import real_array
 from jaxctw.base.labels import matched
 from jaxctw.base.point_labels import Columns, label, label_text
-from jaxctw.base.points import python_value
+from jaxctw.base.points import python_values
 from jaxctw.decisions.information import as_information
 from jaxctw.estimate.result import Estimate
 
@@ -111,4 +111,4 @@ def _with_index_as_columns(frame: Any, grid: Columns) -> Any:
 
 def _texts(labels: Any) -> list[str]:
     """Write labels so that they agree even if the grid was rounded to float32."""
-    return [label_text(label(python_value(value))) for value in labels]
+    return [label_text(label(value)) for value in python_values(labels)]

@@ -1,5 +1,6 @@
 """Faults of a JAX simulator that tracing would hide, or would report in JAX's own words."""
 
+import concurrent.futures
 import random
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import io_callback
+from scipy.sparse.linalg import expm_multiply
 
 import jaxctw
 from jaxctw.diagnostics.paths import rounding_flag
@@ -33,6 +35,65 @@ def with_noise(extra):
 def test_noise_that_tracing_would_freeze_is_refused(draw):
     with pytest.raises(ValueError, match="outside the key"):
         jaxctw.fisher_information(with_noise(draw), 1.0, KEY)
+
+
+def drawn(theta):
+    return theta * GENERATOR.normal(size=3).sum()
+
+
+def add_a_draw(total, _):
+    return total + GENERATOR.normal(), None
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        jax.jit(with_noise(drawn), static_argnums=2),
+        with_noise(jax.jit(drawn)),
+        with_noise(lambda theta: jax.lax.scan(add_a_draw, theta, length=2)[0]),
+    ],
+)
+def test_noise_inside_code_that_jax_has_traced_before_is_refused(simulate):
+    with pytest.raises(ValueError, match="outside the key"):
+        pose(simulate, 1.0, None, KEY).output()
+
+
+def test_a_choice_drawn_from_numpy_is_refused_though_two_traces_agree():
+    outcomes = iter([False] * 3 + [True] * 50)
+    simulate = with_noise(lambda _: (np.random.rand() < 2) & next(outcomes))  # noqa: NPY002
+    with pytest.raises(ValueError, match="outside the key"):
+        pose(simulate, 1.0, None, KEY).output()
+
+
+def test_draws_that_do_not_reach_the_program_are_sound():
+    def on_another_thread(_):
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            pool.submit(lambda: (random.random(), np.random.rand())).result()  # noqa: NPY002
+        return 0
+
+    def start(_):
+        rates = 30 * np.random.default_rng(0).random((40, 40))
+        return expm_multiply(rates - np.diag(rates.sum(0)), np.eye(40)[0])[0]
+
+    for constant in (on_another_thread, start):
+        assert pose(with_noise(constant), 1.0, None, KEY).output().shape == (1024, 1)
+
+
+@pytest.mark.skipif(not hasattr(jax, "Ref"), reason="this JAX has no mutable arrays")
+def test_a_mutable_array_is_named():
+    level = jax.new_ref(jnp.ones(3))
+    with pytest.raises(TypeError, match=r"jax\.Ref"):
+        jaxctw.fisher_information(with_noise(lambda _: level[0]), 1.0, KEY)
+
+
+def test_only_a_callback_that_runs_for_each_path_is_host_code():
+    equinox = pytest.importorskip("equinox")
+
+    def calls_host(extra):
+        return pose(with_noise(extra), 1.0, None, KEY).simulator.traced(8).program.calls_host
+
+    assert not calls_host(lambda theta: equinox.error_if(theta, theta < 0, "as diffrax checks"))
+    assert calls_host(lambda theta: jax.pure_callback(np.sin, ONE, theta, vmap_method="sequential"))
 
 
 def test_a_fixed_input_from_a_seeded_generator_is_sound():

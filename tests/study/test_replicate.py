@@ -175,3 +175,17 @@ def test_lists_inside_points_stay_with_their_point(points):
 
     found = replicate(flat, jax.random.key(0), 1, over=points, progress=False)
     assert found[:, 0].tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("batch_size", [None, 1000])
+def test_no_array_of_a_batch_passes_32_bits_however_large_the_card(monkeypatch, batch_size):
+    monkeypatch.setattr(batches, "device_bytes", lambda: 140 * 2**30)
+    program = trace(lambda key: jax.random.bits(key, (2**23,), "u1").sum(), KEY, as_grid(None))
+    card = SimpleNamespace(platform="gpu")
+    shape, _ = batches.batch_shape(program.program, 1000, [card], batch_size, False)
+    assert 2**30 < shape.width * 2**23 < 2**31
+
+
+def test_a_constant_in_a_result_is_stacked_in_a_batch_of_one():
+    found = replicate(lambda key: {"n": 7, "x": draw(key)}, KEY, 3, batch_size=1, devices=1)
+    assert found["n"].tolist() == [7, 7, 7]

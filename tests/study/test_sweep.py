@@ -131,3 +131,18 @@ def test_plots_take_the_results(results):
         )
     assert plot.matrix(stack[1]).texts[0].get_text().startswith("0.19")
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("over", "expected"),
+    [
+        ({"x": [10.0, 10.5, 3, None]}, [10.0, 10.5, 3, None]),
+        (pd.DataFrame({"x": [10.0, 20.0]}), [10.0, 20.0]),
+        (pd.DataFrame({"x": [4, None]}), [4, None]),
+        (pd.DataFrame({"x": [4.0, 0.5, None]}), [4.0, 0.5, None]),
+    ],
+)
+def test_a_static_value_arrives_as_it_was_typed(over, expected):
+    given = []
+    study(lambda key, point: given.append(point["x"]) or jax.random.bits(key), 1, over, "x")
+    assert list(map(repr, given)) == list(map(repr, expected))
