@@ -1,14 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
+CUDA ?= cuda12
 BIN = $(VENV)/bin
 NUMERICAL_TESTS = tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery \
 	$(addprefix tests/counting/test_,rounds.py score_regression.py kl_curvature.py depths.py) \
 	tests/learned/test_experiments.py
 
 # The tests' processes fill the cores, and OpenBLAS's own threads would then only wait for one another.
-test test-all test-oldest: export OPENBLAS_NUM_THREADS = 1
+test test-all test-oldest test-mock-gpu: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: run test test-all test-oldest lint site notebooks benchmarks gpu paper
+.PHONY: run test test-all test-oldest test-mock-gpu lint site notebooks benchmarks gpu measure-device paper
 
 run: $(VENV)/.runtime  ## Estimate the four-state chain's information
 	$(BIN)/jaxctw estimate four_state_chain --theta 1 -1 1
@@ -18,6 +19,9 @@ test: $(VENV)/.development  ## Run the tests and the manual's examples
 
 test-all: $(VENV)/.development  ## The same, with the recipes, the notebooks, the paper and the longest tests
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-mock-gpu: $(VENV)/.development  ## Run the tests of `make gpu` on a CPU, with an accelerator's branches
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" --mock-accelerator $(NUMERICAL_TESTS)
 
 # The oldest matplotlib calls names that pyparsing has since deprecated.
 test-oldest: .venv-oldest/.installed  ## Run the tests on the lower bounds of the dependencies
@@ -52,10 +56,19 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.summaries
 
+# The Python that `make gpu` uses: the caller's if its JAX sees an accelerator, or else the project's.
+SEES_ACCELERATOR = -c "import jax; exit(jax.default_backend() == 'cpu')" 2>/dev/null
+gpu:  ## Check the numbers and measure the speed on the accelerator, or else on the CPU
+	@if $(PYTHON) $(SEES_ACCELERATOR); then $(MAKE) measure-device DEVICE_PYTHON=$(PYTHON); \
+	elif nvidia-smi --list-gpus 2>/dev/null; then $(MAKE) $(VENV)/.cuda && $(MAKE) measure-device; \
+	else $(MAKE) $(VENV)/.development && $(MAKE) measure-device; fi
+
 # One process, since each would claim most of the accelerator's memory.
-gpu: $(VENV)/.development  ## Check the numbers and measure the speed on the accelerator, or else on the CPU
-	$(BIN)/pytest -m "not slow" $(NUMERICAL_TESTS)
-	$(BIN)/python -m benchmarks.device
+DEVICE_PYTHON = $(BIN)/python
+measure-device:
+	$(DEVICE_PYTHON) -m benchmarks.device --name-only
+	$(DEVICE_PYTHON) -m pytest -m "not slow" $(NUMERICAL_TESTS); tests=$$?; \
+		$(DEVICE_PYTHON) -m benchmarks.device && exit $$tests
 
 paper: $(VENV)/.development  ## Reproduce the paper and redraw its figures
 	$(BIN)/python -m benchmarks.paper --figures docs/figures
@@ -67,6 +80,10 @@ $(VENV)/.runtime: pyproject.toml
 
 $(VENV)/.development: $(VENV)/.runtime docs/requirements.txt
 	$(BIN)/pip install --quiet --no-compile --editable '.[dev]' --requirement docs/requirements.txt
+	touch $@
+
+$(VENV)/.cuda: $(VENV)/.development
+	$(BIN)/pip install --quiet "jax[$(CUDA)]==$$($(BIN)/python -c 'import jax; print(jax.__version__)')"
 	touch $@
 
 .venv-oldest/.installed: pyproject.toml

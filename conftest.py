@@ -1,15 +1,17 @@
 """Settings for every test and docstring example: strict broadcasting, two devices, fixed seeds."""
 
 import atexit
+import contextlib
 import gc
 import os
 import tempfile
+from unittest import mock
 
 import hypothesis
 import jax
 import pytest
 
-from jaxctw.runtime import devices
+from jaxctw.runtime import devices, workarounds
 
 os.environ["MPLBACKEND"] = "Agg"
 _cache = tempfile.TemporaryDirectory()  # the command must not write to the user's own
@@ -68,10 +70,30 @@ def compilations():
     return _compilations
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
+@contextlib.contextmanager
+def _mock_accelerator():
     """The library takes an accelerator's branches, and JAX reuses no trace of the CPU's."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(devices, "_bytes_of", lambda _: 16 * 2**30)
-    with _on_accelerator(True):
+    with pytest.MonkeyPatch.context() as patch, _on_accelerator(True):
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(devices, "_bytes_of", lambda _: 16 * 2**30)
+        yield
+
+
+@pytest.fixture
+def accelerator():
+    with _mock_accelerator():
+        yield
+
+
+def pytest_addoption(parser):
+    parser.addoption("--mock-accelerator", action="store_true", help="for every test")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _chosen_device(request):
+    """The programs still run on a CPU, where a batch of factorizations can hang."""
+    with contextlib.ExitStack() as stack:
+        if request.config.getoption("--mock-accelerator"):
+            stack.enter_context(_mock_accelerator())
+            stack.enter_context(mock.patch.object(workarounds, "on_cpu", return_value=True))
         yield

@@ -48,7 +48,8 @@ PILOT = {
     "the cost of off-centre points": ({"OFF_CENTRE_COST": 0}, "small rate", 150),
 }
 ERRORS = {
-    "the gap to the cubic": ({"GAP_TO_CUBIC": 0}, "slight cubic", 150),
+    "the gap to the cubic": ({"EXPECTED_GAP": 0, "GAP_EVIDENCE": 1e9}, "slight cubic", 150),
+    "the shrinking of that gap": ({"EXPECTED_GAP": 1e3}, "four-state", 50),
     "the bias past the cubic": ({"TRUNCATION": 0}, "temperature", 2000),
 }
 

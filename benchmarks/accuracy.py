@@ -67,18 +67,31 @@ def honesty(summary: Any, case: cases.Case, targets: report.Targets) -> tuple[st
     """
     live, runs = np.diag(case.truth()) > 0, summary.replications
     coverage, flagged = summary.coverage[np.ix_(live, live)].mean(), summary.flagged / runs
-    slack = 2 * np.sqrt(np.array([0.9 * 0.1, 0.99 * 0.01, 0.05 * 0.95]) / runs)
+    slack = 2 * np.sqrt(np.array([0.92 * 0.08, 0.99 * 0.01, 0.05 * 0.95]) / runs)
     slack[:2] /= np.sqrt(live.sum() * (live.sum() + 1) / 2)
     return (
-        targets.judge(percent(coverage), 0.9 - slack[0] <= coverage <= 0.99 + slack[1]),
+        targets.judge(percent(coverage), 0.92 - slack[0] <= coverage <= 0.99 + slack[1]),
         targets.judge(percent(flagged), flagged <= 0.05 + slack[2] if live.all() else flagged == 1),
     )
+
+
+def over_real_error(summary: Any) -> float:
+    """Compute the mean `stderr` over the RMSE of each distinct entry, and average those."""
+    distinct = np.triu_indices(len(summary.rmse))
+    return float(np.mean((summary.mean_stderr / summary.rmse)[distinct]))
+
+
+def near_an_end(found: jaxctw.Estimate) -> float:
+    """Compute the share of entries that lie in the outer tenths of their own intervals."""
+    lower, upper = found.interval()
+    return float(np.mean(np.abs(2 * found.matrix - lower - upper) > 0.8 * (upper - lower)))
 
 
 def standard(targets: report.Targets) -> None:
     """The eight standard sources, with both methods."""
     table = Table(
         *("source", "depth", "budget", "runs", "error", "coverage", "flagged"),
+        "`stderr` over the error",
         *("KL, best step", "ratio"),
     )
     ratios = []
@@ -90,6 +103,7 @@ def standard(targets: report.Targets) -> None:
         table.row(
             *(name, case.depth, f"{case.budget:.2g}", runs, percent(ours.relative_error, 2)),
             *honesty(ours, case, targets),
+            targets.judge(f"{over_real_error(ours):.2f}", 0.9 <= over_real_error(ours) <= 1.25),
             f"{percent(paper.relative_error, 2)} ({step})",
             targets.judge(f"{ratios[-1]:.2f}", ratios[-1] <= 1.1),
         )
@@ -99,7 +113,17 @@ def standard(targets: report.Targets) -> None:
 
 def robustness(group: dict[str, cases.Case], targets: report.Targets) -> None:
     """The default method alone."""
-    table = Table("source", "depth", "budget", "runs", "error", "coverage", "flagged", "± 2 stderr")
+    table = Table(
+        "source",
+        "depth",
+        "budget",
+        "runs",
+        "error",
+        "coverage",
+        "flagged",
+        "± 2 stderr",
+        "near an end",
+    )
     for name, case in group.items():
         runs = runs_for(case)
         found, truth = run(case, runs), case.truth()
@@ -107,7 +131,16 @@ def robustness(group: dict[str, cases.Case], targets: report.Targets) -> None:
         error, honest = percent(summary.relative_error, 2), honesty(summary, case, targets)
         near = np.mean(np.abs(found.matrix - truth) <= 2 * found.stderr)
         verdict = targets.judge(percent(near), near >= 0.9 - 2 * (0.09 / runs) ** 0.5)
-        table.row(name, case.depth, f"{case.budget:.2g}", runs, error, *honest, verdict)
+        table.row(
+            name,
+            case.depth,
+            f"{case.budget:.2g}",
+            runs,
+            error,
+            *honest,
+            verdict,
+            percent(near_an_end(found)),
+        )
 
 
 def deep(targets: report.Targets) -> None:

@@ -6,6 +6,7 @@ Each job runs in a new process, so that its compile time and its peak memory are
 answer is checked against the exact information before its time is reported.
 """
 
+import argparse
 import concurrent.futures
 import functools
 import multiprocessing
@@ -95,11 +96,16 @@ def measure(make: Callable[[int], Job]) -> list[str]:
 
 
 def main() -> None:
-    """Print the table."""
+    """Name the device, and print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--name-only", action="store_true", help="name the device, and stop")
+    is_name_only = parser.parse_args().name_only
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # this process holds the device too
     report.start()
     if jax.default_backend() == "cpu":
         print("JAX sees no accelerator, so these figures are the CPU's. For one, install its JAX.")
+    if is_name_only:
+        return
     table = report.Table(
         "job", "time steps a second", "time over the simulator's alone", "compiling, s", "peak GiB"
     )

@@ -129,10 +129,14 @@ def of_steering(_: report.Targets) -> None:
         )
         return float(np.mean([worst_direction_error(x, case.truth()) for x in found]))
 
-    table = Table("case", "as a rule", "without steering")
+    def unturned(score: steering.RoughScore, *_: Any) -> Any:
+        return jnp.eye(len(score.doubt))
+
+    table = Table("case", "as a rule", "without turning", "without any steering")
     for name in ("growth", "snapshot"):
-        jax.clear_caches()
-        usual = error(name)
-        jax.clear_caches()
-        with mock.patch.object(steering, "MOST_CHANGE", 1.0):
-            table.row(name, percent(usual), percent(error(name)))
+        errors = []
+        for turning, most in ((steering._turning, 3), (unturned, 3), (unturned, 1)):
+            jax.clear_caches()
+            with mock.patch.multiple(steering, _turning=turning, MOST_CHANGE=most):
+                errors.append(percent(error(name)))
+        table.row(name, *errors)

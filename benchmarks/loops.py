@@ -1,7 +1,29 @@
-"""The hand-written Numba loops that the library is timed against."""
+"""The hand-written loops, in Numba and in JAX, that the library is timed against."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
+
+
+def bare_study(simulate: Callable[..., Any], thetas: np.ndarray, symbols: float) -> Callable:
+    """Return a JAX function of a key that only simulates and counts pairs of four letters.
+
+    Like the default method, it gives all the `thetas` the same keys, and pools short paths.
+    """
+    length = 2000
+    paths = round(symbols / (len(thetas) * length))
+
+    def counts(key: Any) -> Any:
+        at_points = jax.vmap(lambda k, theta: simulate(k, theta, length), (None, 0), 1)
+        found = jax.vmap(at_points, (0, None), 2)(jax.random.split(key, paths), thetas)
+        cells = 16 * np.arange(len(thetas))[None, :, None] + 4 * found[:-1] + found[1:]
+        return jnp.zeros(16 * len(thetas), jnp.int32).at[cells].add(1, mode="promise_in_bounds")
+
+    return counts
 
 
 @numba.njit

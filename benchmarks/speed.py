@@ -70,6 +70,16 @@ def against_loops(targets: report.Targets) -> None:
             lambda: loops.simulate_and_count(cumulative, 200, 100_000),
         )
 
+    thetas = FOUR.theta + np.vstack([np.zeros(3), np.kron(np.eye(3), [[-1], [-0.5], [0.5], [1]])])
+    bare = loops.bare_study(cases.table_scan(FOUR.source), thetas, FOUR.budget)
+    compare(
+        "The limit: a bare JAX loop that only simulates that scan, and counts",
+        200 * FOUR.budget,
+        1,
+        functools.partial(jaxctw.replicate, bare, KEY(0), 200, progress=False),
+        lambda: loops.simulate_and_count(cumulative, 200, 100_000),
+    )
+
     predict = jax.jit(jax.vmap(lambda path: jaxctw.sequential_predict(path, 2, 10)))
     for batch in (32, 256):
         paths = bits[:512_000].reshape(batch, -1)

@@ -20,7 +20,7 @@ from jaxctw.fitting.model import Model
 from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
 from jaxctw.fitting.result import Fit, fit_of
 from jaxctw.fitting.search import State, Task, is_done, step
-from jaxctw.fitting.visit import Failure
+from jaxctw.fitting.visit import Failure, fresh_paths
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.method import LearnedScore
 from jaxctw.learned.plan import SHORTEST_PATH, Stages, experiment_stages, process_stages
@@ -150,6 +150,7 @@ def _fit(model: Model, data: np.ndarray | list[np.ndarray], iteration: int, what
     layout = model.stages.layout
     observed = Observed(data, layout)
     misfit = QuasiLikelihood(observed.windows().readings, not layout.is_experiment)
+    model.settle_width(iteration - model.cost_of(fresh_paths(model, observed, iteration)))
     task, state = Task(model, observed, misfit, iteration), State(model.guess)
     try:
         with raising_host_errors():

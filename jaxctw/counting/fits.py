@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxctw.base import jackknife
+from jaxctw.base.corrections import share_to_use
 from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.matrices import best_linear_weights, clip_eigenvalues
@@ -118,6 +119,9 @@ def from_matrices(
 
     That comes from terms past the cubic, and from memory that the tree does not hold. A step's bias
     up to the `tolerated` share of an entry raises no flag, however small the noise is.
+
+    A curve that is too slight to see still biases the blend. Its gap to the cubic measures that
+    bias with much noise, so only a share of the gap enters the error and the interval's centre.
     """
     both = jnp.stack([found.blended, found.cubic], axis=1)
     both = (both + both.mT) / 2
@@ -129,11 +133,14 @@ def from_matrices(
     truncation = found.truncation[0] / (jnp.diag(found.blended[0]) + TINY)
     missed = jnp.minimum(depth_change / (diagonal + TINY), 1)
     bias = _bias_deviations(matrix, jnp.hypot(tuning.TRUNCATION * truncation, missed))
-    gap = tuning.GAP_TO_CUBIC * (cubic - unclipped)
+    gap, gap_sampling = cubic - unclipped, cubic_sampling - sampling
+    gap_noise = jnp.sum(gap_sampling**2, 0)
+    expected = tuning.EXPECTED_GAP * jnp.sqrt(gap_noise)
+    share = share_to_use(gap**2, gap_noise, expected, tuning.GAP_EVIDENCE)
     errors = Errors(
-        deviations=jnp.concatenate([sampling, bias, gap[None]]),
-        correction=cubic - matrix,
-        safe_deviations=jnp.concatenate([cubic_sampling, bias]),
+        deviations=jnp.concatenate([sampling, bias, (share * gap)[None]]),
+        correction=unclipped + share * gap - matrix,
+        safe_deviations=jnp.concatenate([sampling + jnp.sqrt(share)[None] * gap_sampling, bias]),
         groups=len(sampling),
     )
 

@@ -65,8 +65,10 @@ SPLIT_PENALTY, WELL_VISITED = 3.0, 50
 (ablation). Akaike's 2 would let in splits that only add noise."""
 CURVE_EVIDENCE, HANDOVER = 2.8, 3.0
 """The normal score past which the cubic takes over from the line, and how fast (ablation)."""
-GAP_TO_CUBIC = 1
-"""The share of that gap which `stderr` counts, since a slight curve biases the line (ablation)."""
+EXPECTED_GAP, GAP_EVIDENCE = 1, 3
+"""The bias that the gap to the cubic is expected to show, in its standard errors, and the variances
+that its square must pass to count for more. With less of it, intervals miss a slight curve; with
+more, `stderr` is too large on a straight source (ablation)."""
 TRUNCATION = 1
 """The share of the bias past the cubic that the errors count (ablation)."""
 

@@ -13,10 +13,11 @@ from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.plan import Stages
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.progress import advance
-from jaxctw.steps.batch import Request
-from jaxctw.steps.driver import PlainCall, begin
+from jaxctw.steps.batch import Drawn, Request
+from jaxctw.steps.driver import PlainCall, begin, gains_from_width
 from jaxctw.steps.problem import Problem
 from jaxctw.steps.source import Simulation
+from jaxctw.steps.widening import steady_width
 
 
 class Model:
@@ -84,16 +85,32 @@ class Model:
         # Offsets from zero are the points themselves, which keep their digits however far apart.
         zero: Any = np.zeros_like(self.problem.theta)
         origin = dataclasses.replace(self.problem, theta=zero)
-        draw, drawn = Simulation(origin, key).drawing(batch), []
-        for rows in np.arange(len(numbers)).reshape(rounds, -1):
-            self.spent += self.stages.cost
-            request: Any = points[rows], streams[rows]
-            drawn.append(jax.device_get(draw(Request(*request))))
-            raise_host_error()
-            advance(self.stages.cost)
+        drawn = self._drawn(Simulation(origin, key), points, streams)
         paths = np.concatenate([self.as_readings(x.paths) for x in drawn])[:used]
         valid = np.concatenate([x.valid for x in drawn])[:used].reshape(len(thetas), each)
         return paths.reshape(len(thetas), each, *paths.shape[1:]), np.all(valid, axis=1)
+
+    def _drawn(self, source: Simulation, points: Any, streams: Any) -> list[Drawn]:
+        """Simulate whole rounds, merged as measured ones are, and copy them to the host once."""
+        batch, drawn, start = self.stages.batch, [], 0
+        width = (self.stages.width or 1) if gains_from_width(batch, source) else 1
+        merged, single = divmod(len(points) // batch.paths, width)
+        for count in [width] * merged + [1] * single:
+            self.spent += count * self.stages.cost
+            rows = slice(start, start := start + count * batch.paths)
+            drawn.append(source.drawing(batch.times(count))(Request(points[rows], streams[rows])))
+            if source.runs_on_host(batch):  # host code is costly, and may fail
+                jax.block_until_ready(drawn[-1])
+                raise_host_error()
+            advance(count * self.stages.cost)
+        return jax.device_get(drawn)
+
+    def settle_width(self, budget: int) -> None:
+        """Fix how many rounds are merged, from the budget of a usual visit's score."""
+        plan = self.stages.plan(self.problem, budget, spends_all=True)
+        assert plan is not None
+        width = steady_width(plan.count, plan.rounds.load)
+        self.stages = dataclasses.replace(self.stages, width=width)
 
     def as_readings(self, paths: Array) -> np.ndarray:
         """Convert a round's paths to floats `(paths, time, channels)`, without their burn-in."""

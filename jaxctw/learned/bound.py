@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxctw.base.corrections import share_to_use
 from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.matrices import clip_eigenvalues
@@ -17,7 +18,6 @@ from jaxctw.learned.linear import eigh
 from jaxctw.learned.shrinkage import (
     Whitening,
     in_terms_of,
-    share_to_use,
     symmetric_whitening_of,
     whitening_of,
 )
@@ -31,11 +31,15 @@ _PER_EFFECT_IN_RUN, _PER_EFFECT_IN_STEP = 0.08, 3
 
 # A further set is expected to gain this share of what the sets since the first have gained, or at
 # least this share of the information. So an easy problem is spared the noise of the later sets.
-_GAIN_TO_COME, _LEAST_GAIN = 0.5, 0.015
-_GAIN_EVIDENCE = 1  # variances that a squared gain must pass; the jackknife counts its noise twice
-_LEAST_BIAS = 0.03  # that is expected however short the step, since the first set may leak that
+_GAIN_TO_COME, _LEAST_GAIN = 0.5, 0.01
+# Variances that a set's squared gain must pass. The jackknife counts its noise twice. The late sets
+# are large, and with 1 they put a weak direction up to 30% off by chance.
+_GAIN_EVIDENCE, _LATE_EVIDENCE, _FIRST_LATE_SET = 1, 4, 3
+_LEAK = 0.03  # of a rate, that the first set is expected to leak between blocks at any step
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
-_BIAS_EVIDENCE = 6  # variances that a squared correction must pass
+# Variances that a squared correction must pass. With 6, the noise of one entry among many passed in
+# some estimates, which raised the error of rates by a twelfth.
+_BIAS_EVIDENCE = 12
 # What the features miss is taken to be this share of what the last set adds, and to have this
 # relative error. The true share is near 1 where hidden states matter, and near 0 elsewhere.
 _MISSED, _MISSED_DOUBT = 0.6, 0.6
@@ -72,9 +76,10 @@ def select_sets(solution: Solution) -> Selection:
     measured = whitening.diagonal(gains).clip(0)  # a true gain is never negative
     noise = jnp.sum(whitening.diagonal(deviations) ** 2, 0)
     shares, gained = [jnp.ones_like(measured[0])], jnp.zeros_like(measured[0, 0])
-    for gain, own_noise in zip(measured[1:], noise[1:], strict=True):
+    for number, (gain, own_noise) in enumerate(zip(measured[1:], noise[1:], strict=True), 1):
+        evidence = _GAIN_EVIDENCE if number < _FIRST_LATE_SET else _LATE_EVIDENCE
         expected = jnp.maximum(_GAIN_TO_COME * gained, _LEAST_GAIN)
-        shares.append(share_to_use(gain**2, own_noise, expected, _GAIN_EVIDENCE))
+        shares.append(share_to_use(gain**2, own_noise, expected, evidence))
         gained += jnp.mean(shares[-1] * gain)
     return Selection(whitening, jnp.stack(shares))
 
@@ -114,7 +119,11 @@ def expected_bias(
 
 
 def result_of(
-    solution: Solution, selection: Selection, expected: Array, corrected: Bool[Array, " d"]
+    solution: Solution,
+    selection: Selection,
+    expected: Array,
+    corrected: Bool[Array, " d"],
+    is_rate: bool = False,
 ) -> Result:
     """The information per step along the directions.
 
@@ -122,7 +131,7 @@ def result_of(
     """
     terms: Terms = jax.tree.map(selection.total, solution.terms)
     deviations: Terms = jax.tree.map(selection.total, solution.deviations)
-    correction = _correction(terms, deviations, expected)
+    correction = _correction(terms, deviations, expected + _LEAK * is_rate)
     unclipped = terms.plain + correction.made
     matrix = _clipped(unclipped)
     whitening = whitening_of(matrix)
@@ -178,7 +187,7 @@ class _Correction(NamedTuple):
 def _correction(terms: Terms, deviations: Terms, expected: Array) -> _Correction:
     whitening = whitening_of(terms.plain)
     along_axes = einsum("ik,ki,i->k", whitening.axes, whitening.inverse, expected)
-    pooled = _POOLED * (along_axes + _LEAST_BIAS)
+    pooled = _POOLED * along_axes
     expected_entries = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
 
     measured = whitening.to_axes(jnp.stack([terms.slope, terms.covariance]))

@@ -61,6 +61,7 @@ class Stages:
         groups: of the jackknife.
         steps: the user's, if any.
         repeats: how many plans are expected to share these sizes, and so their programs.
+        width: how many measured rounds all those plans merge. By default each chooses for itself.
     """
 
     layout: Layout
@@ -70,6 +71,7 @@ class Stages:
     groups: int
     steps: Any = None
     repeats: int = 1
+    width: int | None = None
 
     @property
     def cost(self) -> int:
@@ -79,7 +81,8 @@ class Stages:
     @property
     def least(self) -> int:
         """The least budget that gives a plan."""
-        return self.cost * (self.calibrating + self.searching + self.groups)
+        measured = self.groups + -self.groups % (self.width or 1)
+        return self.cost * (self.calibrating + self.searching + measured)
 
     def plan(
         self,
@@ -95,6 +98,7 @@ class Stages:
         """
         _require_limits(problem, budget, budget // self.cost * self.batch.paths)
         count = budget // self.cost - self.calibrating - self.searching
+        count -= count % (self.width or 1)
         if count < self.groups:
             return None
         layout, batch, output = self.layout, self.batch, problem.output()
@@ -111,10 +115,12 @@ class Stages:
             pilots.append(Pilot(search, self.searching, skipped=skipped))
         path = jax.ShapeDtypeStruct((channels, batch.length, 1), dtype)
         rounds = Measuring(batch, layout, pairs, self.groups, path, self.repeats)
-        if not spends_all:
+        if not (spends_all or self.width):
             count = max(mergeable_count(count, rounds.load), self.groups)
         given = SearchInputs(np.array(count, float_dtype()), self.steps, resumed)
-        return Plan(rounds, count, given, fewest=self.groups, pilots=tuple(pilots))
+        return Plan(
+            rounds, count, given, fewest=self.groups, pilots=tuple(pilots), width=self.width
+        )
 
 
 def paths_in_a_round(readings: int, blocks: int = 1) -> int:

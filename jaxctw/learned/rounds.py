@@ -181,7 +181,13 @@ class Measuring(LearnedStage[MeasuringState]):
         expected = bound.expected_bias(
             variance_change, extents, growth * effects, one_sided, layout
         )
-        result = bound.result_of(solution, selection, expected, corrected=jnp.ones_like(one_sided))
+        result = bound.result_of(
+            solution,
+            selection,
+            expected,
+            jnp.ones_like(one_sided),
+            is_rate=not layout.is_experiment,
+        )
         result = bound.in_units(result, points.in_steps(jnp.diag(points.reach)) / layout.unit**0.5)
 
         status = state.status

@@ -1,14 +1,10 @@
-"""Use a noisy matrix only as far as it is expected, or stands out from its noise.
-
-Each entry is judged on axes that whiten the information, where all are of like size.
-"""
+"""Axes that whiten the information, on which a noisy matrix's entries are all of like size."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxctw.base.jackknife import TINY
 from jaxctw.base.matrices import principal_axes
 from jaxctw.base.tracing import einsum
 from jaxctw.runtime.workarounds import unbatched_on_cpu
@@ -57,12 +53,3 @@ def _decomposed(matrix: Array) -> tuple[Float[Array, "d 1"], Float[Array, "1 d"]
 def in_terms_of(columns: Array, matrices: Array) -> Array:
     """`columnsᵀ matrix columns`."""
     return einsum("ki,...kl,lj->...ij", columns, matrices, columns)
-
-
-def share_to_use(squared: Array, noise: Array, expected: Array | float, evidence: float) -> Array:
-    """`signal / (signal + noise)`, where the signal is at least the square of what is `expected`.
-
-    A measured value counts as signal once its square passes so many variances of its noise.
-    """
-    signal = jnp.maximum(expected**2, squared - evidence * noise)
-    return signal / (signal + noise + TINY)

@@ -196,7 +196,7 @@ def _rough_score(
 
 
 def _turning(score: RoughScore, extent: Array, can_turn: Array, layout: Layout) -> Array:
-    """Combine the directions so that their scores are uncorrelated, and keep each one's bias.
+    """Combine the directions so that their scores are uncorrelated, and none has more bias.
 
     This is Gram-Schmidt's process, from the direction with the most effect for its extent down. The
     strongest stays as it is, and a weak combination gets a direction of its own. The parameters'
@@ -221,5 +221,5 @@ def _turning(score: RoughScore, extent: Array, can_turn: Array, layout: Layout) 
 
     per_effect = jnp.sqrt(expected_bias(score.variance_change, 0, effect, False, layout) / effect)
     bias = information * jnp.outer(per_effect, per_effect) + PER_EXTENT * extent
-    growth = jnp.diag(bias) / jnp.diag(in_terms_of(change, bias)).clip(TINY)
-    return change * jnp.sqrt(jnp.minimum(growth, MOST_CHANGE**2))[None]
+    growth = jnp.diag(in_terms_of(change, bias)) / jnp.diag(bias)
+    return change * jax.lax.rsqrt(jnp.maximum(growth, 1))[None]

@@ -168,7 +168,7 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
         """Keep other jobs from changing the folder, if it has locks. Such blocks may be nested."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            with locks.held(self.path / ".writing.lock", _LONGEST_WAIT):
+            with locks.held(self.path / ".writing.lock", _LONGEST_WAIT, may_nest=True):
                 yield
         except OSError as error:
             if error.__cause__ is not None:  # an inner block has explained it

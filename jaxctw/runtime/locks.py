@@ -33,12 +33,14 @@ def has_locks(folder: Path) -> bool:
     return True
 
 
-def held(path: Path, seconds: float) -> contextlib.AbstractContextManager[Any]:
-    """Take the lock on a file, if its folder has locks. One thread may take it again.
+def held(
+    path: Path, seconds: float, *, may_nest: bool = False
+) -> contextlib.AbstractContextManager[Any]:
+    """Take the lock on a file, if its folder has locks. With `may_nest`, a thread can retake it.
 
     Raises:
-        TimeoutError: if another process or thread holds it for over so many seconds.
+        TimeoutError: if another holds it for over so many seconds.
     """
     if not has_locks(path.parent):
         return contextlib.nullcontext()
-    return filelock.FileLock(path, is_singleton=True).acquire(timeout=seconds)
+    return filelock.FileLock(path, is_singleton=may_nest).acquire(timeout=seconds)

@@ -21,6 +21,7 @@ from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.compiling import compiled, compiling_threads
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.progress import advance
+from jaxctw.steps.batch import Batch
 from jaxctw.steps.method import Plan
 from jaxctw.steps.problem import Region
 from jaxctw.steps.source import Sampler, Source
@@ -56,7 +57,7 @@ def drive(plan: Plan, source: Source) -> Outcome:
 
 def begin(plan: Plan, source: Source) -> "PlainCall":
     """Run the pilots of a plan in a plain call, with rounds as wide as suits the device."""
-    return PlainCall(widened(plan) if gains_from_width(plan, source) else plan, source)
+    return PlainCall(widened(plan) if gains_from_width(plan.rounds.batch, source) else plan, source)
 
 
 def is_plain(plan: Plan, source: Source) -> bool:
@@ -64,9 +65,9 @@ def is_plain(plan: Plan, source: Source) -> bool:
     return is_plain_call((source.sampler(plan.rounds.batch)[1], plan.given))
 
 
-def gains_from_width(plan: Plan, source: Source) -> bool:
+def gains_from_width(batch: Batch, source: Source) -> bool:
     """Whether wider rounds repay a plain call for compiling each budget anew."""
-    return not (on_cpu() or source.runs_on_host(plan.rounds.batch))
+    return not (on_cpu() or source.runs_on_host(batch))
 
 
 class PlainCall:

@@ -116,6 +116,7 @@ class Plan:
             rounds would serve better.
         has_one_path: whether each point has only one path, so that none can be compared with
             another.
+        width: how many rounds run as one where they are merged. By default it follows `count`.
     """
 
     rounds: Rounds
@@ -125,6 +126,7 @@ class Plan:
     pilots: tuple[Pilot, ...] = ()
     max_growth: float = 10
     has_one_path: bool = False
+    width: int | None = None
 
     def cost(self, count: int) -> int:
         """Of the pilots and so many rounds."""

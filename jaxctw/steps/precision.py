@@ -89,7 +89,7 @@ def _approach(plan: Plan, source: Source, precision: float, left: int, cap: int)
     """Add a plan's rounds and look at the intervals, in turn, for as long as that is of use."""
     if not is_plain(plan, source):
         raise TypeError(NOT_PLAIN)
-    if gains_from_width(plan, source):
+    if gains_from_width(plan.rounds.batch, source):
         plan = widened_for_precision(plan, (left - plan.cost(0)) // plan.rounds.cost)
     call, more = PlainCall(plan, source), plan.fewest
     affordable = (left - plan.cost(0)) // plan.rounds.cost

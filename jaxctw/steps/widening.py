@@ -13,7 +13,7 @@ from jaxctw.steps.method import Pilot, Plan
 # Time steps in flight. A CPU's stay in its last cache, and an accelerator's take about 1 GiB.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**21, 2**26
 _SLACK = 1.5  # the factor by which an accelerator's block may be larger or smaller
-_PIECES = 3  # of the first look at a precision; the search then overshoots by a third at the most
+_PIECES = 3  # of a plan that may stop early or be cut short, which then errs by a third at the most
 
 
 def mergeable_count(count: int, load: int) -> int:
@@ -29,9 +29,18 @@ def mergeable_count(count: int, load: int) -> int:
     return count - min(count % size for size in sizes)
 
 
+def steady_width(count: int, load: int) -> int:
+    """Choose how many rounds to merge in all of several plans, most of which have `count` rounds.
+
+    They then share their programs. A shorter plan is cut to a whole number of merged rounds.
+    """
+    most = max(int(_ACCELERATOR_BLOCK / load), 1)
+    return max(count // max(math.ceil(count / most), _PIECES), 1)
+
+
 def widened(plan: Plan) -> Plan:
     """The same paths in blocks that suit the device. The budget then enters the programs."""
-    return _merged(plan, _best_divisor(plan.count, plan.rounds.load))
+    return _merged(plan, plan.width or _best_divisor(plan.count, plan.rounds.load))
 
 
 def widened_for_precision(plan: Plan, affordable: int) -> Plan:

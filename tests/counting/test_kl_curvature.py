@@ -14,7 +14,6 @@ THETA = np.array([1.0, -1, 1])
 PAPER = {"alphabet_size": 4, "budget": 1.9e6}
 
 
-@pytest.mark.slow
 def test_four_state_chain_at_the_settings_of_the_paper():
     results = runs(
         FOUR, THETA, 200, method=KLCurvature(step=lambda n: 2.4 * n ** (-1 / 6)), **PAPER

@@ -38,13 +38,14 @@ def test_errors_and_intervals_are_calibrated():
     assert_covers((results, chain_information(1.0)))
     summary = jaxctw.summarize(results, chain_information(1.0))
     assert abs(summary.bias) < 4 * summary.monte_carlo_error
-    # On a straight source, the allowance for a curve that is too slight to see adds about 60%.
-    assert 1 < np.sqrt(np.mean(results.stderr**2)) / summary.rmse < 2
+    slack = 2 * summary.stderr["rmse"] / summary.rmse
+    assert 0.9 * (1 - slack) < summary.mean_stderr / summary.rmse < 1.25 * (1 + slack)
     lower, upper = results.interval()
-    assert np.all((lower <= results.matrix) & (results.matrix <= upper))
+    place = (results.matrix - lower) / (upper - lower)
+    assert np.all((place >= 0) & (place <= 1))
+    assert np.mean(np.abs(place - 0.5) > 0.4) < 0.05
 
 
-@pytest.mark.slow
 def test_intervals_hold_where_a_curve_is_too_slight_to_detect():
     assert_covers((runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300), 0.25))
 

@@ -5,6 +5,7 @@ import itertools
 
 import cvxpy
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,7 +206,7 @@ def test_a_study_over_designs_is_averaged_allocated_and_drawn():
     assert_allclose(ax.lines[0].get_ydata().astype(float), [2, 2], rtol=1e-5)
     (_, lower), (_, upper) = ax.collections[0].get_segments()[1]
     assert_allclose(upper - lower, 2 * 1.96 * 2 * 0.01, rtol=0.08)
-    plot.plt.close("all")
+    plt.close("all")
 
 
 @pytest.mark.parametrize(

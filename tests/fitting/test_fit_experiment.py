@@ -14,8 +14,11 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 import jaxctw.plot
+from jaxctw.learned import rounds
 from jaxctw.runtime.progress import reporting_to
+from jaxctw.steps import driver
 from jaxctw.steps.driver import PlainCall
+from jaxctw.steps.source import Simulation
 from tests.simulators import KEY
 
 TIMES, RUNS, N = np.arange(5) - 1.0, 16_000, 40
@@ -283,9 +286,7 @@ def test_an_interrupt_returns_the_best_so_far(fit, share):
 def test_data_that_are_out_of_reach_get_their_true_distance():
     found = fitted(data=DATA + 3e4, bounds=({"slope": -4, "noise": 0, "level": 0}, 6))
     assert not found.converged
-    said_distance = float(
-        re.search(r"pointed (\S+) standard errors", said(found))[1].replace(",", "")
-    )
+    said_distance = float(re.search(r"(\S+) standard errors away", said(found))[1].replace(",", ""))
     assert_allclose(said_distance, 3e4 / found.theta["noise"] * DATA.size**0.5, rtol=0.3)
 
 
@@ -329,3 +330,19 @@ def test_runs_of_unequal_lengths_and_one_run_by_itself():
     with pytest.raises(ValueError, match="leaves no gaps at step 0"):
         fitted(with_dropout, np.where(DATA[0, 0] == DATA, np.nan, DATA), missing=np.nan)
     assert "Fit to 1 run\n" in repr(fitted(data=DATA[0]))
+
+
+def test_on_an_accelerator_a_fit_has_one_wide_size_of_round(monkeypatch):
+    narrow, sizes, draw = fitted(), [], Simulation.drawing
+
+    def recorded(source, batch):
+        return lambda request: sizes.append(batch.paths) or draw(source, batch)(request)
+
+    monkeypatch.setattr(Simulation, "drawing", recorded)
+    monkeypatch.setattr(driver, "on_cpu", lambda: False)
+    monkeypatch.setattr(rounds, "on_cpu", lambda: False)
+    wide = fitted()
+    single, merged = sorted(set(sizes))  # the search for steps cannot be merged
+    assert merged >= 10 * single
+    assert_near_least_squares(wide)
+    assert_allclose(wide.stderr, narrow.stderr, rtol=0.15)

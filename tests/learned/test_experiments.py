@@ -6,6 +6,7 @@ import types
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -17,6 +18,7 @@ from benchmarks.simulators.experiment_cases import CASES, worst_direction_error
 from jaxctw import Status, plot
 from jaxctw.cli import main
 from jaxctw.learned.plan import plan_experiment
+from jaxctw.runtime.devices import on_cpu
 from jaxctw.simulate.readout import Readout
 from tests.oracles import largest_array
 from tests.simulators import KEY
@@ -63,7 +65,7 @@ def test_a_line_has_its_information_per_run(score):
     assert f"{found.symbols:,} runs" in repr(found)
     assert found.to_dict()["per"] == "run"
     assert "per run" in plot.matrix(found).get_title()
-    plot.plt.close("all")
+    plt.close("all")
 
 
 @pytest.mark.slow
@@ -102,6 +104,8 @@ def test_a_study_of_traced_designs_on_an_accelerator_gives_the_plain_numbers(req
 
 
 def test_a_larger_budget_compiles_nothing(score, compilations):
+    if not on_cpu():
+        pytest.skip("an accelerator merges rounds to suit each budget, so each has its programs")
     assert estimate(line, runs=1.3 * RUNS).symbols > 1.25 * score.information.symbols
     assert not compilations
 
@@ -363,3 +367,19 @@ def test_rounding_in_the_memory_of_a_run_of_two_steps_is_no_effect(last):
     found = jaxctw.experiment_information(decay, [0.5, 2], jax.random.key(100), 2e4, progress=False)
     assert_allclose(np.diag(found.matrix), np.sum(slopes**2, 1) / 0.04, rtol=0.15)
     assert not found.status
+
+
+def test_two_readings_whose_parameters_act_alike_have_the_weak_direction_with_every_key():
+    """The scores' correlation is -0.97, so steps along the axes hardly show that direction."""
+    times = np.array([2.0, 6.0], "f4")
+    slopes = np.column_stack([np.exp(-times / 2), -2 * times * np.exp(-times / 2)]) / 0.2
+
+    def decay(key, theta):
+        return theta[0] * jnp.exp(-theta[1] * times) + 0.2 * jax.random.normal(key, (2,))
+
+    scores = [jaxctw.learn_score(decay, [2.0, 0.5], x, RUNS) for x in jax.random.split(KEY, 6)]
+    assert max(worst_direction_error(x.information, slopes.T @ slopes) for x in scores) < 0.35
+    estimator = scores[0]._estimator
+    along = slopes @ np.asarray(estimator.directions)
+    assert abs(along[:, 0] @ along[:, 1]) < 0.5 * np.prod(np.linalg.norm(along, axis=0))
+    assert len(estimator.centre) < 500

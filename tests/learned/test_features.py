@@ -9,7 +9,7 @@ from jaxctw.diagnostics.memory import distant_lags
 from jaxctw.learned import features, kinds, recursions
 from jaxctw.learned.encoding import encode, fit_encoder
 from jaxctw.learned.layout import Layout, sizes_for
-from jaxctw.learned.linear import regression
+from jaxctw.learned.linear import gram, regression
 from jaxctw.learned.memory import first_states, recall
 
 RNG = np.random.default_rng(0)
@@ -86,3 +86,9 @@ def test_a_regression_recovers_what_can_be_predicted_and_shrinks_what_cannot():
 def test_a_distant_lag_is_chosen_only_if_it_stands_out(weight, expected):
     noise = RNG.normal(size=(1, 1000, 20))
     assert distant_lags(noise + weight * np.roll(noise, 90, 1), 14, 300, 2).tolist() == expected
+
+
+@pytest.mark.parametrize("count", [1, 7, 451, 830])
+def test_a_symmetric_product_in_bands_is_the_whole_product(count):
+    rows = np.random.default_rng(count).normal(size=(count, 3, 5)).astype("f4")
+    np.testing.assert_allclose(gram(rows), np.einsum("ijk,ljk->il", rows, rows), atol=1e-4)
