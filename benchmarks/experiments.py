@@ -81,7 +81,7 @@ def judge(names: Any, runs: float, most: float, targets: report.Targets) -> None
 
 def development(targets: report.Targets) -> None:
     """The nine cases at 1e5 runs."""
-    judge(DEVELOPMENT, 1e5, 0.06, targets)
+    judge(DEVELOPMENT, 1e5, 0.055, targets)
     flagged = [
         bool(learned(x, 1e5, i)[0].information.status) for x in DEVELOPMENT for i in range(RUNS)
     ]
@@ -108,6 +108,23 @@ def few_runs(targets: report.Targets) -> None:
     mean, coverage = np.exp(np.log(means).mean()), np.mean(covered)
     print("\nGeometric mean error:", targets.judge(percent(mean), mean <= 0.13))
     print(f"Coverage of {len(covered)}:", targets.judge(percent(coverage), coverage >= 0.9))
+
+
+def two_readings(targets: report.Targets) -> None:
+    """A decay that is read twice, whose two scores have a correlation of -0.97, at 2e4 runs."""
+    times = np.array([2.0, 6.0])
+    slopes = np.column_stack([np.exp(-times / 2), -2 * times * np.exp(-times / 2)]) / 0.2
+
+    def decay(key: Any, theta: Any) -> Any:
+        return theta[0] * jax.numpy.exp(-theta[1] * times) + 0.2 * jax.random.normal(key, (2,))
+
+    found = (
+        jaxctw.experiment_information(decay, [2.0, 0.5], key, 2e4, progress=False)
+        for key in jax.random.split(jax.random.key(2026), 50)
+    )
+    errors = [worst_direction_error(estimate, slopes.T @ slopes) for estimate in found]
+    worst = targets.judge(percent(max(errors)), max(errors) <= 0.35)
+    Table("two readings, 50 keys: mean error", "worst").row(percent(np.mean(errors)), worst)
 
 
 def on_host(targets: report.Targets) -> None:
@@ -241,10 +258,11 @@ def fit(targets: report.Targets) -> None:
 SECTIONS = {
     "development": development,
     "fit": fit,
-    "hard": functools.partial(judge, HARD, 1e5, 0.15),
+    "hard": functools.partial(judge, HARD, 1e5, 0.105),
     "further": functools.partial(judge, FURTHER, 1e5, 0.13),
-    "held-out": functools.partial(judge, HELD_OUT, 1e5, 0.06),
+    "held-out": functools.partial(judge, HELD_OUT, 1e5, 0.05),
     "few": few_runs,
+    "two-readings": two_readings,
     "host": on_host,
     "more": more,
     "forced": forced,

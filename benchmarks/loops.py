@@ -4,26 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
 
 
 def bare_study(simulate: Callable[..., Any], thetas: np.ndarray, symbols: float) -> Callable:
-    """Return a JAX function of a key that only simulates and counts pairs of four letters.
+    """Return a JAX function of a key that only simulates so many symbols, and adds them up.
 
     Like the default method, it gives all the `thetas` the same keys, and pools short paths.
     """
     length = 2000
     paths = round(symbols / (len(thetas) * length))
+    at_point = jax.vmap(lambda key, theta: simulate(key, theta, length), (0, None), 1)
 
-    def counts(key: Any) -> Any:
-        at_points = jax.vmap(lambda k, theta: simulate(k, theta, length), (None, 0), 1)
-        found = jax.vmap(at_points, (0, None), 2)(jax.random.split(key, paths), thetas)
-        cells = 16 * np.arange(len(thetas))[None, :, None] + 4 * found[:-1] + found[1:]
-        return jnp.zeros(16 * len(thetas), jnp.int32).at[cells].add(1, mode="promise_in_bounds")
+    def total(key: Any) -> Any:
+        return jax.vmap(at_point, (None, 0), 1)(jax.random.split(key, paths), thetas).sum((0, 2))
 
-    return counts
+    return total
 
 
 @numba.njit

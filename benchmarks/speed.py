@@ -73,7 +73,7 @@ def against_loops(targets: report.Targets) -> None:
     thetas = FOUR.theta + np.vstack([np.zeros(3), np.kron(np.eye(3), [[-1], [-0.5], [0.5], [1]])])
     bare = loops.bare_study(cases.table_scan(FOUR.source), thetas, FOUR.budget)
     compare(
-        "The limit: a bare JAX loop that only simulates that scan, and counts",
+        "The limit: a bare JAX loop that only simulates that scan",
         200 * FOUR.budget,
         1,
         functools.partial(jaxctw.replicate, bare, KEY(0), 200, progress=False),
