@@ -33,8 +33,8 @@ _PER_EFFECT_IN_RUN, _PER_EFFECT_IN_STEP = 0.08, 3
 # least this share of the information. So an easy problem is spared the noise of the later sets.
 _GAIN_TO_COME, _LEAST_GAIN = 0.5, 0.01
 # Variances that a set's squared gain must pass. The jackknife counts its noise twice. The late sets
-# are large, and with 1 they put a weak direction up to 30% off by chance.
-_GAIN_EVIDENCE, _LATE_EVIDENCE, _FIRST_LATE_SET = 1, 4, 3
+# are large, and with 4 they put a weak direction 59% off by chance, with one key in a hundred.
+_GAIN_EVIDENCE, _LATE_EVIDENCE, _FIRST_LATE_SET = 1, 9, 3
 _LEAK = 0.03  # of a rate, that the first set is expected to leak between blocks at any step
 _POOLED = 0.6  # of the bias at the whole step, that is left when the radii are pooled
 # Variances that a squared correction must pass. With 6, the noise of one entry among many passed in
