@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 CUDA ?= cuda12
 BIN = $(VENV)/bin
-NUMERICAL_TESTS = tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery \
+# Those with "accelerator" in their names mock one themselves, so they show nothing of a real one.
+NUMERICAL_TESTS = -k "not accelerator" tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery \
 	$(addprefix tests/counting/test_,rounds.py score_regression.py kl_curvature.py depths.py) \
 	tests/learned/test_experiments.py
 
