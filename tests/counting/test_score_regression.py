@@ -72,10 +72,12 @@ def test_a_symbol_that_never_occurs_changes_little():
 
 
 @pytest.mark.slow
-def test_two_standard_errors_cover_a_curve_that_is_too_slight_to_detect():
-    """At 90% coverage, 85% is three standard errors down."""
+def test_two_standard_errors_cover_four_times_in_five_at_the_worst_hidden_curve():
+    """At 80% coverage, 73% is three standard errors down. The noise alone would cover far less."""
     results = runs(sigmoid_chain(lambda t: t + 0.005 * t**3), 0.0, 300)
-    assert np.mean(np.abs(results.matrix - 0.25) < 2 * results.stderr) > 0.85
+    errors, rows = np.abs(results.matrix - 0.25), results._errors
+    noise = np.linalg.norm(rows.deviations[:, : rows.groups], axis=1)
+    assert np.mean(errors < 2 * results.stderr) > 0.73 > np.mean(errors < 2 * noise)
 
 
 def test_a_tiny_scale_is_found_from_zero():
