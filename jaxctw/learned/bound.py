@@ -72,7 +72,8 @@ def select_sets(solution: Solution) -> Selection:
     """Use a set only as far as its gain stands out from its noise."""
     gains, deviations = solution.terms.plain, solution.deviations.plain
     # A direction that only the later sets inform must not seem empty.
-    whitening = symmetric_whitening_of(_clipped(gains[0]) + _clipped(gains[1:].sum(0)))
+    informed = _clipped(gains[0]) + _clipped(gains[1:].sum(0))
+    whitening = symmetric_whitening_of(_above_noise(informed, deviations[:, 0]))
     measured = whitening.diagonal(gains).clip(0)  # a true gain is never negative
     noise = jnp.sum(whitening.diagonal(deviations) ** 2, 0)
     shares, gained = [jnp.ones_like(measured[0])], jnp.zeros_like(measured[0, 0])
@@ -134,7 +135,7 @@ def result_of(
     correction = _correction(terms, deviations, expected + _LEAK * is_rate)
     unclipped = terms.plain + correction.made
     matrix = _clipped(unclipped)
-    whitening = whitening_of(matrix)
+    whitening = whitening_of(_above_noise(matrix, deviations.plain))
 
     def positive_part(gain: Array) -> Array:
         return whitening.from_axes(_clipped(whitening.to_axes(gain)))
@@ -185,7 +186,7 @@ class _Correction(NamedTuple):
 
 
 def _correction(terms: Terms, deviations: Terms, expected: Array) -> _Correction:
-    whitening = whitening_of(terms.plain)
+    whitening = whitening_of(_above_noise(terms.plain, deviations.plain))
     along_axes = einsum("ik,ki,i->k", whitening.axes, whitening.inverse, expected)
     pooled = _POOLED * along_axes
     expected_entries = (pooled[:, None] + pooled[None]) / 4 * (1 + jnp.eye(len(expected)))
@@ -198,6 +199,15 @@ def _correction(terms: Terms, deviations: Terms, expected: Array) -> _Correction
         sampling=whitening.from_axes(jnp.sum(shares[None] * rows, 1)),
         posterior=whitening.from_axes(jnp.sum(jnp.sqrt(shares)[None] * rows, 1)),
     )
+
+
+def _above_noise(matrix: Array, deviations: Array) -> Array:
+    """Raise each diagonal entry to its standard error, for a matrix that is used to whiten.
+
+    A step along a flat direction has an information that is zero but for noise. Whitening by that
+    would magnify its row without limit, and the errors of the other directions with it.
+    """
+    return matrix + jnp.diag(jnp.diag(standard_error(deviations) - matrix).clip(0))
 
 
 def _clipped(matrix: Array) -> Array:
