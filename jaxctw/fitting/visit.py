@@ -34,6 +34,9 @@ _WEIGHT_RUNS, _FRESH_SHARES = 3000, (1 / 3, 2 / 3)
 # No parameter is trusted to move by more than this share of its value, or this many of its steps.
 _TRUSTED_SHARE, _TRUSTED_STEPS = 0.4, 4
 _LEAST_NOISE = 1e-4  # in the squared effect of a step, so that one with no effect is damped too
+# What a squared distance of one deviation adds to that. Without it, one fit in six of a product of
+# two parameters swings along their ridge until its budget ends.
+_PER_DISTANCE = 3e-3
 _LEAST_SIGNAL = 0.1  # over the noise; a direction that is all noise moves a tenth as far
 _LEAST_VARIANCE = 1e-5  # of a score, over the mean of all; a smaller one is float32's rounding
 
@@ -148,9 +151,10 @@ def rough_visit(model: Model, observed: Observed, theta: np.ndarray, call: Plain
 
     weights = precision @ slopes
     variance = slopes.T @ weights
-    slope, damping = _without_noise(variance, np.asarray(setup.readings.noise, float))
+    noise, score = np.asarray(setup.readings.noise, float), gap @ weights
+    slope, damping = _without_noise(variance, noise, score)
     slope, variance = slope + damping, (variance + damping) / rough.counted
-    equations = _equations(theta, setup.steps, gap @ weights, slope, variance, seen, simulated)
+    equations = _equations(theta, setup.steps, score, slope, variance, seen, simulated)
     return Visit(equations, setup.steps, rough, paths)
 
 
@@ -198,13 +202,18 @@ def information_of(model: Model, visit: Visit) -> tuple[Estimate, float]:
     return on_host(visit.fine.information), size
 
 
-def _without_noise(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _without_noise(
+    information: np.ndarray, noise: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Take the slopes' own noise off a rough information. Return the rest, and a damping for it.
 
     The damping is Levenberg's, and is `noise² / signal` in each direction. So it spares a direction
-    that is weak but well measured, and keeps noise from sending θ far along one that is flat.
+    that is weak but well measured, and keeps noise from sending θ far along one that is flat. As
+    in Yamashita and Fukushima's rule, it also grows with the data's squared distance, since a long
+    move along a curved ridge would undo what the other directions gain.
     """
-    root = np.sqrt(noise + _LEAST_NOISE)
+    distance = score @ np.linalg.solve(information + _LEAST_NOISE * np.eye(len(score)), score)
+    root = np.sqrt(noise + _LEAST_NOISE + _PER_DISTANCE * min(distance, 1))
     values, vectors = np.linalg.eigh((information - np.diag(noise)) / np.outer(root, root))
     signal, columns = values.clip(0), root[:, None] * vectors
     damping = 1 / (signal + _LEAST_SIGNAL)
