@@ -41,6 +41,14 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
                 yield getattr(item, "jaxpr", item)
 
 
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield a jaxpr's operations, with those of its loops and branches."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
+
+
 def float_dtype() -> np.dtype:
     """float32, or float64 where the user has enabled x64."""
     return jax.dtypes.canonicalize_dtype(np.float64)

@@ -84,9 +84,8 @@ def paths(sequences: list[str], declared: Collection[object]) -> list[str]:
         sequences = [sequence.upper() for sequence in sequences]
     letters = "".join(sequences).upper()
     digits = set(string.digits) - set(declared)
-    if digits & set(letters) and _are_nucleotides(
-        letters.translate(dict.fromkeys(map(ord, digits)))
-    ):
+    without_digits = letters.translate(dict.fromkeys(map(ord, digits)))
+    if without_digits != letters and _are_nucleotides(without_digits):
         raise ValueError(
             "labels has digits among its bases, which may number them. Remove the digits, or list "
             "them in alphabet= if they are symbols."

@@ -21,6 +21,7 @@ from jaxctw.learned.linear import (
     combined,
     fit_standardizer,
     mean_products,
+    mean_squares,
     principal_components,
     regression,
 )
@@ -204,7 +205,7 @@ def _fit_regressions(given: LayerInput, layout: Layout) -> Regressions:
     summaries = jnp.concatenate([given.recent, given.units])
     functions = functions_of(given.encoded, given.innovations, layout)
     centred = functions - functions.mean((1, 2), keepdims=True)
-    whitening = principal_components(mean_products(centred, centred), 4 * _TARGETS)
+    whitening = principal_components(mean_squares(centred), 4 * _TARGETS)
     whitened = combined(whitening, functions)
 
     direct = [given.encoded.levels[:1], given.innovations, abs(given.innovations)]
@@ -223,7 +224,7 @@ def _fit_regressions(given: LayerInput, layout: Layout) -> Regressions:
 def _most_predictable(predicted: Array, count: int) -> Array:
     """Canonical variates: the combinations of whitened functions that the past says most about."""
     predicted -= predicted.mean((1, 2), keepdims=True)
-    return principal_components(mean_products(predicted, predicted), count)
+    return principal_components(mean_squares(predicted), count)
 
 
 def _most_predictive(whitened: Array, count: int) -> Array:

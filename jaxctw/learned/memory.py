@@ -25,7 +25,7 @@ from jaxctw.learned.linear import (
     bumps,
     combined,
     fit_standardizer,
-    mean_products,
+    mean_squares,
     principal_components,
     regression,
 )
@@ -118,7 +118,7 @@ def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:
     functions = functions_of(inputs.encoded, innovations, layout)
     slopes = regression(summaries, functions)
     residuals = functions - combined(slopes, summaries)
-    weights = principal_components(mean_products(residuals, residuals), layout.sizes.errors)
+    weights = principal_components(mean_squares(residuals), layout.sizes.errors)
 
     details, detail_slopes = _details(inputs, innovations, layout), None
     if not layout.is_experiment and len(details):  # uncentred, they would leak across blocks

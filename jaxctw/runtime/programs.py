@@ -12,13 +12,13 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxctw.base.tracing import inner_jaxprs, is_staged
+from jaxctw.base.tracing import all_equations, inner_jaxprs, is_staged
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.fingerprint import ArraysRead, Fingerprint, fingerprint, memory_of
 
@@ -49,14 +49,14 @@ class Program:
         return any(
             x.primitive.name == "io_callback"
             or (x.primitive.name == "pure_callback" and x.params.get("vmap_method") is not None)
-            for x in _equations(self.closed.jaxpr)
+            for x in all_equations(self.closed.jaxpr)
         )
 
     @functools.cached_property
     def widest(self) -> int:
         """The most runs of it that `vmap` may take, so that 32 bits index each of its arrays."""
         jaxpr = self.closed.jaxpr
-        variables = itertools.chain(jaxpr.outvars, *(x.outvars for x in _equations(jaxpr)))
+        variables = itertools.chain(jaxpr.outvars, *(x.outvars for x in all_equations(jaxpr)))
         return max(_MOST_ELEMENTS // max(map(_elements, variables), default=1), 1)
 
     @functools.cached_property
@@ -152,14 +152,6 @@ def _elements(variable: Any) -> int:
     dtype = getattr(variable.aval, "dtype", None)
     is_key = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     return max(_size(variable), 1) * (variable.aval.dtype.itemsize // 4 if is_key else 1)
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Yield a program's operations, with those of its loops and branches."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from _equations(inner)
 
 
 def _peak_bytes(jaxpr: Any) -> int:

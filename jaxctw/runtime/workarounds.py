@@ -19,7 +19,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from jaxctw.base.checks import warn
-from jaxctw.base.tracing import inner_jaxprs, is_staged
+from jaxctw.base.tracing import all_equations, is_staged
 from jaxctw.runtime.devices import on_cpu
 
 T = TypeVar("T")
@@ -88,11 +88,5 @@ def warn_if_at_risk(simulate_batch: Callable[[], Any]) -> None:
 
 
 def _has_large_reduction(jaxpr: Any) -> bool:
-    for equation in jaxpr.eqns:
-        if equation.primitive.name in _REDUCTIONS:
-            operand = equation.invars[0].aval
-            if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size >= _LARGE:
-                return True
-        if any(map(_has_large_reduction, inner_jaxprs(equation))):
-            return True
-    return False
+    operands = (x.invars[0].aval for x in all_equations(jaxpr) if x.primitive.name in _REDUCTIONS)
+    return any(jnp.issubdtype(x.dtype, jnp.floating) and x.size >= _LARGE for x in operands)

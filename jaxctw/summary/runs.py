@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ class Runs:
     names: tuple[str, ...] | None = None
     truth: np.ndarray | None = None
 
-    @property
+    @functools.cached_property
     def is_finite(self) -> np.ndarray:
         """Whether each run gave a result, `(points, replications)`."""
         return _is_finite(self.values)
