@@ -22,7 +22,7 @@ from jaxctw.learned.memory import MemoryModel, first_states, fit_memory, recall
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.runtime.workarounds import materialized
 
-_FITTED_STEPS = 2**16  # over all paths, for the regressions; their time is a tenth of an estimate's
+_FITTED_STEPS = 2**15  # over all paths, for the regressions; twice as many gave the same errors
 _LANES = 128  # blocks whose sums are kept together, within a CPU's cache
 
 
