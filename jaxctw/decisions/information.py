@@ -151,7 +151,9 @@ def as_information(information: Any, name: str = "information") -> Information:
             f"{name} has shape {array.shape}, but one (d, d) matrix is needed. If it is a stack, "
             "index it."
         )
-    if not traced and not _is_positive_semidefinite(np.asarray(array)):
+    # The entry of a parameter with no effect is mere rounding, which an estimate's error includes.
+    slack = 0 if traced or estimate is None else np.diag(np.nan_to_num(np.diag(estimate.stderr)))
+    if not traced and not _is_positive_semidefinite(np.asarray(array) + slack):
         raise ValueError(f"{name}={array} is not symmetric and positive semidefinite.")
 
     dtype = array.dtype if traced else np.asarray(given).dtype

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxctw
 from jaxctw import Status, cramer_rao, sample_size
 from tests.simulators import runs
+from tests.studies import study_of
 
 FOUR, THETA = jaxctw.sources.four_state_chain(), np.array([1.0, -1, 1])
 SINGULAR = np.array([[1.0, 2], [2, 4]])
@@ -96,6 +97,16 @@ def test_a_singular_matrix_names_its_direction():
 
 
 @pytest.mark.slow
+def test_an_entry_that_is_mere_rounding_does_not_make_an_estimate_unusable():
+    matrix = np.array([[1, 1.5e-4], [1.5e-4, 2e-8]])  # which has a correlation of 1.06
+    rounded = study_of(matrix[None, None], np.full((1, 1, 2, 2), 1e-6))[0, 0]
+    assert_allclose(
+        jaxctw.standard_errors(rounded, known=np.eye(2)).absolute, [0.5**0.5, 1], rtol=1e-3
+    )
+    with pytest.raises(ValueError, match="positive semidefinite"):
+        jaxctw.standard_errors(matrix)
+
+
 def test_errors_carry_into_derived_quantities(study):
     def quantity(theta):
         return theta[0] - theta[1]
