@@ -17,6 +17,7 @@ from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import is_plain_call, is_traced
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size, Step
+from jaxctw.data.designs import Designs, read_designs
 from jaxctw.data.independence import RunsAtPoint, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
 from jaxctw.data.screening import (
@@ -29,6 +30,7 @@ from jaxctw.data.screening import (
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import stored
+from jaxctw.learned.by_design.sizes import ESTIMATE_RUNS, further_runs
 from jaxctw.learned.method import first_runs
 from jaxctw.learned.plan import plan_experiment
 from jaxctw.learned.replay import Replay
@@ -47,9 +49,13 @@ from jaxctw.steps.problem import Problem, check_step, pose
 from jaxctw.steps.review import reviewed
 from jaxctw.steps.source import Simulation, Source
 
-_RUNS, _CAP = 100_000, 10_000_000
+_CAP = 10_000_000
 
 _KEPT_RUNS = 1000  # at θ, for `Score.fit` to compare observed runs with
+_DESIGNS_NOT_PLAIN = (
+    "designs are merged and scheduled on the host, so they cannot be used under jit, vmap or "
+    "replicate. Call it outside. There, a simulator may close over one design."
+)
 _NO_NOISE = (
     "Every run at theta is the same, so there is no noise, and the information is infinite or "
     "zero. Add the noise that a measurement has, and draw it from the key (or the generator) that "
@@ -70,6 +76,7 @@ def experiment_information(
     steps: Size | None = None,
     step: Step = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    designs: Any = None,
 ) -> Estimate:
     """Estimate the Fisher information in one whole run of an experiment.
 
@@ -84,8 +91,8 @@ def experiment_information(
             and real values. For code outside JAX, pass a `host_simulator` and `steps`.
         theta: a scalar, a vector or a pytree, flattened as `ravel_pytree` does.
         key: a JAX random key.
-        runs: the budget, in calls of the simulator. It is never exceeded. By default it is 1e5, or
-            1e7 with `precision`.
+        runs: the budget, in calls of the simulator. It is never exceeded. By default it is 1e5, and
+            2,000 to 6,000 more for each of many designs; or 1e7 with `precision`.
         bounds: `(lower, upper)`, each a number, None, or shaped like `theta`. The simulator is
             only called inside.
         missing: the value, such as `numpy.nan`, of a reading that was not observed. That it is
@@ -99,23 +106,20 @@ def experiment_information(
             A good step moves a run by about its own spread. By default the steps are found.
         checkpoint: a folder. Every run is saved there, and a later call simulates only those that
             it lacks, and a few to check that the simulator is the same. `load_runs` reads it.
+        designs: what is known of each run of a study, such as its dose or its covariates: an array,
+            a pytree of arrays or a data frame, with a row for each run. The simulator is then
+            `simulate(key, theta, design)`, and the result is the mean information over the rows.
+            It works in a plain call, without `precision` or `checkpoint`.
 
     Raises:
         ValueError: for bad input, for runs that have no noise, and for NaN or infinite output.
             Under a JAX transformation the result is NaN instead, with a flag.
     """
-    options = (runs, bounds, missing, progress)
-    score = learn_score(
-        simulate,
-        theta,
-        key,
-        *options,
-        precision=precision,
-        steps=steps,
-        step=step,
-        checkpoint=checkpoint,
-    )
-    return score.information
+    if designs is not None:
+        _require_plain_designs(designs, precision=precision, checkpoint=checkpoint)
+        designs = read_designs(designs)
+    options = runs, bounds, missing, progress, precision, steps, step, checkpoint
+    return _learn(simulate, theta, key, *options, designs).information
 
 
 def learn_score(
@@ -131,26 +135,67 @@ def learn_score(
     steps: Size | None = None,
     step: Step = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    designs: None = None,
 ) -> Score:
     """Learn the score of an experiment's runs, and keep it.
 
     The arguments are those of `experiment_information`, whose result is `score.information`.
     `score(runs)` summarizes each run in one number per parameter, as simulation-based inference
-    needs. `score.fit(runs)` is one step of Fisher scoring, for studies under `jit`.
+    needs. `score.fit(runs)` is one step of Fisher scoring, for studies under `jit`. It takes no
+    `designs`, since it would then serve only runs with those very designs.
     """
+    if designs is not None:
+        raise TypeError(
+            "learn_score takes no designs, since its score would not serve a run with any other. "
+            "Pass them to experiment_information or fit_experiment, or learn the score of one "
+            "design, with functools.partial."
+        )
+    options = runs, bounds, missing, progress, precision, steps, step, checkpoint
+    return _learn(simulate, theta, key, *options, None)
+
+
+def _require_plain_designs(designs: Any, **options: Any) -> None:
+    if is_traced(designs):
+        raise TypeError(_DESIGNS_NOT_PLAIN)
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ValueError(
+            f"{given[0]} does not work with designs. Leave it out, and set the budget with runs. "
+            "Or estimate each design by itself, and add the estimates with jaxctw.combine."
+        )
+
+
+def _learn(
+    simulate: Callable[..., Any],
+    theta: Parameters,
+    key: Key,
+    runs: Size | None,
+    bounds: Bounds,
+    missing: float | None,
+    progress: bool,
+    precision: float | None,
+    steps: Size | None,
+    step: Step,
+    checkpoint: str | os.PathLike[str] | None,
+    designs: Designs | None,
+) -> Score:
+    """Learn the score and the information, from the arguments of `experiment_information`."""
     key, missing = as_key(key), check_missing(missing)
-    budget = whole_number(runs if runs is not None else _CAP if precision else _RUNS, "runs", 1)
+    with raising_host_errors():
+        problem = pose_experiment(simulate, theta, key, bounds, missing, steps, designs)
+    usual = ESTIMATE_RUNS + sum(further_runs(problem))
+    budget = whole_number(runs if runs is not None else _CAP if precision else usual, "runs", 1)
     check_step(step)
     with (
         raising_host_errors(),
         showing_progress(None if precision else budget, progress, "run"),
         contextlib.nullcontext() if checkpoint is None else Folder(checkpoint, RUNS) as folder,
     ):
-        problem = pose_experiment(simulate, theta, key, bounds, missing, steps)
         constants = problem.simulator.traced(0).constants
         is_plain = is_plain_call(
             (problem.theta, problem.lower, problem.upper, key, constants, step)
         )
+        if designs is not None and not is_plain:
+            raise TypeError(_DESIGNS_NOT_PLAIN)
         if checkpoint is not None and not is_plain:
             raise TypeError(
                 "checkpoint writes files as it goes, so it cannot run under jit, vmap or "
@@ -164,7 +209,7 @@ def learn_score(
 
     at_theta = outcome.found[0].paths
     if is_plain and not int(estimate.status) & FATAL:
-        _refuse_dependent_runs(at_theta, outcome.kept.digests)
+        _refuse_dependent_runs(at_theta, outcome.kept.digests, problem.simulator.designs)
         warn_if_transposed(on_host(at_theta[..., :_KEPT_RUNS]).T, "The simulator returns")
     return Score(
         information=estimate,
@@ -200,10 +245,10 @@ def _spend(
     return drive(plan, source)
 
 
-def _refuse_dependent_runs(at_theta: Array, nearby: Array) -> None:
+def _refuse_dependent_runs(at_theta: Array, nearby: Array, designs: Designs) -> None:
     """From the first runs, `(channels, steps, runs)`, and the digests of some later ones."""
     own, others = np.asarray(compiled(digests, effort=Effort.LIGHT)(at_theta)), np.asarray(nearby)
-    runs, strata = on_host(at_theta).T.astype(float), np.zeros(len(own))
+    runs, strata = on_host(at_theta).T.astype(float), designs.of_simulated(len(own))
     if found := dependence(
         RunsAtPoint("the simulator's output", runs, own, others[others > 0], strata)
     ):
@@ -217,11 +262,11 @@ def pose_experiment(
     bounds: Bounds,
     missing: float | None,
     steps: Size | None,
-    *design: Any,
+    designs: Designs | None = None,
 ) -> Problem:
     """Check an experiment, and trace it. Bools are read as symbols, and all else as numbers."""
     length = None if steps is None else whole_number(steps, "steps", 1)
-    kind = functools.partial(Experiment, steps=length, missing=missing, design=design)
+    kind = functools.partial(Experiment, steps=length, missing=missing, designs=designs)
     problem = pose(simulate, theta, bounds, key, kind)
     readout = Readout(2) if problem.output().dtype == jnp.bool_ else Readout(missing=missing)
     return dataclasses.replace(problem, readout=readout)

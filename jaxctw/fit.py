@@ -3,40 +3,32 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxctw.base.checks import as_key, whole_number
-from jaxctw.base.status import Status
+from jaxctw.base.labels import index_of
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.base.types import Bounds, Key, Numbers, Parameters, PathData, Size
+from jaxctw.data.designs import read_designs
 from jaxctw.data.missing import check_missing
-from jaxctw.data.observed import as_symbols, observed_series, runs_to_fit
+from jaxctw.data.observed import observed_series, refuse_other_symbols, runs_to_fit
 from jaxctw.experiment import pose_experiment
-from jaxctw.fitting.afar import Interrupted
-from jaxctw.fitting.model import Model
-from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
-from jaxctw.fitting.result import Fit, fit_of
-from jaxctw.fitting.search import State, Task, is_done, step
-from jaxctw.fitting.visit import Failure, fresh_paths
-from jaxctw.fitting.windows import Observed
+from jaxctw.fitting.result import Fit
+from jaxctw.fitting.tasks import Inputs, fitted
 from jaxctw.learned.method import LearnedScore
-from jaxctw.learned.plan import SHORTEST_PATH, Stages, experiment_stages, process_stages
+from jaxctw.learned.plan import SHORTEST_PATH
 from jaxctw.runtime.callbacks import raising_host_errors
-from jaxctw.runtime.progress import showing_progress
 from jaxctw.settings.given import check_settings
 from jaxctw.settings.mixing import correlation_time
 from jaxctw.simulate.protocol import Simulate
-from jaxctw.steps.budget import divide_or_refuse
-from jaxctw.steps.problem import Problem, pose
-from jaxctw.steps.review import why_not_finite
+from jaxctw.simulate.simulator import Simulator
+from jaxctw.steps.problem import pose
 
-_RUNS, _BUDGET = 300_000, 10_000_000
-_ITERATION, _FEWEST_ITERATIONS = 0.16, 4  # a fine visit's share of the budget; how many must fit
-_SEARCH_ROUNDS = 14  # more than an estimate's, since a rough score rests on those that steer
-_REPEATS = 2  # fine visits, at the least
+_BUDGET = 10_000_000
 _CORRELATION_TIMES, _BURN_IN = 5, (100, 2000)  # a burn-in has so many of the data's, within these
 
 
@@ -51,6 +43,7 @@ def fit_experiment(
     runs: Size | None = None,
     steps: Size | None = None,
     progress: bool = True,
+    designs: Any = None,
 ) -> Fit:
     """Estimate a simulator's parameters from observed runs, with no likelihood and no summaries.
 
@@ -67,25 +60,32 @@ def fit_experiment(
         key: a JAX random key.
         bounds: `(lower, upper)`, each a number, None, or shaped like `start`. The simulator is only
             called inside.
-        missing: the value, such as `numpy.nan`, of a reading that was not observed. The simulator
-            must leave gaps as the measurement does.
-        runs: the whole budget, in calls of the simulator. It is never exceeded. By default 3e5.
+        missing: the value, such as `numpy.nan`, of a reading that was not observed. If the
+            simulator makes no such gaps, they are taken to be unrelated to the readings, and its
+            runs are blanked as the observed ones are.
+        runs: the whole budget, in calls of the simulator. It is never exceeded. By default it is
+            3e5, and 10,000 to 30,000 more for each of many designs or patterns of gaps.
         steps: the length of a run, for a simulator that takes one.
         progress: show a bar once the call has run for a few seconds.
+        designs: what was known of each run beforehand, such as its dose, times or covariates: an
+            array, a pytree of arrays or a data frame, with a row for each run. The simulator is
+            then `simulate(key, theta, design)`. If both have an index, rows are matched by it.
     """
-    _require_plain("fit_experiment", observed, start, key, bounds)
+    _require_plain("fit_experiment", observed, start, key, bounds, designs)
     key, missing = as_key(key), check_missing(missing)
-    budget = whole_number(_RUNS if runs is None else runs, "runs", 1)
+    budget = None if runs is None else whole_number(runs, "runs", 1)
+    if designs is not None:
+        designs = read_designs(designs, index_of(observed))
     with raising_host_errors():
-        problem = pose_experiment(simulate, start, key, bounds, missing, steps)
-    data = runs_to_fit(observed, "observed", problem.output().shape[:2], missing)
+        problem = pose_experiment(simulate, start, key, bounds, missing, steps, designs)
+    data = runs_to_fit(observed, "observed", problem.output().shape[:2], missing, designs)
     if size := problem.readout.alphabet_size:
-        data = as_symbols(data, "observed", size)
+        refuse_other_symbols(data, "observed", size, allows_gaps=True)
 
-    iteration, stages = _divided(problem, budget, "runs", lambda x: experiment_stages(problem, x))
     what = f"{len(data):,} run" + "s" * (len(data) > 1)
-    with showing_progress(budget, progress, "run"):
-        return _fit(Model(problem, stages, budget, key), data, iteration, what)
+    if designs is not None and designs.count > 1:
+        what += f" with {designs.count:,} distinct designs"
+    return fitted(Inputs(problem, data, key, budget), what, progress)
 
 
 def fit_process(
@@ -111,8 +111,8 @@ def fit_process(
         start: a rough guess, as for `fit_experiment`.
         key: a JAX random key.
         bounds: `(lower, upper)`. The simulator is only called inside.
-        missing: the value of a reading that was not observed. The simulator must leave gaps as the
-            measurement does.
+        missing: the value of a reading that was not observed. If the simulator makes no such gaps,
+            they are taken to be unrelated to the readings. So are the steps that an index skips.
         budget: simulated time steps in all. It is never exceeded. By default 1e7.
         burn_in: steps dropped from the start of each simulated path. By default five of the data's
             correlation times, and from 100 to 2,000.
@@ -120,8 +120,9 @@ def fit_process(
     """
     _require_plain("fit_process", series, start, key, bounds)
     key, budget = as_key(key), _BUDGET if budget is None else budget
+    kind = functools.partial(Simulator, missing=check_missing(missing))
     with raising_host_errors():
-        problem = pose(simulate, start, bounds, key)
+        problem = pose(simulate, start, bounds, key, kind)
         settings = check_settings(
             problem, budget, bounds, LearnedScore(), None, None, None, None, burn_in, missing
         )
@@ -131,61 +132,13 @@ def fit_process(
             f"A series has {shortest} steps, and fit_process needs at least {SHORTEST_PATH} in "
             "each. Leave it out, or pass short series as runs to jaxctw.fit_experiment."
         )
-    if settings.symbols:
-        data = [as_symbols(x, "series", settings.symbols, missing is not None) for x in data]
+    for own in data if settings.alphabet_size else ():
+        refuse_other_symbols(own, "series", settings.alphabet_size or 0, allows_gaps=True)
     if burn_in is None:
         settings = dataclasses.replace(settings, burn_in=_burn_in_for(max(data, key=len)))
-    problem = settings.applied_to(problem)
 
-    iteration, stages = _divided(
-        problem, settings.budget, "budget", lambda x: process_stages(problem, x, None, shortest)
-    )
     what = f"{sum(map(len, data)):,} time steps" + f" in {len(data)} series" * (len(data) > 1)
-    with showing_progress(settings.budget, progress):
-        return _fit(Model(problem, stages, settings.budget, key), data, iteration, what)
-
-
-def _fit(model: Model, data: np.ndarray | list[np.ndarray], iteration: int, what: str) -> Fit:
-    """Take steps from the guess until the search is done."""
-    layout = model.stages.layout
-    observed = Observed(data, layout)
-    misfit = QuasiLikelihood(observed.windows().readings, not layout.is_experiment)
-    model.settle_width(iteration - model.cost_of(fresh_paths(model, observed, iteration)))
-    task, state = Task(model, observed, misfit, iteration), State(model.guess)
-    try:
-        with raising_host_errors():
-            _require_working_start(model)
-            while not is_done(task, state):
-                state = step(task, state)
-    except KeyboardInterrupt as interrupt:
-        best = interrupt.theta if isinstance(interrupt, Interrupted) else state.theta
-        return fit_of(task, dataclasses.replace(state, theta=best), what, is_interrupted=True)
-    if state.reported is None:
-        assert state.failure is not None
-        raise ValueError(_cause_of(model, state.failure))
-    return fit_of(task, state, what)
-
-
-def _divided(
-    problem: Problem, budget: int, name: str, stages_for: Callable[[int], Stages]
-) -> tuple[int, Stages]:
-    """Return the budget of a fine visit, and the sizes of the rounds of all of them."""
-
-    def attempt(budget: int) -> tuple[int, Stages] | None:
-        stages = stages_for(int(_ITERATION * budget / 2))
-        stages = dataclasses.replace(stages, searching=_SEARCH_ROUNDS, repeats=_REPEATS)
-        least = stages.least + max(stages.least // 4, stages.cost)  # so that there are fresh runs
-        iteration = max(int(_ITERATION * budget), least)
-        return (iteration, stages) if _FEWEST_ITERATIONS * iteration <= budget else None
-
-    def refusal(enough: int) -> str:
-        return (
-            f"{name}={budget} is too little to fit {problem.d} parameters. Use at least {enough}."
-        )
-
-    iteration, stages = divide_or_refuse(attempt, budget, refusal)
-    stages.plan(problem, iteration)  # which refuses what is past the learned score's limits
-    return iteration, stages
+    return fitted(Inputs(settings.applied_to(problem), data, key, settings.budget), what, progress)
 
 
 def _require_plain(name: str, *arguments: Any) -> None:
@@ -194,20 +147,6 @@ def _require_plain(name: str, *arguments: Any) -> None:
             f"{name} runs on the host. Call it outside jit and vmap. Inside them, score.fit takes "
             "one step from the theta of a score that jaxctw.learn_score has learned."
         )
-
-
-def _require_working_start(model: Model) -> None:
-    if not model.paths(model.guess[None], model.stages.batch.paths, model.new_key())[1].all():
-        flag = Status.INVALID_SYMBOLS if model.problem.readout.alphabet_size else Status.NOT_FINITE
-        cause = _cause_of(model, Failure(flag, model.guess))
-        raise ValueError(f"The search needs a start at which the simulator works. {cause}")
-
-
-def _cause_of(model: Model, failure: Failure) -> str:
-    """Explain a failure of the simulator, with its remedy."""
-    if Status.NOT_FINITE in failure.status:
-        return why_not_finite(model.at(failure.theta), model.new_key(), model.stages.batch.length)
-    return " ".join(failure.status.explain())
 
 
 def _burn_in_for(series: np.ndarray) -> int:

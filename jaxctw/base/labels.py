@@ -9,6 +9,11 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
+def index_of(value: Any) -> Any:
+    """Return the index of a pandas series or data frame, and None for anything else."""
+    return value.index if is_pandas(value) else None
+
+
 def labels_and_values(items: Any) -> tuple[list[Any] | None, Any]:
     """The keys and the values of a dict or a pandas series. Anything else has no labels."""
     if isinstance(items, Mapping):

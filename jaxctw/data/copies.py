@@ -18,9 +18,14 @@ _SHORTEST_STRETCH, _STRETCHES = 3, 8  # of runs; and how many of the likeliest s
 _FULL = 0.7  # the share of its runs and times for which a table in long format has a row
 
 
-def refuse_copies(runs: np.ndarray, name: str) -> None:
-    """Refuse observed runs that hold copies of one another, as a file that was read twice does."""
+def refuse_copies(runs: np.ndarray, name: str, designs: np.ndarray | None = None) -> None:
+    """Refuse observed runs that hold copies of one another, as a file that was read twice does.
+
+    Runs are copies only if their `designs`, which are numbered, are equal too.
+    """
     table = np.nan_to_num(runs.reshape(len(runs), -1), nan=np.inf) + 0.0  # -0.0 becomes 0.0
+    if designs is not None:
+        table = np.column_stack([table, designs])
     distinct, numbers, times = np.unique(table, axis=0, return_inverse=True, return_counts=True)
     if len(distinct) == len(table):
         return

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxctw.base.tracing import is_traced
 from jaxctw.data.copies import refuse_copies, refuse_long_format
+from jaxctw.data.designs import Designs
 from jaxctw.data.screening import refuse_run_numbers
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, read_runs, with_shape
-from jaxctw.data.time_index import require_even_index
+from jaxctw.data.time_index import steps_of_rows
 
 
 def observed_runs(runs: Any, name: str, shape: tuple[int, int], missing: float | None) -> Any:
@@ -20,7 +21,13 @@ def observed_runs(runs: Any, name: str, shape: tuple[int, int], missing: float |
     return with_shape(values, runs, shape, name, missing)
 
 
-def runs_to_fit(runs: Any, name: str, shape: tuple[int, int], missing: float | None) -> np.ndarray:
+def runs_to_fit(
+    runs: Any,
+    name: str,
+    shape: tuple[int, int],
+    missing: float | None,
+    designs: Designs | None = None,
+) -> np.ndarray:
     """Read runs as `observed_runs` does, or one by itself. Refuse copies and long format."""
     if not is_list(runs) or np.ndim(next(iter(runs))) == 0:
         is_one_run = shape[0] > 1 and (*np.shape(runs), 1)[:2] == shape and np.ndim(runs) < 3
@@ -30,12 +37,17 @@ def runs_to_fit(runs: Any, name: str, shape: tuple[int, int], missing: float | N
         refuse_long_format(table, name)
         refuse_run_numbers(table, name, labels_of(runs))
     values = observed_runs(runs, name, shape, missing)
-    refuse_copies(values, name)
+    if designs is not None and len(designs.of_runs) != len(values):
+        raise ValueError(
+            f"designs has {len(designs.of_runs):,} rows, and {name} has {len(values):,} runs. Give "
+            "each run one row in both, and close the simulator over what all runs share."
+        )
+    refuse_copies(values, name, None if designs is None else designs.of_runs)
     return values
 
 
 def observed_series(series: Any, channels: int, missing: float | None) -> list[np.ndarray]:
-    """Floats `(time, channels)` for each series, in which NaN is a gap."""
+    """Floats `(time, channels)` for each series, in which NaN is a gap or a skipped step."""
     one_step = int(channels > 1)  # the axes of one time step
     if is_list(series):
         are_several = np.ndim(next(iter(series))) > one_step
@@ -47,7 +59,7 @@ def observed_series(series: Any, channels: int, missing: float | None) -> list[n
 
     found = []
     for name, own in zip(names, several, strict=True):
-        require_even_index(own, name)
+        steps = steps_of_rows(own, name)
         values = read_runs(own, name, missing, labels_of(several[0]))  # a row for each time step
         if values[0].size != channels:
             raise ValueError(
@@ -55,23 +67,31 @@ def observed_series(series: Any, channels: int, missing: float | None) -> list[n
                 "time along the first axis, drop any other columns, and pass several series as a "
                 "list."
             )
-        found.append(values.reshape(-1, channels))
+        steps = np.arange(len(values)) if steps is None else steps
+        found.append(np.full((steps[-1] + 1, channels), np.nan))
+        found[-1][steps] = values.reshape(-1, channels)
     return found
 
 
-def as_symbols(values: Any, name: str, size: int, has_gaps: bool = False) -> Any:
-    """Readings for a simulator of `size` symbols, the last of which stands for a gap if it has any.
-
-    In traced values, any other reading becomes infinite.
-    """
-    count = size - has_gaps
-    is_symbol = (values >= 0) & (values < count) & (values % 1 == 0)
+def as_symbols(values: Any, name: str, size: int) -> Any:
+    """Return readings for a simulator of `size` symbols. If traced, any other becomes infinite."""
     if is_traced(values):
-        return jnp.where(is_symbol, values, jnp.inf)
-    for place in np.argwhere(~is_symbol & ~(has_gaps & np.isnan(values)))[:1]:
-        coding = "False as 0 and True as 1" if count == 2 else f"them as 0 to {count - 1}"
+        return jnp.where(_is_symbol(values, size), values, jnp.inf)
+    refuse_other_symbols(values, name, size)
+    return values
+
+
+def refuse_other_symbols(
+    values: np.ndarray, name: str, size: int, allows_gaps: bool = False
+) -> None:
+    """Refuse a reading that a simulator of `size` symbols cannot return."""
+    for place in np.argwhere(~_is_symbol(values, size) & ~(allows_gaps & np.isnan(values)))[:1]:
+        coding = "False as 0 and True as 1" if size == 2 else f"them as 0 to {size - 1}"
         raise ValueError(
-            f"The simulator returns {'bools' if count == 2 else 'symbols'}, but {name} holds "
+            f"The simulator returns {'bools' if size == 2 else 'symbols'}, but {name} holds "
             f"{values[tuple(place)]:g} in row {place[0]}, on channel {place[-1]}. Code {coding}."
         )
-    return np.nan_to_num(values, nan=count)
+
+
+def _is_symbol(values: Any, size: int) -> Any:
+    return (values >= 0) & (values < size) & (values % 1 == 0)

@@ -1,4 +1,4 @@
-"""Whether the index of a pandas series shows that its rows are consecutive time steps."""
+"""The time step of each row of a pandas series, as its index shows it."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,16 +9,23 @@ import numpy as np
 from jaxctw.base.labels import is_pandas
 
 _JUMP = 1.5  # times the usual spacing of an index, which the lengths of months stay under
+_OFF_GRID = (
+    0.25  # of a step; months, and days in which the clocks change, are off by under half that
+)
+_LEAST_PRESENT = 0.1  # of the steps; a sparser index more likely holds the times of events
 _IN_ORDER = "If the rows are consecutive time steps all the same, pass series.to_numpy()."
 
 
-def require_even_index(series: Any, name: str) -> None:
-    """Refuse a series whose index skips a step, repeats one, or does not rise."""
-    series = (
-        series.to_pandas() if hasattr(series, "dims") and series.ndim <= 2 else series
-    )  # xarray
+def steps_of_rows(series: Any, name: str) -> np.ndarray | None:
+    """Number the rows by their time steps, from 0; or return None if the index does not show them.
+
+    Raises:
+        ValueError: if the index repeats a time, falls, or does not rise by whole steps.
+    """
+    if hasattr(series, "dims") and series.ndim <= 2:  # one of xarray's
+        series = series.to_pandas()
     if not is_pandas(series) or len(series) < 3:
-        return
+        return None
     levels = [series.index.get_level_values(k) for k in range(series.index.nlevels)]
     varying = [level for level in levels if level.nunique() > 1] or levels[-1:]
     if len(varying) > 1:
@@ -26,15 +33,24 @@ def require_even_index(series: Any, name: str) -> None:
             f"The index of {name} has several levels, which may stand for several series or for "
             f"one. Pass several series as a list, as from groupby. {_IN_ORDER}"
         )
-    faults = [_first_fault(times) for times in _readings_of(varying[0])]
-    if faults and None not in faults:
-        before, after = varying[0][faults[0] :][:2]
+    readings = [_steps_between(times) for times in _readings_of(varying[0])]
+    if not readings:
+        return None
+    if not (usable := [steps for steps in readings if steps.all()]):
+        before, after = varying[0][max(np.argmin(steps > 0) for steps in readings) :][:2]
         raise ValueError(
-            f"The index of {name} does not rise evenly: {before} is followed by {after}. Its rows "
-            "would be read as consecutive time steps. Sort it, and pass its unbroken stretches as "
-            "a list. Or give each time that it lacks a row of NaN, pass missing=numpy.nan, and let "
-            f"the simulator leave such gaps. {_IN_ORDER}"
+            f"The index of {name} does not rise by whole steps: {before} is followed by {after}. "
+            "Sort it, and give each time one row. If its times are irregular, round them to a "
+            f"grid. {_IN_ORDER}"
         )
+    steps = min(usable, key=np.sum)  # so weekends are no gaps among working days
+    if len(steps) < _LEAST_PRESENT * steps.sum():
+        raise ValueError(
+            f"The index of {name} has {len(series):,} rows among {steps.sum() + 1:,.0f} steps, "
+            "so nearly all would be gaps. Round its times to a coarser grid, or pass its unbroken "
+            f"stretches as a list. {_IN_ORDER}"
+        )
+    return np.append(0, steps.cumsum()).astype(int)
 
 
 def _readings_of(index: Any) -> Iterator[np.ndarray]:
@@ -67,9 +83,13 @@ def _readings_of_dates(dates: np.ndarray, index: Any) -> Iterator[np.ndarray]:
         yield np.busday_count(days[:1], days).astype(float)
 
 
-def _first_fault(times: np.ndarray) -> int | None:
-    """Find the first row that the next does not follow at about the usual spacing."""
+def _steps_between(times: np.ndarray) -> np.ndarray:
+    """Count the steps from each row to the next. It is 0 where that is no positive whole number."""
     spacings = np.diff(times)
     usual = np.median(spacings)
-    is_even = (usual / _JUMP < spacings) & (spacings < _JUMP * usual)
-    return None if is_even.all() else int(is_even.argmin())
+    if np.all((usual / _JUMP < spacings) & (spacings < _JUMP * usual)):
+        return np.ones(len(spacings))
+    if not np.all(spacings > 0):
+        return 1.0 * (spacings > 0)
+    steps = spacings / spacings[spacings < _JUMP * spacings.min()].mean()
+    return np.where(np.abs(steps - steps.round()) < _OFF_GRID, steps.round(), 0)

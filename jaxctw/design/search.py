@@ -15,6 +15,7 @@ from jaxctw.base.checks import as_key, check_choice, check_fraction, warn, whole
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import float_dtype, is_plain_call
 from jaxctw.base.types import Bounds, Interest, Key, Parameters, PerParameter, Size
+from jaxctw.data.designs import Designs
 from jaxctw.data.missing import check_missing
 from jaxctw.decisions.combining import check_known, with_known
 from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about, ratios
@@ -140,7 +141,7 @@ def optimize_design(
         raise TypeError("optimize_design runs on the host. Call it outside jit and vmap.")
     key, space, missing = as_key(key), Space(start, limits), check_missing(missing)
     budget = whole_number(_RUNS if runs is None else runs, "runs", 1)
-    example = space.shaped(space.start.astype(float_dtype()))
+    example = Designs.lone(space.shaped(space.start.astype(float_dtype())))
     with raising_host_errors():
         problem = pose_experiment(simulate, theta, key, bounds, missing, steps, example)
     thetas, names = _values_of_theta(problem, alternatives), problem.simulator.layout.names

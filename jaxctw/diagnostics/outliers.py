@@ -16,12 +16,13 @@ _WHOLE_BY_ROUNDING = 2**20  # from about here, float32 has few fractions
 _MOST_SIMULATED = 2**21  # readings
 
 
-def impossible_readings(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+def impossible_readings(observed: np.ndarray, simulated: np.ndarray, fewest: int = 0) -> np.ndarray:
     """Mark the observed readings that the simulator could hardly have made.
 
-    Both arrays are `(n, steps, channels)`, with NaN for gaps. Each step has a law of its own.
+    Both arrays are `(n, steps, channels)`, with NaN for gaps. Each step has a law of its own. At
+    least the `fewest` simulated runs are read, so that every design has some.
     """
-    simulated = simulated[: max(_MOST_SIMULATED // simulated[0].size, 200)]
+    simulated = simulated[: max(_MOST_SIMULATED // simulated[0].size, 200, fewest)]
     allowed = _FALSE_ALARMS / (2 * observed.size)  # for each reading, on each side
     channels = zip(observed.T, simulated.T, strict=True)
     return np.stack([_in_channel(own.T, others.T, allowed).T for own, others in channels]).T

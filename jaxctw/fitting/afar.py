@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxctw.fitting.ladder import ladder
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood, fewest_paths
+from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood
 
 _CANDIDATES = 500  # that the budget is divided among, if that leaves enough paths
 _SHARES = 0.15, 0.25  # of the fit's budget, the least and the most for one search
@@ -43,7 +43,7 @@ class _Objective:
     def __init__(self, model: Model, misfit: QuasiLikelihood, budget: int) -> None:
         stages = model.stages
         affordable = budget / stages.cost * stages.batch.paths / _CANDIDATES
-        fewest = fewest_paths(stages.layout)
+        fewest = misfit.fewest_paths
         self._each = int(np.clip(affordable, fewest, _MOST_PATHS * fewest))
         self._model, self._misfit, self._key = model, misfit, model.new_key()
         self._end = model.spent + budget
@@ -78,9 +78,9 @@ class _Rungs(NamedTuple):
     gains: np.ndarray
 
 
-def budget_from_afar(model: Model) -> int:
+def budget_from_afar(model: Model, misfit: QuasiLikelihood) -> int:
     """Decide what one search may spend. A small budget gives a larger share of itself."""
-    wanted = model.cost_of(_CANDIDATES * fewest_paths(model.stages.layout))
+    wanted = model.cost_of(_CANDIDATES * misfit.fewest_paths)
     return int(np.clip(wanted, *np.multiply(_SHARES, model.budget)))
 
 

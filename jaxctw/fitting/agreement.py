@@ -24,14 +24,19 @@ class Estimates(NamedTuple):
     Attributes:
         points: one from each visit.
         fresh: how many fresh runs or windows those visits had in all.
+        precisions: `Jᵀ V⁻¹ J` of the visits that held no parameter. The first is left out, since it
+            may have been made far from where it led.
     """
 
     points: tuple[np.ndarray, ...] = ()
     fresh: float = 0
+    precisions: tuple[np.ndarray, ...] = ()
 
     def added(self, point: np.ndarray, equations: Equations) -> "Estimates":
         """Return these estimates with that of one more visit."""
-        return Estimates((*self.points, point), self.fresh + equations.simulated)
+        counts = bool(self.points) and equations.is_free.all()
+        precisions = self.precisions + (equations.slope.T @ equations.slope,) * int(counts)
+        return Estimates((*self.points, point), self.fresh + equations.simulated, precisions)
 
     def quantile_of(self, move: np.ndarray, equations: Equations) -> float:
         """Place a move from their mean in the law of its noise. It is 1 if there are none."""

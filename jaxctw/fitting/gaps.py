@@ -1,53 +1,80 @@
-"""Refuse gaps in the data that the simulator does not make.
+"""Gaps in the data: whether the simulator makes them, and how its runs are blanked if it does not.
 
-A score that has never seen a gap would read one as an average value.
+A simulator that makes gaps says why readings are lost, which can bear on θ. Otherwise the gaps are
+taken to be unrelated to the readings, and the simulated runs get the data's own.
 """
+
+import dataclasses
+import math
 
 import numpy as np
 
+from jaxctw.data.designs import Designs
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.windows import Observed
+from jaxctw.learned.by_design.sizes import MOST_ENTRIES
+from jaxctw.simulate.gaps import Gaps
+from jaxctw.simulate.readout import Readout
+from jaxctw.simulate.simulator import Experiment
+from jaxctw.steps.problem import Problem
 
-_EXPECTED = 10  # gaps at each step of a channel, on average, past which a step with none has none
+# A simulator is taken to make no gaps once it would have made so many at the data's own rate, and
+# has also made so many steps if that costs little, since its gaps may be rarer than the data's.
+_EXPECTED, _FEWEST_STEPS = 10, 100_000
+_AT_ONCE = 2**14  # steps, after which it is looked at
+# A pattern of gaps is a design of its own, whose score weighs the readings that are left. Past so
+# many further designs, patterns are drawn at random instead. So they are if the budget has fewer
+# runs for each parameter than the first number below, and the second for each design.
+_MOST_PATTERNS, _RUNS_FOR_ANY, _RUNS_EACH = 300, 20_000, 500
+
+Data = np.ndarray | list[np.ndarray]
 
 
-def refuse_unmodelled_gaps(
-    model: Model, observed: Observed, theta: np.ndarray, paths: np.ndarray, budget: int
-) -> None:
-    """Refuse a gap in a channel, or at a step of a run, where the simulator leaves none at θ.
+def unmodelled_channels(model: Model, data: Data, theta: np.ndarray, most: int) -> np.ndarray:
+    """Find the channels that have gaps in the data, and none in the simulator's paths at θ.
 
-    If the `paths` there show none, up to the `budget` is spent on waiting for a rare one.
+    At `most` so much of the budget is spent on waiting for a rare gap.
     """
-    observed_gaps = _is_gap(model, observed.windows().readings)
-    counts, most_spent = _gap_counts(model, paths), model.spent + budget
-    can_leave_gaps = model.problem.readout.missing is not None
-    while (is_unmodelled := observed_gaps & (counts == 0)[None]).any():
-        if not can_leave_gaps or model.spent + model.cost_of(len(paths)) > most_spent:
+    shares = np.isnan(np.concatenate(data)).mean(0)
+    is_unmodelled, readout, stages = shares > 0, model.problem.readout, model.stages
+    if readout.missing is None or not is_unmodelled.any():
+        return is_unmodelled
+    affordable = max(most // stages.cost, 1) * stages.batch.paths
+    fewest = min(_FEWEST_STEPS / stages.layout.length, affordable / 8)
+    wanted = max(_EXPECTED / shares[is_unmodelled].min() / stages.layout.length, fewest)
+    wanted = math.ceil(min(max(wanted, model.designs.cycle), affordable))
+    at_once = min(max(_AT_ONCE // stages.layout.length, model.designs.cycle), wanted)
+    for _ in range(wanted // at_once):
+        (paths,), _ = model.paths(theta[None], at_once, model.new_key())
+        is_gap = paths == readout.alphabet_size - 1 if readout.alphabet_size else np.isnan(paths)
+        is_unmodelled &= ~is_gap.any((0, 1))
+        if not is_unmodelled.any():
             break
-        counts += _gap_counts(model, model.paths(theta[None], len(paths), model.new_key())[0][0])
-    is_rare = (counts.sum(0) > 0) & (counts.mean(0) < _EXPECTED)
-    is_unmodelled &= ~is_rare[None, None]
-    if not is_unmodelled.any():
-        return
-    _, step, channel = np.argwhere(is_unmodelled)[0]
-    where = f" at step {step}" * bool(counts[:, channel].any())
-    where += f" on channel {channel}" * (counts.shape[1] > 1)
-    raise ValueError(
-        f"{observed_gaps.mean():.2%} of the observed readings are missing, and the simulator "
-        f"leaves no gaps{where}. Why readings are lost can bear on theta, so the simulator must "
-        "say: let it return NaN where the measurement would have a gap, and pass "
-        "missing=numpy.nan. If they are lost by chance alone, blank that share of its readings at "
-        "random."
+    return is_unmodelled
+
+
+def blanked(problem: Problem, data: Data, channels: np.ndarray, budget: int | None) -> Problem:
+    """Return the problem whose paths have the data's gaps, on these channels."""
+    simulator, readout = problem.simulator, problem.readout
+    marker = math.nan if simulator.missing is None else simulator.missing
+    if isinstance(simulator, Experiment):
+        is_gap = np.isnan(data) & channels[None, None]
+        designs = _with_patterns(problem, is_gap, budget)
+        simulator = simulator.blanked(Gaps.of_runs(is_gap, designs.of_runs), designs)
+        return dataclasses.replace(problem, simulator=simulator, readout=Readout(missing=marker))
+    gaps = Gaps.of_series(np.isnan(np.concatenate(data)) & channels[None])
+    size = readout.alphabet_size and readout.alphabet_size + (readout.missing is None)
+    readout = readout._replace(alphabet_size=size, missing=marker)
+    return dataclasses.replace(problem, simulator=simulator.blanked(gaps), readout=readout)
+
+
+def _with_patterns(problem: Problem, is_gap: np.ndarray, budget: int | None) -> Designs:
+    """Split the designs by their runs' patterns of gaps, if the budget can afford that."""
+    given, d = problem.simulator.designs, max(problem.d, 4)
+    designs = Designs.none(len(is_gap)) if given.values is None else given
+    split = designs.split_by(is_gap)
+    most = min(
+        designs.count + _MOST_PATTERNS,
+        math.inf if budget is None else (budget / d - _RUNS_FOR_ANY) / _RUNS_EACH,
+        MOST_ENTRIES // (is_gap[0].size * d),
     )
-
-
-def _gap_counts(model: Model, paths: np.ndarray) -> np.ndarray:
-    """Count the gaps at each step and channel. A process has one count for all its steps."""
-    counts = _is_gap(model, paths).sum(0)
-    return counts if model.stages.layout.is_experiment else counts.sum(0, keepdims=True)
-
-
-def _is_gap(model: Model, readings: np.ndarray) -> np.ndarray:
-    readout = model.problem.readout
-    has_gap_symbol = readout.alphabet_size > 0 and readout.missing is not None
-    return readings == readout.alphabet_size - 1 if has_gap_symbol else np.isnan(readings)
+    return split if split.count <= most else designs

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.tracing import float_dtype
+from jaxctw.data.designs import Designs
 from jaxctw.data.missing import on_host
 from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.plan import Stages
@@ -18,6 +19,16 @@ from jaxctw.steps.driver import PlainCall, begin, gains_from_width
 from jaxctw.steps.problem import Problem
 from jaxctw.steps.source import Simulation
 from jaxctw.steps.widening import steady_width
+
+# Cycles of the designs that centre a rough score. Their noise adds an eighth to its variance.
+_CENTRING_CYCLES = 2
+
+
+def centring_cost(problem: Problem, stages: Stages) -> int:
+    """Compute the cost of the runs at θ that a rough visit needs for each of several designs."""
+    designs = problem.simulator.designs
+    runs = _CENTRING_CYCLES * designs.cycle * (designs.count > 1)
+    return runs + -runs % stages.cost
 
 
 class Model:
@@ -39,6 +50,9 @@ class Model:
             [problem.theta, problem.lower, problem.upper], float
         )
         self._key, self._keys_used = key, 0
+        # Whether each parameter, or its steps, has passed zero; and the last limit on those steps.
+        # One that comes as near to zero must not be taken for a rate, whose steps shrink with it.
+        self._is_signed, self._longest = np.zeros(problem.d, bool), np.zeros(problem.d)
 
     @property
     def left(self) -> int:
@@ -49,6 +63,20 @@ class Model:
     def dtype(self) -> np.dtype:
         """The type of the paths, as the learned score reads them."""
         return self.problem.readout.dtype(self.problem.output().dtype)
+
+    @property
+    def designs(self) -> Designs:
+        """The designs, among which the paths at one θ take turns."""
+        return self.problem.simulator.designs
+
+    @property
+    def centring_cost(self) -> int:
+        """The cost of the runs that centre a rough score, beyond those that fit its features."""
+        return centring_cost(self.problem, self.stages)
+
+    def continue_from(self, other: "Model") -> None:
+        """Take over the cost so far, and the used keys, from another form of the same model."""
+        self.spent, self._keys_used = other.spent, other._keys_used
 
     def at(self, theta: np.ndarray) -> Problem:
         """Return the problem at another θ."""
@@ -98,7 +126,9 @@ class Model:
         for count in [width] * merged + [1] * single:
             self.spent += count * self.stages.cost
             rows = slice(start, start := start + count * batch.paths)
-            drawn.append(source.drawing(batch.times(count))(Request(points[rows], streams[rows])))
+            designs = self.problem.simulator.design_numbers(streams[rows])
+            request = Request(points[rows], streams[rows], designs)
+            drawn.append(source.drawing(batch.times(count))(request))
             if source.runs_on_host(batch):  # host code is costly, and may fail
                 jax.block_until_ready(drawn[-1])
                 raise_host_error()
@@ -116,10 +146,17 @@ class Model:
         """Convert a round's paths to floats `(paths, time, channels)`, without their burn-in."""
         return on_host(paths).T[:, -self.stages.layout.length :].astype(float)
 
-    def find_steps(self, theta: np.ndarray, resumed: FoundSteps | None, budget: int) -> PlainCall:
+    def find_steps(
+        self, theta: np.ndarray, resumed: FoundSteps | None, budget: int, is_rough: bool = False
+    ) -> PlainCall:
         """Begin to learn the score at θ: fit the features, and find steps that suit the budget."""
         problem = self.at(theta)
-        plan = self.stages.plan(problem, budget, resumed=resumed)
+        plan = self.stages.plan(problem, budget, resumed=resumed, is_rough=is_rough)
         assert plan is not None
         self.spent += plan.cost(0)
-        return begin(plan, Simulation(problem, self.new_key()))
+        self._is_signed |= theta * self.guess < 0
+        given = plan.given._replace(is_near_zero=self._is_signed & (np.abs(theta) < self._longest))
+        call = begin(dataclasses.replace(plan, given=given), Simulation(problem, self.new_key()))
+        self._longest = np.asarray(call.found[-1].steps.max_steps, float)
+        self._is_signed |= self._longest > np.abs(theta)
+        return call

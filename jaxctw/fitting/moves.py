@@ -7,7 +7,7 @@ import scipy.optimize
 
 from jaxctw.fitting.equations import Equations
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood, fewest_paths
+from jaxctw.fitting.quasi_likelihood import CLEAR, QuasiLikelihood
 
 _TRUSTED_DEVIATIONS = 2.5  # of one run or block, past which a score is no longer about linear
 _TO_BOUND = 0.75  # the most of the way to a bound that one move goes
@@ -103,7 +103,7 @@ def _harmless_share(
     model: Model, misfit: QuasiLikelihood, theta: np.ndarray, move: np.ndarray
 ) -> float:
     """Halve a move until the simulator works there, and fits the data not clearly worse."""
-    each = max(model.stages.batch.paths // len(_SHARES), fewest_paths(model.stages.layout))
+    each = max(model.stages.batch.paths // len(_SHARES), misfit.fewest_paths)
     if model.cost_of(each * len(_SHARES)) > model.left:
         return 1
     paths, valid = model.paths(theta[None] + np.outer(_SHARES, move), each, model.new_key())

@@ -90,6 +90,7 @@ class Report:
                 "for by the rest. Fix or merge those parameters, or change the design. "
                 "jaxctw.identifiability(fit.information) shows the direction."
             )
+        yield from self._on_gaps()
         yield from self._on_bounds()
         yield from self._on_errors()
         if self.impossible:
@@ -111,7 +112,7 @@ class Report:
         task, visit, equations = self._task, self._visit, self._visit.equations
         distance = equations.length(solve(task.model, equations).whole)
         if task.misfit(visit.paths).excess > 1:
-            distance = max(distance, distance_of_means(self._fine.observed.readings, visit.paths))
+            distance = max(distance, distance_of_means(self._fine.observed, self._fine.simulated))
         return _rounded(distance * equations.observed**0.5, 2)
 
     def _on_flat_parameter(self, k: int) -> str:
@@ -133,6 +134,12 @@ class Report:
             f"The data bound {name} on one side only. They rule out values {closed} {limit:.3g}, "
             f"and cannot determine how far {open_} that it lies.{caveat}"
         )
+
+    def _on_gaps(self) -> Iterator[str]:
+        """Count the gaps with which the simulated paths were blanked."""
+        if count := self._task.gaps:
+            subject = "1 gap, which was" if count == 1 else f"{count:,} gaps, which were"
+            yield f"The data have {subject} taken to be unrelated to the readings."
 
     def _on_bounds(self) -> Iterator[str]:
         """Name each bound that holds the estimate, and say how far past it the data point."""

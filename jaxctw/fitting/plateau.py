@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctw.diagnostics.samples import means_by_design
 from jaxctw.fitting.flat import Flat, doubtful_axes
 from jaxctw.fitting.ladder import ladder
 from jaxctw.fitting.model import Model
@@ -31,7 +32,12 @@ _ENDLESS = 1000  # first rungs; a ladder that gets this far out is on a plateau
 _BETTER = 3.3
 _RIDGE_ROUNDS, _CORRECTIONS = 4, 8  # for each try at a point on the curve; and how many are made
 _RIDGE_SHARE = 0.3  # of each parameter's value, that it is moved along the curve
+# Of the held parameter's own squared effect, the most that is left on a ridge. Without it, any
+# parameter whose standard error is as large as its move would seem to lie on one.
+_RIDGE_LEFT = 1e-3
+_LEAST_SPREAD = 0.3  # of a test at a rung, over that at θ; a few paths there may agree by chance
 _LEAST_VARIANCE = 0.01  # of a test, over that of independent blocks: the features may be constant
+_LEAST_OWN_VARIANCE = 0.2  # the same for one design's test, which has few runs to go by
 
 
 class View(NamedTuple):
@@ -58,12 +64,17 @@ class View(NamedTuple):
 
 
 class _Rung(NamedTuple):
-    """A point, with its distance from θ and that of the data, in the data's standard errors."""
+    """A point, with its distance from θ and that of the data, in the data's standard errors.
+
+    `spread` is the standard error if the rung were true, over that at θ, and is at most 1. Where an
+    outcome becomes certain, its mean can shift only a little, but it can no longer vary.
+    """
 
     theta: np.ndarray
     shift: float
     shift_error: float
     data: float
+    spread: float
 
     @property
     def gain(self) -> float:
@@ -73,7 +84,9 @@ class _Rung(NamedTuple):
 
     def is_ruled_out(self, errors: float) -> bool:
         """Whether the data fall short of the rung by so many standard errors."""
-        return bool(self.shift - max(self.data, 0) > errors * np.hypot(1, self.shift_error))
+        return bool(
+            self.shift - max(self.data, 0) > errors * np.hypot(self.spread, self.shift_error)
+        )
 
 
 class Lookout:
@@ -82,15 +95,16 @@ class Lookout:
     def __init__(self, model: Model, observed: Observed, visit: Visit) -> None:
         self._model, self._observed, self._visit, rough = model, observed, visit, visit.rough
         self._key = model.new_key()
-        self._each = max(_BLOCKS // rough.counted, model.stages.batch.paths)
-        seen = observed.windows(rough.counted)
-        self._fresh = self._features(visit.paths[:_MOST_FRESH])
-        self._gap = seen.mean(rough.of(seen, model.dtype)) - self._fresh.mean(0)
-        self._size = 1 / (1 / seen.size + 1 / len(self._fresh))
+        self._each = max(
+            _BLOCKS // rough.counted, model.stages.batch.paths, 2 * model.centring_cost
+        )
+        fresh = visit.paths[: max(_MOST_FRESH, 4 * model.centring_cost)]
+        self._comparison = rough.compared(model, observed, fresh)
+        self._size = 1 / (1 / visit.equations.observed + 1 / self._comparison.size)
 
         # The features' precision, less the part that lies along the free parameters' slopes.
         slopes = (rough.slopes * visit.equations.units[None])[:, visit.equations.is_free]
-        weights = rough.precision @ slopes
+        self._free = weights = rough.precision @ slopes
         self._metric = rough.precision - weights @ np.linalg.pinv(slopes.T @ weights) @ weights.T
 
     @functools.cached_property
@@ -143,14 +157,25 @@ class Lookout:
         if (at_theta := self._paths(visit.theta, each)) is None:
             return False
         features, score = self._features(at_theta).mean(0), self._mean_score(at_theta)
+        alone = visit.rough.slopes[:, flat.held] * (theta - visit.theta)[flat.held]
+        allowed = min(
+            1 / (equations.observed * equations.blocks), _RIDGE_LEFT * self._squared(alone)
+        )
+        left: list[float] = []
         for _ in range(_CORRECTIONS):
             if (paths := self._paths(theta, each)) is None:
                 return False
-            shift = self._features(paths).mean(0) - features
-            if equations.observed * equations.blocks * (shift @ visit.rough.precision @ shift) < 1:
+            left.append(self._squared(self._features(paths).mean(0) - features))
+            if left[-1] < allowed:
                 return True
+            if len(left) > 2 and left[-1] > left[-3] / 2:  # it has stalled short of a ridge
+                return False
             theta = theta - equations.inverse @ (self._mean_score(paths) - score)
         return False
+
+    def _squared(self, shift: np.ndarray) -> float:
+        """Compute the squared length of a shift in the features, in deviations of one block."""
+        return float(shift @ self._visit.rough.precision @ shift)
 
     def _on_tangent(self, flat: Flat) -> np.ndarray:
         """Choose a point along the direction, near enough for Newton's method to converge there."""
@@ -169,20 +194,56 @@ class Lookout:
                 return
             if self._at_theta is None or (paths := self._paths(theta, self._each)) is None:
                 return
-            yield (rung := self._tested(theta, self._features(paths) - self._at_theta))
+            yield (rung := self._tested(theta, self._features(paths), self._at_theta))
             if rung.is_ruled_out(errors):
                 return
 
-    def _tested(self, theta: np.ndarray, shifts: np.ndarray) -> _Rung:
-        """Test the data along the mean of some paths' `shifts`, and measure that with the rest."""
-        chosen, shifts = shifts[::2].mean(0), shifts[1::2]
-        weights = self._metric @ chosen
-        least = _LEAST_VARIANCE * abs(chosen @ weights) / self._visit.rough.counted
-        error = np.sqrt((np.var(self._fresh @ weights) + least) / self._size) + 1e-300
-        along = shifts @ weights / error
+    def _tested(self, theta: np.ndarray, at_rung: np.ndarray, at_theta: np.ndarray) -> _Rung:
+        """Test the data along the features' shift in half the paths, and measure it in the rest."""
+        shifts = at_rung - at_theta
+        designs, (_, departures, fresh, _) = self._model.designs, self._comparison
+        labels = designs.of_simulated(len(shifts))
+        chosen = means_by_design(shifts[::2], labels[::2])
+        weights = self._weights_for(chosen)
+
+        def along(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+            return np.sum(values * weights[labels], 1)
+
+        def mean_and_variance(features: np.ndarray) -> tuple[float, float]:
+            """Compute those of the test in the other half of the paths, within designs."""
+            values, own = along(features, labels)[1::2], labels[1::2]
+            means = means_by_design(values, own)
+            squares = means_by_design((values - means[own]) ** 2, own)
+            return designs.shares @ means, designs.shares @ (squares / (1 - 1 / np.bincount(own)))
+
+        effect = abs(designs.shares @ np.sum(chosen * weights, 1))
+        variance = np.var(along(fresh, designs.of_simulated(len(fresh))))
+        variance += _LEAST_VARIANCE * effect / self._visit.rough.counted + 1e-300
+        error, (shift, scatter) = np.sqrt(variance / self._size), mean_and_variance(shifts)
+        gap = along(departures, np.resize(designs.of_runs, len(departures))).sum()
         return _Rung(
-            theta, along.mean(), along.std() / len(along) ** 0.5, self._gap @ weights / error
+            theta=theta,
+            shift=shift / error,
+            shift_error=np.sqrt(2 * scatter / len(shifts)) / error,
+            data=gap / self._visit.equations.observed / error,
+            spread=np.sqrt(mean_and_variance(at_rung)[1] / variance).clip(_LEAST_SPREAD, 1),
         )
+
+    def _weights_for(self, shifts: np.ndarray) -> np.ndarray:
+        """Weigh each design's features so as to test for its shift, less what others make up for.
+
+        The features' precision is a mean over the designs, so each design's test is weighted by its
+        own signal over its own variance. A regression clears it of the free parameters' scores.
+        """
+        designs, fresh = self._model.designs, self._comparison.residuals
+        if designs.count == 1:
+            return shifts @ self._metric
+        labels, weights = designs.of_simulated(len(fresh)), shifts @ self._visit.rough.precision
+        signal, test = np.sum(weights * shifts, 1), np.sum(fresh * weights[labels], 1)
+        variance = means_by_design(test**2, labels) / designs.weights
+        factors = signal / (variance + _LEAST_OWN_VARIANCE * signal + 1e-300)
+        explained = self._free @ np.linalg.lstsq(fresh @ self._free, test * factors[labels])[0]
+        return factors[:, None] * weights - explained[None]
 
     def _paths(self, theta: np.ndarray, each: int) -> np.ndarray | None:
         """Simulate so many paths from the same noise as ever. None if the simulator fails."""
@@ -193,7 +254,9 @@ class Lookout:
         """Compute the paths' mean learned score, whitened as in the visit's equations."""
         assert self._visit.fine is not None
         windows = self._observed.alike(paths, self._visit.rough.counted)
-        scores = self._visit.fine.estimator.scores(windows.readings, self._model.dtype)
+        scores = self._visit.fine.estimator.scores(
+            windows.readings, self._model.dtype, windows.designs
+        )
         return self._visit.equations.whitening @ windows.mean(np.asarray(scores, float))
 
     def _features(self, paths: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxctw.diagnostics.outliers import impossible_readings
+from jaxctw.diagnostics.samples import Windows, means_by_design
 from jaxctw.fitting.windows import Observed
 
 _NAMED = 3  # impossible readings; the rest are only counted
@@ -38,12 +39,16 @@ def on_impossible_readings(observed: Observed, paths: np.ndarray) -> str | None:
     return f"The fitted simulator could hardly have made {subject}: {'; '.join(named)}. {remedy}"
 
 
-def distance_of_means(observed: np.ndarray, simulated: np.ndarray) -> float:
+def distance_of_means(observed: Windows, simulated: Windows) -> float:
     """Compute the Mahalanobis distance of the data's mean from the paths', as for a single run.
 
     It is measured along the gap itself, with each reading in units of its own spread.
     """
-    seen, paths = (np.ma.masked_invalid(x.reshape(len(x), -1)) for x in (observed, simulated))
+    expected = means_by_design(np.nan_to_num(simulated.readings), simulated.labels)
+    seen, paths = (
+        np.ma.masked_invalid((x.readings - expected[x.labels]).reshape(len(x.readings), -1))
+        for x in (observed, simulated)
+    )
     gap = seen.mean(0) - paths.mean(0)
     weights = (gap / paths.var(0)).filled(0)
     along = (paths - paths.mean(0)[None]).filled(0) @ weights
@@ -53,7 +58,7 @@ def distance_of_means(observed: np.ndarray, simulated: np.ndarray) -> float:
 def _marks(observed: Observed, paths: np.ndarray) -> list[np.ndarray]:
     """Mark the impossible readings `(time, channels)` of each run or series."""
     if observed.layout.is_experiment:
-        return list(impossible_readings(np.asarray(observed.series), paths))
+        return list(impossible_readings(np.asarray(observed.series), paths, observed.designs.cycle))
     # All steps of a process have one law, so each is like a run of one step.
     steps = np.concatenate(observed.series)[:, None]
     marks = impossible_readings(steps, paths.reshape(-1, 1, paths.shape[2]))[:, 0]

@@ -9,17 +9,21 @@ import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_fraction, data_frame
+from jaxctw.base.matrices import unit_diagonal_scale
 from jaxctw.decisions.information import Information, as_information
+from jaxctw.diagnostics.covariates import covariates_of
 from jaxctw.diagnostics.goodness import Check, check_fit
 from jaxctw.diagnostics.samples import Sample
 from jaxctw.estimate.display import aligned_rows, paragraph
 from jaxctw.estimate.result import Estimate
+from jaxctw.fitting.agreement import Estimates
 from jaxctw.fitting.model import Model
 from jaxctw.fitting.notes import Report
 from jaxctw.fitting.search import State, Task
 from jaxctw.fitting.visit import Visit
 
 _MOST_STRETCH = 2.5  # of an interval's side; a logarithmic scale has no limit right beside a bound
+_MOST_CHECKED = 2**16  # of the fresh runs, which are also kept for the plot; more only take memory
 _INTERRUPTED = "It was interrupted, and this is the best point so far. Pass it as start to go on."
 
 
@@ -57,6 +61,7 @@ class Fit:
     _precision: np.ndarray
     _check: Check | None
     _samples: tuple[Sample, Sample] | None
+    _has_covariates: bool
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """A confidence interval `(low, high)` for each parameter, inside the bounds.
@@ -104,10 +109,13 @@ def fit_of(task: Task, state: State, what: str, is_interrupted: bool = False) ->
     order = np.array([layout.names.index(name) for name in names])
     faults = [_INTERRUPTED] * is_interrupted
     precision = covariance = np.full((len(order), len(order)), np.nan)
-    information, check, remarks, p_value = None, None, [], np.nan
+    information, check, samples, remarks, p_value = None, None, None, [], np.nan
+    covariates = covariates_of(model.designs.values, model.stages.layout.block)
     if visit is not None and visit.fine is not None:
-        precision, covariance = _precision_and_covariance(visit, state.estimates.fresh)
-        check = check_fit(visit.fine.observed, visit.fine.simulated)
+        precision, covariance = _precision_and_covariance(visit, state.estimates)
+        checked = visit.fine.simulated.rows(slice(max(_MOST_CHECKED, model.centring_cost)))
+        samples = visit.fine.observed, checked
+        check = check_fit(*samples, covariates)
         report = Report(task, state, visit, np.sqrt(np.diag(covariance)))
         faults, remarks = faults or list(report.faults()), list(report.remarks(check))
         p_value = 1 / (1 + len(check.largest)) if report.impossible else check.p_value
@@ -130,17 +138,23 @@ def fit_of(task: Task, state: State, what: str, is_interrupted: bool = False) ->
         _what=what,
         _precision=precision[np.ix_(order, order)],
         _check=check,
-        _samples=(visit.fine.observed, visit.fine.simulated) if visit and visit.fine else None,
+        _samples=samples,
+        _has_covariates=bool(covariates),
     )
 
 
-def _precision_and_covariance(visit: Visit, fresh: float) -> tuple[np.ndarray, np.ndarray]:
+def _precision_and_covariance(visit: Visit, estimates: Estimates) -> tuple[np.ndarray, np.ndarray]:
     """Compute the sandwich `J⁻¹ V J⁻ᵀ (1/n + 1/N)` and its inverse, for `N` fresh windows.
 
-    The inverse is zero along each flat direction, and the errors are infinite there.
+    The inverse is a mean over the visits that agree. It is zero along each flat direction, and the
+    errors are infinite there.
     """
     equations = visit.equations
-    noise = 1 / equations.observed + 1 / (fresh or equations.simulated)
+    noise = 1 / equations.observed + 1 / (estimates.fresh or equations.simulated)
+    if len(estimates.precisions) > 1 and not visit.flat:
+        precision = np.mean(estimates.precisions, 0) / noise
+        units = np.outer(scale := unit_diagonal_scale(precision), scale)
+        return precision, np.linalg.inv(precision * units) * units
     root, is_unknown = equations.slope * equations.is_free[None], ~equations.is_free
     for flat in visit.flat:
         root[:, flat.held] = -root @ flat.move / flat.move[flat.held]

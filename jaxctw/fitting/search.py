@@ -15,7 +15,6 @@ from jaxctw.base.status import Status
 from jaxctw.fitting.afar import budget_from_afar, search_from_afar
 from jaxctw.fitting.agreement import INVALIDATING, Estimates, invalidating_flags, is_within_an_error
 from jaxctw.fitting.equations import Equations
-from jaxctw.fitting.gaps import refuse_unmodelled_gaps
 from jaxctw.fitting.model import Model
 from jaxctw.fitting.moves import Course, Move, cosine, follow, solve
 from jaxctw.fitting.plateau import Lookout, View, with_doubts_settled
@@ -46,6 +45,9 @@ _SAME_WAY = 0.5  # the cosine between two moves, past which they may be a drift
 # The whole budget is spent while the fresh runs add over this share to the variance. So it is with
 # fewer runs or blocks of data than these, since their likelihood may be far from quadratic.
 _FRESH_NOISE, _FEW_OBSERVED = 0.03, 10
+# Estimates in the mean. The designs' scores are noisier, and two visits that agreed by chance left
+# a fit two thirds of a standard error off.
+_FEWEST_WITH_DESIGNS = 3
 
 
 class Task(NamedTuple):
@@ -56,12 +58,16 @@ class Task(NamedTuple):
         observed: the data.
         misfit: their quasi-likelihood.
         iteration: the budget of a fine visit.
+        blanked: the channels on which the simulated paths get the data's gaps.
+        gaps: how many of those the data have.
     """
 
     model: Model
     observed: Observed
     misfit: QuasiLikelihood
     iteration: int
+    blanked: tuple[int, ...] = ()
+    gaps: int = 0
 
     @property
     def spare(self) -> int:
@@ -126,8 +132,15 @@ def is_done(task: Task, state: State) -> bool:
     A last visit that is short has rougher errors, so it is only made if none agree yet.
     """
     stages, share = task.model.stages, 3 / 4 if state.has_converged else 1 / 3
-    least = max(share * task.iteration, stages.least + stages.cost)
+    least = max(
+        share * task.iteration, stages.least + max(stages.cost, 2 * task.model.centring_cost)
+    )
     return state.is_settled or task.model.left < least
+
+
+def is_fine_due(task: Task, state: State) -> bool:
+    """Whether the rough moves have settled, or only the reserved budget is left."""
+    return state.is_fine or task.spare <= 0
 
 
 def step(task: Task, state: State) -> State:
@@ -156,21 +169,18 @@ def step(task: Task, state: State) -> State:
 
 
 def _visit(task: Task, state: State) -> Visit:
-    """Make a rough visit; or a fine one, if it is due or only the reserved budget is left."""
+    """Make a rough visit, or a fine one if it is due."""
     model, observed = task.model, task.observed
     theta, resumed = (
         np.asarray(model.at(state.theta).theta, float),
         state.steps and state.steps.found,
     )
-    budget = min(task.iteration, model.left)
-    fresh, for_gaps = fresh_paths(model, observed, budget), min(budget, model.left - budget)
-    call = model.find_steps(theta, resumed, budget - model.cost_of(fresh))
+    budget, is_fine = min(task.iteration, model.left), is_fine_due(task, state)
+    fresh = fresh_paths(model, observed, budget)
+    for_score = budget - model.cost_of(fresh) - model.centring_cost
+    call = model.find_steps(theta, resumed, for_score, is_rough=not is_fine)
     visit = rough_visit(model, observed, theta, call)
-    if not state.is_fine and task.spare > 0:
-        return visit
-    if state.reported is None:  # gaps may depend on θ, so they are judged near the estimate
-        refuse_unmodelled_gaps(model, observed, theta, visit.paths, for_gaps)
-    return fine_visit(model, observed, visit, call, fresh)
+    return fine_visit(model, observed, visit, call, fresh) if is_fine else visit
 
 
 def _after_failure(task: Task, state: State) -> State:
@@ -198,7 +208,9 @@ def _is_beyond_reach(task: Task, state: State, visit: Visit) -> bool:
 
 def _from_afar(task: Task, state: State, origin: np.ndarray, steps: ArrayLike) -> State:
     """Go to the best point of a search from the origin, whose ladders start with these steps."""
-    budget = min(budget_from_afar(task.model), task.spare) if state.may_search_afar else 0
+    budget = (
+        min(budget_from_afar(task.model, task.misfit), task.spare) if state.may_search_afar else 0
+    )
     theta = search_from_afar(task.model, task.misfit, origin, np.array(steps, float), budget)
     if np.array_equal(theta, origin):
         return dataclasses.replace(state, may_search_afar=False)
@@ -223,8 +235,13 @@ def _after_fine(task: Task, state: State, visit: Visit) -> State:
     """Move on from a fine visit. Once the moves are only noise, average the estimates instead."""
     equations, reported = visit.equations, visit
     move = solve(task.model, equations, state.course.trust)
-    quantile = state.estimates.quantile_of(move.whole, equations)
-    is_small = quantile < _AGREES or is_within_an_error(move.whole, equations)
+    judged = equations
+    if state.estimates.points and state.reported and len(state.reported.flat) < len(visit.flat):
+        # What the last visit measured must agree too, though this one holds it.
+        judged = equations._replace(is_free=state.reported.equations.is_free)
+    whole = solve(task.model, judged).whole
+    quantile = state.estimates.quantile_of(whole, judged)
+    is_small = quantile < _AGREES or is_within_an_error(whole, judged)
     if (agrees := is_small and bool(state.estimates.points)) and state.reported is not None:
         # Noise can hide a weak direction from one visit. It is not flat if another has measured it.
         reported = min(visit, state.reported, key=lambda x: (len(x.flat), x.status & INVALIDATING))
@@ -241,6 +258,7 @@ def _after_fine(task: Task, state: State, visit: Visit) -> State:
 
     estimates = state.estimates.added(visit.theta + move.trusted, equations)
     is_precise = equations.observed < _FRESH_NOISE * estimates.fresh
+    is_precise &= task.model.designs.count == 1 or len(estimates.points) >= _FEWEST_WITH_DESIGNS
     return dataclasses.replace(
         state,
         theta=np.mean(estimates.points, 0),

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctw.base.status import FATAL, Status
-from jaxctw.diagnostics.samples import Sample, Windows
+from jaxctw.diagnostics.samples import Comparison, Sample, Windows, compared
 from jaxctw.estimate.display import on_host
 from jaxctw.estimate.result import Estimate
 from jaxctw.fitting.equations import Equations
@@ -68,7 +68,14 @@ class RoughScore(NamedTuple):
 
     def of(self, windows: Windows, dtype: np.dtype) -> np.ndarray:
         """Compute the features `(n, blocks, m)` of these windows."""
-        return first_features(self.features, windows.readings, dtype).astype(float)
+        return first_features(self.features, windows.readings, dtype, windows.designs).astype(float)
+
+    def compared(self, model: Model, observed: Observed, paths: np.ndarray) -> Comparison:
+        """Compare the data's features with those of paths at θ."""
+        seen, simulated = observed.windows(self.counted), observed.alike(paths, self.counted)
+        return compared(
+            seen, self.of(seen, model.dtype), simulated, self.of(simulated, model.dtype)
+        )
 
 
 class Fine(NamedTuple):
@@ -129,13 +136,15 @@ def fresh_paths(model: Model, observed: Observed, budget: int) -> int:
     wanted = max(_FRESH_EACH * count, _LEAST_FRESH)
     share = np.clip(1 / (1 + np.sqrt(_WEIGHT_RUNS / count)), *_FRESH_SHARES)
     rounds = model.cost_of(min(wanted, _MOST_READINGS // readings)) // stages.cost
-    affordable = min(int(share * budget), budget - stages.least) // stages.cost
-    return min(rounds, affordable) * stages.batch.paths
+    affordable = (
+        min(int(share * budget), budget - stages.least - model.centring_cost) // stages.cost
+    )
+    return max(min(rounds, affordable) * stages.batch.paths, model.centring_cost)
 
 
 def rough_visit(model: Model, observed: Observed, theta: np.ndarray, call: PlainCall) -> Visit:
     """Set up the equations of a rough score, from a call that has found its steps at θ."""
-    at_theta, setup = call.found
+    at_theta, setup = call.found[0], call.found[-2 if model.stages.by_design else -1]
     if status := Status(int(setup.status) & FATAL):
         raise Failure(status, theta)
     precision = np.asarray(compiled(rough_precision, effort=Effort.LIGHT)(setup.readings), float)
@@ -146,15 +155,25 @@ def rough_visit(model: Model, observed: Observed, theta: np.ndarray, call: Plain
     rough = RoughScore(setup.features, precision, slopes @ np.linalg.inv(directions))
 
     paths = model.as_readings(at_theta.paths)
-    seen, simulated = observed.windows(rough.counted), observed.alike(paths, rough.counted)
-    gap = seen.mean(rough.of(seen, model.dtype)) - simulated.mean(rough.of(simulated, model.dtype))
+    if model.centring_cost:  # those paths may not reach every design
+        paths = _paths_at(model, theta, model.centring_cost)
+    comparison = rough.compared(model, observed, paths)
 
     weights = precision @ slopes
     variance = slopes.T @ weights
-    noise, score = np.asarray(setup.readings.noise, float), gap @ weights
+    noise, score = np.asarray(setup.readings.noise, float), comparison.gap @ weights
     slope, damping = _without_noise(variance, noise, score)
     slope, variance = slope + damping, (variance + damping) / rough.counted
-    equations = _equations(theta, setup.steps, score, slope, variance, seen, simulated)
+    equations = _equations(
+        theta,
+        setup.steps,
+        score,
+        slope,
+        variance,
+        observed.windows(rough.counted),
+        comparison.size,
+        rough.counted,
+    )
     return Visit(equations, setup.steps, rough, paths)
 
 
@@ -166,9 +185,7 @@ def fine_visit(
     information, (estimator, _), _ = call.completed()
     if status := Status(int(information.status) & FATAL):
         raise Failure(status, visit.theta)
-    (paths,), (is_valid,) = model.paths(visit.theta[None], fresh, model.new_key())
-    if not is_valid:
-        raise Failure(Status.NOT_FINITE, visit.theta)
+    paths = _paths_at(model, visit.theta, fresh)
     return with_learned_score(model, observed, visit._replace(paths=paths), information, estimator)
 
 
@@ -179,10 +196,12 @@ def with_learned_score(
     counted = visit.rough.counted
     seen = _scored(observed.windows(counted), estimator, model)
     simulated = _scored(observed.alike(visit.paths, counted), estimator, model)
-    scores = simulated.sums(simulated.scores)
-    gap, variance = seen.mean(seen.scores) - scores.mean(0), np.atleast_2d(np.cov(scores.T))
+    comparison = compared(seen, seen.scores, simulated, simulated.scores)
+    gap, variance = comparison.gap, comparison.covariance
     slope = np.asarray(estimator.response, float)
-    equations = _equations(visit.theta, visit.steps, gap, slope, variance, seen, simulated)
+    equations = _equations(
+        visit.theta, visit.steps, gap, slope, variance, seen, comparison.size, counted
+    )
 
     fine = Fine(information, estimator, seen, simulated, flat=())
     return with_flat_held(model, visit._replace(equations=equations, fine=fine))
@@ -200,6 +219,14 @@ def information_of(model: Model, visit: Visit) -> tuple[Estimate, float]:
     assert visit.fine is not None
     size = visit.equations.observed * visit.equations.blocks * model.stages.layout.unit
     return on_host(visit.fine.information), size
+
+
+def _paths_at(model: Model, theta: np.ndarray, count: int) -> np.ndarray:
+    """Simulate so many fresh paths at θ, where the simulator must not fail."""
+    (paths,), (is_valid,) = model.paths(theta[None], count, model.new_key())
+    if not is_valid:
+        raise Failure(Status.NOT_FINITE, theta)
+    return paths
 
 
 def _without_noise(
@@ -227,7 +254,8 @@ def _equations(
     slope: np.ndarray,
     variance: np.ndarray,
     observed: Windows,
-    simulated: Windows,
+    simulated: float,
+    blocks: int,
 ) -> Equations:
     """Write the equations from `U`, `J` and `V`, which are per step along the directions."""
     directions = np.asarray(steps.points.directions, float)
@@ -242,12 +270,15 @@ def _equations(
         slope=whitening @ slope @ np.linalg.inv(directions),
         is_free=np.ones(len(theta), bool),
         observed=observed.size,
-        simulated=simulated.size,
-        blocks=int(np.count_nonzero(simulated.weights[0])),
+        simulated=simulated,
+        blocks=blocks,
     )
 
 
 def _scored(windows: Windows, estimator: Estimator, model: Model) -> Sample:
     layout = model.stages.layout
-    scores = np.asarray(estimator.scores(windows.readings, model.dtype), float)
-    return Sample(windows.readings, windows.weights, scores, layout.block, not layout.is_experiment)
+    readings, weights, designs = windows.readings, windows.weights, windows.designs
+    scores = np.asarray(estimator.scores(readings, model.dtype, designs), float)
+    return Sample(
+        readings, weights, scores, layout.block, not layout.is_experiment, designs=designs
+    )

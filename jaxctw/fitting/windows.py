@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctw.data.designs import Designs
 from jaxctw.diagnostics.samples import Windows
 from jaxctw.learned.layout import Layout
 
@@ -20,16 +21,18 @@ class Observed(NamedTuple):
     Attributes:
         series: the runs of an experiment, or the series of a process, each `(time, channels)`.
         layout: what the learned score reads of a path.
+        designs: of the runs.
     """
 
     series: np.ndarray | list[np.ndarray]
     layout: Layout
+    designs: Designs = Designs.none()
 
     def windows(self, counted: int | None = None) -> Windows:
         """Cut the data into windows whose last `counted` blocks are scored. By default all are."""
         layout = self.layout
         if layout.is_experiment:
-            return Windows(np.asarray(self.series), np.ones((len(self.series), 1)))
+            return self._runs(np.asarray(self.series), self.designs.of_runs)
         counted = counted or layout.blocks
         span, readings, shares = counted * layout.block, [], []
         block_ends = layout.block * np.arange(1 - layout.blocks, 1)  # from the end of a window
@@ -45,13 +48,17 @@ class Observed(NamedTuple):
         """Make windows of simulated paths. As large a share begin a series as of the data's."""
         layout = self.layout
         if layout.is_experiment:
-            return Windows(paths, np.ones((len(paths), 1)))
+            return self._runs(paths, self.designs.of_simulated(len(paths)))
         span, paths = counted * layout.block, paths.copy()
         beginnings = len(self.series) * span / sum(map(len, self.series))
         for k in range(math.floor(beginnings * len(paths) + 0.5)):
             paths[k] = _with_mirrored_past(paths[k, -span:], layout.length - span, span)
         is_counted = np.arange(layout.blocks) >= layout.blocks - counted
         return Windows(paths, np.tile(is_counted / counted, (len(paths), 1)))
+
+    def _runs(self, runs: np.ndarray, designs: np.ndarray) -> Windows:
+        several = designs if self.designs.count > 1 else None
+        return Windows(runs, np.ones((len(runs), 1)), designs=several)
 
 
 def _with_mirrored_past(series: np.ndarray, steps: int, span: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxctw.base.corrections import share_to_use
 from jaxctw.base.errors import Errors, standard_error
 from jaxctw.base.jackknife import TINY
-from jaxctw.base.matrices import clip_eigenvalues
+from jaxctw.base.matrices import clip_eigenvalues, congruence
 from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import einsum
 from jaxctw.estimate.assembly import Result
@@ -105,7 +105,11 @@ def score_weights(
 
 
 def expected_bias(
-    variance_change: Array, extent: ArrayLike, effect: Array, one_sided: ArrayLike, layout: Layout
+    variance_change: Array,
+    extent: ArrayLike,
+    effect: ArrayLike,
+    one_sided: ArrayLike,
+    layout: Layout,
 ) -> Float[Array, " d"]:
     """Of the information, relative to it, at a whole step.
 
@@ -125,10 +129,12 @@ def result_of(
     expected: Array,
     corrected: Bool[Array, " d"],
     is_rate: bool = False,
+    unlearned: ArrayLike = 0,
 ) -> Result:
     """The information per step along the directions.
 
     Each step has a relative bias that is `expected`. Not every slope could be `corrected` for it.
+    Noise in the features themselves is expected to have lost the `unlearned` information.
     """
     terms: Terms = jax.tree.map(selection.total, solution.terms)
     deviations: Terms = jax.tree.map(selection.total, solution.deviations)
@@ -143,7 +149,7 @@ def result_of(
     gains = solution.terms.plain
     left_out = positive_part(gains.sum(0) - terms.plain)
     last_gain = selection.weighted(gains)[solution.measured_sets - 1]
-    beyond = positive_part(terms.hidden + _MISSED * last_gain)
+    beyond = positive_part(terms.hidden + _MISSED * last_gain) + unlearned
     missed = left_out + beyond
 
     # A step leaves about the square of the bias that was corrected, or all of it if none could be.
@@ -172,7 +178,7 @@ def result_of(
 
 def in_units(result: Result, to_steps: Float[Array, "d d"]) -> Result:
     """For coordinates that `to_steps` takes to steps along the directions."""
-    matrix, unclipped = (in_terms_of(to_steps, x) for x in (result.matrix, result.unclipped))
+    matrix, unclipped = (congruence(x, to_steps) for x in (result.matrix, result.unclipped))
     errors = result.errors.map(lambda rows: in_terms_of(to_steps, rows))
     return Result(matrix, unclipped, errors, result.status)
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxctw.data.designs import REPLICATES
 from jaxctw.diagnostics.paths import invalid_flag, rounding_flag, variation_flags
 from jaxctw.learned import evidence
+from jaxctw.learned.by_design.cells import Turns
 from jaxctw.learned.encoding import encode
 from jaxctw.learned.features import FeatureMap, fit_features
 from jaxctw.learned.layout import Layout
@@ -63,7 +65,7 @@ class Setup(NamedTuple):
         features: their constants.
         edges: of the readings' range. None for symbols.
         status: the flags so far.
-        paths: at θ, `(channels, time, paths)`. The search leaves them out.
+        paths: at θ, `(channels, time, paths)`. The search drops them, unless there are designs.
         steps: at which to measure, once the search has found them.
         readings: what the search measured of the first sets of features, along those steps.
     """
@@ -77,11 +79,12 @@ class Setup(NamedTuple):
 
 
 class KeptPaths(NamedTuple):
-    """The paths so far, and offsets of zero for the next ones."""
+    """The paths so far, offsets of zero for the next ones, and the order of any designs."""
 
     paths: Array
     valid: Bool[Array, " paths"]
     offsets: Float[Array, "round d"]
+    turns: Turns | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,12 +96,14 @@ class Calibration(LearnedStage[KeptPaths]):
         channels: of a path.
         dtype: of a path.
         points: how many values of θ will be measured, with θ itself.
+        has_designs: whether the paths take turns among several.
     """
 
     count: int
     channels: int
     dtype: np.dtype
     points: int
+    has_designs: bool = False
 
     def effort(self, method: str) -> Effort | None:
         return Effort.QUICK
@@ -109,10 +114,13 @@ class Calibration(LearnedStage[KeptPaths]):
             paths=jnp.zeros((self.channels, self.batch.length, paths), self.dtype),
             valid=jnp.zeros(paths, bool),
             offsets=jnp.zeros((self.batch.paths, region.d), region.theta.dtype),
+            turns=given.turns if self.has_designs else None,
         )
 
     def ask(self, state: KeptPaths, index: Array) -> Request:
-        return Request(state.offsets, jnp.arange(self.batch.paths))
+        streams = jnp.arange(self.batch.paths)
+        designs = state.turns and state.turns.at_theta(index * len(streams) + streams)
+        return Request(state.offsets, streams, designs)
 
     def step(self, state: KeptPaths, reading: Array, valid: Array, index: Array) -> KeptPaths:
         start = index * len(valid)
@@ -124,7 +132,9 @@ class Calibration(LearnedStage[KeptPaths]):
     def finish(self, state: KeptPaths) -> Setup:
         layout, paths = self.layout, state.paths[:, self.unscored :]
         features, errors = fit_features(paths, layout, d=state.offsets.shape[1])
-        status = variation_flags(paths, layout.is_experiment) | rounding_flag(paths)
+        # Designs differ even without noise, so only the replicates of one are compared.
+        alike = paths if state.turns is None else paths.reshape(len(paths), -1, REPLICATES)
+        status = variation_flags(alike, layout.is_experiment) | rounding_flag(alike)
         if not layout.is_experiment:
             status |= evidence.memory_flag(errors)
         status = jnp.where(

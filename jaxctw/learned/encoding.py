@@ -133,6 +133,11 @@ def encode(encoder: Encoder, paths: Array, layout: Layout) -> Encoded:
     )
 
 
+def as_numbers(encoder: Encoder, paths: Array) -> Array:
+    """Convert paths to floats, with NaN for a gap. They are neither warped nor standardized."""
+    return as_float(paths) if encoder.warp is None else _numbers(paths, encoder.warp.origin)
+
+
 def _readings(warp: _Warp | None, paths: Array, layout: Layout) -> _Readings:
     if warp is None:
         codes = _codes(paths, layout.alphabet_size)

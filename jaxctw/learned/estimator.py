@@ -37,27 +37,33 @@ class Estimator(NamedTuple):
     response: Float[Array, "d d"]
     directions: Float[Array, "d d"]
 
-    def scores(self, paths: Any, dtype: np.dtype) -> Float[Array, "n blocks d"]:
-        """Of floats `(n, time, channels)` with NaN for gaps, whose simulator returns `dtype`."""
+    def scores(
+        self, paths: Any, dtype: np.dtype, designs: Any = None
+    ) -> Float[Array, "n blocks d"]:
+        """Score floats `(n, time, channels)` with NaN for gaps, whose simulator returns `dtype`."""
         of_batch = compiled(_scores, effort=Effort.FULL)
-        return jnp.asarray(_in_batches(of_batch, self, _as_simulated(paths, dtype)))
+        return jnp.asarray(_in_batches(of_batch, self, _as_simulated(paths, dtype), designs))
 
 
-def first_features(features: FeatureMap, paths: Any, dtype: np.dtype) -> Any:
+def first_features(features: FeatureMap, paths: Any, dtype: np.dtype, designs: Any) -> Any:
     """Compute the first sets of features `(n, blocks, m)`, for paths as `scores` takes them."""
     of_batch = compiled(_first_features, effort=Effort.QUICK)
-    return _in_batches(of_batch, features, _as_simulated(paths, dtype))
+    return _in_batches(of_batch, features, _as_simulated(paths, dtype), designs)
 
 
-def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any) -> Any:
-    """Apply `of_batch(constants, paths)` to batches of one size, and join the results."""
+def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any, designs: Any) -> Any:
+    """Apply `of_batch(constants, paths, designs)` to batches of one size, and join the results."""
     fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
     size = int(np.clip(fitting, 1, _MOST_PATHS))
+
+    def taken(rows: np.ndarray) -> tuple[Any, Any]:
+        return paths[rows], None if designs is None else designs[rows]
+
     if is_traced((constants, paths)):
         rows = _batches(len(paths), min(size, len(paths)))
-        found = jax.lax.map(lambda x: of_batch(constants, x), paths[rows])
+        found = jax.lax.map(lambda x: of_batch(constants, *x), taken(rows))
         return jax.lax.collapse(found, 0, 2)[: len(paths)]
-    batches = [of_batch(constants, paths[rows]) for rows in _batches(len(paths), size)]
+    batches = [of_batch(constants, *taken(rows)) for rows in _batches(len(paths), size)]
     return np.concatenate(batches)[: len(paths)]
 
 
@@ -78,12 +84,12 @@ def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
     return np.asarray(narrowed(paths, "runs"))
 
 
-def _first_features(features: FeatureMap, paths: Array) -> Float[Array, "n blocks m"]:
-    return search_features(features, features.inputs(paths.T)).T
+def _first_features(features: FeatureMap, paths: Array, designs: Any) -> Float[Array, "n blocks m"]:
+    return search_features(features, features.inputs(paths.T, designs)).T
 
 
-def _scores(estimator: Estimator, paths: Array) -> Float[Array, "n blocks d"]:
-    features = all_features(estimator.features, estimator.features.inputs(paths.T))
+def _scores(estimator: Estimator, paths: Array, designs: Any) -> Float[Array, "n blocks d"]:
+    features = all_features(estimator.features, estimator.features.inputs(paths.T, designs))
     centred = features - estimator.centre[:, None, None]
     scores = einsum("mbn,mk->nbk", centred, estimator.weights)
     return nan_unless(~jnp.isinf(paths).any((1, 2))[:, None, None], scores)

@@ -14,7 +14,8 @@ from jaxctw.base.records import static_field
 from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.diagnostics.memory import distant_lags
 from jaxctw.learned import kinds
-from jaxctw.learned.encoding import Encoded, Encoder, encode, fit_encoder
+from jaxctw.learned.by_design.score import Concentration, DesignScore
+from jaxctw.learned.encoding import Encoded, Encoder, as_numbers, encode, fit_encoder
 from jaxctw.learned.inputs import LONGEST_LAG, Inputs, fit_time, inputs_of, recent_lags
 from jaxctw.learned.kinds import SEARCH_SETS, SETS, Kind, Pairs
 from jaxctw.learned.layout import Layout
@@ -39,6 +40,7 @@ class FeatureMap:
         memory: the constants of the layers.
         profile: for a long run, the effect of each direction on each of its `step_terms`.
         layout: what is read of a path.
+        by_design: the score of each design, if there are several, and once it has been learned.
     """
 
     encoder: Encoder
@@ -48,11 +50,31 @@ class FeatureMap:
     memory: MemoryModel
     profile: Float[Array, "terms V time d"]
     layout: Layout = static_field()
+    by_design: DesignScore | None = None
 
-    def inputs(self, paths: Array) -> Inputs:
-        """Of paths `(channels, time, paths)`."""
+    def inputs(self, paths: Array, designs: Array | None = None) -> Inputs:
+        """Compute what the features read of paths `(channels, time, paths)` with these designs."""
         encoded = encode(self.encoder, paths, self.layout)
-        return inputs_of(encoded, self.distant_lags, self.time, self.layout)
+        inputs = inputs_of(encoded, self.distant_lags, self.time, self.layout)
+        if self.by_design is None:
+            return inputs
+        assert designs is not None
+        scores = self.by_design(as_numbers(self.encoder, paths).T, designs)
+        return inputs._replace(design_scores=scores[:, None].repeat(paths.shape[1], 1))
+
+    def with_edges_aligned(self, encoded: Encoded, paths: Array, designs: Array | None) -> Encoded:
+        """Return variables in which the readings of all designs have about the same range."""
+        if self.by_design is None:
+            return encoded
+        assert designs is not None
+        own = self.by_design.in_range(as_numbers(self.encoder, paths).T, designs).T
+        return encoded._replace(levels=own, values=own, innovations=own)
+
+    def concentration(self, directions: Array) -> Concentration:
+        """Compute how unevenly the effect of each step falls on the designs."""
+        return (
+            Concentration() if self.by_design is None else self.by_design.concentration(directions)
+        )
 
     def with_profile(self, profile: Array) -> "FeatureMap":
         """The same in all else."""
@@ -96,7 +118,7 @@ def kind_sizes(features: FeatureMap, paths: Any) -> dict[Kind, int]:
     """How many features each kind has, in their order, for paths of this type."""
 
     def sizes(features: FeatureMap, paths: Array) -> list[Any]:
-        inputs = features.inputs(paths)
+        inputs = features.inputs(paths, jnp.zeros(paths.shape[2], jnp.int32))
         by_kind = _direct(features, inputs)
         one_step = jax.tree.map(lambda x: x[:, :1], inputs)
         by_kind |= _terms(features, first_states(inputs, features.layout), one_step)[0]

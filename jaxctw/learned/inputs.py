@@ -33,6 +33,7 @@ class Inputs(NamedTuple):
         local: the positions; and for a run their local means, which resolve levels that lie closer
             than the noise.
         time: functions of the time in a run, which are the same in all paths.
+        design_scores: of a whole run, by its own design, at each of its steps. There may be none.
     """
 
     encoded: Encoded
@@ -45,6 +46,7 @@ class Inputs(NamedTuple):
     volatility: Array
     local: Array
     time: Array
+    design_scores: Array
 
 
 def recent_lags(encoded: Encoded, layout: Layout) -> int:
@@ -95,6 +97,7 @@ def inputs_of(
         volatility=_past_average(encoded.innovations**2 - 1, _SHORT),
         local=jnp.concatenate(local),
         time=jnp.broadcast_to(time, (len(time), *values.shape[1:])),
+        design_scores=values[:0],
     )
     # The past of a very short run is all zeros, and XLA would spend seconds folding those.
     return jax.lax.optimization_barrier(inputs)

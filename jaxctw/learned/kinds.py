@@ -81,6 +81,12 @@ def is_long_run(inputs: Inputs, layout: Layout) -> bool:
 
 
 @direct(in_set=0)
+def design_scores(inputs: Inputs, profile: Array, layout: Layout) -> Features:
+    """The small score of a run's own design, where runs have several."""
+    return [inputs.design_scores[:, 0]]
+
+
+@direct(in_set=0)
 def mean(inputs: Inputs, profile: Array, layout: Layout) -> Features:
     """The innovations: each by itself in a short run, and otherwise under smooth weights."""
     innovations = inputs.encoded.innovations

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxctw.base.tracing import float_dtype
+from jaxctw.learned.by_design import cells, sizes
 from jaxctw.learned.calibration import Calibration
 from jaxctw.learned.kinds import SHORT_RUN
 from jaxctw.learned.layout import Layout, sizes_for
@@ -36,7 +37,10 @@ _ROUND_BLOCKS = 2**13  # likewise, since each has all the features
 _ROUNDS, _FEWEST_ROUNDS = 56, 20
 _WANTED_PAIRS, _FEWEST_PAIRS = 10, 4  # along a direction; the second gives each point a variance
 _FEWEST_GROUPS = 6
+_ROUNDS_WITH_DESIGNS = 150  # would spend the whole budget, most of which the sweeps take
+_FEWEST_CELLS = 6  # so that the designs which bracket the scales include each of a few groups
 _SEARCH_ROUNDS, _FEWEST_SEARCH_ROUNDS = 10, 3
+_SEARCH_WITH_DESIGNS = 16  # bracketing sees only a sample of them, so steering has further to go
 _PROFILE_ROUNDS = 2  # for a long run, if the steps are given
 
 _CALIBRATED = 0.05  # of the budget, to fit the features' constants to
@@ -56,22 +60,26 @@ class Stages:
     Attributes:
         layout: what is read of a path.
         batch: of every round.
+        pairs: that it has along each direction.
         calibrating: how many rounds are at θ.
         searching: how many search for the steps.
         groups: of the jackknife.
         steps: the user's, if any.
         repeats: how many plans are expected to share these sizes, and so their programs.
         width: how many measured rounds all those plans merge. By default each chooses for itself.
+        by_design: how the score of each design is learned, if there are several.
     """
 
     layout: Layout
     batch: Batch
+    pairs: int
     calibrating: int
     searching: int
     groups: int
     steps: Any = None
     repeats: int = 1
     width: int | None = None
+    by_design: sizes.SweepSizes | None = None
 
     @property
     def cost(self) -> int:
@@ -82,7 +90,8 @@ class Stages:
     def least(self) -> int:
         """The least budget that gives a plan."""
         measured = self.groups + -self.groups % (self.width or 1)
-        return self.cost * (self.calibrating + self.searching + measured)
+        searched = sum(pilot.cost for pilot in self._later_pilots())
+        return searched + self.cost * (self.calibrating + measured)
 
     def plan(
         self,
@@ -90,37 +99,61 @@ class Stages:
         budget: int,
         spends_all: bool = False,
         resumed: FoundSteps | None = None,
+        is_rough: bool = False,
     ) -> Plan | None:
         """Divide a budget into rounds, or return None if it is too small.
 
         Unless it `spends_all`, a few rounds may be dropped so that an accelerator can merge the
-        rest. The search for steps goes on from those that are `resumed`, if there are any.
+        rest. The search for steps goes on from those that are `resumed`, if there are any. A
+        plan that `is_rough` is only run as far as its pilots, and skips the later sweeps.
         """
         _require_limits(problem, budget, budget // self.cost * self.batch.paths)
-        count = budget // self.cost - self.calibrating - self.searching
+        sweeps = 1 if self.by_design is None else self.by_design.count_for(budget, self.least)
+        searched = sum(pilot.cost for pilot in self._later_pilots(sweeps))
+        count = (budget - searched) // self.cost - self.calibrating
         count -= count % (self.width or 1)
         if count < self.groups:
             return None
         layout, batch, output = self.layout, self.batch, problem.output()
-        pairs, channels = batch.paths // (2 * problem.d), output.shape[1]
+        pairs, channels = self.pairs, output.shape[1]
         dtype = problem.readout.dtype(output.dtype)
 
+        points, has_designs = point_count(problem.d), self.by_design is not None
         at_theta = Calibration(
-            batch, layout, self.calibrating, channels, dtype, point_count(problem.d)
+            batch, layout, self.calibrating, channels, dtype, points, has_designs
         )
-        pilots = [Pilot(at_theta, self.calibrating)]
-        if self.searching:
-            search = StepSearch(batch, layout, pairs, self.searching, adapts=self.steps is None)
-            skipped = 0 if resumed is None else search.bracketing
-            pilots.append(Pilot(search, self.searching, skipped=skipped))
+        later = self._later_pilots(0 if is_rough else sweeps, resumes=resumed is not None)
+        pilots = Pilot(at_theta, self.calibrating), *(pilot for pilot in later if pilot.count)
         path = jax.ShapeDtypeStruct((channels, batch.length, 1), dtype)
         rounds = Measuring(batch, layout, pairs, self.groups, path, self.repeats)
         if not (spends_all or self.width):
             count = max(mergeable_count(count, rounds.load), self.groups)
-        given = SearchInputs(np.array(count, float_dtype()), self.steps, resumed)
-        return Plan(
-            rounds, count, given, fewest=self.groups, pilots=tuple(pilots), width=self.width
-        )
+        turns = None
+        if self.by_design is not None:
+            calibrated = self.calibrating * batch.paths
+            turns = cells.Turns.of(problem.simulator.designs, self.by_design.cells, calibrated)
+        given = SearchInputs(np.array(count, float_dtype()), self.steps, resumed, turns)
+        return Plan(rounds, count, given, fewest=self.groups, pilots=pilots, width=self.width)
+
+    def _later_pilots(self, sweeps: int = 1, resumes: bool = False) -> list[Pilot]:
+        """List the search for steps, with one sweep over any designs in it, and more after it."""
+        search = StepSearch(self.batch, self.layout, self.pairs, self.searching, self.steps is None)
+        skipped = search.bracketing * resumes
+        if self.by_design is None:
+            return [Pilot(search, search.count, skipped=skipped)]
+        rounds, _, most, bracketed = self.by_design
+        pairs = cells.PAIRS * bracketed
+        batch = Batch(self.batch.paths // self.pairs * pairs, self.batch.length)
+        bracket = dataclasses.replace(search, batch=batch, pairs=pairs, only="bracket")
+        steer, each = dataclasses.replace(search, only="steer"), rounds.rounds_each
+        # The streams of later stages follow from these counts, and are compiled in. So a plan with
+        # fewer sweeps skips some.
+        return [
+            Pilot(bracket, search.bracketing, skipped=skipped),
+            Pilot(rounds, each * bool(search.count)),
+            Pilot(steer, search.count, skipped=search.bracketing),
+            Pilot(rounds, most * each, skipped=(most - sweeps) * each),
+        ]
 
 
 def paths_in_a_round(readings: int, blocks: int = 1) -> int:
@@ -145,23 +178,30 @@ def experiment_stages(
     The rounds of the search follow from the size of a round alone, so they stay as they are when a
     checkpoint's budget grows.
     """
-    (steps, channels), size, ends = problem.output().shape, size_class(runs), 2 * problem.d
+    (steps, channels), designs = problem.output().shape, problem.simulator.designs.count
+    size, ends = size_class(int(runs * (1 - sizes.swept_share(problem)))), 2 * problem.d
     usual = min(size // _ROUNDS, paths_in_a_round(steps * channels))
     if small := min(
         _WANTED_PAIRS * ends, size // _FEWEST_ROUNDS, paths_in_a_round(steps * channels)
     ):
         usual = max(usual, small)
     pairs = max((round_size or usual) // ends, _FEWEST_PAIRS)
+    if designs > 1:
+        wanted = min(runs // _ROUNDS_WITH_DESIGNS, paths_in_a_round(steps * channels)) // ends
+        pairs = cells.PAIRS * max(max(pairs, wanted) // cells.PAIRS, _FEWEST_CELLS)
     batch = Batch(ends * pairs, steps)
 
     calibrating = math.ceil(calibrated_runs(size, steps, channels) / batch.paths)
     searching = int(np.clip((pairs + 1) // 2, _FEWEST_SEARCH_ROUNDS, _SEARCH_ROUNDS))
+    if designs > 1:
+        searching = _SEARCH_WITH_DESIGNS
     if step is not None:
         searching = _PROFILE_ROUNDS * (steps * channels > SHORT_RUN)
         step = problem.fixed_steps(step, runs // problem.d, (1, 1))
     groups = int(np.clip(size // batch.paths - calibrating - searching, _FEWEST_GROUPS, GROUPS))
     layout = Layout(problem.readout.alphabet_size, steps, 0, sizes_for(size))
-    return Stages(layout, batch, calibrating, searching, groups, step)
+    by_design = sizes.sweep_sizes(problem, layout, runs, pairs) if designs > 1 else None
+    return Stages(layout, batch, pairs, calibrating, searching, groups, step, by_design=by_design)
 
 
 def plan_experiment(
@@ -173,9 +213,11 @@ def plan_experiment(
         return experiment_stages(problem, runs, step, round_size).plan(problem, runs)
 
     def refusal(enough: int) -> str:
+        has_designs = problem.simulator.designs.count > 1
         return (
-            f"runs={runs} is too few for {problem.d} parameters. Use at least {enough}; a useful "
-            "estimate needs 1e3 to 1e5."
+            f"runs={runs} is too few for {problem.d} parameters{sizes.counted(problem)}. Use at "
+            f"least {enough}; a useful estimate needs 1e3 to 1e5"
+            + (", and 2,000 for each design." if has_designs else ".")
         )
 
     return divide_or_refuse(attempt, runs, refusal)
@@ -225,7 +267,7 @@ def process_stages(
     batch = Batch(2 * problem.d * pairs, length, burn_in, keeps_start=True)
     at_theta = max(min(_CALIBRATED * size, _ROUND_READINGS / channels) / length, _FEWEST_PATHS)
     searching = _SEARCH_ROUNDS if steps is None else 0
-    return Stages(layout, batch, math.ceil(at_theta / batch.paths), searching, GROUPS, steps)
+    return Stages(layout, batch, pairs, math.ceil(at_theta / batch.paths), searching, GROUPS, steps)
 
 
 def _require_limits(problem: Problem, budget: int, calls: int) -> None:

@@ -14,6 +14,7 @@ from jaxctw.diagnostics.paths import invalid_flag
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
 from jaxctw.learned import bound, evidence
+from jaxctw.learned.by_design import cells
 from jaxctw.learned.calibration import LARGE_ROUND, LearnedStage, Setup
 from jaxctw.learned.estimator import Estimator
 from jaxctw.learned.features import FeatureMap, all_features, set_ends
@@ -32,11 +33,12 @@ from jaxctw.learned.perturbations import (
     perturbations_in,
     point_numbers,
 )
+from jaxctw.learned.shrinkage import in_terms_of
 from jaxctw.learned.solving import solve
 from jaxctw.learned.steering import extent_of
 from jaxctw.learned.step_search import SearchInputs, given_points
 from jaxctw.runtime.devices import on_cpu
-from jaxctw.steps.batch import Request
+from jaxctw.steps.batch import Drawn, Request
 from jaxctw.steps.problem import Region
 
 _DIGESTED_ROUNDS = 64  # these hold about ten times as many runs as those at θ
@@ -57,6 +59,7 @@ class MeasuringState(NamedTuple):
         curves: of a process over time, in the same groups as the moments.
         digests: of the latest runs that have keys of their own. 0 is none.
         status: the flags so far.
+        turns: the order of the designs, if there are several.
     """
 
     theta: Float[Array, " d"]
@@ -68,6 +71,7 @@ class MeasuringState(NamedTuple):
     curves: Float[Array, "G series time"] | None
     digests: UInt32[Array, "rounds runs"]
     status: Int[Array, ""]
+    turns: cells.Turns | None
 
 
 class RoundReading(NamedTuple):
@@ -137,17 +141,24 @@ class Measuring(LearnedStage[MeasuringState]):
             curves=evidence.no_curves(layout, self.groups, variables, region.d, self.batch.length),
             digests=jnp.zeros((_DIGESTED_ROUNDS, digested), jnp.uint32),
             status=status,
+            turns=given.turns,
         )
 
     def ask(self, state: MeasuringState, index: Array) -> Request:
-        return state.points.request(self.pairs, self.merged)
+        request, turns = state.points.request(self.pairs, self.merged), state.turns
+        if turns is None:
+            return request
+        in_round = jax.vmap(lambda x: turns.in_round(x, self.pairs, len(state.theta), self.groups))
+        return request._replace(designs=in_round(self._indices(index)).ravel())
 
-    def read(self, state: MeasuringState, paths: Array, offsets: Array) -> RoundReading:
+    def read(self, state: MeasuringState, drawn: Drawn) -> RoundReading:
+        paths, _, offsets, designs = drawn
         if self.merged == 1:
-            return self._read_round(state, paths, offsets)
+            return self._read_round(state, paths, offsets, designs)
         paths = paths.reshape(*paths.shape[:2], self.merged, -1)
         offsets = offsets.reshape(self.merged, -1, offsets.shape[1])
-        return jax.vmap(self._read_round, (None, 2, 0))(state, paths, offsets)
+        designs = None if designs is None else designs.reshape(self.merged, -1)
+        return jax.vmap(self._read_round, (None, 2, 0, 0))(state, paths, offsets, designs)
 
     def step(
         self, state: MeasuringState, reading: RoundReading, valid: Array, index: Array
@@ -155,12 +166,11 @@ class Measuring(LearnedStage[MeasuringState]):
         state = state._replace(status=state.status | invalid_flag(valid, self.layout.alphabet_size))
         if self.merged == 1:
             return self._add_round(state, reading, index)
-        indices = index * self.merged + jnp.arange(self.merged, dtype=jnp.int32)
 
         def add(state: MeasuringState, own: tuple) -> tuple[MeasuringState, None]:
             return self._add_round(state, *own), None
 
-        return jax.lax.scan(add, carry_like(state, reading), (reading, indices))[0]
+        return jax.lax.scan(add, carry_like(state, reading), (reading, self._indices(index)))[0]
 
     def together(self, count: int) -> "Measuring | None":
         if on_cpu():  # which takes the blocks of a round in batches as it is
@@ -170,6 +180,7 @@ class Measuring(LearnedStage[MeasuringState]):
     def finish(self, state: MeasuringState) -> tuple[Estimate, Kept]:
         layout, points, moments = self.layout, state.points, state.moments
         samples = independent_samples(self.pairs, state.features.counted.sum(), len(state.theta))
+        samples *= 1 if state.turns is None else cells.FREEDOM
         ends = set_ends(state.features, self.path)
         solution = solve(moments, mixture(self.pairs, layout.blocks), ends, samples)
         selection = bound.select_sets(solution)
@@ -178,15 +189,16 @@ class Measuring(LearnedStage[MeasuringState]):
         growth = jnp.diag(moments.design.sum(0)) / moments.rounds.sum()
         effects, one_sided = jnp.diag(selection.total(solution.terms.plain)), points.sides != 0
         variance_change, extents = growth * solution.variance_change, growth * state.extents
-        expected = bound.expected_bias(
-            variance_change, extents, growth * effects, one_sided, layout
-        )
+        effects *= growth * state.features.concentration(points.directions).effect
+        expected = bound.expected_bias(variance_change, extents, effects, one_sided, layout)
+        by_design = state.features.by_design
         result = bound.result_of(
             solution,
             selection,
             expected,
             jnp.ones_like(one_sided),
             is_rate=not layout.is_experiment,
+            unlearned=0 if by_design is None else in_terms_of(points.directions, by_design.missed),
         )
         result = bound.in_units(result, points.in_steps(jnp.diag(points.reach)) / layout.unit**0.5)
 
@@ -209,19 +221,25 @@ class Measuring(LearnedStage[MeasuringState]):
         estimate = labelled(result, status, state.theta, points.reach, name)
         return estimate, Kept(estimator, state.digests.ravel())
 
-    def _read_round(self, state: MeasuringState, paths: Array, offsets: Array) -> RoundReading:
-        inputs, points = state.features.inputs(paths), perturbations_in(offsets)
+    def _indices(self, index: Array) -> Array:
+        """Number the rounds that are merged into this one."""
+        return index * self.merged + jnp.arange(self.merged, dtype=jnp.int32)
+
+    def _read_round(
+        self, state: MeasuringState, paths: Array, offsets: Array, designs: Array | None
+    ) -> RoundReading:
+        inputs, points = state.features.inputs(paths, designs), perturbations_in(offsets)
         outside, curves = None, None
         if state.edges is not None:
-            outside = state.edges.outside(
-                jax.tree.map(lambda x: x[:, self.unscored :], inputs.encoded)
-            )
+            encoded = state.features.with_edges_aligned(inputs.encoded, paths, designs)
+            outside = state.edges.outside(jax.tree.map(lambda x: x[:, self.unscored :], encoded))
         if state.curves is not None:
             curves = evidence.curves_of(inputs, points.contrasts(self.pairs))
         first_ends = digests(paths[:, :, : state.digests.shape[1]])
-        return RoundReading(
-            all_features(state.features, inputs), points, outside, curves, first_ends
-        )
+        features = all_features(state.features, inputs)
+        if state.turns is not None:
+            features = cells.within_designs(features, state.turns, designs, len(state.theta))
+        return RoundReading(features, points, outside, curves, first_ends)
 
     def _add_round(
         self, state: MeasuringState, reading: RoundReading, index: Array

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, carry_like, einsum
 from jaxctw.learned.bound import PER_EXTENT, expected_bias
+from jaxctw.learned.by_design.score import Concentration
 from jaxctw.learned.layout import Layout
 from jaxctw.learned.linear import solved
 from jaxctw.learned.moments import relevance, unit_scale
@@ -140,6 +141,7 @@ def wanted_change(
     scales: Float[Array, " d"],
     can_turn: Bool[Array, " d"],
     rounds: Array,
+    concentration: Concentration,
     layout: Layout,
 ) -> Float[Array, "d d"]:
     """The next directions, as combinations of the present ones.
@@ -148,10 +150,11 @@ def wanted_change(
     measured.
     """
     effect = jnp.diag(score.information).clip(0) + score.doubt / 2 + TINY
-    relative_noise = 2 * jnp.sqrt(score.slope_noise / (effect * rounds))
+    relative_noise = 2 * jnp.sqrt(concentration.noise * score.slope_noise / (effect * rounds))
     wanted_bias = jnp.minimum(_BALANCE * relative_noise, _MOST_BIAS)
     extent = extent_of(points, scales)
-    bias = expected_bias(score.variance_change, jnp.diag(extent), effect, points.sides != 0, layout)
+    own_effect, one_sided = concentration.effect * effect, points.sides != 0
+    bias = expected_bias(score.variance_change, jnp.diag(extent), own_effect, one_sided, layout)
     factors = jnp.cbrt(wanted_bias / bias)  # as if the noise went as the inverse of the step
     factors = factors.clip(1 / MOST_CHANGE, MOST_CHANGE)
     return _turning(score, extent, can_turn, layout) * factors[None]

@@ -2,22 +2,25 @@
 
 It reads only the first sets of features. Its first rounds bracket each parameter's scale, and the
 rest steer. While it lasts, a step at which the simulator fails is shortened. A search that resumes
-from the steps of a nearby θ only steers.
+from the steps of a nearby θ only steers. With several designs the two parts are stages of their
+own, and the designs' scores are learned between them.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import carry_like, einsum
 from jaxctw.learned import steering
 from jaxctw.learned.bracketing import Brackets, Scales, next_brackets, scales_of, start_brackets
+from jaxctw.learned.by_design import cells
 from jaxctw.learned.calibration import LearnedStage, Setup
-from jaxctw.learned.features import FeatureMap, search_features
+from jaxctw.learned.features import search_features
 from jaxctw.learned.perturbations import (
     FoundSteps,
     Perturbations,
@@ -27,7 +30,7 @@ from jaxctw.learned.perturbations import (
     perturbations_in,
 )
 from jaxctw.runtime.compiling import Effort
-from jaxctw.steps.batch import Request
+from jaxctw.steps.batch import Drawn, Request
 from jaxctw.steps.problem import Region
 
 _LEAST_VARIANCE = 0.03  # of a feature, per time step: one that seldom varies at θ is not exact
@@ -43,11 +46,16 @@ class SearchInputs(NamedTuple):
         rounds: that will be measured.
         steps: the user's, if any.
         resumed: the steps that were found at a nearby θ, if the search goes on from those.
+        turns: the order of the designs, if there are several.
+        is_near_zero: whether each parameter is known to lie within a step of zero, and to act alike
+            on both sides of it. Its size then says nothing of its scale.
     """
 
     rounds: Any
     steps: Any = None
     resumed: FoundSteps | None = None
+    turns: cells.Turns | None = None
+    is_near_zero: Any = np.False_
 
 
 class SearchState(NamedTuple):
@@ -55,12 +63,14 @@ class SearchState(NamedTuple):
 
     Attributes:
         region: θ and its bounds.
+        shifted: the same for bracketing, in which a parameter that is near zero is at zero.
         setup: the features and the flags so far.
         points: of the next round.
         scales: over which the response to each parameter may curve.
         planned: the rounds that will be measured.
-        mean: of each feature at θ.
-        deviation: of each feature at θ.
+        turns: the order of the designs, if there are several.
+        mean: of each feature at θ: for all paths, or for each path of a round that brackets.
+        deviation: of each feature, likewise.
         brackets: of the parameters' scales.
         max_steps: the furthest that each parameter may be moved.
         can_turn: whether it is far enough from its bounds, and the simulator has not failed.
@@ -70,12 +80,14 @@ class SearchState(NamedTuple):
     """
 
     region: Region
+    shifted: Region
     setup: Setup
     points: Perturbations
     scales: Float[Array, " d"]
     planned: Float[Array, ""]
-    mean: Float[Array, " m"]
-    deviation: Float[Array, " m"]
+    turns: cells.Turns | None
+    mean: Float[Array, "m 1 paths"]
+    deviation: Float[Array, "m 1 paths"]
     brackets: Brackets
     max_steps: Float[Array, " d"]
     can_turn: Bool[Array, " d"]
@@ -106,11 +118,13 @@ class StepSearch(LearnedStage[SearchState]):
         count: of its rounds.
         adapts: whether it changes the steps. With the user's, it only measures a long run's
             profile.
+        only: the part that it makes, if another stage makes the other.
     """
 
     pairs: int
     count: int
     adapts: bool = True
+    only: Literal["bracket", "steer"] | None = None
 
     @property
     def bracketing(self) -> int:
@@ -121,19 +135,28 @@ class StepSearch(LearnedStage[SearchState]):
         return Effort.LIGHT if method != "read" else None
 
     def init(self, region: Region, count: Array, given: SearchInputs, found: Setup) -> SearchState:
-        brackets, unlimited = start_brackets(region), jnp.full_like(region.theta, jnp.inf)
+        origin = jnp.where(given.is_near_zero, region.theta, 0)
+        shifted = dataclasses.replace(
+            region,
+            theta=region.theta - origin,
+            lower=region.lower - origin,
+            upper=region.upper - origin,
+        )
+        brackets, unlimited = start_brackets(shifted), jnp.full_like(region.theta, jnp.inf)
         points = (
             along_axes(region, brackets.search.steps)[0] if self.adapts else given_points(given)
         )
-        mean, covariance, samples = _moments_at_theta(found.features, found.paths)
+        mean, deviation, covariance, samples = _moments_at_theta(found, given.turns, region.d)
         state = SearchState(
             region=region,
-            setup=found._replace(paths=None),
+            shifted=shifted,
+            setup=found._replace(paths=None) if given.turns is None else found,
             points=points,
             scales=unlimited,
             planned=given.rounds,
+            turns=given.turns,
             mean=mean,
-            deviation=jnp.sqrt(jnp.diag(covariance) + _LEAST_VARIANCE * self.layout.block),
+            deviation=deviation,
             brackets=brackets,
             max_steps=unlimited,
             can_turn=unlimited < 0,
@@ -141,10 +164,16 @@ class StepSearch(LearnedStage[SearchState]):
             readings=steering.no_readings(covariance, samples, region.d),
             last_directions=points.directions,
         )
-        return state if given.resumed is None else _resumed(state, given.resumed)
+        resumed = found.steps or given.resumed
+        return state if resumed is None else _resumed(state, resumed)
 
     def ask(self, state: SearchState, index: Array) -> Request:
-        return state.points.request(self.pairs)
+        request, turns, d = state.points.request(self.pairs), state.turns, state.region.d
+        if turns is None:
+            return request
+        if self.only == "bracket":
+            return request._replace(designs=cells.of_runs(turns.bracketed, d))
+        return request._replace(designs=turns.in_round(index, self.pairs, d))
 
     def step(self, state: SearchState, reading: Any, valid: Array, index: Array) -> SearchState:
         failed = failed_directions(valid, state.region.d)
@@ -158,13 +187,18 @@ class StepSearch(LearnedStage[SearchState]):
             steered = self._steered(state, reading, failed, index)
             return carry_like(_with_profile(steered, reading, failed), reading)
 
+        if self.only is not None:
+            return bracket() if self.only == "bracket" else steer()
         return jax.lax.cond(index < self.bracketing, bracket, steer)
 
-    def read(self, state: SearchState, paths: Array, offsets: Array) -> _Reading:
-        features, points = state.setup.features, perturbations_in(offsets)
-        inputs = features.inputs(paths)
+    def read(self, state: SearchState, drawn: Drawn) -> _Reading:
+        features, points = state.setup.features, perturbations_in(drawn.offsets)
+        inputs = features.inputs(drawn.paths, drawn.designs)
         profile = features.profile_in(inputs, points.contrasts(self.pairs))
-        return _Reading(search_features(features, inputs), profile, points)
+        values = search_features(features, inputs)
+        if state.turns is not None and self.only == "steer":
+            values = cells.within_designs(values, state.turns, drawn.designs, state.region.d)
+        return _Reading(values, profile, points)
 
     def finish(self, state: SearchState) -> Setup:
         points = state.points
@@ -175,9 +209,10 @@ class StepSearch(LearnedStage[SearchState]):
     def _bracketed(
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
     ) -> SearchState:
-        region, is_last = state.region, index == self.bracketing - 1
-        centred = reading.features - state.mean[:, None, None]
-        standardized = centred / state.deviation[:, None, None]
+        region, is_last = state.shifted, index == self.bracketing - 1
+        standardized = (reading.features - state.mean) / state.deviation
+        if state.turns is not None:
+            standardized = jnp.concatenate([standardized, cells.oriented(standardized, region.d)])
         counted = state.setup.features.counted
         brackets = next_brackets(
             state.brackets,
@@ -209,8 +244,9 @@ class StepSearch(LearnedStage[SearchState]):
         before = steering.along(state.readings, moved)
         radii = by_radius(reading.features, counted, d)
         after, score = steering.with_round(before, radii, counted, points)
+        concentration = state.setup.features.concentration(points.directions)
         change = steering.wanted_change(
-            score, points, state.scales, state.can_turn, state.planned, self.layout
+            score, points, state.scales, state.can_turn, state.planned, concentration, self.layout
         )
 
         # No later round could retreat from the last change, so that one may only shorten the steps.
@@ -260,17 +296,33 @@ def _change_to(points: Perturbations, state: SearchState) -> Float[Array, "d d"]
     return points._replace(directions=state.last_directions).in_steps(points.directions)
 
 
-def _moments_at_theta(features: FeatureMap, paths: Array) -> tuple[Array, Array, Array]:
-    """The mean and the covariance of the features that the search reads, and their samples."""
-    paths = paths[:, :, : max(_MOST_READINGS // paths[..., 0].size, 16)]
-    values, counted = search_features(features, features.inputs(paths)), features.counted
-    samples = counted.sum() * values.shape[2]
-    mean = einsum("mbn,b->m", values, counted / samples)
-    centred = (values - mean[:, None, None]) * counted[None, :, None]
-    covariance = einsum("ibn,jbn->ij", centred, centred) / samples
+def _moments_at_theta(found: Setup, turns: cells.Turns | None, d: int) -> tuple[Array, ...]:
+    """Compute the mean, deviation and covariance of the search's features, and count the samples.
+
+    With several designs they are those within each, and the first two are for each bracketed run.
+    """
+    features, paths, designs = found.features, found.paths, None
+    if turns is None:
+        paths = paths[..., : max(_MOST_READINGS // paths[..., 0].size, 16)]
+    else:
+        designs = turns.at_theta(np.arange(paths.shape[2]))
+    values, counted = search_features(features, features.inputs(paths, designs)), features.counted
+    samples, block = counted.sum() * values.shape[2], features.layout.block
+    mean = einsum("mbn,b->m", values, counted / samples)[:, None, None]
+    centred = (values - mean) * counted[None, :, None]
+    within = centred if turns is None else cells.less_own_mean(values)
+
+    covariance = einsum("ibn,jbn->ij", within, within) / samples
     # A feature that is 0 so far, as the profile's are, is taken to vary as a sum of white noise.
-    is_constant = jnp.diag(covariance) == 0
-    return mean, covariance + jnp.diag(is_constant * features.layout.block), samples
+    covariance += jnp.diag((jnp.diag(covariance) == 0) * block)
+    least_variance = (
+        _LEAST_VARIANCE * block * (jnp.sum(within**2) + TINY) / (jnp.sum(centred**2) + TINY)
+    )
+    deviation = jnp.sqrt(jnp.diag(covariance) + least_variance)[:, None, None]
+    if turns is not None:
+        mean, scale = cells.means_and_scales(values, within / deviation, designs, turns, d)
+        deviation *= scale
+    return mean, deviation, covariance, samples
 
 
 def _with_profile(state: SearchState, reading: _Reading, failed: Array) -> SearchState:

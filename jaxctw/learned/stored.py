@@ -164,8 +164,8 @@ class _StoredRounds(LearnedStage[_StoredState]):
     def ask(self, state: _StoredState, index: Array) -> Request:
         return Request(state.design.steps[None], jnp.arange(self.batch.paths))
 
-    def read(self, state: _StoredState, paths: Array, offsets: Array) -> _StoredReading:
-        inputs = state.features.inputs(paths)
+    def read(self, state: _StoredState, drawn: Drawn) -> _StoredReading:
+        inputs = state.features.inputs(drawn.paths)
         return _StoredReading(
             features=all_features(state.features, inputs)[:, 0],
             profile=state.features.profile_in(inputs, state.design.deal.slopes[state.rounds_done]),

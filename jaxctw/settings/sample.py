@@ -69,7 +69,7 @@ class SettingsSample:
         problem, batch = self._problem, self._batch
         streams = np.arange(batch.paths, dtype=np.int32) + self.spent // batch.length
         request = Request(offsets.astype(problem.theta.dtype), streams)  # type: ignore[arg-type]
-        paths, valid, _ = jax.device_get(Simulation(problem, self._key).drawing(batch)(request))
+        paths, valid, *_ = jax.device_get(Simulation(problem, self._key).drawing(batch)(request))
         raise_host_error()
         self.spent += batch.steps
         advance(batch.steps)

@@ -56,7 +56,8 @@ class HostSimulator:
     def run(self, key: Key, theta: Parameters, design: tuple[Any, ...], length: int) -> Array:
         """One path. `fn` is given the `design`, if there is one, after `theta`."""
         length = whole_number(length, "length", 0)
-        given = as_parameters((theta, *design, None))[:-1]
+        given = (as_parameters(theta), *design)
+        types = tuple(leaf.dtype for leaf in jax.tree.leaves(given))
         shape = (length,) if self.channels is None else (length, self.channels)
         own = jax.dtypes.canonicalize_dtype(np.int32 if self.dtype is None else self.dtype)
         pads, missing = _padding.get()
@@ -72,8 +73,8 @@ class HostSimulator:
             # Programs are equal only if their callbacks are, so an equal one is used again.
             inbox, orders = current_inbox(), key_orders(given)
             callback = self.callbacks.setdefault(
-                (inbox, orders, shape, dtype, pads, repr(missing)),
-                functools.partial(self._run_batch, inbox, orders, function, is_wide),
+                (inbox, orders, types, shape, dtype, pads, repr(missing)),
+                functools.partial(self._run_batch, inbox, orders, types, function, is_wide),
             )
             path = jax.pure_callback(
                 callback,
@@ -97,6 +98,7 @@ class HostSimulator:
         self,
         inbox: Inbox | None,
         orders: KeyOrders,
+        types: tuple[np.dtype, ...],
         function: HostFunction,
         is_wide: bool,
         seeds: Any,
@@ -106,8 +108,7 @@ class HostSimulator:
         seeds = np.array(seeds)
         batch = seeds.shape[:-1]
         leaves, treedef = jax.tree.flatten(words)
-        leaves = [np.array(x, order="C").view(f"f{4 * x.shape[-1]}")[..., 0] for x in leaves]
-        leaves = [leaf.astype(np.float64) for leaf in leaves]
+        leaves = list(map(_from_words_on_host, leaves, types))
         unflatten = functools.partial(jax.tree.unflatten, treedef)
         jobs = [
             Job(seeds[i], restore_order(unflatten([leaf[i] for leaf in leaves]), orders))
@@ -160,9 +161,17 @@ def padding(missing: float | None) -> Iterator[None]:
 
 
 def _to_words(values: Array) -> Array:
-    return jax.lax.bitcast_convert_type(values, np.uint32).reshape(
-        *values.shape, values.dtype.itemsize // 4
-    )
+    """Split numbers into 32-bit words, along a last axis. A narrower type is widened to one."""
+    values = values.astype(np.int32) if values.dtype.itemsize < 4 else values
+    words = jax.lax.bitcast_convert_type(values, np.uint32)
+    return words.reshape(*values.shape, values.dtype.itemsize // 4)
+
+
+def _from_words_on_host(words: Any, dtype: np.dtype) -> np.ndarray:
+    """Undo `_to_words`. Real numbers become float64, and integers and bools keep their type."""
+    sent = np.dtype(np.int32) if dtype.itemsize < 4 else dtype
+    values = np.array(words, order="C").view(sent)[..., 0]
+    return values.astype(np.float64 if dtype.kind == "f" else dtype)
 
 
 def _from_words(words: Array, dtype: np.dtype) -> Array:

@@ -1,8 +1,9 @@
 """A user's simulator, checked as it is traced."""
 
 import copy
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.tracing import float_dtype
+from jaxctw.data.designs import Designs
 from jaxctw.data.runs import RUN, as_real, check_run
 from jaxctw.runtime.programs import Traced, Tracer
+from jaxctw.simulate.gaps import Gaps
 from jaxctw.simulate.host import HostSimulator, padding
 from jaxctw.simulate.parameters import ParameterLayout
 from jaxctw.simulate.protocol import (
@@ -24,33 +27,75 @@ from jaxctw.simulate.protocol import (
 from jaxctw.simulate.purity import repeatable_trace, require_batchable
 
 
+class _Tables(NamedTuple):
+    """The arrays that a path reads besides its key and θ. They may change without a new trace.
+
+    Attributes:
+        designs: a row for each distinct design, or None.
+        gaps: with which the path is blanked, or None.
+    """
+
+    designs: Any = None
+    gaps: Gaps | None = None
+
+
 class Simulator:
     """`simulate(key, theta, length)`, called with flat parameters.
 
     Make one for each call of the library: it assumes that `simulate` does not change meanwhile.
+
+    Attributes:
+        designs: of the runs that it stands for. A process has none.
+        missing: the value with which it marks a gap, if the user has named one.
     """
 
     signature = SIGNATURE
     _advice = ""
 
-    def __init__(self, simulate: Callable[..., Any], layout: ParameterLayout, key: Array) -> None:
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        layout: ParameterLayout,
+        key: Array,
+        missing: float | None = None,
+    ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not callable. Expected {self.signature}.")
         self.simulate, self.layout = simulate, layout
         self._key: Any = jax.ShapeDtypeStruct((), key.dtype)
         self._point: Any = jax.ShapeDtypeStruct((len(layout.names),), float_dtype())
-        self._tracer, self._design = Tracer(), tuple[Any, ...]()
+        self.designs, self._tables, self.missing = Designs.none(), _Tables(), missing
+        self._tracer = Tracer()
         self._traces: dict[int, Traced] = {}
 
     def traced(self, length: int) -> Traced:
-        """One path, as `program(constants, key, point)`. Each length is traced only once."""
+        """One path, as `program(constants, design, key, point)`. Each length is traced only once.
+
+        `design` is the number of the path's own, or None unless there are several.
+        """
         if length not in self._traces:
             is_known = self._traces or isinstance(self.simulate, HostSimulator)
             self._traces[length] = (
                 self._trace(length, self._tracer) if is_known else self._checked_trace(length)
             )
         found = self._traces[length]
-        return found._replace(constants=[*found.constants, *jax.tree.leaves(self._design)])
+        return found._replace(constants=[*found.constants, *jax.tree.leaves(self._tables)])
+
+    def design_numbers(self, positions: np.ndarray) -> Any:
+        """Return the `designs` of a request for the runs at one θ that have these numbers."""
+        if self.designs.count == 1:
+            return None
+        return self.designs.of_simulated(self.designs.cycle)[positions % self.designs.cycle]
+
+    def blanked(self, gaps: Gaps, designs: Designs | None = None) -> Self:
+        """Return one whose paths have these gaps, marked by `missing` or else by NaN.
+
+        The `designs` replace its own, which the gaps may have split.
+        """
+        other = copy.copy(self)
+        other.designs, other._traces = designs or self.designs, {}
+        other._tables = jax.device_put(_Tables(other.designs.values, gaps))
+        return other
 
     def like(self, key: Array, point: Array) -> "Simulator":
         """For arguments of these types, which under `shard_map` say what axes they vary over."""
@@ -76,14 +121,34 @@ class Simulator:
             lambda: self._trace(length, self._tracer),
             lambda: self._trace(length, self._tracer.anew()),
         )
-        require_batchable(traced, self._design, self._key, self._point)
+        require_batchable(traced, (self._tables, self._number), self._key, self._point)
         return traced
 
     def _trace(self, length: int, tracer: Tracer) -> Traced:
-        def run(design: tuple[Any, ...], key: Array, point: Array) -> Array:
-            return self._run(key, point, design, length)
+        def run(tables: _Tables, number: Any, key: Array, point: Array) -> Array:
+            number = 0 if number is None else number
+            row = jax.tree.map(lambda x: x[number], tables.designs)
+            design = () if row is None else (row,)
+            if tables.gaps is None:
+                return self._run(key, point, design, length)
+            key, of_gaps = jax.random.split(key)
+            path = self._run(key, point, design, length)
+            return self._with_gaps(path, tables.gaps.drawn(of_gaps, number, len(path)))
 
-        return tracer(run, self._design, self._key, self._point)
+        return tracer(run, self._tables, self._number, self._key, self._point)
+
+    @property
+    def _number(self) -> Any:
+        """The type of a design's number, where the program takes one."""
+        return jax.ShapeDtypeStruct((), np.int32) if self.designs.count > 1 else None
+
+    def _with_gaps(self, path: Array, is_gap: Array) -> Array:
+        """Blank a path. Unless NaN is known to mark a gap, the simulator's own stays a failure."""
+        marker = math.nan if self.missing is None else self.missing
+        path = path.astype(jax.dtypes.canonicalize_dtype(filled_type(path.dtype, marker)))
+        if self.missing is None:
+            path = jnp.where(jnp.isnan(path), jnp.inf, path)
+        return jnp.where(is_gap.reshape(path.shape), jnp.asarray(marker, path.dtype), path)
 
     def _run(self, key: Array, point: Array, design: tuple[Any, ...], length: int) -> Array:
         # An accelerator's default products resolve about 1e-3, and a step can be far smaller.
@@ -94,7 +159,9 @@ class Simulator:
         except KeyError as error:
             error.add_note(
                 f"The simulator looked up {error}, and theta's entries are "
-                f"{list(self.layout.written_names)}. Check the spelling of theta's keys."
+                f"{list(self.layout.written_names)}. Check the spelling of theta's keys"
+                + " and the design's" * len(design)
+                + "."
             )
             raise
         except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -136,23 +203,26 @@ class Experiment(Simulator):
         key: Array,
         steps: int | None,
         missing: float | None,
-        design: tuple[Any, ...] = (),
+        designs: Designs | None = None,
     ) -> None:
-        more = ", design" * len(design) + ", steps" * (steps is not None)
+        more = ", design" * (designs is not None) + ", steps" * (steps is not None)
         self.signature = f"simulate(key, theta{more}) -> {RUN}"
-        super().__init__(simulate, layout, key)
+        super().__init__(simulate, layout, key, missing)
         if steps is None and isinstance(simulate, HostSimulator):
             raise TypeError(
                 "A host simulator is told how long a run is. Pass that length as steps=, such as "
                 "steps=14, or steps=1 if a run is one number."
             )
         self._advice = "If it takes a length too, pass that as steps=. " * (steps is None)
-        self._steps, self._missing, self._design = steps, missing, design
+        if designs is not None:
+            self._advice += "With designs, each run's own is the third argument. "
+            self.designs, self._tables = designs, _Tables(jax.device_put(designs.values))
+        self._steps = steps
 
     def at(self, design: Any) -> "Experiment":
-        """With another design of the same shapes, for which nothing is traced again."""
+        """With another lone design of the same shapes, for which nothing is traced again."""
         other = copy.copy(self)
-        other._design = (design,)
+        other._tables = _Tables(Designs.lone(design).values)
         return other
 
     def traced(self, length: int) -> Traced:
@@ -162,7 +232,7 @@ class Experiment(Simulator):
     def _call(self, key: Array, theta: Any, design: tuple[Any, ...], length: int) -> Any:
         if self._steps is None:
             return self.simulate(key, theta, *design)
-        with padding(self._missing):
+        with padding(self.missing):
             if isinstance(self.simulate, HostSimulator):
                 return self.simulate.run(key, theta, design, self._steps)
             return self.simulate(key, theta, *design, self._steps)
@@ -170,8 +240,8 @@ class Experiment(Simulator):
     def _checked(self, path: Array, length: int) -> Array:
         run = jnp.atleast_1d(path)
         check_run(run.shape, "The simulator returned")
-        if self._steps and (lacking := missing_steps(len(run), self._steps, self._missing)):
-            assert self._missing is not None
-            run = run.astype(jax.dtypes.canonicalize_dtype(filled_type(run.dtype, self._missing)))
-            run = jnp.append(run, jnp.full((lacking, *run.shape[1:]), self._missing, run.dtype), 0)
+        if self._steps and (lacking := missing_steps(len(run), self._steps, self.missing)):
+            assert self.missing is not None
+            run = run.astype(jax.dtypes.canonicalize_dtype(filled_type(run.dtype, self.missing)))
+            run = jnp.append(run, jnp.full((lacking, *run.shape[1:]), self.missing, run.dtype), 0)
         return run

@@ -68,7 +68,7 @@ class HostFunction:
         except Exception as error:
             error.add_note(
                 f"{_RAISED} at theta={_text(job.given[0])}, length={self.shape[0]}. "
-                + _remedy(error)
+                + _remedy(error, has_design=len(job.given) > 1)
             )
             raise
         return JobResult(path, _position(rng) != before)
@@ -242,10 +242,11 @@ def _naming_lost_work(jobs: Iterable[Job]) -> Iterator[None]:
         raise
 
 
-def _remedy(error: Exception) -> str:
+def _remedy(error: Exception, has_design: bool) -> str:
     if isinstance(error, KeyError):
-        return "Check the spelling of theta's keys."
-    remedy = f"Expected {HOST_SIGNATURE}. If that theta is out of its range, pass bounds=."
+        return "Check the spelling of theta's keys" + " and the design's" * has_design + "."
+    signature = HOST_SIGNATURE.replace("theta", "theta" + ", design" * has_design)
+    remedy = f"Expected {signature}. If that theta is out of its range, pass bounds=."
     return f"{remedy} {REAL_PARAMETERS}" if isinstance(error, TypeError | IndexError) else remedy
 
 

@@ -53,11 +53,12 @@ class Request(NamedTuple):
 
     Paths of one stream share their random numbers. They come back in the order of row, offset and
     stream. With one of each in a row, the middle axis of `offsets` and the last of `streams` can
-    go.
+    go. If the simulator has several `designs`, each row names its own by its number.
     """
 
     offsets: Float[Array, "rows members d"]
     streams: Int[Array, "rows width"]
+    designs: Int[Array, " rows"] | None = None
 
 
 class Drawn(NamedTuple):
@@ -67,11 +68,13 @@ class Drawn(NamedTuple):
         paths: as `Readout` gives them.
         valid: whether each is.
         offsets: from θ, at which they were made. They have the shape of the request's.
+        designs: the request's.
     """
 
     paths: Array
     valid: Bool[Array, " paths"]
     offsets: Array
+    designs: Array | None = None
 
 
 def simulate_batch(
@@ -81,7 +84,7 @@ def simulate_batch(
     constants, region, key = arrays
     paths, valid = read_out(readout, batch, raw_paths(program, constants, region, key, request))
     origin = jnp.broadcast_to(region.theta, request.offsets.shape)
-    return Drawn(paths, valid, region.move(request.offsets) - origin)
+    return Drawn(paths, valid, region.move(request.offsets) - origin, request.designs)
 
 
 def read_out(readout: Readout, batch: Batch, paths: Array) -> tuple[Array, Bool[Array, " paths"]]:
@@ -99,8 +102,8 @@ def raw_paths(
     Where there is little to share, one flat map vectorizes about twice as well.
     """
 
-    def path(key: Array, point: Array) -> Array:
-        (values,) = program(constants, key, point)
+    def path(key: Array, point: Array, design: Array | None = None) -> Array:
+        (values,) = program(constants, design, key, point)
         return values.reshape(len(values), -1).T
 
     rows = len(request.streams)
@@ -113,11 +116,12 @@ def raw_paths(
 
     fitting = min(paths_at_once(program.peak_bytes), program.widest)
     if len(each_key) > fitting:
-        paths = jax.lax.map(lambda x: path(*x), (each_key, each_point), batch_size=fitting)
+        each = each_key, each_point, request.designs
+        paths = jax.lax.map(lambda x: path(*x), each, batch_size=fitting)
         return jnp.moveaxis(paths, 0, 2)
     shares_keys, shares_points = shape[1] > 1, shape[2] > 1
     if not (shares_keys or (shares_points and _has_costly_set_up(program))):
-        return jax.vmap(path, out_axes=2)(each_key, each_point)
+        return jax.vmap(path, out_axes=2)(each_key, each_point, request.designs)
     over_keys = jax.vmap(path, (0, None), 2)
     over_points = jax.vmap(over_keys, (None, 0), 2)
     return jax.lax.collapse(jax.vmap(over_points, out_axes=2)(keys, points), 2)

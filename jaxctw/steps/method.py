@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 from jaxtyping import Array, Bool
 
 from jaxctw.runtime.compiling import Effort
-from jaxctw.steps.batch import Batch, Request
+from jaxctw.steps.batch import Batch, Drawn, Request
 from jaxctw.steps.problem import Problem, Region
 
 State = TypeVar("State")
@@ -50,13 +50,12 @@ class Rounds(abc.ABC, Generic[State]):
     def ask(self, state: State, index: Array) -> Request:
         """Where round `index` is simulated. Its streams are below the number of streams."""
 
-    def read(self, state: State, paths: Array, offsets: Array) -> Any:
+    def read(self, state: State, drawn: Drawn) -> Any:
         """The heaviest work on paths `(channels, time, paths)`, if it is worth a program apart.
 
-        `offsets` are where they were made, which rounding or a checkpoint can move from the
-        request.
+        Rounding or a checkpoint can move the offsets at which they were made from the request's.
         """
-        return paths
+        return drawn.paths
 
     @abc.abstractmethod
     def step(self, state: State, reading: Any, valid: Bool[Array, " paths"], index: Array) -> State:

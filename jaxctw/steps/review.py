@@ -1,6 +1,7 @@
 """What a plain call says of a finished estimate: errors for bad input, and notes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -65,13 +66,19 @@ def _on_idle(estimate: Estimate, problem: Problem, length: int) -> list[str]:
 def why_not_finite(problem: Problem, key: Array, length: int) -> str:
     """The explanation of `NOT_FINITE`, with advice that suits a few more paths at θ."""
     program, constants, *_ = problem.simulator.traced(length)
-    origin = np.zeros((_INSPECTED, problem.d), problem.theta.dtype)
-    request = Request(origin, -1 - np.arange(_INSPECTED, dtype=np.int32))  # type: ignore[arg-type]
+    designs = problem.simulator.designs
+    count = max(_INSPECTED, designs.cycle)
+    origin: Any = np.zeros((count, problem.d), problem.theta.dtype)
+    streams: Any = -1 - np.arange(count, dtype=np.int32)
+    request = Request(origin, streams, problem.simulator.design_numbers(-1 - streams))
     run = compiled(raw_paths, program, effort=Effort.QUICK)
     paths = np.asarray(run(constants, problem.region(program), key, request))
     if np.isfinite(paths).all():
         return Status.NOT_FINITE.explain()[0]
+    failing = designs.of_simulated(count)[~np.isfinite(paths).all((0, 1))]
+    where = f", with the design of run {np.isin(designs.of_runs, failing).argmax()}"
     return (
-        "The simulator returned NaN or infinity at theta itself. Leaving those runs out would bias "
-        f"the result, so mend the simulator if they are failures. {advice_on(paths)}"
+        f"The simulator returned NaN or infinity at theta itself{where * (designs.count > 1)}. "
+        "Leaving those runs out would bias the result, so mend the simulator if they are failures. "
+        + advice_on(paths)
     )

@@ -39,7 +39,7 @@ class Stage(NamedTuple):
         usual = Effort.LIGHT if is_light else rounds.batch.effort
         if type(rounds).read is not Rounds.read:
             read = compiled(type(rounds).read, rounds, effort=rounds.effort("read") or usual)
-            reading = run(read, state, drawn.paths, drawn.offsets)
+            reading = run(read, state, drawn)
         step = compiled(_step, self, effort=rounds.effort("step") or usual, donate_first=True)
         return run(step, state, reading, drawn.valid, index)
 
@@ -62,6 +62,6 @@ def _step(
 
 
 def _request(stage: Stage, state: Any, index: Array) -> Request:
-    offsets, streams = stage.rounds.ask(state, index)
-    numbers = (streams + index * streams.size).astype(jnp.int32)
-    return Request(offsets, stage.first_stream + (numbers if stage.first_stream >= 0 else -numbers))
+    request, first = stage.rounds.ask(state, index), stage.first_stream
+    numbers = (request.streams + index * request.streams.size).astype(jnp.int32)
+    return request._replace(streams=first + (numbers if first >= 0 else -numbers))

@@ -201,8 +201,8 @@ def test_data_arrays_are_read_as_runs_and_as_series():
     assert_array_equal(runs_to_fit(list(labelled), "x", (2, 1), None)[..., 0], values)
     assert_array_equal(observed_series(labelled, 2, None)[0], values)
     assert_array_equal(observed_series([labelled[:, 0]], 1, None)[0], values[:, :1])
-    with pytest.raises(ValueError, match="does not rise evenly"):
-        observed_series(labelled.drop_sel(time=[40, 41]), 2, None)
+    values[40:42] = np.nan
+    assert_array_equal(observed_series(labelled.drop_sel(time=[40, 41]), 2, None)[0], values)
 
 
 def test_a_marker_is_found_in_single_precision_under_x64(x64):

@@ -39,8 +39,10 @@ def fitted(simulate=line, data=DATA, start=START, **options):
 
 def least_squares(data):
     """The maximum-likelihood estimate and its errors, for slope, noise and level."""
-    design = np.column_stack([np.ones(data.size), np.tile(TIMES, len(data))])
-    (level, slope), (squares,), *_ = np.linalg.lstsq(design, data.ravel())
+    is_seen = ~np.isnan(data.ravel())
+    design = np.column_stack([np.ones(data.size), np.tile(TIMES, len(data))])[is_seen]
+    data = data.ravel()[is_seen]
+    (level, slope), (squares,), *_ = np.linalg.lstsq(design, data)
     noise = (squares / data.size) ** 0.5
     errors = noise * np.diag(np.linalg.inv(design.T @ design)) ** 0.5
     return np.array([slope, noise, level]), np.insert(
@@ -259,7 +261,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named_and_get_no_error()
 
 def test_data_that_the_model_cannot_make_fail_the_check():
     shared_shocks = DATA + np.random.default_rng(1).normal(size=(N, 1))
-    found = fitted(data=shared_shocks)
+    found = fitted(data=shared_shocks, start={"slope": 2.0, "noise": 1.0, "level": 10.0})
     assert found.p_value <= 0.01
     assert "correlation at lag" in said(found)
 
@@ -296,9 +298,6 @@ def test_data_that_are_out_of_reach_get_their_true_distance():
         ({"data": DATA.T}, "one run of 5 steps"),
         ({"data": np.where(DATA > 16.5, np.nan, DATA)}, "missing=numpy.nan"),
         ({"data": np.tile(DATA, (3, 1))}, "read twice"),
-        ({"data": np.ma.masked_equal(DATA, DATA[0, 0])}, "simulator leaves no gaps"),
-        ({"data": np.where(DATA[0, 0] == DATA, np.nan, DATA), "missing": np.nan}, "leaves no gaps"),
-        ({"data": np.ma.masked_greater(DATA, 16.5)}, "simulator leaves no gaps"),
         ({"runs": 500}, "Use at least"),
         ({"start": START | {"noise": -1.0}}, "not inside its bounds"),
     ],
@@ -306,6 +305,31 @@ def test_data_that_are_out_of_reach_get_their_true_distance():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         fitted(**options)
+
+
+def test_gaps_that_the_simulator_does_not_make_are_taken_as_they_are():
+    lengths = np.random.default_rng(2).integers(1, 6, N)
+    data = np.where(np.arange(5)[None] < lengths[:, None], DATA, np.nan)
+    ragged = [run[:length] for run, length in zip(DATA, lengths, strict=True)]
+    found = fitted(data=ragged, missing=np.nan, runs=MORE_RUNS)
+    assert_near_least_squares(found, data)
+    assert f"{np.isnan(data).sum()} gaps, which were taken to be unrelated" in repr(found)
+    assert found.spent <= MORE_RUNS
+
+
+def test_gaps_that_the_simulator_makes_only_near_the_estimate_are_its_own():
+    def censored(key, theta):
+        readings = line(key, theta)
+        return jnp.where(readings > 15.8, jnp.nan, readings)
+
+    start = {"slope": 1.0, "noise": 0.5, "level": 9.0}  # whose readings stay under 14
+    found = fitted(
+        censored, np.where(DATA > 15.8, np.nan, DATA), start, missing=np.nan, runs=22_000
+    )
+    assert "gaps" not in said(found)
+    assert found.converged, found
+    uncensored, errors = least_squares(DATA)  # whose errors are smaller than these data allow
+    assert np.all(np.abs(found.to_frame().estimate - uncensored) < 1.5 * errors), found
 
 
 def test_it_is_refused_under_jit():
@@ -327,8 +351,7 @@ def test_runs_of_unequal_lengths_and_one_run_by_itself():
     assert np.all(
         np.abs(np.array([found.theta[k] for k in found.names]) - [2, 0.5, 10]) < 3.5 * found.stderr
     )
-    with pytest.raises(ValueError, match="leaves no gaps at step 0"):
-        fitted(with_dropout, np.where(DATA[0, 0] == DATA, np.nan, DATA), missing=np.nan)
+    assert "gaps" not in said(found)
     assert "Fit to 1 run\n" in repr(fitted(data=DATA[0]))
 
 

@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import scipy.signal
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -70,12 +72,22 @@ EVEN_INDEXES = {
 
 
 @pytest.mark.parametrize("name", EVEN_INDEXES)
-def test_an_index_that_skips_repeats_or_falls_is_refused(name):
+def test_an_index_that_skips_gives_gaps_and_one_that_repeats_or_falls_is_refused(name):
     series = pd.Series(np.arange(40.0), EVEN_INDEXES[name])
     assert_array_equal(observed_series(series, 1, None)[0][:, 0], series)
-    for rows in (np.delete(np.arange(40), 21), np.arange(40)[::-1], np.arange(80) % 40):
-        with pytest.raises(ValueError, match="does not rise evenly"):
+    for lacking in ([21], [*range(3, 17), 18, 20, 22, 24, 26, 28, 30, 32]):
+        (found,) = observed_series(series.iloc[np.delete(np.arange(40), lacking)], 1, None)
+        assert_array_equal(found[:, 0], series.mask(series.isin(lacking)))
+    for rows in (np.arange(40)[::-1], np.arange(80) % 40):
+        with pytest.raises(ValueError, match="does not rise by whole steps"):
             observed_series(series.iloc[rows], 1, None)
+
+
+def test_times_that_lie_on_no_grid_or_on_too_fine_a_one_are_refused():
+    times = np.random.default_rng(0).exponential(100, 200).cumsum()
+    for index, message in ((times, "whole steps"), (np.unique(times.round()), "nearly all")):
+        with pytest.raises(ValueError, match=message):
+            observed_series(pd.Series(1.0, index), 1, None)
 
 
 def test_labels_are_no_times_and_a_panel_is_not_one_series():
@@ -129,6 +141,26 @@ def test_a_series_is_fitted_as_by_its_likelihood():
     assert np.all(np.abs(fit.theta - [weight, spread]) < 1.4 * errors), fit
     assert_allclose(fit.stderr, errors, rtol=0.3)
     assert fit.p_value > 0.01
+
+
+def test_days_that_are_absent_are_gaps():
+    values = np.asarray(autoregression(jax.random.key(5), [0.8, 2.0], 3100), float)[100:]
+    series = pd.Series(values, pd.period_range("2010-01-01", periods=3000, freq="D"))
+    days = np.flatnonzero(np.random.default_rng(0).random(3000) < 0.6)
+
+    def loss(theta):
+        keep = theta[0] ** np.diff(days)
+        spread = theta[1] * np.sqrt((1 - keep**2) / (1 - theta[0] ** 2))
+        return -scipy.stats.norm.logpdf(values[days[1:]], keep * values[days[:-1]], spread).sum()
+
+    exact = scipy.optimize.minimize(loss, [0.7, 1.5], bounds=[(0, 0.99), (0.1, 9)]).x
+    options = {"bounds": ([-1, 0], [1, None]), "budget": 1.2e6, "progress": False}
+    fit = jaxctw.fit_process(autoregression, series.iloc[days], [0.3, 1.0], KEY, **options)
+    assert fit.converged, fit
+    assert f"{np.ptp(days) + 1 - len(days):,} gaps, which were taken to be unrelated" in repr(fit)
+    # Read as consecutive steps, these rows would give a correlation that is nine errors too low.
+    assert np.all(np.abs(fit.theta - exact) < 1.5 * fit.stderr), fit
+    assert np.all(fit.stderr < [0.016, 0.055]), fit  # the exact errors are 0.012 and 0.04
 
 
 def test_a_long_correlation_time_is_measured():

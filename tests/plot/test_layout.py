@@ -44,7 +44,7 @@ def sixteen_points():
 
 def fit_of(channels):
     rng, names = np.random.default_rng(0), [f"lag-{k} correlation of channel 10" for k in range(20)]
-    fit = mock.Mock(jaxctw.Fit)
+    fit = mock.Mock(jaxctw.Fit, _has_covariates=False)
     fit._samples = [
         mock.Mock(Sample, readings=x, block=25, weights=np.ones((1, 1)), is_stationary=False)
         for x in 1e5 * rng.normal(size=(2, 50, 25, channels))

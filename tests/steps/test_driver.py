@@ -21,7 +21,7 @@ from jaxctw.estimate.assembly import Result, labelled
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import reporting_to
 from jaxctw.steps import driver
-from jaxctw.steps.batch import Batch
+from jaxctw.steps.batch import Batch, Request
 from jaxctw.steps.budget import size_class
 from jaxctw.steps.driver import drive
 from jaxctw.steps.method import Pilot, Plan, Rounds
@@ -47,10 +47,10 @@ class Mean(Rounds):
         return Sums(jnp.zeros(()), jnp.zeros(()), jnp.int32(0))
 
     def ask(self, state, index):
-        return jnp.zeros((self.batch.paths, 1)), jnp.arange(self.batch.paths)
+        return Request(jnp.zeros((self.batch.paths, 1)), jnp.arange(self.batch.paths))
 
-    def read(self, state, paths, offsets):
-        return paths.sum()
+    def read(self, state, drawn):
+        return drawn.paths.sum()
 
     def step(self, state, reading, valid, index):
         status = state.status | invalid_flag(valid, 0)

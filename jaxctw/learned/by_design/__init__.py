@@ -1,0 +1,1 @@
+"""What the learned score adds when each run has a design of its own."""
