@@ -50,6 +50,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.fit_traps
+	$(BIN)/python -m benchmarks.by_design
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.schedules

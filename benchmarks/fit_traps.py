@@ -249,9 +249,9 @@ CLAIMS = {
     ),
     "one gap": (
         fitting(decay, np.ma.masked_less(decays(30), decays(30).min() + 1e-9), GUESS),
-        "no gaps",
+        r"It has converged\. .*1 gap, which was taken to be unrelated",
     ),
-    "a series that lacks a day": (fitting_series(_DAILY), "2010-02-28 is followed by 2010-03-02"),
+    "a series that lacks a day": (fitting_series(_DAILY, budget=2e6), "1 gap, which was taken"),
 }
 
 
