@@ -90,7 +90,7 @@ class Replay(Simulation):
 
     def _draw(self, batch: Batch, request: Request) -> Drawn:
         """A saved round stands wherever it was made, since a larger budget wants shorter steps."""
-        problem, (offsets, streams) = self._problem, jax.device_get(request)
+        problem, (offsets, streams, _) = self._problem, jax.device_get(request)
         if self._is_of_0_4:  # that round is read as the first of those at θ
             is_first = (streams < 0) & (streams >= -batch.paths)
             streams = np.where(is_first, -1 - streams, streams + batch.paths)

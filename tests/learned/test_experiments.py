@@ -17,6 +17,7 @@ import jaxctw
 from benchmarks.simulators.experiment_cases import CASES, worst_direction_error
 from jaxctw import Status, plot
 from jaxctw.cli import main
+from jaxctw.data.designs import Designs
 from jaxctw.learned.plan import plan_experiment
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.simulate.readout import Readout
@@ -331,9 +332,9 @@ def test_a_precision_that_the_runs_cannot_reach_says_how_many_would():
 def test_a_plan_keeps_to_the_runs(exponent, d, steps, channels):
     def plan_for(runs):
         output = jax.ShapeDtypeStruct((steps, channels), np.float32)
-        return plan_experiment(
-            types.SimpleNamespace(d=d, readout=Readout(), output=lambda: output), runs
-        )
+        problem = types.SimpleNamespace(d=d, readout=Readout(), output=lambda: output)
+        problem.simulator = types.SimpleNamespace(designs=Designs.none())
+        return plan_experiment(problem, runs)
 
     runs = int(10**exponent)
     try:
