@@ -40,7 +40,7 @@ def sample_of(features, sides):
 @pytest.mark.parametrize("side", [-1, 0, 1])
 def test_a_round_tells_where_it_was_made(side):
     points = Perturbations(np.array([[2, 0], [side == 0, -3]], "f4"), np.array([side, 0], "f4"))
-    offsets, streams = points.request(PAIRS)
+    offsets, streams, _ = points.request(PAIRS)
     chex.assert_trees_all_equal(perturbations_in(offsets), points)
     assert_allclose(*np.split(streams, 2))
 
