@@ -21,7 +21,7 @@ from benchmarks.experiments import runs_at
 from benchmarks.report import Table, percent
 from benchmarks.simulators.experiment_cases import CASES, DEVELOPMENT, ExperimentCase
 from benchmarks.simulators.observed_cases import OBSERVED, ObservedCase
-from jaxctw.fitting import result, visit
+from jaxctw.fitting import conclusion, visit
 from jaxctw.fitting.model import Model
 from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
 from jaxctw.fitting.search import State, Task
@@ -247,7 +247,7 @@ def coverage_of_series(targets: report.Targets) -> None:
         theta, last = estimate_from(visits[nearest])
         state = State(theta, last, last, has_converged=True)
         task = Task(model, observed, QuasiLikelihood(observed.windows().readings, True), 0)
-        return result.fit_of(task, state, "one series")
+        return conclusion.fit_of(task, state, conclusion.Subject("one series"))
 
     report_coverage(whole + [one_step(own) for own in series[len(whole) :]], truth, targets)
 

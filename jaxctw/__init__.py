@@ -7,6 +7,8 @@ is internal.
 from jaxctw import sources
 from jaxctw.base.status import Status
 from jaxctw.base.version import __version__
+from jaxctw.comparison.compare import compare_fits
+from jaxctw.comparison.result import FitComparison
 from jaxctw.counting.kl import KLCurvature
 from jaxctw.counting.regression import ScoreRegression
 from jaxctw.counting.stored import fisher_from_samples
@@ -38,6 +40,7 @@ from jaxctw.estimate.result import Estimate
 from jaxctw.experiment import experiment_from_samples, experiment_information, learn_score
 from jaxctw.fisher import fisher_information, suggest_settings
 from jaxctw.fit import fit_experiment, fit_process
+from jaxctw.fitting.derived import Derived
 from jaxctw.fitting.result import Fit
 from jaxctw.learned.method import LearnedScore
 from jaxctw.learned.score import Score
@@ -59,8 +62,10 @@ __all__ = [
     "BestDesign",
     "ConstrainedFit",
     "ContextTree",
+    "Derived",
     "Estimate",
     "Fit",
+    "FitComparison",
     "FixedOrder",
     "Identifiability",
     "KLCurvature",
@@ -77,6 +82,7 @@ __all__ = [
     "allocate",
     "cache_compilations",
     "combine",
+    "compare_fits",
     "conditioning",
     "context_tree",
     "cramer_rao",

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import is_plain_call, is_traced
-from jaxctw.base.types import Bounds, Key, Numbers, Parameters, Size, Step
+from jaxctw.base.types import Bounds, Interest, Key, Numbers, Parameters, Size, Step
 from jaxctw.data.designs import Designs, read_designs
 from jaxctw.data.independence import RunsAtPoint, dependence, digests
 from jaxctw.data.missing import check_missing, on_host
@@ -263,11 +263,12 @@ def pose_experiment(
     missing: float | None,
     steps: Size | None,
     designs: Designs | None = None,
+    fixed: Interest = None,
 ) -> Problem:
     """Check an experiment, and trace it. Bools are read as symbols, and all else as numbers."""
     length = None if steps is None else whole_number(steps, "steps", 1)
     kind = functools.partial(Experiment, steps=length, missing=missing, designs=designs)
-    problem = pose(simulate, theta, bounds, key, kind)
+    problem = pose(simulate, theta, bounds, key, kind, fixed)
     readout = Readout(2) if problem.output().dtype == jnp.bool_ else Readout(missing=missing)
     return dataclasses.replace(problem, readout=readout)
 

@@ -12,11 +12,13 @@ import numpy as np
 from jaxctw.base.checks import as_key, whole_number
 from jaxctw.base.labels import index_of
 from jaxctw.base.tracing import is_plain_call
-from jaxctw.base.types import Bounds, Key, Numbers, Parameters, PathData, Size
+from jaxctw.base.types import Bounds, Interest, Key, Numbers, Parameters, PathData, Size
+from jaxctw.data.axis_labels import labels_of_runs, labels_of_series
 from jaxctw.data.designs import read_designs
 from jaxctw.data.missing import check_missing
 from jaxctw.data.observed import observed_series, refuse_other_symbols, runs_to_fit
 from jaxctw.experiment import pose_experiment
+from jaxctw.fitting.conclusion import Subject
 from jaxctw.fitting.result import Fit
 from jaxctw.fitting.tasks import Inputs, fitted
 from jaxctw.learned.method import LearnedScore
@@ -44,6 +46,7 @@ def fit_experiment(
     steps: Size | None = None,
     progress: bool = True,
     designs: Any = None,
+    fixed: Interest = None,
 ) -> Fit:
     """Estimate a simulator's parameters from observed runs, with no likelihood and no summaries.
 
@@ -70,14 +73,17 @@ def fit_experiment(
         designs: what was known of each run beforehand, such as its dose, times or covariates: an
             array, a pytree of arrays or a data frame, with a row for each run. The simulator is
             then `simulate(key, theta, design)`. If both have an index, rows are matched by it.
+        fixed: the parameters that keep their values in `start`, by name or by index. Equal bounds
+            fix a parameter too. If all are fixed, the simulator is only checked against the data.
     """
     _require_plain("fit_experiment", observed, start, key, bounds, designs)
     key, missing = as_key(key), check_missing(missing)
     budget = None if runs is None else whole_number(runs, "runs", 1)
     if designs is not None:
         designs = read_designs(designs, index_of(observed))
+    fixed = () if fixed is None else fixed
     with raising_host_errors():
-        problem = pose_experiment(simulate, start, key, bounds, missing, steps, designs)
+        problem = pose_experiment(simulate, start, key, bounds, missing, steps, designs, fixed)
     data = runs_to_fit(observed, "observed", problem.output().shape[:2], missing, designs)
     if size := problem.readout.alphabet_size:
         refuse_other_symbols(data, "observed", size, allows_gaps=True)
@@ -85,7 +91,8 @@ def fit_experiment(
     what = f"{len(data):,} run" + "s" * (len(data) > 1)
     if designs is not None and designs.count > 1:
         what += f" with {designs.count:,} distinct designs"
-    return fitted(Inputs(problem, data, key, budget), what, progress)
+    subject = Subject(what, labels_of_runs(observed, *data.shape[1:]))
+    return fitted(Inputs(problem, start, data, key, budget), subject, progress)
 
 
 def fit_process(
@@ -99,6 +106,7 @@ def fit_process(
     budget: Size | None = None,
     burn_in: Size | None = None,
     progress: bool = True,
+    fixed: Interest = None,
 ) -> Fit:
     """Estimate the parameters of a stationary process from one observed series, or several.
 
@@ -117,12 +125,13 @@ def fit_process(
         burn_in: steps dropped from the start of each simulated path. By default five of the data's
             correlation times, and from 100 to 2,000.
         progress: show a bar once the call has run for a few seconds.
+        fixed: the parameters that keep their values in `start`, as for `fit_experiment`.
     """
     _require_plain("fit_process", series, start, key, bounds)
     key, budget = as_key(key), _BUDGET if budget is None else budget
     kind = functools.partial(Simulator, missing=check_missing(missing))
     with raising_host_errors():
-        problem = pose(simulate, start, bounds, key, kind)
+        problem = pose(simulate, start, bounds, key, kind, () if fixed is None else fixed)
         settings = check_settings(
             problem, budget, bounds, LearnedScore(), None, None, None, None, burn_in, missing
         )
@@ -138,7 +147,8 @@ def fit_process(
         settings = dataclasses.replace(settings, burn_in=_burn_in_for(max(data, key=len)))
 
     what = f"{sum(map(len, data)):,} time steps" + f" in {len(data)} series" * (len(data) > 1)
-    return fitted(Inputs(settings.applied_to(problem), data, key, settings.budget), what, progress)
+    inputs = Inputs(settings.applied_to(problem), start, data, key, settings.budget)
+    return fitted(inputs, Subject(what, labels_of_series(series, data[0].shape[1])), progress)
 
 
 def _require_plain(name: str, *arguments: Any) -> None:

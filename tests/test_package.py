@@ -26,6 +26,7 @@ ROWS = [
     "design",
     "fitting",
     "fit",
+    "comparison",
     "study",
     "sources",
 ]

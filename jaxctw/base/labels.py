@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 
 def is_pandas(value: Any) -> bool:
     """Say whether a value is a pandas series or data frame, without importing pandas."""
@@ -58,6 +60,25 @@ def in_order_of(wanted: Sequence[Hashable] | None, items: Any, name: str) -> Any
 def covers(whole: str, name: str) -> bool:
     """Whether `name` is `whole`, or an entry of the array or subtree `whole`."""
     return name == whole or name.startswith((f"{whole}[", f"{whole}."))
+
+
+def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
+    """The positions of parameters given by index or by name, in the order given."""
+    found: list[int] = []
+    for item in [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
+        if isinstance(item, str):
+            is_exact = item in names
+            matches = [
+                k for k, x in enumerate(names) if (x == item if is_exact else covers(item, x))
+            ]
+        else:
+            matches = [k for k in range(len(names)) if item in (k, k - len(names))]
+        if not matches or isinstance(item, bool | np.bool_):
+            raise ValueError(
+                f"There is no parameter {item!r}. Use an index, or one of {list(names)}."
+            )
+        found += matches
+    return np.array(list(dict.fromkeys(found)), int)
 
 
 def _holder(places: Mapping[Hashable, int], label: Hashable) -> int | None:

@@ -14,20 +14,29 @@ KeyOrders = tuple[tuple[Any, ...], ...]
 class Names(tuple[str, ...]):
     """Names that remember the order in which they were `written`, for the sake of a warning.
 
-    They equal the plain tuple, so they pass through `jit` and are stored as that tuple is.
+    A fit's names also remember the parameters that it held `fixed`. They equal the plain tuple, so
+    they pass through `jit` and are stored as that tuple is.
     """
 
     written: tuple[str, ...]
+    fixed: tuple[str, ...]
 
-    def __new__(cls, names: Iterable[str], written: Iterable[str] = ()) -> "Names":
+    def __new__(
+        cls, names: Iterable[str], written: Iterable[str] = (), fixed: Iterable[str] = ()
+    ) -> "Names":
         self = super().__new__(cls, names)
-        self.written = tuple(written)
+        self.written, self.fixed = tuple(written), tuple(fixed)
         return self
 
 
 def written_order(names: Sequence[str]) -> tuple[str, ...]:
     """`names` as the user wrote them, if that is known."""
     return getattr(names, "written", tuple(names))
+
+
+def fixed_names(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the parameters that were held fixed, if these are the names of a fit's free ones."""
+    return getattr(names, "fixed", ())
 
 
 def key_orders(tree: Any) -> KeyOrders:

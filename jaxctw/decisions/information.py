@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxctw.base.checks import real_array
 from jaxctw.base.errors import standard_error
-from jaxctw.base.labels import covers, matched
+from jaxctw.base.labels import covers, matched, parameter_indices
 from jaxctw.base.matrices import congruence, unit_diagonal_scale
+from jaxctw.base.order import fixed_names
 from jaxctw.base.status import FATAL, Status
 from jaxctw.base.tracing import as_float, is_traced, namespace, nan_unless
 from jaxctw.base.types import Numbers
@@ -69,7 +70,8 @@ class Information:
     def row_names(self) -> tuple[str, ...] | None:
         """`names`, unless they only number the rows of a matrix or of stored runs' offsets."""
         unnamed = self.estimate is None or self.estimate.method.endswith("_from_samples")
-        return None if unnamed and all(covers("theta", x) for x in self.names) else self.names
+        are_numbers = all(covers("theta", x) for x in self.names) and not fixed_names(self.names)
+        return None if unnamed and are_numbers else self.names
 
     @property
     def resolved(self) -> Any:
@@ -99,7 +101,8 @@ class Information:
         if names is None or self.row_names in (None, tuple(names)):
             return self
         if sorted(self.names) != sorted(names):
-            if self.estimate is None and all(covers("theta", name) for name in names):
+            is_partial = fixed_names(self.names) or fixed_names(names)
+            if self.estimate is None and all(covers("theta", x) for x in names) and not is_partial:
                 return dataclasses.replace(self, names=tuple(names))
             raise ValueError(
                 f"The {label} are over different parameters: {list(names)} and {list(self.names)}. "
@@ -116,6 +119,13 @@ class Information:
     def as_flattened(self, names: Sequence[str]) -> "Information":
         """Put the rows in the order of a pytree's `names`, if those are the rows' own names."""
         return self.in_order(names, "rows") if set(names) == set(self.row_names or ()) else self
+
+    def places_among(self, names: Sequence[str]) -> list[int] | None:
+        """Find each row among `names`, if those add just the parameters that a fit held fixed."""
+        fixed = fixed_names(self.names)
+        if not fixed or set(names) != {*self.names, *fixed}:
+            return None
+        return [names.index(name) for name in self.names]
 
     def returned(self, result: Any) -> Any:
         """As JAX arrays if the input was one, and if its type holds the result."""
@@ -186,25 +196,6 @@ def transformed(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Est
     errors = source._errors.map(lambda rows: congruence(rows, basis))
     stderr = standard_error(errors.deviations)
     return dataclasses.replace(source, matrix=matrix, stderr=stderr, _errors=errors, **labels)
-
-
-def parameter_indices(names: Sequence[str], chosen: Any) -> np.ndarray:
-    """The positions of parameters given by index or by name, in the order given."""
-    found: list[int] = []
-    for item in [chosen] if isinstance(chosen, str | int | np.integer) else chosen:
-        if isinstance(item, str):
-            is_exact = item in names
-            matches = [
-                k for k, x in enumerate(names) if (x == item if is_exact else covers(item, x))
-            ]
-        else:
-            matches = [k for k in range(len(names)) if item in (k, k - len(names))]
-        if not matches or isinstance(item, bool | np.bool_):
-            raise ValueError(
-                f"There is no parameter {item!r}. Use an index, or one of {list(names)}."
-            )
-        found += matches
-    return np.array(list(dict.fromkeys(found)), int)
 
 
 def entry_position(names: Sequence[str], entry: Any) -> tuple[int, int]:

@@ -188,10 +188,13 @@ def _differentiated(information: Information, quantity: Any, theta: Any) -> tupl
     point, layout = flatten(theta)
     information = information.as_flattened(layout.names)
     gradients, d = jacobian(quantity, theta, "quantity"), len(information.matrix)
+    if places := information.places_among(layout.names):
+        gradients = gradients[:, np.array(places)]
     if gradients.shape[1] != d:
         raise ValueError(f"theta has {gradients.shape[1]} entries, but information is {d} x {d}.")
     estimate = information.estimate
-    is_comparable = estimate and is_bare(theta) and not is_traced((point, estimate.theta))
+    is_whole = estimate and is_bare(theta) and not places
+    is_comparable = estimate and is_whole and not is_traced((point, estimate.theta))
     if estimate and is_comparable and not np.allclose(point, estimate.theta, atol=0):
         warn_if_ambiguous(point, "theta", information.names, written_order(information.names))
     if is_traced(gradients):

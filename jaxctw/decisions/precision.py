@@ -11,7 +11,7 @@ import numpy as np
 from jaxctw.base.checks import data_frame, positive_number
 from jaxctw.base.labels import is_pandas
 from jaxctw.base.matrices import congruence
-from jaxctw.base.order import written_order
+from jaxctw.base.order import fixed_names, written_order
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Parameters
@@ -21,6 +21,7 @@ from jaxctw.decisions.result_stacks import for_each_member
 from jaxctw.decisions.transforms import marginal
 from jaxctw.estimate.directions import Directions, directions_of
 from jaxctw.estimate.display import aligned_rows, flag_names, paragraph
+from jaxctw.simulate.fixed import exact_values
 from jaxctw.simulate.parameters import by_name, flatten, is_bare, warn_if_ambiguous
 
 
@@ -237,12 +238,14 @@ def _names_and_values(information: Information, theta: Any) -> tuple[Sequence[st
     names, estimate, d = information.names, information.estimate, len(information.names)
     if theta is None:
         return names, np.full(d, np.nan) if estimate is None else np.asarray(estimate.theta)
-    if is_bare(theta):
+    tree = dict(theta) if is_pandas(theta) else theta
+    if fixed_names(names) and (places := information.places_among(flatten(tree)[1].names)):
+        values = exact_values(tree)[places]
+    elif is_bare(theta):
         values = np.asarray(theta, float).ravel()
         if len(values) == d:
             warn_if_ambiguous(values, "theta", names, written_order(names))
     else:
-        tree = dict(theta) if is_pandas(theta) else theta
         names = information.row_names or flatten(tree)[1].names
         values = np.asarray(by_name(theta, names, "theta"), float)
     if len(values) != d:

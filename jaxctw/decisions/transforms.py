@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxctw.base.checks import positive_number
 from jaxctw.base.jackknife import TINY
+from jaxctw.base.labels import parameter_indices
 from jaxctw.base.matrices import congruence, near_singular, schur_complement
 from jaxctw.base.order import Names, written_order
 from jaxctw.base.status import Status
@@ -20,7 +21,6 @@ from jaxctw.decisions.information import (
     Information,
     InformationLike,
     as_information,
-    parameter_indices,
     require_prior_once,
     transformed,
 )

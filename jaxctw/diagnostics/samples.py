@@ -108,4 +108,6 @@ def means_by_design(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Compute the mean of the rows that have each label, up to the largest."""
     shares = 1 / np.bincount(labels)[labels]
     averaging = scipy.sparse.coo_array((shares, (labels, np.arange(len(labels)))))
-    return (averaging @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    return (averaging @ values.reshape(len(values), -1)).reshape(
+        averaging.shape[0], *values.shape[1:]
+    )

@@ -38,6 +38,7 @@ class Model:
         problem: the simulator, the guess and the bounds.
         stages: the sizes of every round.
         budget: the most that may be spent.
+        reserved: the part of it that the search must leave.
         spent: the cost so far.
         guess: the user's, in double precision.
         lower: the lower bounds.
@@ -49,15 +50,20 @@ class Model:
         self.guess, self.lower, self.upper = np.array(
             [problem.theta, problem.lower, problem.upper], float
         )
-        self._key, self._keys_used = key, 0
+        self.reserved, self._key, self._keys_used = 0, key, 0
         # Whether each parameter, or its steps, has passed zero; and the last limit on those steps.
         # One that comes as near to zero must not be taken for a rate, whose steps shrink with it.
         self._is_signed, self._longest = np.zeros(problem.d, bool), np.zeros(problem.d)
 
     @property
     def left(self) -> int:
-        """The part of the budget that is not yet spent."""
-        return self.budget - self.spent
+        """The part of the budget that the search may still spend."""
+        return self.budget - self.reserved - self.spent
+
+    @property
+    def final_key(self) -> Array:
+        """A key that the search never uses. Fits with one key share it, and so their noise."""
+        return jax.random.fold_in(self._key, 0)
 
     @property
     def dtype(self) -> np.dtype:

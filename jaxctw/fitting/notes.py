@@ -90,19 +90,11 @@ class Report:
                 "for by the rest. Fix or merge those parameters, or change the design. "
                 "jaxctw.identifiability(fit.information) shows the direction."
             )
-        yield from self._on_gaps()
+        yield from on_gaps(self._task)
         yield from self._on_bounds()
         yield from self._on_errors()
-        if self.impossible:
-            return
-        if check.p_value > _SIGNIFICANT:
-            yield f"The fitted simulator could have made these data (p = {check.p_value:.2g})."
-        else:
-            yield (
-                f"The fitted simulator seldom makes such data (p = {check.p_value:.2g}). "
-                f"{check.verdict()} The errors assume that the model is right, so check it, and "
-                "the units and the coding of the data. jaxctw.plot.fit shows more."
-            )
+        if not self.impossible:
+            yield on_check(check)
 
     def _distance(self) -> str:
         """Say how far the data lie, in standard errors.
@@ -134,12 +126,6 @@ class Report:
             f"The data bound {name} on one side only. They rule out values {closed} {limit:.3g}, "
             f"and cannot determine how far {open_} that it lies.{caveat}"
         )
-
-    def _on_gaps(self) -> Iterator[str]:
-        """Count the gaps with which the simulated paths were blanked."""
-        if count := self._task.gaps:
-            subject = "1 gap, which was" if count == 1 else f"{count:,} gaps, which were"
-            yield f"The data have {subject} taken to be unrelated to the readings."
 
     def _on_bounds(self) -> Iterator[str]:
         """Name each bound that holds the estimate, and say how far past it the data point."""
@@ -193,6 +179,24 @@ class Report:
         """Name the parameters that move along these directions, in the order of the guess."""
         names = {self._names[k] for flat in directions for k in flat.parameters}
         return ", ".join(name for name in written_order(self._names) if name in names)
+
+
+def on_gaps(task: Task) -> Iterator[str]:
+    """Count the gaps with which the simulated paths were blanked, if there are any."""
+    if count := task.gaps:
+        subject = "1 gap, which was" if count == 1 else f"{count:,} gaps, which were"
+        yield f"The data have {subject} taken to be unrelated to the readings."
+
+
+def on_check(check: Check) -> str:
+    """Say whether the simulator could have made the data."""
+    if check.p_value > _SIGNIFICANT:
+        return f"The fitted simulator could have made these data (p = {check.p_value:.2g})."
+    return (
+        f"The fitted simulator seldom makes such data (p = {check.p_value:.2g}). "
+        f"{check.verdict()} The errors assume that the model is right, so check it, and the units "
+        "and the coding of the data. jaxctw.plot.fit shows more."
+    )
 
 
 def _rounded(value: float, digits: int) -> str:

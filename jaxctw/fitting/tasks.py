@@ -7,11 +7,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxctw.base.status import Status
+from jaxctw.base.types import Parameters
 from jaxctw.fitting.afar import Interrupted
+from jaxctw.fitting.conclusion import Subject, fit_at_fixed, fit_of
 from jaxctw.fitting.gaps import Data, blanked, unmodelled_channels
 from jaxctw.fitting.model import Model, centring_cost
+from jaxctw.fitting.predictive import Predictive, predictive_paths, reserved_cost
 from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
-from jaxctw.fitting.result import Fit, fit_of
+from jaxctw.fitting.result import Fit
 from jaxctw.fitting.search import State, Task, is_done, is_fine_due, step
 from jaxctw.fitting.visit import Failure, fresh_paths
 from jaxctw.fitting.windows import Observed
@@ -19,6 +22,7 @@ from jaxctw.learned.by_design.sizes import counted, further_runs
 from jaxctw.learned.plan import Stages, experiment_stages, process_stages
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
+from jaxctw.simulate.fixed import partly_fixed
 from jaxctw.simulate.simulator import Experiment
 from jaxctw.steps.budget import divide_or_refuse
 from jaxctw.steps.problem import Problem
@@ -37,12 +41,14 @@ class Inputs(NamedTuple):
 
     Attributes:
         problem: the simulator with its designs, the guess and the bounds.
+        start: the guess, as it was written.
         data: the runs, or the series, with NaN for a gap.
         key: for all that is simulated.
         budget: in runs or time steps. For an experiment, None is the default.
     """
 
     problem: Problem
+    start: Parameters
     data: Data
     key: Array
     budget: int | None
@@ -53,21 +59,23 @@ class Inputs(NamedTuple):
         return isinstance(self.problem.simulator, Experiment)
 
 
-def fitted(inputs: Inputs, what: str, progress: bool) -> Fit:
-    """Take steps from the guess until the search is done. `what` says what was observed.
+def fitted(inputs: Inputs, subject: Subject, progress: bool) -> Fit:
+    """Take steps from the guess until the search is done, and simulate runs at its end.
 
     Whether the simulator makes gaps can depend on θ, as under a limit of detection. So that is
     judged at the guess, and once more near the estimate.
     """
     plain = task = _task(inputs, inputs.problem)
-    state = State(plain.model.guess)
+    state, is_interrupted, paths = State(plain.model.guess), False, None
     try:
         with raising_host_errors():
             _require_working_start(plain.model)
             task = _with_gaps_judged(inputs, plain, task, state.theta)
+            if np.array_equal(inputs.problem.lower, inputs.problem.upper):
+                return _without_search(inputs, plain, task, subject)
         inputs = inputs._replace(budget=task.model.budget)
-        unit = "run" if inputs.is_experiment else "step"
-        with showing_progress(task.model.left, progress, unit), raising_host_errors():
+        unit, total = "run" if inputs.is_experiment else "step", task.model.budget
+        with showing_progress(total - task.model.spent, progress, unit), raising_host_errors():
             while not is_fine_due(task, state):
                 state = step(task, state)
             judged = _with_gaps_judged(inputs, plain, task, state.theta)
@@ -75,13 +83,33 @@ def fitted(inputs: Inputs, what: str, progress: bool) -> Fit:
                 task, state = judged, State(state.theta)
             while not is_done(task, state):
                 state = step(task, state)
+            if state.reported is None:
+                assert state.failure is not None
+                raise ValueError(_cause_of(task.model, state.failure))
+            paths = predictive_paths(plain.model, task.model, state.theta)
     except KeyboardInterrupt as interrupt:
         best = interrupt.theta if isinstance(interrupt, Interrupted) else state.theta
-        return fit_of(task, dataclasses.replace(state, theta=best), what, is_interrupted=True)
-    if state.reported is None:
-        assert state.failure is not None
-        raise ValueError(_cause_of(task.model, state.failure))
-    return fit_of(task, state, what)
+        state, is_interrupted = dataclasses.replace(state, theta=best), True
+
+    predictive = None
+    if paths is not None:
+        predictive = Predictive.of(plain.model, inputs.data, paths, task.blanked)
+    elif state.reported is not None:
+        predictive = Predictive.of(task.model, inputs.data, state.reported.paths, is_fresh=False)
+    return fit_of(task, state, subject._replace(predictive=predictive), is_interrupted)
+
+
+def _without_search(inputs: Inputs, plain: Task, task: Task, subject: Subject) -> Fit:
+    """Check a simulator whose parameters are all fixed, and keep its runs."""
+    model, theta = task.model, task.model.guess
+    count = fresh_paths(model, task.observed, task.iteration)
+    (checked,), (is_valid,) = model.paths(theta[None], count, model.new_key())
+    paths = predictive_paths(plain.model, model, theta)
+    if paths is None or not is_valid:
+        raise ValueError(_cause_at_guess(model))
+    predictive = Predictive.of(plain.model, inputs.data, paths, task.blanked)
+    layout = partly_fixed(inputs.start, np.zeros(len(theta), bool))
+    return fit_at_fixed(task, layout, checked, subject._replace(predictive=predictive))
 
 
 def _with_gaps_judged(inputs: Inputs, plain: Task, task: Task, theta: np.ndarray) -> Task:
@@ -110,6 +138,7 @@ def _task(inputs: Inputs, problem: Problem) -> Task:
     budget = inputs.budget or _RUNS + _ESTIMATES * sum(further_runs(problem))
     iteration, stages = _divided(inputs, problem, budget)
     model = Model(problem, stages, budget, inputs.key)
+    model.reserved = reserved_cost(model)
 
     # Among symbols, a gap is the last.
     data = [np.nan_to_num(x, nan=size - 1) for x in inputs.data] if size else inputs.data
@@ -149,9 +178,14 @@ def _divided(inputs: Inputs, problem: Problem, budget: int) -> tuple[int, Stages
 def _require_working_start(model: Model) -> None:
     each = max(model.stages.batch.paths, model.designs.cycle)
     if not model.paths(model.guess[None], each, model.new_key())[1].all():
-        flag = Status.INVALID_SYMBOLS if model.problem.readout.alphabet_size else Status.NOT_FINITE
-        cause = _cause_of(model, Failure(flag, model.guess))
+        cause = _cause_at_guess(model)
         raise ValueError(f"The search needs a start at which the simulator works. {cause}")
+
+
+def _cause_at_guess(model: Model) -> str:
+    """Explain why the simulator's paths at the guess are invalid."""
+    flag = Status.INVALID_SYMBOLS if model.problem.readout.alphabet_size else Status.NOT_FINITE
+    return _cause_of(model, Failure(flag, model.guess))
 
 
 def _cause_of(model: Model, failure: Failure) -> str:

@@ -51,6 +51,11 @@ def first_features(features: FeatureMap, paths: Any, dtype: np.dtype, designs: A
     return _in_batches(of_batch, features, _as_simulated(paths, dtype), designs)
 
 
+def every_feature(features: FeatureMap, paths: np.ndarray) -> np.ndarray:
+    """Compute all the features `(n, blocks, m)` of paths of the type that they were fitted to."""
+    return _in_batches(compiled(_every_feature, effort=Effort.FULL), features, paths, None)
+
+
 def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any, designs: Any) -> Any:
     """Apply `of_batch(constants, paths, designs)` to batches of one size, and join the results."""
     fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
@@ -86,6 +91,10 @@ def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
 
 def _first_features(features: FeatureMap, paths: Array, designs: Any) -> Float[Array, "n blocks m"]:
     return search_features(features, features.inputs(paths.T, designs)).T
+
+
+def _every_feature(features: FeatureMap, paths: Array, designs: Any) -> Float[Array, "n blocks m"]:
+    return all_features(features, features.inputs(paths.T, designs)).T
 
 
 def _scores(estimator: Estimator, paths: Array, designs: Any) -> Float[Array, "n blocks d"]:

@@ -87,11 +87,17 @@ class FeatureMap:
         return einsum("cvtn,nk->cvtk", kinds.step_terms(inputs, self.layout), contrasts)
 
 
-def fit_features(paths: Array, layout: Layout, d: int) -> tuple[FeatureMap, Array]:
-    """From paths at θ. It also gives what the memory leaves unpredicted of some of them."""
+def fit_features(
+    paths: Array, layout: Layout, d: int, with_lags: Array | None = None
+) -> tuple[FeatureMap, Array]:
+    """Fit the features' constants to paths at θ. Also return what the memory leaves unpredicted.
+
+    The distant lags are those that stand out in the paths `with_lags`, if there are any.
+    """
     encoder = fit_encoder(paths, layout)
     encoded = encode(encoder, paths, layout)
-    lags, counted = _fit_distant_lags(encoded, layout)
+    searched = encoded if with_lags is None else encode(encoder, with_lags, layout)
+    lags, counted = _fit_distant_lags(searched, layout)
     time = fit_time(encoded, layout)
 
     count = max(_FITTED_STEPS // paths.shape[1], 1)

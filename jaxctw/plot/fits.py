@@ -1,97 +1,140 @@
-"""The picture of a fit: the data beside the fitted simulator's runs."""
+"""The picture of a fit: a row of panels for each channel of the data, beside its check."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
+from jaxctw.base.types import Numbers
+from jaxctw.diagnostics.covariates import covariates_of
 from jaxctw.diagnostics.goodness import Check
-from jaxctw.diagnostics.samples import Sample
+from jaxctw.fitting.predictive import Predictive
 from jaxctw.fitting.result import Fit
-from jaxctw.plot.canvas import legend_beneath, literal
+from jaxctw.plot import readings
+from jaxctw.plot.canvas import legend_beneath, literal, wrapped
 
-_MOST_CHANNELS, _MOST_RUNS, _MOST_STATISTICS = 4, 40, 16
-_NAME_WIDTH = 56  # characters of a statistic's name, which may hold a user's own
-_MOST_READINGS = 1000  # that are drawn by design; more would hide one another
+_MOST_CHANNELS, _MOST_STATISTICS = 16, 16
+_MOST_ROWS, _CHECK_ROWS = 6, 3  # of runs' channels in one column, and beside the check
+_NAME_WIDTH, _LABEL_WIDTH = 56, 22  # characters of a statistic's name, and of a line of a label
+_WIDE, _NARROW, _CHECK = 6.5, 3.2, 6  # inches, of each kind of panel with its labels
+_ROW, _LEAST_HEIGHT, _MARGIN = 2.3, 3.6, 1.1  # inches
 
 
-def fit(fit: Fit) -> dict[str, Axes]:
-    """Draw the data against the band of the fitted simulator's runs, and the check's statistics.
+def fit(
+    fit: Fit, *, times: Numbers | None = None, channels: Sequence[str] | None = None
+) -> dict[str, Axes]:
+    """Draw a fit's data against the fitted simulator's runs, and the statistics of its check.
 
-    It draws the first four channels, of up to 40 runs or of a series' first stretch. If the runs
-    have designs, each reading is drawn against the band of its own design's runs instead. The axes
-    are returned by name: "channel 0" and so on, and "check".
+    Runs are drawn over the simulator's band, and runs of one step as a distribution. If they have
+    designs, each reading is drawn against the runs of its own design. A series also gets the
+    distribution of its readings, and its autocorrelation. Whatever is left out is stated.
+
+    Args:
+        fit: from `fit_experiment` or `fit_process`.
+        times: a number, a date or a name for each step of a run, or of the first series.
+        channels: the name of each. By default both are those of the data, if pandas held them.
+
+    Returns:
+        The axes by name: "channel 0" and so on, and "check". A series also has "distribution 0"
+        and "autocorrelation 0".
     """
-    if not isinstance(fit, Fit) or fit._samples is None or fit._check is None:
+    if not isinstance(fit, Fit) or fit._predictive is None or fit._check is None:
         raise ValueError(
             "plot.fit needs a result of fit_experiment or fit_process that has errors."
         )
-    observed, simulated = fit._samples
-    channels = range(min(observed.readings.shape[2], _MOST_CHANNELS))
-    panels: Any = [[f"channel {k}", "check"] for k in channels]
-    size = 11, max(4.5, 2.2 * len(panels))
-    axes = plt.subplot_mosaic(panels, figsize=size, width_ratios=[2, 1], layout="constrained")[1]
-    draw = _draw_by_design if fit._has_covariates else _draw_band
-    for k in channels:
-        draw(axes[f"channel {k}"], observed, simulated, k)
-    legend_beneath(axes[f"channel {channels[-1]}"])
-    _draw_check(axes["check"], fit._check)
+    data, own = fit._predictive, fit._labels
+    steps, count = data.observed[0].shape
+    names = _channel_names(own.channels if channels is None else channels, count)
+    time_name = own.time_name if times is None else getattr(times, "name", None)
+    axis = _time_axis(own.times if times is None else times, time_name, steps)
+
+    shown = min(count, _MOST_CHANNELS)
+    axes = _mosaic(shown, data.is_stationary)
+    for k in range(shown):
+        _draw_channel(axes, data, k, axis, names[k])
+    for name, ax in axes.items():
+        if name.endswith(f" {shown - 1}"):
+            legend_beneath(ax)
+    if shown < count:
+        axes["channel 0"].figure.suptitle(f"The first {shown} of {count} channels")
+    _draw_check(axes["check"], fit._check, names)
     return axes
 
 
-def _draw_band(ax: Axes, observed: Sample, simulated: Sample, channel: int) -> None:
-    scored = simulated.block * np.count_nonzero(simulated.weights[0])  # the rest is only a past
-    readings = simulated.readings[:, -scored:, channel]
-    steps, is_known = np.arange(readings.shape[1]), ~np.isnan(readings).all(0)
-    levels = np.nanquantile(readings[:, is_known], [0.025, 0.25, 0.5, 0.75, 0.975], 0)
-    if simulated.is_stationary:
-        levels[:] = levels.mean(1, keepdims=True)
-    if len(steps) == 1:  # a band needs some width
-        steps, is_known, levels = np.array([-0.5, 0.5]), np.ones(2, bool), levels.repeat(2, 1)
-    band: dict[str, Any] = {"color": "C0", "linewidth": 0}
-    ax.fill_between(steps[is_known], *levels[[0, 4]], alpha=0.2, label="simulated: 95%", **band)
-    ax.fill_between(steps[is_known], *levels[[1, 3]], alpha=0.35, label="50%", **band)
-    ax.plot(steps[is_known], levels[2], color="C0", label="median")
-
-    shown = observed.readings[: 1 if observed.is_stationary else _MOST_RUNS, -scored:, channel]
-    style: dict[str, Any] = {"color": "k", "linewidth": 0.7, "marker": "." * (shown.shape[1] < 30)}
-    ax.plot(shown.T, alpha=max(len(shown) ** -0.5, 0.3), **style)[0].set_label("observed")
-    ax.set(xlabel="step", ylabel=f"channel {channel}")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+def _channel_names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is None:
+        return [f"channel {k}" for k in range(count)]
+    listed = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(listed) != count:
+        raise ValueError(f"channels has {len(listed)} names. The data need {count}, one for each.")
+    return listed
 
 
-def _draw_by_design(ax: Axes, observed: Sample, simulated: Sample, channel: int) -> None:
-    """Draw each reading against the mean of its own design's runs, with their range as a bar."""
-    places = np.random.default_rng(0).permutation(
-        np.argwhere(~np.isnan(observed.readings[..., channel]))
-    )
-    values, means, levels = [], [], []
-    for run, step in places[:_MOST_READINGS]:
-        own = simulated.readings[simulated.labels == observed.labels[run], step, channel]
-        if len(own := own[~np.isnan(own)]):
-            values.append(observed.readings[run, step, channel])
-            means.append(own.mean())
-            levels.append(np.quantile(own, [0.025, 0.975, 0.25, 0.75]))
-    outer, inner = np.reshape(levels, (-1, 2, 2)).transpose(1, 2, 0)
-    ax.vlines(means, *outer, color="C0", alpha=0.2, label="simulated at its design: 95%")
-    ax.vlines(means, *inner, color="C0", alpha=0.45, label="50%")
-    ax.plot(np.sort(means), np.sort(means), color="C0", label="mean")
-    shown = f", {len(values):,} of {len(places):,}" * (len(values) < len(places))
-    ax.plot(means, values, ".", color="k", markersize=4, label=f"observed{shown}")
-    ax.set(xlabel="mean of the simulated readings", ylabel=f"channel {channel}")
+def _time_axis(times: Any, name: Any, steps: int) -> readings.TimeAxis:
+    if times is None:
+        return readings.TimeAxis(np.arange(steps), "step")
+    values = np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)
+    if values.shape != (steps,):
+        raise ValueError(f"times has shape {values.shape}. The data need {steps}, one a step.")
+    if values.dtype.kind == "O" and hasattr(values[0], "year"):
+        values = np.array([x.isoformat()[:19] for x in values], "datetime64[s]")
+    return readings.TimeAxis(values, str(name or ("time" if values.dtype.kind in "iufM" else "")))
 
 
-def _draw_check(ax: Axes, check: Check) -> None:
+def _mosaic(channels: int, is_series: bool) -> dict[str, Axes]:
+    """Make a row of three panels for each channel of a series, or one panel for each of runs."""
+    if is_series:
+        kinds, widths = ("channel", "distribution", "autocorrelation"), [_WIDE, _NARROW, _NARROW]
+        rows = [[f"{kind} {k}" for kind in kinds] for k in range(channels)]
+    else:
+        columns = -(-channels // _MOST_ROWS)
+        names = [f"channel {k}" for k in range(channels)] + ["."] * (-channels % columns)
+        rows, widths = np.reshape(names, (-1, columns)).tolist(), [_WIDE / columns**0.5] * columns
+    size = sum(widths) + _CHECK, max(_ROW * len(rows), _LEAST_HEIGHT) + _MARGIN
+    panels: Any = [[*row, "check" if k < _CHECK_ROWS else "."] for k, row in enumerate(rows)]
+    options: dict[str, Any] = {"width_ratios": [*widths, _NARROW], "layout": "constrained"}
+    return plt.subplot_mosaic(panels, figsize=size, **options)[1]
+
+
+def _draw_channel(
+    axes: dict[str, Axes], data: Predictive, k: int, axis: readings.TimeAxis, name: str
+) -> None:
+    """Fill the panels of one channel."""
+    ax, label = axes[f"channel {k}"], wrapped(name, _LABEL_WIDTH)
+    observed, paths = [own[:, k] for own in data.observed], data.paths[..., k]
+    ax.set_ylabel(label)
+    if data.is_stationary:
+        readings.draw_series(ax, observed, paths, axis)
+        readings.draw_distribution(axes[f"distribution {k}"], observed, paths, label)
+        readings.draw_autocorrelation(axes[f"autocorrelation {k}"], observed, paths)
+    elif covariates_of(data.designs.values, paths.shape[1]):
+        readings.draw_by_design(ax, np.stack(observed), data.designs.of_runs, paths, data.labels)
+    elif paths.shape[1] == 1:
+        readings.draw_distribution(ax, observed, paths, label)
+    else:
+        readings.draw_runs(ax, np.stack(observed), paths, axis)
+
+
+def _draw_check(ax: Axes, check: Check, channels: list[str]) -> None:
+    """Draw the largest discrepancies, over the band that holds those of most simulated sets."""
     shown = np.sort(np.argsort(-np.abs(check.discrepancies))[:_MOST_STATISTICS])[::-1]
     values, limit = check.discrepancies[shown], np.quantile(check.largest, 0.95)
     ax.axvspan(-limit, limit, color="C0", alpha=0.2, linewidth=0)
     ax.barh(range(len(shown)), values, color=np.where(abs(values) > limit, "C3", "0.35"))
-    names = (check.names[k] for k in shown)
+
+    def named(match: re.Match[str]) -> str:
+        return " and ".join(channels[int(k)] for k in match.groups() if k)
+
+    names = (re.sub(r"channels? (\d+)(?: and (\d+))?$", named, check.names[k]) for k in shown)
     cut = (x if len(x) <= _NAME_WIDTH else x[: _NAME_WIDTH - 1] + "…" for x in names)
     ax.set_yticks(range(len(shown)), map(literal, cut))
-    ax.set_title(f"Check of the fit: p = {check.p_value:.2g}")
-    ax.set_xlabel("data less simulator,\nin standard deviations\n(band: 95% of simulated sets)")
+    title = f"Check: p = {check.p_value:.2g}"
+    if len(shown) < len(check.names):
+        title += f"\nlargest {len(shown)} of {len(check.names)}"
+    ax.set_title(title)
+    ax.set_xlabel("data less simulator,\nin standard deviations\n(band: 95% of\nsimulated sets)")

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxctw.base.checks import check_choice, check_fraction
+from jaxctw.base.labels import parameter_indices
 from jaxctw.base.types import Entry, Interest, Numbers
 from jaxctw.decisions.combining import comparable, mean_of, unstacked
 from jaxctw.decisions.criteria import Criterion, drawn_criteria, interval_about
@@ -19,7 +20,6 @@ from jaxctw.decisions.information import (
     Information,
     as_information,
     of_interest,
-    parameter_indices,
 )
 from jaxctw.decisions.planning import cramer_rao
 from jaxctw.estimate.display import plus_minus, quantity

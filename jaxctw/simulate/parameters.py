@@ -36,6 +36,11 @@ class ParameterLayout:
         return tuple(self.names[k] for leaf in positions for k in leaf.flat)
 
     @property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The names of the parameters that a flat vector leaves out."""
+        return ()
+
+    @property
     def labels(self) -> Names:
         """`names`, for an estimate."""
         return Names(self.names, self.written_names)
@@ -127,17 +132,29 @@ def entry_names(path: Any, shape: tuple[int, ...]) -> list[str]:
     return [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
-def flatten_bounds(bounds: Any, theta: Any, layout: ParameterLayout) -> tuple[Any, Any]:
-    """Flat lower and upper bounds, infinite where there is none."""
+def flatten_bounds(
+    bounds: Any, theta: Any, layout: ParameterLayout, may_be_equal: bool = False
+) -> tuple[Any, Any]:
+    """Return flat lower and upper bounds around `theta`, which are infinite where there is none."""
     lower, upper = lower_and_upper(
         (None, None) if bounds is None else bounds, theta, layout, "bounds"
     )
-    if not is_traced((theta, lower, upper)):
-        for k in np.flatnonzero(~inside(theta, lower, upper)):
+    if is_traced((theta, lower, upper)):
+        return lower, upper
+    is_pinned = (lower == theta) & (theta == upper)
+    for k in np.flatnonzero(~inside(theta, lower, upper) & ~(is_pinned & may_be_equal)):
+        name = layout.names[k]
+        if lower[k] == upper[k] and not may_be_equal:
             raise ValueError(
-                f"{layout.names[k]}={theta[k]:g} is not inside its bounds ({lower[k]:g}, "
-                f"{upper[k]:g}). Pass bounds=(lower, upper) with lower < upper, around theta."
+                f"The bounds of {name} are both {lower[k]:g}, which leaves it no room to move. To "
+                "leave it out, take it out of theta, and close the simulator over its value."
             )
+        remedy = "Pass bounds=(lower, upper) with lower < upper, around theta."
+        if lower[k] == upper[k]:
+            remedy = f"To hold it at {lower[k]:g}, give it that value in the guess too."
+        raise ValueError(
+            f"{name}={theta[k]:g} is not inside its bounds ({lower[k]:g}, {upper[k]:g}). {remedy}"
+        )
     return lower, upper
 
 
@@ -145,7 +162,8 @@ def lower_and_upper(bounds: Any, theta: Any, layout: ParameterLayout, name: str)
     """From `(lower, upper)`, or from a `(low, high)` for each entry, as SciPy takes them.
 
     With two entries, the two forms have one shape. A tuple is then `(lower, upper)`. A list or an
-    array is read in the way that puts `theta` inside, and refused if both ways do.
+    array is read in the way that puts `theta` inside, and refused if both ways do. A way that gives
+    equal bounds counts only if the other does not hold.
     """
 
     def flat(sides: Any) -> tuple[Any, Any]:
@@ -170,13 +188,15 @@ def lower_and_upper(bounds: Any, theta: Any, layout: ParameterLayout, name: str)
         return as_sides
     as_pairs = flat(map(list, zip(*bounds, strict=True)))
 
-    def holds(lower: Any, upper: Any) -> bool:
-        return bool(np.all(lower < upper if is_traced(theta) else inside(theta, lower, upper)))
+    def merit(lower: Any, upper: Any) -> int:
+        """Return 2 if the bounds hold `theta`, 1 if some of them are equal too, and otherwise 0."""
+        holds = lower <= upper if is_traced(theta) else (lower <= theta) & (theta <= upper)
+        return int(holds.all()) * (1 + int(np.all(lower < upper)))
 
-    if not holds(*as_pairs) or np.array_equal(as_pairs, as_sides):
-        return as_sides
-    if not holds(*as_sides):
+    if merit(*as_pairs) > merit(*as_sides):
         return as_pairs
+    if merit(*as_pairs) < max(merit(*as_sides), 1) or np.array_equal(as_pairs, as_sides):
+        return as_sides
     first, second = ([side.tolist() for side in sides] for sides in (as_sides, as_pairs))
     raise ValueError(
         f"{name}={bounds!r} is ambiguous. If it is the lower and then the upper ends, pass the "

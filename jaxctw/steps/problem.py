@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxctw.base.checks import check_positive
 from jaxctw.base.tracing import is_traced
-from jaxctw.base.types import Bounds, Parameters
+from jaxctw.base.types import Bounds, Interest, Parameters
 from jaxctw.runtime.programs import Program
+from jaxctw.simulate.fixed import named_as_fixed, partly_fixed
 from jaxctw.simulate.parameters import flatten, flatten_bounds, inside
 from jaxctw.simulate.readout import Readout
 from jaxctw.simulate.simulator import Simulator
@@ -122,10 +123,23 @@ def pose(
     bounds: Bounds,
     key: Array,
     kind: Callable[..., Simulator] = Simulator,
+    fixed: Interest = None,
 ) -> Problem:
-    """Check a simulator, its parameters and their bounds. Do so once in each call."""
+    """Check a simulator, its parameters and their bounds. Do so once in each call.
+
+    Unless `fixed` is None, the problem leaves out the parameters that it names, and those whose
+    bounds are equal. If that is all of them, it keeps them instead, between equal bounds.
+    """
     vector, layout = flatten(theta)
-    return Problem(vector, *flatten_bounds(bounds, vector, layout), kind(simulate, layout, key))
+    lower, upper = flatten_bounds(bounds, vector, layout, may_be_equal=fixed is not None)
+    if fixed is not None:
+        is_free = (lower < upper) & ~named_as_fixed(layout, fixed)
+        if not is_free.any():
+            lower = upper = vector
+        elif not is_free.all():
+            layout = partly_fixed(theta, is_free)
+            vector, lower, upper = vector[is_free], lower[is_free], upper[is_free]
+    return Problem(vector, lower, upper, kind(simulate, layout, key))
 
 
 def check_step(step: Any) -> None:
