@@ -51,6 +51,7 @@ benchmarks: $(VENV)/.development
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.fit_traps
 	$(BIN)/python -m benchmarks.by_design
+	$(BIN)/python -m benchmarks.comparisons
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.designs
 	$(BIN)/python -m benchmarks.schedules

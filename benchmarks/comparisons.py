@@ -5,6 +5,7 @@ python -m benchmarks.comparisons [section ...]
 `CASES="a b"` in the environment chooses among the pairs.
 """
 
+import itertools
 import sys
 import time
 
@@ -14,53 +15,55 @@ import numpy as np
 import jaxctw
 from benchmarks import fits, report
 from benchmarks.report import Table
-from benchmarks.simulators.rival_cases import IN_BED, RIVALS, influenza
+from benchmarks.simulators.rival_cases import IN_BED, RIVALS, Rival, influenza
 
 _KEYS, _SAME_PAIRS = 5, 10
+_CHANCE_SPREAD = 1.54  # times a true deviation; that of five values is larger once in twenty
 _PROFILE = 3.1, 4.6  # the 95% interval of a particle filter's profile likelihood
 
 
 def ratios(targets: report.Targets) -> None:
     """Each fit has a key of its own. The exact ratio is that at the two estimates."""
-    columns = "exact", "estimated", "stderr", "spread of the error", "seconds over a fit's"
+    columns = "exact", "errors", "stderr", "spread of the errors", "time over a fit's"
     table = Table("pair", *columns)
     for name in fits.chosen(RIVALS):
-        rivals, rows = RIVALS[name](), []
-        for seed in range(_KEYS):
-            start = time.perf_counter()
-            pair = [x.fit(jax.random.key(2 * seed + k)) for k, x in enumerate(rivals)]
-            fitting = time.perf_counter() - start
-            found = jaxctw.compare_fits(pair)
-            comparing = time.perf_counter() - start - fitting
-            first, second = (x.log_likelihood(y.theta) for x, y in zip(rivals, pair, strict=True))
-            share = comparing / fitting * sum(bool(fit.names) for fit in pair) or np.nan
-            ratio = found.log_likelihood[0] - found.log_likelihood[1]
-            rows.append((first - second, ratio, found.stderr.max(), share))
-        exact, estimated, stderr, shares = np.array(rows).T
-        errors, stated = estimated - exact, np.sqrt(np.mean(stderr**2))
+        rivals = RIVALS[name]()
+        exact, errors, stderr, shares = np.array([_compared(rivals, k) for k in range(_KEYS)]).T
         is_near = np.all(np.abs(errors) <= np.maximum(2, np.abs(exact) / 4))
+        stated, spread = np.sqrt(np.mean(stderr**2)), errors.std(ddof=1)
+        first, later = shares[0], np.median(shares[1:])
+        timing = "" if np.isnan(later) else f"{first:.2f} at first, then {later:.2f}"
         table.row(
             name,
             f"{exact.mean():.1f}",
-            targets.judge(", ".join(f"{x:.1f}" for x in exact.mean() + errors), is_near),
+            targets.judge(", ".join(f"{x:+.1f}" for x in errors), is_near),
             f"{stated:.1f}",
-            # A deviation from five values is over 1.54 times the true one once in twenty.
-            targets.judge(f"{errors.std(ddof=1):.1f}", errors.std(ddof=1) <= 1.54 * stated),
-            targets.judge(
-                f"{shares[0]:.2f}, then {np.median(shares[1:]):.2f}", not np.median(shares) > 1
-            ),
+            targets.judge(f"{spread:.1f}", spread <= _CHANCE_SPREAD * stated),
+            targets.judge(timing, np.isnan(later) or max(first, later) <= 1),
         )
 
 
+def _compared(rivals: tuple[Rival, Rival], seed: int) -> tuple[float, ...]:
+    """Return the exact ratio, the estimate's error and stderr, and its time over a fit's."""
+    start = time.perf_counter()
+    first = rivals[0].fit(jax.random.key(2 * seed))
+    fitting = time.perf_counter() - start if first.names else np.nan  # a fixed one has no search
+    second = rivals[1].fit(jax.random.key(2 * seed + 1))
+    start = time.perf_counter()
+    found = jaxctw.compare_fits([first, second])
+    comparing = time.perf_counter() - start
+    exact = rivals[0].log_likelihood(first.theta) - rivals[1].log_likelihood(second.theta)
+    error = found.log_likelihood[0] - found.log_likelihood[1] - exact
+    return exact, error, found.stderr.max(), comparing / fitting
+
+
 def same_model(targets: report.Targets) -> None:
-    """Pairs of fits of one model, with different keys. No fit is in two pairs."""
-    table = Table("model", "pairs", "leads called clear", "largest ratio", "mean stderr")
-    for name in fits.chosen({name: RIVALS[name] for name in ("growth", "maxima", "births")}):
+    """Fits of one model with different keys, each against the next."""
+    table = Table("first model of", "pairs", "leads called clear", "largest ratio", "mean stderr")
+    for name in fits.chosen(["growth", "maxima", "visits"]):
         rival = RIVALS[name]()[0]
-        found = [
-            jaxctw.compare_fits([rival.fit(jax.random.key(100 + 2 * seed + k)) for k in (0, 1)])
-            for seed in range(_SAME_PAIRS)
-        ]
+        fitted = [rival.fit(jax.random.key(100 + seed)) for seed in range(_SAME_PAIRS + 1)]
+        found = [jaxctw.compare_fits(pair) for pair in itertools.pairwise(fitted)]
         clear = sum(x.is_clear for x in found)
         table.row(
             name,

@@ -11,9 +11,8 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-# Of a weight, for a feature of unit variance: at first, and at the least and most. The least keeps
-# the weights finite where the runs never overlap.
-_FIRST_PRECISION, _PRECISIONS = 100.0, (0.1, 1e8)
+# Of a weight, for a feature of unit variance. The least keeps it finite if the runs never overlap.
+_FIRST_PRECISION, _LEAST_PRECISION = 100.0, 0.1
 # Steps of Newton's method. After one that gains less, the weights are within their own noise.
 _MOST_STEPS, _LEAST_GAIN = 20, 1
 _EVIDENCE_UPDATES = 2  # in each of those steps, since they need no pass over the runs
@@ -40,9 +39,9 @@ class Classifier(NamedTuple):
 def fit_classifier(features: np.ndarray, groups: np.ndarray) -> Classifier:
     """Fit features `(2, paths, blocks, m)`, which `groups` numbers by their priors.
 
-    The last feature must be 1. With `H` the weights' posterior precision and `Λ` their prior's,
-    their covariance is the sandwich `H⁻¹ (Σ g gᵀ + Λ) H⁻¹`. One gradient `g` is that of a path of
-    each simulator with all their blocks, since those can share their random numbers.
+    The last feature is 1, alone in its group. With `H` the weights' posterior precision and `Λ`
+    their prior's, their covariance is the sandwich `H⁻¹ (Σ g gᵀ + Λ) H⁻¹`. One gradient `g` is that
+    of a path of each simulator with all their blocks, since those can share their random numbers.
     """
     centre = features.mean((0, 1, 2), dtype=float).astype(features.dtype)
     centre[-1] = 0
@@ -64,6 +63,10 @@ def _posterior_mode(
     """Find the weights by Newton's method. Return them, their prior's precisions `Λ`, and `H⁻¹`."""
     rows = features.reshape(-1, len(groups))
     weights, precisions = np.zeros(len(groups)), np.full(len(groups), _FIRST_PRECISION)
+    # The runs cannot show `m` weights whose variance is under `sqrt(2 / m)` of their noise. So no
+    # prior is narrower than that, and the errors allow for a difference that went unseen.
+    most = len(rows) / 4 * np.sqrt(np.bincount(groups) / 2)
+    most[groups[-1]] = _LEAST_PRECISION  # the intercept is free, since the classes' sizes are known
     for _ in range(_MOST_STEPS):
         residuals = _residuals(_log_odds(features, weights)).ravel()
         weighted = rows * np.sqrt(np.abs(residuals) * (1 - np.abs(residuals)))[:, None]
@@ -73,7 +76,7 @@ def _posterior_mode(
         for _ in range(_EVIDENCE_UPDATES):  # λ = Σ (1 - λ H⁻¹ₖₖ) / Σ wₖ², over each group
             determined = np.bincount(groups, 1 - precisions * np.diag(inverse))
             squares = np.bincount(groups, (inverse @ target) ** 2)
-            precisions = np.clip(determined / (squares + 1e-100), *_PRECISIONS)[groups]
+            precisions = np.clip(determined / (squares + 1e-100), _LEAST_PRECISION, most)[groups]
             inverse = _inverse(curvature, precisions)
         weights, gain = _line_search(features, precisions, weights, inverse @ target)
         if gain < _LEAST_GAIN:

@@ -108,10 +108,10 @@ def _comparable(names: tuple[str, ...], fits: list[Fit]) -> list[Predictive]:
 
 def _are_same(first: Predictive, second: Predictive) -> bool:
     """Say whether two fits have the same observed readings and gaps."""
-    return len(first.observed) == len(second.observed) and all(
-        one.shape == other.shape and np.allclose(one, other, _SAME, 0, equal_nan=True)
-        for one, other in zip(first.observed, second.observed, strict=True)
-    )
+    if [x.shape for x in first.observed] != [x.shape for x in second.observed]:
+        return False
+    one, other = np.concatenate(first.observed), np.concatenate(second.observed)
+    return np.allclose(one, other, _SAME, 0, equal_nan=True)
 
 
 def _on_one_scale(runs: list[Predictive]) -> tuple[list[Predictive], tuple[str, ...]]:

@@ -1,8 +1,8 @@
 """The learned score's features, of the data and of the paths of two fitted simulators.
 
 The features' constants hold a predictor of the next reading, which favours the simulator that it
-was fitted to. So they are fitted once to each. One set is computed for the first paths, and the other
-for the last, which are the same ones if there are few.
+was fitted to. So they are fitted once to each. One set is computed for the first paths, and the
+other for the last, which are the same ones if there are few.
 """
 
 from typing import NamedTuple

@@ -72,7 +72,7 @@ def derive(
         xp = jnp if is_traced(leaves) else np
         return xp.concatenate([xp.ravel(leaf) for leaf in leaves], dtype=vector.dtype)
 
-    names, value = _names_of(function(known.estimate.copy())), flat(known.estimate.copy())
+    names, value = _names_of(function(known.estimate)), flat(known.estimate)
     scores = _normal_scores(known)
     plausible = np.where(known.is_determined, known.quantiles(scores), known.estimate)
     draws = _at_each(flat, plausible)
@@ -117,7 +117,7 @@ def _at_each(flat: Callable[[Any], Any], points: np.ndarray) -> np.ndarray:
         batches = np.split(points, range(_AT_ONCE, len(points), _AT_ONCE))
         batched = jax.jit(jax.vmap(flat))
         return np.concatenate([batched(as_float(batch)) for batch in batches], dtype=float)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+    except (TypeError, ValueError, IndexError):  # it has worked on the estimate, a NumPy array
         with np.errstate(all="ignore"):
             return np.array([flat(point) for point in points], float)
 

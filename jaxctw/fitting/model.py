@@ -81,8 +81,8 @@ class Model:
         return centring_cost(self.problem, self.stages)
 
     def continue_from(self, other: "Model") -> None:
-        """Take over the cost so far, and the used keys, from another form of the same model."""
-        self.spent, self._keys_used = other.spent, other._keys_used
+        """Take over the costs and the used keys from another form of the same model."""
+        self.spent, self.reserved, self._keys_used = other.spent, other.reserved, other._keys_used
 
     def at(self, theta: np.ndarray) -> Problem:
         """Return the problem at another θ."""

@@ -66,6 +66,7 @@ def fitted(inputs: Inputs, subject: Subject, progress: bool) -> Fit:
     judged at the guess, and once more near the estimate.
     """
     plain = task = _task(inputs, inputs.problem)
+    plain.model.reserved = reserved_cost(plain.model)
     state, is_interrupted, paths = State(plain.model.guess), False, None
     try:
         with raising_host_errors():
@@ -138,7 +139,6 @@ def _task(inputs: Inputs, problem: Problem) -> Task:
     budget = inputs.budget or _RUNS + _ESTIMATES * sum(further_runs(problem))
     iteration, stages = _divided(inputs, problem, budget)
     model = Model(problem, stages, budget, inputs.key)
-    model.reserved = reserved_cost(model)
 
     # Among symbols, a gap is the last.
     data = [np.nan_to_num(x, nan=size - 1) for x in inputs.data] if size else inputs.data

@@ -18,8 +18,8 @@ from jaxctw.fitting.result import Fit
 from jaxctw.plot import readings
 from jaxctw.plot.canvas import legend_beneath, literal, wrapped
 
-_MOST_CHANNELS, _MOST_STATISTICS = 16, 16
-_MOST_ROWS, _CHECK_ROWS = 6, 3  # of runs' channels in one column, and beside the check
+_MOST_STATISTICS = 16
+_MOST_ROWS = 4  # of runs' channels in one column, and of any beside the check
 _NAME_WIDTH, _LABEL_WIDTH = 56, 22  # characters of a statistic's name, and of a line of a label
 _WIDE, _NARROW, _CHECK = 6.5, 3.2, 6  # inches, of each kind of panel with its labels
 _ROW, _LEAST_HEIGHT, _MARGIN = 2.3, 3.6, 1.1  # inches
@@ -53,15 +53,12 @@ def fit(
     time_name = own.time_name if times is None else getattr(times, "name", None)
     axis = _time_axis(own.times if times is None else times, time_name, steps)
 
-    shown = min(count, _MOST_CHANNELS)
-    axes = _mosaic(shown, data.is_stationary)
-    for k in range(shown):
+    axes = _mosaic(count, data.is_stationary)
+    for k in range(count):
         _draw_channel(axes, data, k, axis, names[k])
     for name, ax in axes.items():
-        if name.endswith(f" {shown - 1}"):
+        if name.endswith(f" {count - 1}"):
             legend_beneath(ax)
-    if shown < count:
-        axes["channel 0"].figure.suptitle(f"The first {shown} of {count} channels")
     _draw_check(axes["check"], fit._check, names)
     return axes
 
@@ -96,7 +93,7 @@ def _mosaic(channels: int, is_series: bool) -> dict[str, Axes]:
         names = [f"channel {k}" for k in range(channels)] + ["."] * (-channels % columns)
         rows, widths = np.reshape(names, (-1, columns)).tolist(), [_WIDE / columns**0.5] * columns
     size = sum(widths) + _CHECK, max(_ROW * len(rows), _LEAST_HEIGHT) + _MARGIN
-    panels: Any = [[*row, "check" if k < _CHECK_ROWS else "."] for k, row in enumerate(rows)]
+    panels: Any = [[*row, "check" if k < _MOST_ROWS else "."] for k, row in enumerate(rows)]
     options: dict[str, Any] = {"width_ratios": [*widths, _NARROW], "layout": "constrained"}
     return plt.subplot_mosaic(panels, figsize=size, **options)[1]
 

@@ -80,11 +80,11 @@ def draw_distribution(ax: Axes, observed: list[np.ndarray], paths: np.ndarray, n
     # The range holds all the data, but not the far tails of the many simulated readings.
     ends = np.append(np.quantile(simulated, [0.002, 0.998], method="nearest"), seen)
     bins = int(np.clip(len(seen) ** 0.5, _FEWEST_BINS, _MOST_BINS))
-    edges = np.histogram_bin_edges(ends, bins)
-    if np.all(seen % 1 == 0):
+    edges, are_whole = np.histogram_bin_edges(ends, bins), bool(np.all(seen % 1 == 0))
+    ax.xaxis.set_major_locator(MaxNLocator(3, integer=are_whole))  # a narrow panel has no more room
+    if are_whole:
         width = max(np.rint(np.ptp(ends) / bins), 1)
         edges = np.arange(np.rint(ends.min()) - 0.5, ends.max() + width, width)
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     expected, shares = (np.histogram(x, edges)[0] / len(x) for x in (simulated, seen))
     ax.stairs(expected, edges, fill=True, color="C0", alpha=0.35, label="simulated")
     ax.stairs(shares, edges, color="k", label="observed")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctw.base.labels import parameter_indices
+from jaxctw.base.labels import labels_and_values, parameter_indices
 from jaxctw.base.tracing import is_traced
 from jaxctw.base.types import Interest
 from jaxctw.simulate.parameters import ParameterLayout, flatten, lists_to_arrays
@@ -49,6 +49,10 @@ class PartlyFixed(ParameterLayout):
 
 def named_as_fixed(layout: ParameterLayout, fixed: Interest) -> np.ndarray:
     """Mark the entries of the flat vector that `fixed` names. An index counts as θ was written."""
+    if labels_and_values(fixed)[0] is not None:
+        raise TypeError(
+            "fixed takes a list of names or indices, and no values. Put the values in the guess."
+        )
     written = layout.written_names
     chosen = parameter_indices(written, fixed)
     return np.isin(layout.names, [written[k] for k in chosen])

@@ -283,6 +283,8 @@ def test_an_interrupt_returns_the_best_so_far(fit, share):
     assert np.isfinite(found.stderr).all() == (share > 0.5)
     with pytest.raises(ValueError, match="not converged"):
         jaxctw.standard_errors(np.eye(3), known=found)
+    with pytest.raises(ValueError, match="interrupted"):
+        jaxctw.compare_fits([fit, found])
 
 
 def test_data_that_are_out_of_reach_get_their_true_distance():

@@ -11,8 +11,7 @@ from matplotlib.text import Text
 
 import jaxctw
 from jaxctw import plot
-from jaxctw.diagnostics.goodness import Check
-from jaxctw.diagnostics.samples import Sample
+from tests.plot.fits import fit_of
 from tests.studies import study_of, symmetric_noise
 
 NAMES = tuple(f"kinetics.{x}_rate_of_the_open_state" for x in ("opening", "closing", *"abcd"))
@@ -42,20 +41,14 @@ def sixteen_points():
     return jaxctw.Estimate._stack(points)._on_grid(study_of(TRUTH, 0, GRID)._columns)
 
 
-def fit_of(channels):
-    rng, names = np.random.default_rng(0), [f"lag-{k} correlation of channel 10" for k in range(20)]
-    fit = mock.Mock(jaxctw.Fit, _has_covariates=False)
-    fit._samples = [
-        mock.Mock(Sample, readings=x, block=25, weights=np.ones((1, 1)), is_stationary=False)
-        for x in 1e5 * rng.normal(size=(2, 50, 25, channels))
-    ]
-    normal = rng.normal(size=20)
-    fit._check = mock.Mock(Check, names=names, discrepancies=normal, largest=[2.0], p_value=0.012)
-    return fit
+def fit_to(*shape, steps=None):
+    readings = 1e5 * np.random.default_rng(0).normal(size=shape)
+    return fit_of(readings, shape[-1], steps, scale=1e5)
 
 
 STUDY, OFF = sixteen_points(), NAMES[:2]
 DESIGNS = [f"blood drawn at {k}, {2 * k} and 24 hours" for k in range(16)]
+VISITS, DAYS = [f"visit {k}" for k in range(16)], np.arange(300).astype("datetime64[D]")
 LEAVES = tuple(itertools.product(range(3), repeat=4))
 PICTURES = {
     "matrix": lambda: plot.matrix(STUDY[0]),
@@ -63,8 +56,11 @@ PICTURES = {
     "ellipses": lambda: plot.ellipses(STUDY[0], [1e9, 4e9, 16e9, 64e9], OFF),
     "designs": lambda: plot.designs(DESIGNS, STUDY),
     "tree": lambda: plot.tree(jaxctw.MapTree(LEAVES, -1.0), ["foraging", "resting", "grooming"]),
-    "fit of one channel": lambda: plot.fit(fit_of(1))["check"],
-    "fit": lambda: plot.fit(fit_of(6))["check"],
+    "fit of one channel": lambda: plot.fit(fit_to(50, 25, 1, steps=25))["check"],
+    "fit of one step": lambda: plot.fit(fit_to(50, 1, 1, steps=1), channels=NAMES[:1])["check"],
+    "fit of named steps": lambda: plot.fit(fit_to(9, 16, 1, steps=16), times=VISITS)["check"],
+    "fit of a series": lambda: plot.fit(fit_to(300, 2), channels=OFF, times=DAYS)["check"],
+    "fit": lambda: plot.fit(fit_to(50, 25, 7, steps=25))["check"],
     "budget": lambda: plot.against_budget(STUDY, TRUTH),
     "budget in panels": lambda: plot.against_budget(STUDY, TRUTH, entry=OFF, panels="depth"),
     "methods in panels": lambda: plot.against_budget(STUDY, TRUTH, panels="method"),
