@@ -4,7 +4,8 @@ CUDA ?= cuda12
 BIN = $(VENV)/bin
 # Those with "accelerator" in their names mock one themselves, so they show nothing of a real one.
 NUMERICAL_TESTS = -k "not accelerator" tests/ctw/test_tree.py tests/ctw/test_rates.py tests/recovery \
-	$(addprefix tests/counting/test_,rounds.py score_regression.py kl_curvature.py depths.py) \
+	tests/counting/test_rounds.py tests/counting/test_depths.py \
+	tests/regression/test_score_regression.py tests/curvature/test_kl_curvature.py \
 	tests/learned/test_experiments.py
 
 # The tests' processes fill the cores, and OpenBLAS's own threads would then only wait for one another.

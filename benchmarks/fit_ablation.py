@@ -17,7 +17,7 @@ from benchmarks.fit_traps import GUESS, Trap, decays, of_decay
 from benchmarks.report import Table
 from benchmarks.simulators.experiment_cases import CASES as EXPERIMENTS
 from benchmarks.simulators.observed_cases import OBSERVED
-from jaxctw.fitting import afar, agreement, moves, plateau, search, steps
+from jaxctw.fitting.search import afar, agreement, iteration, moves, plateau, steps
 
 
 def of_long_runs() -> Trap:
@@ -67,7 +67,7 @@ CASES = {
 }
 # Each rule: where it is changed, how, and a case on which it should matter.
 RULES = {
-    "rough visits": (search, {"_RESERVED": 100}, "a decay"),
+    "rough visits": (iteration, {"_RESERVED": 100}, "a decay"),
     "the search from afar": (afar, {"_SHARES": (0, 0)}, "larger units"),
     "going on from a plateau": (plateau, {"_BETTER": np.inf}, "a plateau"),
     "the last visit's steps": (
@@ -83,7 +83,7 @@ RULES = {
     "the growth of trust": (moves, {"_TRUST_GROWTH": 1}, "long runs"),
     "the secant": (moves, {"_secant_mix": lambda *_: 0}, "Old Faithful"),
     "averaging": (agreement.Estimates, {"added": only_the_last}, "2,000 decays"),
-    "the wait before averaging": (search, {"_would_lag": lambda *_: False}, "the Nile"),
+    "the wait before averaging": (iteration, {"_would_lag": lambda *_: False}, "the Nile"),
 }
 
 

@@ -21,10 +21,11 @@ from benchmarks.experiments import runs_at
 from benchmarks.report import Table, percent
 from benchmarks.simulators.experiment_cases import CASES, DEVELOPMENT, ExperimentCase
 from benchmarks.simulators.observed_cases import OBSERVED, ObservedCase
-from jaxctw.fitting import conclusion, visit
+from jaxctw.fitting import conclusion
 from jaxctw.fitting.model import Model
-from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
-from jaxctw.fitting.search import State, Task
+from jaxctw.fitting.search import visit
+from jaxctw.fitting.search.iteration import State, Task
+from jaxctw.fitting.search.quasi_likelihood import QuasiLikelihood
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.plan import process_stages
 from jaxctw.steps.problem import Problem, pose

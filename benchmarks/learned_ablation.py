@@ -19,9 +19,10 @@ from benchmarks import report
 from benchmarks.report import Table, percent
 from benchmarks.simulators.experiment_cases import CASES, worst_direction_error
 from benchmarks.simulators.field_cases import CASES as PROCESSES
-from jaxctw.learned import features, recursions, steering
-from jaxctw.learned.layers import signal_counts
+from jaxctw.learned.features import feature_map, recursions
+from jaxctw.learned.features.layers import signal_counts
 from jaxctw.learned.layout import Layout, sizes_for
+from jaxctw.learned.search import steering
 
 RUNS, FITTED, RIDGE, STRETCH = 8000, 2000, 3e-3, 128
 _NOISE = 0.05  # about that of an estimate, beside which a smaller loss does not matter
@@ -59,17 +60,17 @@ def features_and_scores(name: str) -> tuple[np.ndarray, np.ndarray, dict[str, Pa
 
     @jax.jit
     def of_runs(paths: Any, scores: Any) -> Any:
-        fitted = features.fit_features(paths[..., :FITTED], layout, scores.shape[1])[0]
+        fitted = feature_map.fit_features(paths[..., :FITTED], layout, scores.shape[1])[0]
         profile = fitted.profile_in(fitted.inputs(paths[..., :FITTED]), scores[:FITTED])
         fitted = fitted.with_profile(profile)
-        return fitted, features.all_features(fitted, fitted.inputs(paths[..., FITTED:]))[:, 0]
+        return fitted, feature_map.all_features(fitted, fitted.inputs(paths[..., FITTED:]))[:, 0]
 
     fitted, values = of_runs(paths, scores)
     return np.asarray(values, float), np.asarray(scores[FITTED:], float), _parts(fitted, paths)
 
 
-def _parts(fitted: features.FeatureMap, paths: Any) -> dict[str, Part]:
-    sizes = features.kind_sizes(fitted, paths)
+def _parts(fitted: feature_map.FeatureMap, paths: Any) -> dict[str, Part]:
+    sizes = feature_map.kind_sizes(fitted, paths)
     kinds = np.repeat([kind.function.__name__ for kind in sizes], list(sizes.values()))
     sets = np.repeat([kind.set for kind in sizes], list(sizes.values()))
     parts = {f"`{x}`": Part(kinds == x, sets <= sets[kinds == x][0]) for x in dict.fromkeys(kinds)}

@@ -9,13 +9,11 @@ from jaxctw.base.status import Status
 from jaxctw.base.version import __version__
 from jaxctw.comparison.compare import compare_fits
 from jaxctw.comparison.result import FitComparison
-from jaxctw.counting.kl import KLCurvature
-from jaxctw.counting.regression import ScoreRegression
-from jaxctw.counting.stored import fisher_from_samples
 from jaxctw.ctw.map_tree import MapTree
 from jaxctw.ctw.online import sequential_predict
 from jaxctw.ctw.rates import CTW, FixedOrder, entropy_rate, kl_rate
 from jaxctw.ctw.tree import ContextTree, context_tree
+from jaxctw.curvature.method import KLCurvature
 from jaxctw.data.archive import load_runs
 from jaxctw.data.encoding import encode
 from jaxctw.data.quantization import merge_channels, quantile_edges, quantize
@@ -48,11 +46,13 @@ from jaxctw.recovery.constrained import ConstrainedFit
 from jaxctw.recovery.directions import conditioning, default_directions, minimal_directions
 from jaxctw.recovery.least_squares import LeastSquares
 from jaxctw.recovery.recover import recover
+from jaxctw.regression.method import ScoreRegression
+from jaxctw.regression.stored import fisher_from_samples
 from jaxctw.runtime.disk_cache import cache_compilations
 from jaxctw.simulate.host import host_simulator
 from jaxctw.steps.offsets import suggest_offsets
+from jaxctw.study.loading import load_study
 from jaxctw.study.replicate import replicate
-from jaxctw.study.results import load_study
 from jaxctw.summary.result import Summary
 from jaxctw.summary.summarize import summarize
 

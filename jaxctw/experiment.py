@@ -29,12 +29,12 @@ from jaxctw.data.screening import (
 )
 from jaxctw.data.tables import aligned_in_time, is_list, labels_of, narrowed, read_runs, with_shape
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned import stored
 from jaxctw.learned.by_design.sizes import ESTIMATE_RUNS, further_runs
 from jaxctw.learned.method import first_runs
 from jaxctw.learned.plan import plan_experiment
-from jaxctw.learned.replay import Replay
 from jaxctw.learned.score import Score
+from jaxctw.learned.sources import stored
+from jaxctw.learned.sources.replay import Replay
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.runtime.folder import RUNS, Folder

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jaxctw.base.checks import as_key
 from jaxctw.base.tracing import is_plain_call
 from jaxctw.base.types import Bounds, Key, Parameters, Size
-from jaxctw.counting.regression import ScoreRegression
 from jaxctw.estimate.result import Estimate
+from jaxctw.regression.method import ScoreRegression
 from jaxctw.runtime.callbacks import raising_host_errors
 from jaxctw.runtime.progress import showing_progress
 from jaxctw.settings.choice import choose

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxctw
-from jaxctw.learned import features
+from jaxctw.learned.features import feature_map
 from jaxctw.runtime import devices
 from tests.learned.test_learned_score import autoregression, learned
 from tests.simulators import KEY, SIZES
@@ -58,7 +58,7 @@ def test_a_cpu_that_is_made_the_default_device_is_known_as_one(monkeypatch):
 @pytest.mark.slow
 def test_lanes_side_by_side_give_the_numbers_of_lanes_in_turn(monkeypatch):
     in_turn = learned(autoregression, [12.0, 0.8], budget=2e6)
-    monkeypatch.setattr(features, "on_cpu", lambda: False)
+    monkeypatch.setattr(feature_map, "on_cpu", lambda: False)
     together = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=2e6))(KEY)
     assert np.all(np.abs(together.matrix - in_turn.matrix) < 0.1 * in_turn.stderr)
 

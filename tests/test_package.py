@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,8 @@ ROWS = [
     "ctw",
     "recovery",
     "counting",
+    "curvature",
+    "regression",
     "learned",
     "settings",
     "fisher",
@@ -30,13 +33,15 @@ ROWS = [
     "study",
     "sources",
 ]
+COUNTS = {"ctw", "counting", "curvature", "regression"}
 KNOWS_NOTHING_OF = {
     "ctw": {"simulate", "estimate", "steps", "diagnostics"},
     "recovery": {"simulate", "estimate", "steps", "diagnostics", "ctw"},
-    "learned": {"ctw", "recovery", "counting"},
-    "decisions": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
-    "summary": {"steps", "ctw", "counting", "learned", "settings", "fisher", "experiment"},
-    "design": {"ctw", "recovery", "counting", "settings", "fisher"},
+    "regression": {"curvature", "recovery"},
+    "learned": COUNTS | {"recovery"},
+    "decisions": COUNTS | {"steps", "learned", "settings", "fisher", "experiment"},
+    "summary": COUNTS | {"steps", "learned", "settings", "fisher", "experiment"},
+    "design": COUNTS | {"recovery", "settings", "fisher"},
     "study": set(ROWS[2:]) - {"study"},
 }
 DISPLAY = {"__init__", "__main__", "cli", "plot"}
@@ -63,12 +68,12 @@ def test_imports_run_one_way():
             assert {name[0] for name in imported} <= allowed, folder
 
 
-def test_no_counting_method_imports_another():
-    methods = {"regression", "kl"}
-    assert all((PACKAGE / "counting" / f"{method}.py").exists() for method in methods)
-    for place, imported in modules():
-        if place[0] == "counting":
-            assert {name[1] for name in imported if name[0] == "counting"} & methods <= {place[1]}
+def test_no_modules_import_one_another_in_a_circle():
+    graph = dict(modules())
+    for place, imported in graph.items():
+        prefixes = {tuple(name[:k]) for name in imported for k in range(len(name) + 1)}
+        graph[place] = prefixes & graph.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

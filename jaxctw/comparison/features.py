@@ -16,8 +16,8 @@ from jaxctw.data.symbols import symbol_dtype
 from jaxctw.fitting.predictive import Predictive
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.estimator import every_feature
-from jaxctw.learned.features import FeatureMap, fit_features, kind_sizes
-from jaxctw.learned.kinds import SETS
+from jaxctw.learned.features.feature_map import FeatureMap, fit_features, kind_sizes
+from jaxctw.learned.features.kinds import SETS
 from jaxctw.learned.layout import Layout, sizes_for
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.settings.mixing import correlation_time

@@ -1,1 +1,1 @@
-"""The methods that count contexts: `ScoreRegression` and `KLCurvature`."""
+"""What `curvature` and `regression` share: schedules, counts, the pilot and the tree."""

@@ -25,7 +25,7 @@ from jaxctw.steps.batch import Batch, Request
 from jaxctw.steps.budget import PILOT_SHARE, pilot_size
 from jaxctw.steps.method import Rounds
 from jaxctw.steps.problem import Problem, Region
-from jaxctw.steps.search import Response, Search, next_search, start_search
+from jaxctw.steps.search import Response, ScaleSearch, next_search, start_search
 from jaxctw.steps.stencil import Stencil, at_each, point_count, span, stencil
 
 _OVERRUN = 1.5  # times its share that a pilot may take, before it has fewer stages
@@ -68,7 +68,7 @@ class PilotState(NamedTuple):
     """
 
     region: Region
-    search: Search
+    search: ScaleSearch
     points: Stencil
     measurement: Measurement
     counts: Int[Array, "points G contexts A"]

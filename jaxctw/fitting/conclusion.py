@@ -13,15 +13,15 @@ from jaxctw.diagnostics.covariates import covariates_of
 from jaxctw.diagnostics.goodness import Check, check_fit
 from jaxctw.diagnostics.samples import Sample, Windows
 from jaxctw.estimate.result import Estimate
-from jaxctw.fitting.agreement import Estimates
 from jaxctw.fitting.model import Model
 from jaxctw.fitting.notes import Report, on_check, on_gaps
 from jaxctw.fitting.predictive import Predictive
 from jaxctw.fitting.readings import on_impossible_readings
 from jaxctw.fitting.result import Fit
-from jaxctw.fitting.search import State, Task
+from jaxctw.fitting.search.agreement import Estimates
+from jaxctw.fitting.search.iteration import State, Task
+from jaxctw.fitting.search.visit import Visit
 from jaxctw.fitting.uncertainty import Uncertainty
-from jaxctw.fitting.visit import Visit
 from jaxctw.simulate.parameters import ParameterLayout
 
 _MOST_CHECKED = 2**16  # of the fresh runs; more only take memory

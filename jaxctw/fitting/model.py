@@ -10,8 +10,8 @@ from jaxtyping import Array
 from jaxctw.base.tracing import float_dtype
 from jaxctw.data.designs import Designs
 from jaxctw.data.missing import on_host
-from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.plan import Stages
+from jaxctw.learned.search.perturbations import FoundSteps
 from jaxctw.runtime.callbacks import raise_host_error
 from jaxctw.runtime.progress import advance
 from jaxctw.steps.batch import Drawn, Request

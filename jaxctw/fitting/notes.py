@@ -7,12 +7,12 @@ import numpy as np
 from jaxctw.base.order import written_order
 from jaxctw.base.status import Status
 from jaxctw.diagnostics.goodness import Check
-from jaxctw.fitting.agreement import invalidating_flags
-from jaxctw.fitting.flat import Flat
-from jaxctw.fitting.moves import solve
 from jaxctw.fitting.readings import distance_of_means, on_impossible_readings
-from jaxctw.fitting.search import State, Task
-from jaxctw.fitting.visit import Visit
+from jaxctw.fitting.search.agreement import invalidating_flags
+from jaxctw.fitting.search.flat import Flat
+from jaxctw.fitting.search.iteration import State, Task
+from jaxctw.fitting.search.moves import solve
+from jaxctw.fitting.search.visit import Visit
 from jaxctw.settings.mixing import correlation_time_of_blocks
 
 _SIGNIFICANT = 0.05

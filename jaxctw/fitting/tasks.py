@@ -8,15 +8,15 @@ from jaxtyping import Array
 
 from jaxctw.base.status import Status
 from jaxctw.base.types import Parameters
-from jaxctw.fitting.afar import Interrupted
 from jaxctw.fitting.conclusion import Subject, fit_at_fixed, fit_of
 from jaxctw.fitting.gaps import Data, blanked, unmodelled_channels
 from jaxctw.fitting.model import Model, centring_cost
 from jaxctw.fitting.predictive import Predictive, predictive_paths, reserved_cost
-from jaxctw.fitting.quasi_likelihood import QuasiLikelihood
 from jaxctw.fitting.result import Fit
-from jaxctw.fitting.search import State, Task, is_done, is_fine_due, step
-from jaxctw.fitting.visit import Failure, fresh_paths
+from jaxctw.fitting.search.afar import Interrupted
+from jaxctw.fitting.search.iteration import State, Task, is_done, is_fine_due, step
+from jaxctw.fitting.search.quasi_likelihood import QuasiLikelihood
+from jaxctw.fitting.search.visit import Failure, fresh_paths
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.by_design.sizes import counted, further_runs
 from jaxctw.learned.plan import Stages, experiment_stages, process_stages

@@ -12,11 +12,11 @@ from jaxctw.data.designs import REPLICATES
 from jaxctw.diagnostics.paths import invalid_flag, rounding_flag, variation_flags
 from jaxctw.learned import evidence
 from jaxctw.learned.by_design.cells import Turns
-from jaxctw.learned.encoding import encode
-from jaxctw.learned.features import FeatureMap, fit_features
+from jaxctw.learned.features.encoding import encode
+from jaxctw.learned.features.feature_map import FeatureMap, fit_features
 from jaxctw.learned.layout import Layout
-from jaxctw.learned.perturbations import FoundSteps
-from jaxctw.learned.steering import Readings
+from jaxctw.learned.search.perturbations import FoundSteps
+from jaxctw.learned.search.steering import Readings
 from jaxctw.runtime.compiling import Effort
 from jaxctw.steps.batch import Request
 from jaxctw.steps.method import Rounds

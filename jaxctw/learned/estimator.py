@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxctw.base.tracing import einsum, is_traced, nan_unless
 from jaxctw.data.missing import gap_of
 from jaxctw.data.tables import narrowed
-from jaxctw.learned.features import FeatureMap, all_features, search_features
+from jaxctw.learned.features.feature_map import FeatureMap, all_features, search_features
 from jaxctw.runtime.compiling import Effort, compiled
 from jaxctw.runtime.devices import on_cpu
 

@@ -11,10 +11,10 @@ from jaxctw.base.status import Status, flag_if
 from jaxctw.base.tracing import as_float, einsum
 from jaxctw.diagnostics.memory import SHORTEST_WINDOW, predictable_share, window_within
 from jaxctw.diagnostics.stationarity import clock_flags, paths_agree
-from jaxctw.learned.encoding import Encoded
-from jaxctw.learned.inputs import Inputs
+from jaxctw.learned.features.encoding import Encoded
+from jaxctw.learned.features.inputs import Inputs
+from jaxctw.learned.features.marginal import MISSING
 from jaxctw.learned.layout import Layout
-from jaxctw.learned.marginal import MISSING
 
 _TIMES_AS_MANY = 15  # as at θ; a normal law that moves by a third of its width gives 4
 _FEWEST = 30  # readings, which are never evidence

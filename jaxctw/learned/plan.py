@@ -14,12 +14,12 @@ import numpy as np
 from jaxctw.base.tracing import float_dtype
 from jaxctw.learned.by_design import cells, sizes
 from jaxctw.learned.calibration import Calibration
-from jaxctw.learned.kinds import SHORT_RUN
+from jaxctw.learned.features.kinds import SHORT_RUN
 from jaxctw.learned.layout import Layout, sizes_for
-from jaxctw.learned.moments import GROUPS
-from jaxctw.learned.perturbations import FoundSteps
 from jaxctw.learned.rounds import Measuring
-from jaxctw.learned.step_search import SearchInputs, StepSearch
+from jaxctw.learned.search.perturbations import FoundSteps
+from jaxctw.learned.search.step_search import SearchInputs, StepSearch
+from jaxctw.learned.solve.moments import GROUPS
 from jaxctw.steps.batch import Batch
 from jaxctw.steps.budget import divide_or_refuse, size_class
 from jaxctw.steps.method import Pilot, Plan

@@ -13,12 +13,21 @@ from jaxctw.data.independence import digests
 from jaxctw.diagnostics.paths import invalid_flag
 from jaxctw.estimate.assembly import labelled
 from jaxctw.estimate.result import Estimate
-from jaxctw.learned import bound, evidence
+from jaxctw.learned import evidence
 from jaxctw.learned.by_design import cells
 from jaxctw.learned.calibration import LARGE_ROUND, LearnedStage, Setup
 from jaxctw.learned.estimator import Estimator
-from jaxctw.learned.features import FeatureMap, all_features, set_ends
-from jaxctw.learned.moments import (
+from jaxctw.learned.features.feature_map import FeatureMap, all_features, set_ends
+from jaxctw.learned.search.perturbations import (
+    Perturbations,
+    by_radius,
+    perturbations_in,
+    point_numbers,
+)
+from jaxctw.learned.search.steering import extent_of
+from jaxctw.learned.search.step_search import SearchInputs, given_points
+from jaxctw.learned.solve import bound
+from jaxctw.learned.solve.moments import (
     Moments,
     added,
     as_sums,
@@ -27,16 +36,8 @@ from jaxctw.learned.moments import (
     moments_of,
     no_moments,
 )
-from jaxctw.learned.perturbations import (
-    Perturbations,
-    by_radius,
-    perturbations_in,
-    point_numbers,
-)
-from jaxctw.learned.shrinkage import in_terms_of
-from jaxctw.learned.solving import solve
-from jaxctw.learned.steering import extent_of
-from jaxctw.learned.step_search import SearchInputs, given_points
+from jaxctw.learned.solve.shrinkage import in_terms_of
+from jaxctw.learned.solve.solving import solve
 from jaxctw.runtime.devices import on_cpu
 from jaxctw.steps.batch import Drawn, Request
 from jaxctw.steps.problem import Region

@@ -19,7 +19,13 @@ from jaxctw.base.checks import check_choice, check_positive, whole_number
 from jaxctw.base.matrices import clip_eigenvalues
 from jaxctw.base.tracing import carry_like, einsum, is_traced
 from jaxctw.recovery.directions import entry_indices, to_matrix
-from jaxctw.recovery.least_squares import Fit, Ridge, Weighting, check_options, weighted_system
+from jaxctw.recovery.least_squares import (
+    Recovered,
+    Ridge,
+    Weighting,
+    check_options,
+    weighted_system,
+)
 
 _RELAXATION = 1.6
 _ADAPT_EVERY = 20
@@ -53,7 +59,7 @@ class ConstrainedFit:
             check_positive(self.anchor, "anchor")
             object.__setattr__(self, "anchor", float(self.anchor))
 
-    def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Fit:
+    def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Recovered:
         d = directions.shape[1]
         design, target = weighted_system(directions, curvatures, covariance, self.ridge)
         if self.anchor is None:
@@ -99,14 +105,14 @@ def fit_in_cone(
     d: int,
     diagonal: Float[Array, " d"] | None,
     max_iterations: int,
-) -> Fit:
+) -> Recovered:
     """Minimize `‖design @ entries - target‖` over PSD matrices, with `diagonal` held if given."""
     rows, columns = entry_indices(d)
     metric = np.where(rows == columns, 1, np.sqrt(2))  # makes vector norms Frobenius norms
     held = jnp.zeros(0) if diagonal is None else diagonal
     count = len(held)
     if count == len(rows):
-        return Fit(jnp.diag(held), jnp.diag(held), jnp.ones((), bool))
+        return Recovered(jnp.diag(held), jnp.diag(held), jnp.ones((), bool))
 
     design = design / metric[None, :]
     left, singular, right = jnp.linalg.svd(design[:, count:], full_matrices=False)
@@ -160,4 +166,4 @@ def fit_in_cone(
         found = jnp.diag(matrix)
         stretch = jnp.sqrt(held / jnp.where(found > 0, found, jnp.inf))
         matrix = jnp.fill_diagonal(matrix * jnp.outer(stretch, stretch), held, inplace=False)
-    return Fit(matrix, to_matrix(start / metric, d), last.converged)
+    return Recovered(matrix, to_matrix(start / metric, d), last.converged)

@@ -57,7 +57,7 @@ def weighted_system(
     return jnp.vstack([design, jnp.sqrt(penalty) * jnp.eye(q)]), jnp.pad(target, (0, q))
 
 
-class Fit(NamedTuple):
+class Recovered(NamedTuple):
     """A recovered matrix, the same fit without the PSD constraint, and the solver's verdict."""
 
     matrix: Float[Array, "d d"]
@@ -82,9 +82,9 @@ class LeastSquares:
     def __post_init__(self) -> None:
         check_options(self)
 
-    def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Fit:
+    def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Recovered:
         design, target = weighted_system(directions, curvatures, covariance, self.ridge)
         orthogonal, triangular = jnp.linalg.qr(design)
         entries = solve_triangular(triangular, einsum("rq,r->q", orthogonal, target))
         matrix = to_matrix(entries, directions.shape[1])
-        return Fit(clip_eigenvalues(matrix), matrix, jnp.ones((), bool))
+        return Recovered(clip_eigenvalues(matrix), matrix, jnp.ones((), bool))

@@ -16,7 +16,7 @@ from jaxctw.base.tracing import as_float, is_traced
 from jaxctw.base.types import Numbers
 from jaxctw.recovery.constrained import ConstrainedFit, check_anchors
 from jaxctw.recovery.directions import as_directions, determines_matrix
-from jaxctw.recovery.least_squares import Fit, LeastSquares
+from jaxctw.recovery.least_squares import LeastSquares, Recovered
 
 Recovery = LeastSquares | ConstrainedFit
 
@@ -74,7 +74,9 @@ def check_recovery(recovery: Any) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fit(recovery: Recovery, directions: Array, curvatures: Array, covariance: Array | None) -> Fit:
+def _fit(
+    recovery: Recovery, directions: Array, curvatures: Array, covariance: Array | None
+) -> Recovered:
     return recovery._fit(directions, curvatures, covariance)
 
 

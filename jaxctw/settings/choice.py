@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from jaxctw.base.status import Status
 from jaxctw.base.tracing import is_plain_call
-from jaxctw.counting.regression import ScoreRegression
 from jaxctw.counting.selection import fit_tree
 from jaxctw.diagnostics.paths import rounding_flag
 from jaxctw.learned.method import LearnedScore
+from jaxctw.regression.method import ScoreRegression
 from jaxctw.runtime.compiling import Effort, compiled, effort_for
 from jaxctw.settings.given import Settings
 from jaxctw.settings.mixing import correlation_time, transient_length

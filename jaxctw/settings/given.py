@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxctw.base.checks import real_array, whole_number
 from jaxctw.base.types import Bounds, Size
-from jaxctw.counting.regression import ScoreRegression
 from jaxctw.data.missing import check_missing
+from jaxctw.regression.method import ScoreRegression
 from jaxctw.simulate.readout import Readout
 from jaxctw.steps.method import Method, check_method
 from jaxctw.steps.problem import Problem

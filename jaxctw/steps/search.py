@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
     saturation_steps: Float[Array, "1 steps"]
 
 
-class Search(NamedTuple):
+class ScaleSearch(NamedTuple):
     """The state between rounds.
 
     Attributes:
@@ -75,10 +75,10 @@ class Response(NamedTuple):
     max_growth: Float[Array, " d"]
 
 
-def start_search(region: Region) -> Search:
+def start_search(region: Region) -> ScaleSearch:
     """Before the first round."""
     steps = usable_steps(region, _first_guess(region.theta))
-    return Search(
+    return ScaleSearch(
         steps=steps,
         max_valid_step=jnp.full_like(steps, jnp.inf),
         max_untested_step=jnp.full_like(steps, region.max_untested_step),
@@ -89,12 +89,12 @@ def start_search(region: Region) -> Search:
 
 def next_search(
     region: Region,
-    search: Search,
+    search: ScaleSearch,
     response: Response,
     least_effect: Any,
     is_last: Any,
     final_factors: Array,
-) -> Search:
+) -> ScaleSearch:
     """Learn from a round, and choose the next one's steps.
 
     Args:
@@ -127,12 +127,12 @@ def next_search(
     max_untested_step = jnp.where(has_effect & is_certain, jnp.inf, search.max_untested_step)
     max_valid_step = jnp.where(response.valid, search.max_valid_step, steps / 2)
     allowed = jnp.minimum(wanted, jnp.minimum(max_valid_step, max_untested_step))
-    return Search(
+    return ScaleSearch(
         usable_steps(region, allowed), max_valid_step, max_untested_step, posterior, has_seen_effect
     )
 
 
-def saturation_steps(search: Search) -> Float[Array, " d"]:
+def saturation_steps(search: ScaleSearch) -> Float[Array, " d"]:
     """The steps past which a longer one is of no use. They are infinite where nothing was seen."""
     return jnp.where(search.has_seen_effect, jax.vmap(_median)(search.posterior), jnp.inf)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 from jaxctw.counting.division import Needs, divide_budget
-from jaxctw.counting.regression import _RegressionRounds
+from jaxctw.regression.method import _RegressionRounds
 from jaxctw.runtime.progress import reporting_to
 from jaxctw.simulate.readout import Readout
 from jaxctw.steps.problem import Problem

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import einsum, float_dtype
 from jaxctw.data.designs import REPLICATES, Designs
-from jaxctw.learned.perturbations import pair_counts
+from jaxctw.learned.search.perturbations import pair_counts
 
 PAIRS = 6
 """Of a cell, along each direction."""

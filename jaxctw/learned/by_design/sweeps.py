@@ -22,10 +22,10 @@ from jaxctw.learned.by_design import terms
 from jaxctw.learned.by_design.cells import Turns, less_own_mean
 from jaxctw.learned.by_design.score import Measured, solve_designs
 from jaxctw.learned.calibration import LearnedStage, Setup
-from jaxctw.learned.encoding import as_numbers, encode
 from jaxctw.learned.evidence import edges_of
-from jaxctw.learned.perturbations import Perturbations
-from jaxctw.learned.step_search import SearchInputs, given_points
+from jaxctw.learned.features.encoding import as_numbers, encode
+from jaxctw.learned.search.perturbations import Perturbations
+from jaxctw.learned.search.step_search import SearchInputs, given_points
 from jaxctw.runtime.compiling import Effort
 from jaxctw.steps.batch import Request
 from jaxctw.steps.problem import Region

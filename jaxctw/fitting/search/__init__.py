@@ -1,0 +1,1 @@
+"""The search for the estimate. `iteration.py` has its state and its step."""

@@ -1,0 +1,1 @@
+"""The search for the steps in θ at which the features are measured."""

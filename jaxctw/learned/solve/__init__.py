@@ -1,0 +1,1 @@
+"""From the features' moments to the information matrix, with its errors."""

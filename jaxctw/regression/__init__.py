@@ -1,0 +1,1 @@
+"""`ScoreRegression`, which differentiates the one-step laws of a context tree."""
