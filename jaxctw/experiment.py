@@ -246,7 +246,10 @@ def _spend(
 
 
 def _refuse_dependent_runs(at_theta: Array, nearby: Array, designs: Designs) -> None:
-    """From the first runs, `(channels, steps, runs)`, and the digests of some later ones."""
+    """Refuse a simulator whose runs repeat, or follow on from one another.
+
+    It reads the first runs, `(channels, steps, runs)`, and the digests of some later ones.
+    """
     own, others = np.asarray(compiled(digests, effort=Effort.LIGHT)(at_theta)), np.asarray(nearby)
     runs, strata = on_host(at_theta).T.astype(float), designs.of_simulated(len(own))
     if found := dependence(

@@ -23,9 +23,9 @@ class Errors:
     a safer estimate, with less bias and more noise.
 
     Attributes:
-        deviations: of the estimate itself.
+        deviations: the deviations of the estimate itself.
         correction: the safer estimate less the estimate itself.
-        safe_deviations: of the safer estimate.
+        safe_deviations: the deviations of the safer estimate.
         groups: how many independent groups the deviations rest on.
         noise: how many of the first rows are noise, if not `groups`. The rest are bias.
     """

@@ -27,7 +27,7 @@ def deviations(replicates: Array) -> Array:
 
 
 def variance(replicates: Array) -> Array:
-    """Of each entry of the statistic."""
+    """Compute the jackknife variance of each entry of a statistic, from its replicates."""
     return jnp.sum(deviations(replicates) ** 2, 0)
 
 
@@ -40,7 +40,7 @@ class Norm(NamedTuple):
     """The squared norm of a noisy vector.
 
     Attributes:
-        observed: as measured.
+        observed: the squared norm that was measured.
         noise: what it would be on average if the true vector were zero.
         dof: the effective number of independent components of the noise.
     """

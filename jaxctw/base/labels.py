@@ -26,7 +26,7 @@ def labels_and_values(items: Any) -> tuple[list[Any] | None, Any]:
 
 
 def matched(given: Sequence[Hashable], wanted: Sequence[Hashable], name: str) -> list[int]:
-    """For each label that is `wanted`, the position of the `given` one that stands for it.
+    """Find, for each label that is `wanted`, the position of the `given` one that stands for it.
 
     That is the same label, or else the nearest array or subtree that holds it: `rates` stands for
     `rates.on` and for `rates[0]`.

@@ -39,7 +39,10 @@ class PrincipalAxes(NamedTuple):
 
 
 def principal_axes(matrix: Any, scaled_like: Any = None) -> PrincipalAxes:
-    """At the scale that gives it a unit diagonal, or that gives one to `scaled_like`."""
+    """Compute the eigenvalues and axes of a matrix, once it is scaled to a unit diagonal.
+
+    If `scaled_like` is given, the scale is the one that gives that matrix a unit diagonal.
+    """
     scale = unit_diagonal_scale(matrix if scaled_like is None else scaled_like)
     xp = namespace(matrix, scale)
     return PrincipalAxes(scale, *xp.linalg.eigh(xp.nan_to_num(matrix * xp.outer(scale, scale))))

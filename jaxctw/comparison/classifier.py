@@ -24,10 +24,10 @@ class Classifier(NamedTuple):
     """A fitted logistic regression, whose log odds are `(features - centre) @ weights`.
 
     Attributes:
-        centre: of the features.
-        weights: of the features.
+        centre: the features' mean.
+        weights: the coefficient of each feature.
         log_odds: `(2, paths, blocks)`, of the runs that it was fitted to.
-        covariance: of the weights.
+        covariance: the weights' covariance.
     """
 
     centre: np.ndarray

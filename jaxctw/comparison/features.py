@@ -37,7 +37,8 @@ class Features(NamedTuple):
     Attributes:
         simulated: `(2, paths, blocks, m)`. A run is one block.
         observed: `(blocks, m)`, for all the blocks of the data.
-        shares: of each observed block that count, since the last of a series may overlap others.
+        shares: how much of each observed block counts, since the last of a series may overlap
+            others.
         groups: a number for each feature, which those with one prior share. The first set has 0.
         replicates: `(parts, m)`. Features that were learned for each design are noisy, and these
             are their sums over the data as learned from each part of the runs. The rest are 0.

@@ -27,7 +27,7 @@ class Ratio(NamedTuple):
 
     Attributes:
         value: the estimate, or NaN if none can be given.
-        stderr: its Monte Carlo error. If that is infinite, the true ratio has the sign of the
+        stderr: the Monte Carlo error. If that is infinite, the true ratio has the sign of the
             value, and may be far larger.
     """
 
@@ -43,8 +43,8 @@ class _Verdict(NamedTuple):
 
     Attributes:
         value: the sum of its log odds over the data.
-        variance: of that sum, from the runs that it was fitted to.
-        replicates: of the part of that sum that was learned for each design.
+        variance: the variance of that sum, from the runs that it was fitted to.
+        replicates: replicates of the part of that sum that was learned for each design.
         extrapolated: what the data outside one simulator's runs may add, with its sign.
         outside: the share of the data that lie outside the runs of both.
         mistakes: how many simulated runs it takes for the other simulator's.

@@ -14,15 +14,16 @@ class FitComparison:
     """What `compare_fits` returns. Its vectors are in the order given, and it prints by AIC.
 
     Attributes:
-        names: of the fits.
+        names: the names of the fits.
         parameters: how many free ones each has.
-        log_likelihood: of each fit, less the highest. It is NaN where it cannot be told.
+        log_likelihood: the log-likelihood of each fit, less the highest. It is NaN where it cannot
+            be told.
         stderr: the Monte Carlo error of each of those. Where it is infinite, the number is only a
             bound, and the true one may be far lower.
         aic: Akaike's criterion `2 parameters - 2 log_likelihood` of each, less the least. Its error
             is twice `stderr`.
         is_clear: whether the lead of the fit with the least AIC is clear of the noise.
-        notes: that verdict in words, and whatever else to know.
+        notes: the verdict in words, and whatever else to know.
     """
 
     names: tuple[str, ...]

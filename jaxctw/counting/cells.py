@@ -123,7 +123,10 @@ def _gathered(
 
 
 def _pools(nodes: Int[Array, "... contexts"], leaves: int) -> Pools:
-    """From the node of each context. A tree has fewer than twice as many nodes as leaves."""
+    """Number each context by the first one that shares its node.
+
+    A tree has fewer than twice as many nodes as leaves.
+    """
     size = nodes.shape[-1]
 
     def of_tree(nodes: Array) -> Array:

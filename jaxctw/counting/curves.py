@@ -79,9 +79,9 @@ class Nonlinearity(NamedTuple):
     Attributes:
         linear: whether that link is the linear one.
         quadratic: the norm of the cubic fit's quadratic term.
-        cubic: its cubic term relative to its slope, as far as the data show.
-        cautious_cubic: the same with less benefit of the doubt, most so next to a bound, where a
-            missed curve costs far more.
+        cubic: the cubic term relative to the slope, as far as the data show.
+        cautious_cubic: a larger estimate of that term, most so next to a bound, where a missed
+            curve costs far more.
         relative_noise: the standard error of the information from that slope, over its value.
     """
 
@@ -99,8 +99,8 @@ class _InLink(NamedTuple):
         misfit: the size of its nonlinear terms, relative to the linear one.
         quadratic: the norm of its quadratic term.
         linear_size: the squared norm of its linear term.
-        cubic: its cubic term relative to the linear one, less what noise could explain.
-        relative_noise: as in `Nonlinearity`.
+        cubic: the cubic term relative to the linear one, less what noise could explain.
+        relative_noise: the relative noise of the information from this fit.
     """
 
     misfit: Array
@@ -122,7 +122,7 @@ def nonlinearity_of(
         return jnp.where(is_second_better, both[1], both[0])
 
     def implied_cubic(spreads: Array | float) -> Array:
-        """In each link, the cubic term of a logarithm that has the same quadratic term."""
+        """Compute, in each link, the cubic term of a logarithm with the same quadratic term."""
         return 4 / 3 * fits.quadratic.excess(spreads) / fits.linear_size
 
     # Where neither link is straight, the better one may look nearly so by coincidence.

@@ -42,7 +42,7 @@ class Needs:
 
     Attributes:
         points: how many values of θ it simulates.
-        most_groups: of the jackknife.
+        most_groups: the most groups that the jackknife may have.
         has_pilot: whether a pilot chooses its steps.
         pilot_shares_keys: whether the pilot's points have the same keys.
         warms_up: whether paths whose length the library chooses lose their start.
@@ -68,11 +68,11 @@ class Division:
 
     @property
     def symbols(self) -> int:
-        """Of the main run, at each point."""
+        """The number of symbols that the main run has at each point."""
         return self.count * self.schedule.width * self.schedule.length
 
     def plan(self, rounds: Rounds, steps: Any, directions: Any = None) -> Plan:
-        """With these rounds for the main run."""
+        """Make the plan whose main run has these rounds."""
         return Plan(
             rounds,
             self.count,
@@ -122,7 +122,7 @@ def check_fits(problem: Problem, division: Division) -> None:
 
 
 def _divide(problem: Problem, needs: Needs, budget: int, is_exact: bool) -> Division | None:
-    """None if the budget is too small."""
+    """Divide a budget between the pilot and the main run, or return None if it is too small."""
     size = budget if is_exact else size_class(budget)
     pilots: tuple[Pilot, ...] = ()
     left, left_of_size = budget, size

@@ -52,10 +52,10 @@ class Histograms(NamedTuple):
         invalid: as in `Counts`.
         first_paths: the sample. A tree that is grown on them cannot count them as they come, so
             they are counted at the end.
-        grown: that tree, or None if the tree is full.
+        grown: the grown tree, or None if the tree is full.
         watched: the points whose first paths are tested for a clock.
         ends: the last symbols of those paths.
-        starts: their first symbols, which are dropped.
+        starts: the paths' first symbols, which are dropped.
     """
 
     bins: Int[Array, "points G bins"]
@@ -69,13 +69,13 @@ class Histograms(NamedTuple):
 
 
 def empty(schedule: Schedule, points: int, watched: Int[Array, " watched"]) -> Histograms:
-    """Before any round."""
+    """Return the histograms before any path has been counted."""
     contexts = schedule.contexts
     is_grown = contexts.max_splits > 0
     bins = contexts.cells if is_grown else _counter(schedule, points).bins
 
     def slots(paths: int, length: int, points: int) -> Array:
-        """For whole rounds of the first paths, and a spare round that the later ones overwrite."""
+        """Allocate whole rounds for the first paths, and a spare one for later paths."""
         count = (math.ceil(paths / schedule.width) + 1) * min(schedule.width, paths)
         return jnp.zeros((length, points, count), symbol_dtype(contexts.alphabet_size))
 

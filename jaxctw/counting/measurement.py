@@ -21,12 +21,12 @@ class StageCounts(NamedTuple):
     """A stage's counts, on the most visited contexts of each coordinate's tree.
 
     Attributes:
-        pooled: those of each context's node in the pruned tree.
+        pooled: the counts of each context's node in the pruned tree.
         at_theta: each context's own.
         valid: whether the simulator returned symbols at all five points.
-        share: of all symbols, that those contexts hold.
-        long_run_share: of the symbols, that lie in runs too long for this tree. An effect can build
-            up over those, where only the main run's tree will see it.
+        share: the share of all symbols that those contexts hold.
+        long_run_share: the share of the symbols that lie in runs too long for this tree. An effect
+            can build up over those, where only the main run's tree will see it.
     """
 
     pooled: Int[Array, "d 5 G contexts A"]
@@ -41,14 +41,14 @@ class Measurement(NamedTuple):
 
     Attributes:
         step: the step that was tried.
-        offsets: of the five points, in steps.
-        valid: as in `StageCounts`.
-        long_run_share: likewise.
+        offsets: the offsets of the five points, in steps.
+        valid: whether the simulator ran at every point of each coordinate.
+        long_run_share: the share of the symbols that lie in runs too long for the pilot's tree.
         has_effect: whether the step had a clear one.
         effects: the squared changes of `log T` at the outer and at the inner pair of points.
         amplitude: the size of that change in the cells where it acts.
         cubic: the cubic term relative to the linear one, over half the points' width.
-        relative_noise: of the information from this stage's cubic fit.
+        relative_noise: the relative noise of the information from this stage's cubic fit.
     """
 
     step: Float[Array, " d"]
@@ -63,13 +63,13 @@ class Measurement(NamedTuple):
 
     @classmethod
     def blank(cls, points: Stencil) -> "Measurement":
-        """Before any stage."""
+        """Return the measurement that stands in before the first stage."""
         zeros, no = jnp.zeros_like(points.steps), jnp.zeros_like(points.steps, bool)
         effects = Norm(*(jnp.zeros_like(points.offsets[:, :2]) for _ in Norm._fields))
         return cls(points.steps, points.offsets, no, zeros[0], no, effects, zeros, zeros, zeros)
 
     def max_growth_by_amplitude(self) -> Float[Array, " d"]:
-        """By what factor the step could change before its furthest point's effect is too large."""
+        """Compute the factor by which each step may grow before its effect is too large."""
         centre, half_width = span(self.offsets)
         furthest = 1 + jnp.abs(centre) / jnp.maximum(half_width, 1e-6)
         in_long_runs = 1 + tuning.LONG_RUN_EFFECT * self.long_run_share
@@ -107,7 +107,7 @@ def select_contexts(
 
 
 def measure(counts: StageCounts, steps: Array, offsets: Float[Array, "d 5"]) -> Measurement:
-    """From the counts of a stage at these points."""
+    """Measure each coordinate's effect, curve and noise, from the counts of a pilot's stage."""
     occurs = cells.occurring(counts.pooled)
     tables = jax.vmap(cells.replicate_tables, (0, None))(counts.pooled, occurs)
     reference = reference_law(counts.at_theta, tables[:, :, 0])

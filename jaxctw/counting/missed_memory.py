@@ -36,7 +36,7 @@ def missed_information(
     visits: Int[Array, "points leaves"],
     weights: Float[Array, " points"],
 ) -> Float[Array, ""]:
-    """By about how much missed memory changes the information of the slope with these `weights`.
+    """Estimate how much missed memory changes the information of the slope with these `weights`.
 
     It is zero unless the memory is significant.
     """

@@ -36,9 +36,9 @@ class PlanInputs(NamedTuple):
     """The arrays that a plan of a counting method starts from.
 
     Attributes:
-        symbols: that the main run will have at each point.
+        symbols: how many symbols the main run will have at each point.
         steps: the user's, if any.
-        directions: of `KLCurvature`.
+        directions: the directions of `KLCurvature`.
     """
 
     symbols: Any
@@ -58,13 +58,13 @@ class PilotState(NamedTuple):
 
     Attributes:
         region: θ and its bounds.
-        search: for the parameters' scales.
-        points: of the present stage.
-        measurement: of the stage before it.
-        counts: of the present stage so far.
+        search: the state of the search for the parameters' scales.
+        points: the points of the present stage.
+        measurement: the measurement of the stage before it.
+        counts: the counts of the present stage so far.
         valid: whether the simulator has returned symbols at each point in it.
         repeats: how many rounds the shortest stage has.
-        main_symbols: that the main run will have at each point.
+        main_symbols: how many symbols the main run will have at each point.
     """
 
     region: Region
@@ -82,8 +82,8 @@ class PilotRounds(Rounds[PilotState]):
     """Rounds at the points of a stencil. Their counts are measured at the end of each stage.
 
     Attributes:
-        schedule: of one round.
-        stages: their relative numbers of rounds.
+        schedule: the simulator calls of one round.
+        stages: the relative number of rounds in each stage.
         share_keys: whether the points have the same keys.
         is_shallow: whether the main run's tree is deeper than this one.
     """
@@ -134,7 +134,7 @@ class PilotRounds(Rounds[PilotState]):
         )
 
     def _symbols(self, state: PilotState, stage: Array | int) -> Array:
-        """Of a stage, at each point."""
+        """Count the symbols that a stage has at each point."""
         rounds = state.repeats * jnp.asarray(self.stages)[stage]
         return as_float(rounds) * (self.schedule.width * self.schedule.length)
 
@@ -168,7 +168,7 @@ class PilotRounds(Rounds[PilotState]):
 
 
 def plan_pilot(problem: Problem, size: int, share_keys: bool) -> PilotRounds | None:
-    """For budgets from `size` up, or None if that is too small.
+    """Size the pilot for budgets from `size` up, or return None if that is too small.
 
     Long paths get fewer stages, and a larger share.
     """
@@ -195,7 +195,7 @@ def plan_pilot(problem: Problem, size: int, share_keys: bool) -> PilotRounds | N
 
 
 def _path_length(symbols: int, shortest: int) -> int:
-    """One that cuts the symbols into a power of two of paths, so that groups are of one size."""
+    """Choose a length that cuts the symbols into a power of two of paths, for equal groups."""
     paths = max(symbols // max(tuning.PILOT_PATH_LENGTH, 4 * shortest), 1)
     return max(symbols // 2 ** (paths.bit_length() - 1), shortest)
 

@@ -30,9 +30,9 @@ class Design(NamedTuple):
     Attributes:
         theta: the point itself.
         steps: along each coordinate.
-        moves: from θ to the points, of which the first is θ itself.
+        moves: the offsets from θ to the points, of which the first is θ itself.
         lines: the points that share a tree, with θ first.
-        slope_weights: of those points, in the plain slope along each line.
+        slope_weights: the weights of those points, in the plain slope along each line.
         allowed: whether the points are valid.
         geometry: what else the method's analysis reads.
     """
@@ -63,7 +63,7 @@ class CountingRounds(Rounds[CountingState]):
 
     @abc.abstractmethod
     def design(self, region: Region, given: PlanInputs, pilot: PilotResult | None) -> Design:
-        """From the user's steps, or from what the pilot found."""
+        """Choose the points to simulate, from the user's steps or from what the pilot found."""
 
     @abc.abstractmethod
     def analyse(self, design: Design, groups: Groups, trees: SelectedTrees) -> Result:

@@ -57,7 +57,7 @@ class Schedule:
     `i % path_sets`.
 
     Attributes:
-        length: of one simulator call.
+        length: the length of one simulator call.
         dropped: symbols discarded at the start of each path.
         paths: the fewest that there will be. A larger budget adds rounds, and changes nothing here.
         width: the paths in a round.
@@ -92,7 +92,7 @@ class Schedule:
         return self.segments * self.segment_length
 
     def times(self, count: int) -> "Schedule":
-        """With so many rounds as one."""
+        """Return the schedule in which so many of these rounds are merged into one."""
         return dataclasses.replace(self, width=count * self.width)
 
     def table_numbers(self, numbers: Array, points: int, stride: int = 1) -> Array:

@@ -47,7 +47,7 @@ class Splits(NamedTuple):
 
     @property
     def likely(self) -> Bool[Array, " splits"]:
-        """Those that are more likely made than not, given that their node is reached."""
+        """Whether each split is more likely made than not, given that its node is reached."""
         return self.odds < -_TIE
 
 

@@ -95,7 +95,7 @@ class CandidateTree:
         return self.upward(empty.at[self.leaves].add(counts), lambda sums: sums)
 
     def pruned(self, kept: Array) -> Int[Array, "nodes ..."]:
-        """For each node, the one that stands for it if only the splits in `kept` are made."""
+        """Find the node that stands for each one if only the splits in `kept` are made."""
         nodes = jnp.arange(len(self.splits), dtype=jnp.int32)
         own = jnp.expand_dims(nodes, range(1, kept.ndim))
         own = jnp.broadcast_to(own, (len(nodes), *kept.shape[1:]))

@@ -15,7 +15,7 @@ class MapTree:
     """The most probable tree model of the data.
 
     Attributes:
-        leaves: its contexts, each a tuple of symbols, most recent first. `((),)` is the root
+        leaves: the tree's contexts, each a tuple of symbols, most recent first. `((),)` is the root
             alone: no memory.
         log_posterior: the log of its posterior probability among all trees of the working depth.
     """

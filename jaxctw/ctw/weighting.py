@@ -118,7 +118,7 @@ def _log_kt(counts: Array) -> Array:
 
 
 def _subtree_sums(values: Array, nodes: int) -> Array:
-    """For each node, the sum of `values` over the internal nodes at or below it."""
+    """Sum `values` over the internal nodes at or below each node."""
     start = carry_like(jnp.zeros(values.shape[:-1] + (nodes,), values.dtype), values)
     return _upward(lambda at, children: values[..., at] + children, start, values.shape[-1])[0]
 

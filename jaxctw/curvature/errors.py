@@ -31,9 +31,9 @@ class Replicates(NamedTuple):
     """Jackknife replicates of means over the contexts at θ, for each of `m` directions.
 
     Attributes:
-        curvature: with the frozen entropy term.
+        curvature: the curvature with the frozen entropy term.
         slope: the mean square of the linear term of `log T`.
-        quadratic: that of its quadratic term.
+        quadratic: the mean square of the quadratic term of `log T`.
         excess: what the sequential entropy term takes off every curvature.
     """
 
@@ -44,7 +44,7 @@ class Replicates(NamedTuple):
 
     @classmethod
     def zeros(cls, groups: int, directions: int) -> "Replicates":
-        """To add to."""
+        """Return replicates of zero, to which sums can be added."""
         zeros = jnp.zeros((groups + 1, directions))
         return cls(zeros, zeros, zeros, zeros[:, 0])
 
@@ -126,7 +126,7 @@ def result_of(
 
 
 def _biases(found: Replicates, scheme: Scheme) -> tuple[Array, Array]:
-    """Of the curvatures: that of squared noise and of the sequential code, and the step's size.
+    """Estimate the curvatures' bias from noise and the entropy term, and the size of the step's.
 
     The squared slope of `log T` estimates the same information with another finite-difference
     bias, so their gap shows the step's. A central scheme also shows the quadratic term, from which

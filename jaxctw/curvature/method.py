@@ -182,7 +182,9 @@ def _require_room(problem: Problem, reach: tuple[Any, Any]) -> None:
 def _best_steps(
     region: Region, pilot: Measurement, directions: Array, scheme: Scheme, symbols: Array
 ) -> Float[Array, " d"]:
-    """At `t` times the pilot's step, the squared error is `(bias t**order)² + (noise / t)²`.
+    """Choose the steps that minimize the squared error of the curvatures.
+
+    At `t` times the pilot's step, that error is `(bias t**order)² + (noise / t)²`.
 
     That is least at `t = (noise / (sqrt(order) bias))**(1 / (order + 1))`.
     """

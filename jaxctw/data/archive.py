@@ -26,7 +26,8 @@ class Archive:
 
     Attributes:
         manifest: what the runs are of, or None if the folder is empty.
-        thetas: of each batch, by its first stream, in the order in which they were saved.
+        thetas: the parameters of each batch, by its first stream, in the order in which they were
+            saved.
     """
 
     def __init__(self, folder: Folder) -> None:

@@ -32,10 +32,10 @@ class RunsAtPoint(NamedTuple):
     """Runs at one value of θ, and how they compare with others.
 
     Attributes:
-        name: for a message.
-        runs: in the order in which they were made.
+        name: what a message calls them.
+        runs: the readings, in the order in which they were made.
         numbers: one for each run, which is equal for equal runs.
-        nearby: those numbers for runs at other values of θ nearby.
+        nearby: such numbers for runs at other values of θ nearby.
         strata: equal for runs that have the same design. None if the order of the runs means
             nothing, as when they were sorted.
     """

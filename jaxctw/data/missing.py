@@ -40,7 +40,7 @@ def gap_of(dtype: Any) -> Any:
 
 
 def marked(values: Array, missing: float) -> Array:
-    """With NaN, or the `gap_of` wide integers, for what is missing.
+    """Mark the missing readings with NaN, or with the `gap_of` wide integers.
 
     Any other NaN is a failure, and becomes infinite.
     """

@@ -111,7 +111,7 @@ def with_shape(
 
 
 def narrowed(values: Any, name: str) -> Any:
-    """In the working precision, unless that would round their noise away."""
+    """Convert runs to the working precision, or refuse if that would round their noise away."""
     if not is_traced(values):
         some = np.random.default_rng(0).permutation(len(values))[:_INSPECTED]
         refuse_rounding(values[some], float_dtype(), name)

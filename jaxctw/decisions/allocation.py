@@ -46,14 +46,15 @@ class Allocation:
     Attributes:
         weights: the share of the runs that each candidate should get.
         kind: the criterion, "A", "D" or "E".
-        information: of the average run under those shares. It is an estimate if a candidate is.
+        information: the information of the average run under those shares. It is an estimate if a
+            candidate is.
         efficiency: a proved lower bound on the criterion over the best that any shares reach, for
             the matrices as they were given.
         gain: the criterion over that of equal shares, at the same total cost. Equal shares would
             need this many times the budget.
         gain_interval: a confidence interval for `gain`, from the candidates' errors. The shares
             were chosen by the same estimates, so with many close candidates it is a little high.
-        level: of that interval.
+        level: the confidence level of that interval.
     """
 
     weights: np.ndarray

@@ -76,7 +76,7 @@ class Criterion:
     kept: np.ndarray
 
     def __call__(self, matrices: np.ndarray) -> np.ndarray:
-        """Its geometric mean over the values of θ, for matrices `(..., values, d, d)`."""
+        """Compute the criterion's geometric mean over θ, for matrices `(..., values, d, d)`."""
         has_others = len(self.kept) < matrices.shape[-1]
         own = schur_complement(matrices, self.kept, ABSENT)[0] if has_others else matrices
         return np.prod(criterion(own, self.kind) ** (1 / matrices.shape[-3]), -1)
@@ -96,7 +96,7 @@ def drawn_criteria(
 
 
 def ratios(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """Of criteria. They are infinite where the second is zero."""
+    """Divide design criteria, with infinity where the divisor is zero."""
     return np.divide(above, below, out=np.full(np.shape(above), np.inf), where=below > 0)
 
 

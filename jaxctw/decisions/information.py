@@ -54,8 +54,8 @@ class Information:
 
     Attributes:
         matrix: NumPy's, unless it is traced.
-        names: of its rows.
-        estimate: that it came from, if any.
+        names: the name of each row.
+        estimate: the estimate that it came from, if any.
         singular_below: the eigenvalue at a unit diagonal that its type cannot tell from zero.
         given: the array as it was passed.
     """
@@ -97,7 +97,7 @@ class Information:
         return inverse if xp is np else nan_unless(~singular, inverse)
 
     def in_order(self, names: Sequence[str] | None, label: str) -> "Information":
-        """With its rows in the order of `names`, if both have names."""
+        """Put the rows in the order of `names`, if both have names."""
         if names is None or self.row_names in (None, tuple(names)):
             return self
         if sorted(self.names) != sorted(names):
@@ -128,7 +128,7 @@ class Information:
         return [names.index(name) for name in self.names]
 
     def returned(self, result: Any) -> Any:
-        """As JAX arrays if the input was one, and if its type holds the result."""
+        """Convert a result to JAX arrays if the input was one, and if its type holds it."""
         if not isinstance(self.given, jax.Array) or is_traced(result):
             return result
         if not all(_fits_in(leaf, self.given.dtype) for leaf in jax.tree.leaves(result)):

@@ -25,7 +25,9 @@ _ADDED, _MOST_SETS = 40, 30  # candidates that join the working set at once; and
 
 
 def optimal_weights(matrices: np.ndarray, aim: Criterion) -> tuple[np.ndarray, float, np.ndarray]:
-    """For candidates `(n, values, d, d)`, whose mean must determine the parameters of interest.
+    """Find the mixture of candidates `(n, values, d, d)` that has the best criterion.
+
+    Their mean must determine the parameters of interest.
 
     Returns:
         Weights that sum to one; a lower bound on their criterion over the best possible one; and
@@ -57,7 +59,7 @@ def optimal_weights(matrices: np.ndarray, aim: Criterion) -> tuple[np.ndarray, f
 
 
 def _whitened(matrices: np.ndarray, aim: Criterion) -> tuple[np.ndarray, np.ndarray]:
-    """In coordinates where the mean matrix is the identity and has a criterion of 1; and `K` there.
+    """Whiten the candidates by their mean, which gets a criterion of 1. Also return `K` there.
 
     A direction that no candidate informs is given to all of them, where it changes nothing.
     """
@@ -98,7 +100,7 @@ def _barrier_path(
 
 
 class _LogCriterion(NamedTuple):
-    """At each value of θ: `log Φ`, or E's barrier; its gradient in the matrix; and the inverse."""
+    """The value of `log Φ`, or of E's barrier, at each θ, with its gradient and the inverse."""
 
     value: np.ndarray
     gradient: np.ndarray

@@ -30,12 +30,12 @@ class StandardErrors:
     """What `standard_errors` returns. Print it for a table.
 
     Attributes:
-        names: of the parameters.
-        theta: their values. NaN where they are not known.
+        names: the names of the parameters.
+        theta: the parameters' values. NaN where they are not known.
         n: the runs, or time steps, that are observed.
         absolute: each one's standard error, with all the others unknown. It is infinite for a
             parameter that the data cannot identify.
-        relative: that over `|theta|`.
+        relative: each absolute error over `abs(theta)`.
     """
 
     names: tuple[str, ...]
@@ -46,7 +46,10 @@ class StandardErrors:
     _information: Information
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """For `absolute`, from the errors of the estimate. The upper end may be infinite."""
+        """Compute an interval for each absolute error. Its upper end may be infinite.
+
+        It reflects the Monte Carlo errors of the estimate.
+        """
         _, lower, upper = _marginal_information(self._information, level)
         return _deviations(upper, self.n), _deviations(lower, self.n)
 
@@ -93,11 +96,12 @@ class Identifiability:
     """What `identifiability` returns. Print it for a table.
 
     Attributes:
-        names: of the parameters.
+        names: the names of the parameters.
         directions: a row of unit length for each, in the parameters' own units, the weakest first.
         information: along each, over what its parameters would hold there if each acted alone.
-        verdicts: for each, "identified", if it is clear of zero; "flat", if even the upper end of
-            its interval is under a hundredth; or "unresolved", if more simulation is needed.
+        verdicts: a word for each direction: "identified", if it is clear of zero; "flat", if even
+            the upper end of its interval is under a hundredth; or "unresolved", if more simulation
+            is needed.
     """
 
     names: tuple[str, ...]
@@ -108,7 +112,7 @@ class Identifiability:
     _estimate: Any
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """For `information`."""
+        """Compute an interval for the information along each direction."""
         return self._axes.interval(level)
 
     def to_frame(self) -> Any:
@@ -234,7 +238,7 @@ def _verdicts(information: Information, axes: Directions) -> tuple[str, ...]:
 
 
 def _names_and_values(information: Information, theta: Any) -> tuple[Sequence[str], np.ndarray]:
-    """Of the parameters, from `theta` if it is given. A value that is not known is NaN."""
+    """Return the parameters' names and values, from `theta` if given. An unknown value is NaN."""
     names, estimate, d = information.names, information.estimate, len(information.names)
     if theta is None:
         return names, np.full(d, np.nan) if estimate is None else np.asarray(estimate.theta)

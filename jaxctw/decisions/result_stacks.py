@@ -30,7 +30,7 @@ class ResultStack:
     _columns: Any
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the members."""
+        """Stack the intervals of the members."""
         lower, upper = np.moveaxis(self._stacked(lambda x: x.interval(level)), -2, 0)
         return lower, upper
 

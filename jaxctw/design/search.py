@@ -45,13 +45,15 @@ class BestDesign:
 
     Attributes:
         design: shaped like `start`.
-        information: of one run there, at θ, from runs that took no part in the search.
-        gain: its criterion over that of `start`, from fresh runs too. The start would need this
-            many times the runs. If the start may be singular, only the interval's lower end counts.
+        information: the information of one run there, at θ, from runs that took no part in the
+            search.
+        gain: the best design's criterion over that of `start`, from fresh runs too. The start would
+            need this many times the runs. If the start may be singular, only the interval's lower
+            end counts.
         gain_interval: a confidence interval for `gain`.
         kind: the criterion, "A", "D" or "E".
-        level: of that interval.
-        runs: that were simulated in all.
+        level: the confidence level of that interval.
+        runs: how many runs were simulated in all.
     """
 
     design: Any

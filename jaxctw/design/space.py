@@ -56,10 +56,10 @@ class Space:
         return vector
 
     def shaped(self, vector: np.ndarray) -> Any:
-        """Like `start`."""
+        """Give a flat design the structure of `start`."""
         return self._layout.unflatten(vector)
 
 
 def _as_written(values: np.ndarray) -> np.ndarray:
-    """In float64, with the digits that the user gave, so that a limit of 0.1 is not passed."""
+    """Convert to float64 with the user's own digits, so that a limit of 0.1 is not passed."""
     return np.array([float(str(value)) for value in values])

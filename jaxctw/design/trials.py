@@ -46,7 +46,7 @@ class Trials:
         self._plan, self.spent = plan_experiment(problem, least, round_size=size), 0
 
     def estimates(self, design: np.ndarray, key: Array, runs: int) -> list[Estimate]:
-        """From at most so many runs at each value of θ, which are no fewer than the least."""
+        """Estimate the information at each θ from at most so many runs, which must fill a plan."""
         plan = self._plan
         plan = dataclasses.replace(plan, count=(runs - plan.cost(0)) // plan.rounds.cost)
         found = []
@@ -74,6 +74,6 @@ class Trials:
         return dataclasses.replace(self._problem, simulator=simulator)
 
     def usable(self, estimates: Sequence[Estimate]) -> list[Information]:
-        """With what is known. A design at which there is no estimate adds nothing to that."""
+        """Add what is already known to each estimate. A failed estimate counts as zero."""
         matrices = (np.zeros(x.matrix.shape) if int(x.status) & FATAL else x for x in estimates)
         return [self._held(as_information(x)) for x in matrices]

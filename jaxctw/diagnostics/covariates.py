@@ -15,7 +15,7 @@ class Covariate(NamedTuple):
     """A number in each design.
 
     Attributes:
-        name: as the user would write it.
+        name: the expression for it, as the user would write it.
         values: `(designs, 1)`, or `(designs, steps)` for one that changes from step to step.
     """
 

@@ -34,8 +34,9 @@ class Check(NamedTuple):
     """What the check found.
 
     Attributes:
-        names: of the statistics, each with its channel.
-        discrepancies: of the data, in standard deviations of data sets of their size.
+        names: the names of the statistics, each with its channel.
+        discrepancies: the data's statistics less the simulator's, in standard deviations of data
+            sets of their size.
         largest: the largest discrepancy of each resampled data set.
     """
 
@@ -107,7 +108,7 @@ def _statistics(
     expected: np.ndarray | None,
     covariates: Sequence[Covariate],
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
-    """Their names, and their values `(n, blocks, statistics)` in each sample."""
+    """Compute the check's statistics `(n, blocks, statistics)` in each sample, and name them."""
     readings = np.concatenate([observed.readings, simulated.readings])
     labels, count = np.append(observed.labels, simulated.labels), len(observed.readings)
     ranks = _ranks(readings, labels, simulated.is_stationary)
@@ -146,12 +147,12 @@ def _ranks(readings: np.ndarray, labels: np.ndarray, is_stationary: bool) -> np.
 def _terms(
     readings: np.ndarray, ranks: np.ndarray, first_simulated: int, is_stationary: bool
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """For each statistic, its name and the terms `(n, time)` whose mean it is. A gap adds 0."""
+    """Yield each statistic's name, and the terms `(n, time)` whose mean it is. A gap adds 0."""
     steps, channels = readings.shape[1:]
     scores = scipy.special.ndtri(ranks)
 
     def closeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """It rises with their correlation, and is less noisy than their product."""
+        """Compute `1 - |x - y|`, which rises with their correlation and is steadier than `x y`."""
         return np.nan_to_num(1 - np.abs(first - second))
 
     for k in range(channels):

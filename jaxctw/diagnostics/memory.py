@@ -71,7 +71,10 @@ def lag_sums(
     pairs: np.ndarray,
     weights: Float[Array, "pairs points"],
 ) -> LagSums:
-    """For pairs of a later and an earlier channel, their correlations weighted over points."""
+    """Compute the lagged correlations of pairs of channels, as weighted sums over the points.
+
+    Each pair names a later channel, and then an earlier one.
+    """
     count, points, windows, window = residuals.shape
     # Squares show the lags at which products vary more, as in bursts. The first channel has its
     # own, and the others share theirs.

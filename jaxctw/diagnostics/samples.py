@@ -70,9 +70,10 @@ class Comparison(NamedTuple):
 
     Attributes:
         gap: the observed mean, less what the simulated windows lead one to expect.
-        departures: of the observed windows from the simulated means at their designs.
-        residuals: of the simulated windows about those means. They are scaled so that their mean
-            products are the covariance within the data's designs.
+        departures: the departures of the observed windows from the simulated means at their
+            designs.
+        residuals: the residuals of the simulated windows about those means. They are scaled so that
+            their mean products are the covariance within the data's designs.
         size: how many simulated windows that expectation is worth.
     """
 

@@ -40,7 +40,7 @@ def symbol_sums(symbols: Int[Array, "time points paths"], groups: int, alphabet_
 
 
 def clock_flags(scored: Sums, dropped: Sums) -> Int[Array, ""]:
-    """From the steps that an estimate reads, and from those that it drops at a path's start."""
+    """Flag a clock in the steps that an estimate reads, or in those that it drops at the start."""
     return flag_if(paths_agree(scored), Status.NOT_STATIONARY) | flag_if(
         paths_agree(dropped), START_DIFFERS
     )

@@ -31,8 +31,8 @@ class Result(NamedTuple):
 
     Attributes:
         matrix: positive semidefinite.
-        unclipped: the same, before negative eigenvalues were clipped.
-        errors: of the matrix.
+        unclipped: the matrix before negative eigenvalues were clipped.
+        errors: the errors of the matrix.
         status: the flags that only the method can raise.
     """
 
@@ -68,7 +68,7 @@ def labelled(
 
 
 def _with_rounding(errors: Errors, matrix: Array) -> Errors:
-    """With one more row, so that no error is smaller than the arithmetic's."""
+    """Add a row of deviations, so that no error is smaller than the arithmetic's."""
     size = _ROUNDING * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix).max()
     row = jnp.full((1, *matrix.shape), size)
     return dataclasses.replace(

@@ -25,10 +25,10 @@ class Directions(NamedTuple):
     """Directions whose scores are uncorrelated, the weakest first.
 
     Attributes:
-        scale: of the parameters, under which the information of each by itself is 1.
+        scale: the scale of the parameters, under which the information of each by itself is 1.
         vectors: a column for each direction, on that scale.
         values: the information along each.
-        errors: of those, or None for a plain matrix.
+        errors: the errors of the values, or None for a plain matrix.
     """
 
     scale: Any
@@ -42,12 +42,12 @@ class Directions(NamedTuple):
         return 0 * self.values if self.errors is None else standard_error(self.errors.deviations)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Of each value."""
+        """Compute an interval for the information along each direction."""
         below, above = (0, 0) if self.errors is None else self.errors.margins(level, axis=0)
         return (self.values - below).clip(0), (self.values + above).clip(0)
 
     def verdicts(self, learned: bool) -> list[str]:
-        """For an estimate, which is `learned` or counted."""
+        """Call each direction of an estimate "identified", "flat" or "unresolved"."""
         weak = np.where(self.interval()[1] < _FLAT, "flat", "unresolved")
         return np.where(is_resolved(self.values, self.noise, learned), "identified", weak).tolist()
 
@@ -71,7 +71,7 @@ class Directions(NamedTuple):
 
 
 def directions_of(matrix: Any, estimate: Any = None) -> Directions:
-    """Of a matrix, with the errors of the `estimate` that it is from."""
+    """Find the principal directions of a matrix, with the errors of its `estimate`, if any."""
     if estimate is None:
         axes = principal_axes(matrix)
         return Directions(axes.scale, axes.vectors, axes.values, None)

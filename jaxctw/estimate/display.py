@@ -40,7 +40,7 @@ def as_html(estimate: Any) -> str:
 
 
 def on_host(estimate: Any) -> Any:
-    """With NumPy's float64 arrays, in which no product of entries overflows."""
+    """Convert an estimate to NumPy's float64, in which no product of entries overflows."""
     return jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), estimate)
 
 
@@ -56,7 +56,7 @@ def paragraph(text: str) -> str:
 
 
 def flags_of(status: Any) -> Status:
-    """Those that are set in any member."""
+    """Collect the flags that are set in any member of a stack."""
     return Status(int(np.bitwise_or.reduce(np.asarray(status), None)))
 
 
@@ -121,7 +121,7 @@ def _heading(estimate: Any) -> str:
 
 
 def _tables(estimate: Any, layout: Callable[..., str]) -> tuple[str, str]:
-    """Of the values with their errors, and of the intervals."""
+    """Lay out one table of the values with their errors, and one of the intervals."""
 
     def table(cell: Callable[[float, float], str], first: Any, second: Any) -> str:
         rows = zip(first.tolist(), second.tolist(), strict=True)
@@ -151,7 +151,7 @@ def _html_table(names: Sequence[str], cells: Sequence[Sequence[str]]) -> str:
 
 
 def _notes(estimate: Any) -> list[str]:
-    """Its own notes, and then each flag in words."""
+    """List an estimate's own notes, and then each of its flags in words."""
     flags = flags_of(estimate.status)
     if not estimate.status.ndim and Status.NOT_STATIONARY in flags:
         notes = [_explained(estimate, Status.NOT_STATIONARY)]

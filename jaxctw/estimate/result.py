@@ -32,7 +32,7 @@ class Estimate:
         steps: the step along each coordinate.
         status: `Status` flags; 0 when nothing is wrong.
         theta: the flat parameter vector. NaN where it is not known, as for stored samples.
-        names: of the parameters, in the matrix's order.
+        names: the names of the parameters, in the matrix's order.
         symbols: the time steps, or an experiment's runs, that were simulated for one estimate.
         depth: the working depth. None for a learned score.
         method: the name of the estimator.
@@ -122,7 +122,7 @@ class Estimate:
         return dataclasses.replace(self, _columns=columns)
 
     def _map_values(self, function: Callable[[Any], Any]) -> "Estimate":
-        """With a function of the matrix and of each array of its errors."""
+        """Apply a function to the matrix, and to each array of its errors."""
         matrix, stderr, errors = jax.tree.map(function, (self.matrix, self.stderr, self._errors))
         return dataclasses.replace(self, matrix=matrix, stderr=stderr, _errors=errors)
 

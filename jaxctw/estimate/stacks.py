@@ -98,7 +98,7 @@ def place_columns(columns: Any, places: list[np.ndarray]) -> dict[str, Any]:
 
 
 def _with_own_labels(found: Any, stack: Any, points: Any) -> Any:
-    """Those of the chosen `points`, of a stack whose points differ."""
+    """Give `found` the labels of the chosen `points`, from a stack whose points differ."""
     labels = {name: getattr(stack, name) for name in _PER_POINT}
     labels = {name: _at(x, points) for name, x in labels.items() if isinstance(x, tuple)}
     groups = _at(stack._groups, points)

@@ -33,7 +33,7 @@ class Subject(NamedTuple):
 
     Attributes:
         what: the data, in words.
-        labels: of their steps and channels.
+        labels: the labels of their steps and channels.
         predictive: the data beside the simulator's runs, unless the search never got so far.
     """
 

@@ -29,11 +29,11 @@ class Derived:
     """What `fit.derive` returns. Print it for a table.
 
     Attributes:
-        names: of the quantities, in the order in which the function wrote them.
-        value: of each, at the estimate.
-        stderr: of each, by the delta method. Where the slopes say little, as at a peak or a step,
-            it is the spread over the plausible parameters. It is infinite for a quantity that
-            depends on a parameter which the data cannot determine.
+        names: the names of the quantities, in the order in which the function wrote them.
+        value: the value of each, at the estimate.
+        stderr: the standard error of each, by the delta method. Where the slopes say little, as at
+            a peak or a step, it is the spread over the plausible parameters. It is infinite for a
+            quantity that depends on a parameter which the data cannot determine.
         notes: whatever else to know.
     """
 

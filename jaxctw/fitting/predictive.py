@@ -26,7 +26,7 @@ class Predictive(NamedTuple):
     Attributes:
         observed: the runs, or the series.
         paths: `(paths, time, channels)`, simulated at the estimate.
-        designs: of the observed runs. The paths take turns among them.
+        designs: the designs of the observed runs. The paths take turns among them.
         letters: how many symbols the simulator has, without one for a gap. It is 0 for numbers.
         is_stationary: whether the data are series.
         blanked: the channels whose gaps are taken to be unrelated to the readings.

@@ -34,16 +34,16 @@ class Fit:
 
     Attributes:
         theta: the estimate, shaped like `start`.
-        names: of the free parameters, in the order in which `start` was written. Every vector and
-            matrix of the fit has that order, and so has `information`.
+        names: the names of the free parameters, in the order in which `start` was written. Every
+            vector and matrix of the fit has that order, and so has `information`.
         fixed: the names of the parameters that were held at their values in `start`.
-        stderr: of each free one, with the fit's own Monte Carlo noise. It is infinite for a
-            parameter that the data cannot determine.
-        covariance: of the estimate.
+        stderr: the standard error of each free one, with the fit's own Monte Carlo noise. It is
+            infinite for a parameter that the data cannot determine.
+        covariance: the covariance matrix of the estimate.
         information: the `Estimate` at `theta`, per run or per time step. It is None if nothing is
             free, or if the fit was interrupted before it had one, when the errors are NaN.
         converged: whether the estimate and its errors can be used.
-        p_value: of the check that the fitted simulator could have made these data.
+        p_value: the p-value of the check that the fitted simulator could have made these data.
         spent: the runs, or the time steps, that were simulated.
         notes: why it has not converged, and whatever else to know.
     """

@@ -43,8 +43,8 @@ class Inputs(NamedTuple):
         problem: the simulator with its designs, the guess and the bounds.
         start: the guess, as it was written.
         data: the runs, or the series, with NaN for a gap.
-        key: for all that is simulated.
-        budget: in runs or time steps. For an experiment, None is the default.
+        key: the random key for all that is simulated.
+        budget: the most to simulate, in runs or time steps. For an experiment, None is the default.
     """
 
     problem: Problem

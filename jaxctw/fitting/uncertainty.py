@@ -19,9 +19,10 @@ class Uncertainty(NamedTuple):
 
     Attributes:
         estimate: the vector.
-        covariance: of the estimate. An undetermined parameter has an infinite variance.
-        lower: the bounds, or what the data allow of an undetermined parameter.
-        upper: likewise.
+        covariance: the covariance matrix of the estimate. An undetermined parameter has an infinite
+            variance.
+        lower: the lower bounds, or the least that the data allow of an undetermined parameter.
+        upper: the upper bounds, or the most that they allow.
     """
 
     estimate: np.ndarray

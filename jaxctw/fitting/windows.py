@@ -21,7 +21,7 @@ class Observed(NamedTuple):
     Attributes:
         series: the runs of an experiment, or the series of a process, each `(time, channels)`.
         layout: what the learned score reads of a path.
-        designs: of the runs.
+        designs: the designs of the runs.
     """
 
     series: np.ndarray | list[np.ndarray]

@@ -62,11 +62,12 @@ class Setup(NamedTuple):
     """What the stages before measuring hand on.
 
     Attributes:
-        features: their constants.
-        edges: of the readings' range. None for symbols.
+        features: the features' constants.
+        edges: the edges of the readings' range. None for symbols.
         status: the flags so far.
-        paths: at θ, `(channels, time, paths)`. The search drops them, unless there are designs.
-        steps: at which to measure, once the search has found them.
+        paths: the paths at θ, `(channels, time, paths)`. The search drops them, unless there are
+            designs.
+        steps: the steps at which to measure, once the search has found them.
         readings: what the search measured of the first sets of features, along those steps.
     """
 
@@ -92,9 +93,9 @@ class Calibration(LearnedStage[KeptPaths]):
     """A pilot that keeps its paths, and fits the features at its end.
 
     Attributes:
-        count: of its rounds.
-        channels: of a path.
-        dtype: of a path.
+        count: how many rounds it has.
+        channels: how many channels a path has.
+        dtype: the type of a path.
         points: how many values of θ will be measured, with θ itself.
         has_designs: whether the paths take turns among several.
     """

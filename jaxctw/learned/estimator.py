@@ -24,9 +24,9 @@ class Estimator(NamedTuple):
     """`(features - centre) @ weights` is the score of a run or a block, per step.
 
     Attributes:
-        features: their constants.
-        centre: their mean at θ.
-        weights: of each in the score along each direction.
+        features: the features' constants.
+        centre: the features' mean at θ.
+        weights: the weight of each feature in the score along each direction.
         response: the slope of the score's mean, per step. It is close to the information.
         directions: a step in each column, in the parameters' own units.
     """

@@ -28,8 +28,8 @@ class Edges(NamedTuple):
     """The range of each variable at θ, and how often the paths at each point leave it.
 
     Attributes:
-        low: at each step, or over all steps.
-        high: likewise.
+        low: the least value at each step, or over all steps.
+        high: the greatest value, in the same way.
         counts: the paths at each point, and then their readings that are outside. Point 0 is θ.
     """
 
@@ -45,7 +45,7 @@ class Edges(NamedTuple):
         return jnp.pad(counts, ((1, 0), (0, 0)), constant_values=1)
 
     def added(self, outside: Any, points: Any) -> "Edges":
-        """With the counts of paths at these points. One at point -1 is left out."""
+        """Add the counts of paths at these points. A path at point -1 is left out."""
         is_at = as_float(points[:, None] == jnp.arange(self.counts.shape[1])[None])
         return self._replace(counts=self.counts + einsum("vn,na->va", outside, is_at))
 
@@ -121,7 +121,7 @@ def curves_of(inputs: Inputs, contrasts: Float[Array, "paths d"]) -> Float[Array
 
 
 def clock_flags_of(sums: Array, rounds: Float[Array, " G"], d: int, dropped: int) -> Int[Array, ""]:
-    """From the curves of independent groups of so many `rounds`."""
+    """Flag a process whose mean curves follow a clock, from groups of so many `rounds`."""
     curves = jnp.moveaxis(sums / jnp.maximum(rounds, 1)[:, None, None], 0, -1)[:, :, None]
     own, effects = jnp.split(curves, [len(curves) // (1 + d)])
     # A gain that is zero at θ shows only in its effect. An effect may well differ near the start.

@@ -8,10 +8,11 @@ class FeatureSizes(NamedTuple):
     """The most that is computed. The data then decide how many of the features count.
 
     Attributes:
-        layers: of memory.
-        wide_errors: that multiply every summary of the past.
-        errors: in all. The rest multiply only the recent past and the predictions.
-        bumps: in a variable that is resolved finely.
+        layers: how many layers of memory there are.
+        wide_errors: how many errors multiply every summary of the past.
+        errors: how many errors there are in all. The rest multiply only the recent past and the
+            predictions.
+        bumps: how many bumps resolve a variable finely.
         single_steps: features that may each belong to one step of a run.
     """
 
@@ -33,7 +34,7 @@ told from its noise, and they would only take time."""
 
 
 def sizes_for(runs: float) -> FeatureSizes:
-    """For a budget of so many runs."""
+    """Choose the features' sizes for a budget of so many runs."""
     return max(sizes for least, sizes in SIZES_BY_RUNS.items() if least <= runs)
 
 
@@ -44,8 +45,8 @@ class Layout:
     Attributes:
         alphabet_size: 0 for counts and real values.
         block: the steps that one set of features is summed over.
-        blocks: at the end of a stationary path. It is 0 for a run.
-        sizes: of the features.
+        blocks: how many blocks of a stationary path are scored. It is 0 for a run.
+        sizes: the sizes of the features.
     """
 
     alphabet_size: int

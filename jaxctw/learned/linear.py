@@ -68,7 +68,7 @@ def mean_squares(values: Array) -> Float[Array, "k k"]:
 
 
 def mean_products(first: Array, second: Array) -> Float[Array, "k l"]:
-    """Of each variable of one array with each of the other."""
+    """Compute the mean product of each variable of one array with each of the other."""
     return einsum("ktn,ltn->kl", first, second) / first[0].size
 
 
@@ -125,7 +125,10 @@ def principal_components(covariance: Float[Array, "k k"], count: int) -> Float[A
 
 
 def bumps(positions: Array, count: int) -> Array:
-    """For each variable, smooth local functions whose centres span 0 to 1."""
+    """Compute so many smooth local functions of each variable, whose centres span 0 to 1.
+
+    Each is `max(1 - d²/4, 0)³`, at a distance of `d` spacings from its centre.
+    """
     centres = jnp.arange(count, dtype=positions.dtype)[None, :, None, None]
     distances = (positions[:, None] * (count - 1) - centres) / 2
     return jax.lax.collapse(jnp.maximum(1 - distances**2, 0) ** 3, 0, 2)

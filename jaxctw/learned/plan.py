@@ -59,11 +59,11 @@ class Stages:
 
     Attributes:
         layout: what is read of a path.
-        batch: of every round.
-        pairs: that it has along each direction.
+        batch: the paths of every round.
+        pairs: how many pairs a round has along each direction.
         calibrating: how many rounds are at θ.
         searching: how many search for the steps.
-        groups: of the jackknife.
+        groups: how many groups the jackknife has.
         steps: the user's, if any.
         repeats: how many plans are expected to share these sizes, and so their programs.
         width: how many measured rounds all those plans merge. By default each chooses for itself.
@@ -83,7 +83,7 @@ class Stages:
 
     @property
     def cost(self) -> int:
-        """Of one round."""
+        """The runs, or the time steps, in one round."""
         return self.batch.paths if self.layout.is_experiment else self.batch.steps
 
     @property
@@ -173,7 +173,7 @@ def calibrated_runs(budget: int, steps: int, channels: int) -> int:
 def experiment_stages(
     problem: Problem, runs: int, step: Any = None, round_size: int | None = None
 ) -> Stages:
-    """For a budget of `runs`. A round has about `round_size` runs, if that is given.
+    """Size the rounds for a budget of `runs`. Each has about `round_size` runs, if that is given.
 
     The rounds of the search follow from the size of a round alone, so they stay as they are when a
     checkpoint's budget grows.
@@ -207,7 +207,7 @@ def experiment_stages(
 def plan_experiment(
     problem: Problem, runs: int, step: Any = None, round_size: int | None = None
 ) -> Plan:
-    """For a budget of `runs`. One that is too small is refused, and one that would do is named."""
+    """Plan a budget of `runs`. One that is too small is refused, and one that would do is named."""
 
     def attempt(runs: int) -> Plan | None:
         return experiment_stages(problem, runs, step, round_size).plan(problem, runs)

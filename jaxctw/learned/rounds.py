@@ -52,13 +52,13 @@ class MeasuringState(NamedTuple):
 
     Attributes:
         theta: the point itself.
-        features: their constants.
-        points: at which the rounds are asked for.
+        features: the features' constants.
+        points: the points at which the rounds are asked for.
         extents: the square of each step, over the parameters' scales.
-        moments: of the features.
-        edges: of the readings' range. None for symbols.
-        curves: of a process over time, in the same groups as the moments.
-        digests: of the latest runs that have keys of their own. 0 is none.
+        moments: the moments of the features.
+        edges: the edges of the readings' range. None for symbols.
+        curves: the mean curves of a process over time, in the same groups as the moments.
+        digests: the hashes of the latest runs that have keys of their own. 0 is none.
         status: the flags so far.
         turns: the order of the designs, if there are several.
     """
@@ -98,7 +98,7 @@ class Measuring(LearnedStage[MeasuringState]):
 
     Attributes:
         pairs: along each direction, in one round.
-        groups: of the jackknife.
+        groups: how many groups the jackknife has.
         path: the type of one, `(channels, time, 1)`.
         repeats: how many plans are expected to run these programs.
         merged: how many rounds run as one.

@@ -28,8 +28,8 @@ class Curve(NamedTuple):
 
     Attributes:
         label: the values of the fields in which it differs from other curves.
-        points: their places in the grid, from left to right.
-        style: its colour, marker and dash, as keywords for matplotlib.
+        points: the points' places in the grid, from left to right.
+        style: the colour, marker and dash, as keywords for matplotlib.
         shift: how far it is drawn to the side, in points, so that equal curves stay visible.
     """
 

@@ -36,11 +36,11 @@ class ConstrainedFit:
     """Minimize the least-squares objective over positive semidefinite matrices.
 
     Attributes:
-        ridge: as for `LeastSquares`.
+        ridge: Tikhonov's λ, as for `LeastSquares`.
         anchor: ties each diagonal entry to the curvature measured along its own axis (Berisha
             and Hero). "hard" holds it there, or at zero if that curvature is negative. A weight
             μ adds `μ/2 Σ (I_kk - v_k)²` to the objective.
-        weighting: as for `LeastSquares`.
+        weighting: how the curvatures are weighted, as for `LeastSquares`.
         max_iterations: a fit that has not converged by then says so.
     """
 

@@ -89,8 +89,8 @@ class Matrices(NamedTuple):
     """Jackknife replicates of the information, each a mean over contexts.
 
     Attributes:
-        blended: from the scores that have the least error.
-        cubic: from those that have the least bias.
+        blended: the replicates from the scores that have the least error.
+        cubic: the replicates from the scores that have the least bias.
         truncation: the bias that those still have on the diagonal.
     """
 
@@ -100,13 +100,13 @@ class Matrices(NamedTuple):
 
     @classmethod
     def zeros(cls, groups: int, d: int) -> "Matrices":
-        """To add to."""
+        """Return replicates of zero, to which sums can be added."""
         matrices = jnp.zeros((groups + 1, d, d))
         return cls(matrices, matrices, matrices[:, 0])
 
     @classmethod
     def of(cls, both: Float[Array, "2 replicates d d"], relative_truncation: Array) -> "Matrices":
-        """From the replicates of the two fits, and the bias as a share of the diagonal."""
+        """Gather the replicates of the two fits, with the bias as a share of the diagonal."""
         blended, cubic = both
         diagonal = jnp.diagonal(blended, axis1=1, axis2=2)
         return cls(blended, cubic, relative_truncation[None] * diagonal)
@@ -151,7 +151,7 @@ def from_matrices(
 
 
 def _bias_deviations(matrix: Array, relative_bias: Float[Array, " d"]) -> Float[Array, "d d d"]:
-    """For each score, how the matrix moves if its information has this bias.
+    """Compute how the matrix would move if each score's information had this bias.
 
     A score's bias need not lie along it, so even an entry near zero can take it in full:
     `δI[k, l] = ±bias[k] sqrt(I[k, k] I[l, l]) / 2`, in row and column `k`.

@@ -30,7 +30,7 @@ class _Residuals(NamedTuple):
 
     Attributes:
         order: 2 or 3.
-        norm: of the residuals, along the scores.
+        norm: the squared norm of the residuals, along the scores.
         visibility: what that would be for a term of unit size. It is 0 if too few runs are left.
         default: the radius that is then assumed.
     """
@@ -41,7 +41,10 @@ class _Residuals(NamedTuple):
     default: Array
 
     def radius(self, signal: Array, discount: Array) -> Array:
-        """At which order `m` has the squared size `signal (radius**(m-1) / m)**2`, as in a log."""
+        """Estimate the radius at which the series of the tables falls off as a logarithm's does.
+
+        There the terms of order `m` have the squared size `signal (radius**(m-1) / m)**2`.
+        """
         squared_term = self.norm.excess(discount) / (signal * self.visibility + TINY)
         seen = (self.order**2 * squared_term) ** (0.5 / (self.order - 1))
         return jnp.where(self.visibility > _RESOLVED, seen, self.default)

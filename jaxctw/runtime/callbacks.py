@@ -39,7 +39,7 @@ _local = _Local()
 
 
 def current_inbox() -> Inbox | None:
-    """This thread's inbox, or None if it is not waiting, as inside a user's `jit`."""
+    """Return this thread's inbox, or None if it is not waiting, as inside a user's `jit`."""
     return None if _local.inbox.errors is None else _local.inbox
 
 

@@ -80,12 +80,12 @@ def compiled(
 
 
 def compiling_threads() -> concurrent.futures.Executor:
-    """For `Compiled.prepare`. Leaving its `with` block waits for the programs."""
+    """Make a pool for `Compiled.prepare`. Leaving its `with` block waits for the programs."""
     return concurrent.futures.ThreadPoolExecutor(_THREADS)
 
 
 def effort_for(arguments: Any, calls: int = 1) -> Effort:
-    """That which a program of statistics repays, if it is called so often on such arrays."""
+    """Choose the effort that a program of statistics repays, in so many calls on such arrays."""
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
     return Effort.LIGHT if calls * size <= _FEW_NUMBERS else Effort.QUICK
 

@@ -37,10 +37,10 @@ class Fingerprint:
 
     Attributes:
         digest: a hash of its operations, their parameters and its constants.
-        outline: the same, without the values of `floats`.
-        floats: its floating-point constants.
+        outline: a digest without the values of `floats`.
+        floats: the floating-point constants.
         objects: what a hash cannot see into, such as host code.
-        arrays: its NumPy constants. JAX holds them by reference, so their owner can change them.
+        arrays: the NumPy constants. JAX holds them by reference, so their owner can change them.
         opaque: whether its results depend on one of `objects`, or on foreign code.
     """
 
@@ -72,7 +72,7 @@ class Fingerprint:
 
 
 def fingerprint(closed_jaxpr: Any, already_read: ArraysRead | None = None) -> Fingerprint:
-    """Of what `jax.make_jaxpr` returned. Arrays that it reads are added to those `already_read`."""
+    """Compute the identity of a closed jaxpr. Arrays that it reads join those `already_read`."""
     description = _Description({} if already_read is None else already_read)
     description.add_value(closed_jaxpr)
     return description.finish()
@@ -223,7 +223,7 @@ class _Description:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
-    """By the rule of `jax.jit` for static arguments."""
+    """Compare two values as `jax.jit` compares static arguments."""
     try:
         return first is second or (hash(first) == hash(second) and bool(first == second))
     except TypeError:

@@ -39,7 +39,7 @@ class Format(NamedTuple):
     """One kind of folder.
 
     Attributes:
-        name: as its manifest gives it.
+        name: the format's name, as its manifest gives it.
         manifest: the name of that file.
         parts: the pattern of the other files.
         holds: what they are, in words.

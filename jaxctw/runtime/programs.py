@@ -81,7 +81,7 @@ class Traced(NamedTuple):
     Attributes:
         program: call it with `constants`, and then the function's arguments.
         constants: the arrays that the function closes over, which may be traced.
-        outputs: its result, with shapes for leaves.
+        outputs: the function's result, with shapes for leaves.
         whole: the jaxpr with its constants inside.
     """
 
@@ -118,7 +118,7 @@ class Tracer:
         return Traced(program, constants, outputs, whole)
 
     def anew(self) -> "Tracer":
-        """One that runs the code's Python again, and reads no array again."""
+        """Return a tracer that runs the code's Python again, but reads no array again."""
         other = copy.copy(self)
         other._number = next(_numbers)
         return other
@@ -139,7 +139,7 @@ def own_context() -> contextlib.AbstractContextManager[Any]:
 
 @functools.lru_cache(maxsize=48)
 def _earliest_equal(program: Program) -> Program:
-    """So that equal programs are one object, which is quick to compare and is measured once."""
+    """Return the first program that equals this, so that comparing is quick and measuring rare."""
     return program
 
 

@@ -43,7 +43,7 @@ class Settings:
         return self.alphabet_size + (self.missing is not None) if self.alphabet_size else 0
 
     def keywords(self) -> dict[str, Any]:
-        """As `fisher_information` takes them."""
+        """Return the settings as keyword arguments of `fisher_information`."""
         return {k: v for k, v in vars(self).items() if k != "missing" or v is not None}
 
     def applied_to(self, problem: Problem) -> Problem:

@@ -19,7 +19,7 @@ class PartlyFixed(ParameterLayout):
 
     Attributes:
         whole: the layout of all the parameters.
-        values: of all of them, of which the fixed ones are read.
+        values: the values of all the parameters, of which the fixed ones are read.
     """
 
     whole: ParameterLayout

@@ -12,10 +12,10 @@ class Gaps(NamedTuple):
     """The pattern of the data's gaps. Each simulated path gets a stretch of it, drawn at random.
 
     Attributes:
-        is_gap: for the runs or the series, laid end to end.
+        is_gap: whether each reading is a gap, with the runs or the series laid end to end.
         starts: the steps at which a stretch may begin, with those of each design together.
         first: the place of each design's among the `starts`.
-        counts: of each design's.
+        counts: how many of the `starts` each design has.
     """
 
     is_gap: Bool[ArrayLike, "steps channels"]

@@ -159,7 +159,7 @@ def flatten_bounds(
 
 
 def lower_and_upper(bounds: Any, theta: Any, layout: ParameterLayout, name: str) -> tuple[Any, Any]:
-    """From `(lower, upper)`, or from a `(low, high)` for each entry, as SciPy takes them.
+    """Flatten bounds given as `(lower, upper)`, or as SciPy's `(low, high)` for each entry.
 
     With two entries, the two forms have one shape. A tuple is then `(lower, upper)`. A list or an
     array is read in the way that puts `theta` inside, and refused if both ways do. A way that gives
@@ -250,7 +250,7 @@ def _written(sides: list[list[float]]) -> str:
 
 
 def _filled(tree: Any, absent: float, treedef: Any) -> Any:
-    """With `absent` for None, except where `theta` has None too, as for a frozen field."""
+    """Put `absent` for each None, except where `theta` has None too, as for a frozen field."""
 
     def fill(part: Any) -> Any:
         return jax.tree.map(lambda x: absent if x is None else x, part, is_leaf=lambda x: x is None)

@@ -18,7 +18,8 @@ class Readout(NamedTuple):
     """A rule for reading paths `(channels, time, paths)`.
 
     Attributes:
-        alphabet_size: of the symbols, of which a missing reading is the last. It is 0 for numbers.
+        alphabet_size: how many symbols there are, of which a missing reading is the last. It is 0
+            for numbers.
         alphabet: the values that become the symbols 0, 1 and so on. All others become the next.
         missing: the value of a reading that was not observed.
     """
@@ -41,7 +42,7 @@ class Readout(NamedTuple):
         return materialized(narrowed), in_alphabet[:, burn_in:].all((0, 1))
 
     def dtype(self, returned: np.dtype) -> np.dtype:
-        """Of the paths that it gives, from that of the simulator's own."""
+        """Return the type of the paths that it gives, from that of the simulator's own."""
         if self.alphabet_size:
             return np.dtype(symbol_dtype(self.alphabet_size))
         return returned if self.missing is None or gap_of(returned) is not None else float_dtype()

@@ -32,7 +32,7 @@ class _Tables(NamedTuple):
 
     Attributes:
         designs: a row for each distinct design, or None.
-        gaps: with which the path is blanked, or None.
+        gaps: the gaps with which the path is blanked, or None.
     """
 
     designs: Any = None
@@ -45,7 +45,7 @@ class Simulator:
     Make one for each call of the library: it assumes that `simulate` does not change meanwhile.
 
     Attributes:
-        designs: of the runs that it stands for. A process has none.
+        designs: the designs of the runs that it stands for. A process has none.
         missing: the value with which it marks a gap, if the user has named one.
     """
 
@@ -98,7 +98,7 @@ class Simulator:
         return other
 
     def like(self, key: Array, point: Array) -> "Simulator":
-        """For arguments of these types, which under `shard_map` say what axes they vary over."""
+        """Return a copy for arguments of these types, which say how they vary under `shard_map`."""
         other = copy.copy(self)
         other._key, other._point, other._traces = key, point, {}
         return other
@@ -220,7 +220,7 @@ class Experiment(Simulator):
         self._steps = steps
 
     def at(self, design: Any) -> "Experiment":
-        """With another lone design of the same shapes, for which nothing is traced again."""
+        """Return a copy with another lone design of the same shapes, which needs no new trace."""
         other = copy.copy(self)
         other._tables = _Tables(Designs.lone(design).values)
         return other

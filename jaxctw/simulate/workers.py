@@ -126,7 +126,7 @@ class Pace:
         self.seconds = math.inf
 
     def tasks(self, paths: int, length: int) -> Iterator[slice]:
-        """They shrink toward the end of a batch, so that the workers finish together.
+        """Cut a batch into tasks that shrink toward its end, so that the workers finish together.
 
         Each has one path until a task has been timed, so that slow paths reach every worker.
         """
@@ -154,7 +154,7 @@ def run_on(
     jobs: Sequence[Job],
     stopped: Callable[[], bool],
 ) -> Iterator[tuple[int, JobResult]]:
-    """As `run_here`, on workers. The first failure cancels the tasks that have not begun."""
+    """Run jobs on an executor's workers. The first failure cancels the tasks not yet begun."""
     pending: dict[concurrent.futures.Future[Any], slice] = {}
     finished: queue.SimpleQueue[concurrent.futures.Future[Any]] = queue.SimpleQueue()
     try:

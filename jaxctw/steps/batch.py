@@ -23,7 +23,7 @@ class Batch:
 
     Attributes:
         paths: how many there are.
-        length: of one simulator call.
+        length: the length of one simulator call.
         burn_in: steps at the start that no estimate reads.
         keeps_start: whether those are returned all the same.
     """
@@ -39,12 +39,12 @@ class Batch:
         return self.paths * self.length
 
     def times(self, count: int) -> "Batch":
-        """So many of these as one."""
+        """Return the batch that holds so many of these."""
         return dataclasses.replace(self, paths=count * self.paths)
 
     @property
     def effort(self) -> Effort:
-        """That which work on such batches repays."""
+        """The compiler's effort that work on such batches repays."""
         return Effort.FULL if self.steps > _LARGE else Effort.QUICK
 
 
@@ -65,9 +65,9 @@ class Drawn(NamedTuple):
     """A batch of paths as a method gets them.
 
     Attributes:
-        paths: as `Readout` gives them.
+        paths: the paths, as `Readout` gives them.
         valid: whether each is.
-        offsets: from θ, at which they were made. They have the shape of the request's.
+        offsets: the offsets from θ, at which they were made. They have the shape of the request's.
         designs: the request's.
     """
 

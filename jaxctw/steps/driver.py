@@ -74,7 +74,7 @@ class PlainCall:
     """A plan in progress. Making one compiles its programs and runs its pilots.
 
     Attributes:
-        plan: that it carries out.
+        plan: the plan that it carries out.
         done: the rounds of the estimate that have been added.
     """
 

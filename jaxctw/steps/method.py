@@ -34,7 +34,7 @@ class Rounds(abc.ABC, Generic[State]):
 
     @property
     def cost(self) -> int:
-        """Of one round, in the budget's units."""
+        """The cost of one round, in the budget's units."""
         return self.batch.steps
 
     @property
@@ -44,7 +44,10 @@ class Rounds(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def init(self, region: Region, count: Array, given: Any, found: Any) -> State:
-        """Before `count` rounds. `given` is the plan's, and `found` is the last pilot's result."""
+        """Return the state before the first of `count` rounds.
+
+        `given` is the plan's arrays, and `found` is the last pilot's result.
+        """
 
     @abc.abstractmethod
     def ask(self, state: State, index: Array) -> Request:
@@ -81,7 +84,7 @@ class Pilot:
     Attributes:
         rounds: what they do.
         count: how many there are.
-        independent: they come in blocks of this many, which do not depend on one another.
+        independent: the size of the blocks of rounds that do not depend on one another.
         skipped: how many of the first are not run, since the plan is given what they would find.
     """
 
@@ -106,11 +109,11 @@ class Plan:
     """How a budget is spent.
 
     Attributes:
-        rounds: those that give the estimate.
+        rounds: the rounds that give the estimate.
         count: how many of them there are.
         given: arrays for every `init`, such as a user's steps.
         fewest: the rounds that `finish` needs.
-        pilots: in the order in which they run.
+        pilots: the earlier stages, in the order in which they run.
         max_growth: how many times its cost the plan may go on toward a precision, before larger
             rounds would serve better.
         has_one_path: whether each point has only one path, so that none can be compared with
@@ -128,7 +131,7 @@ class Plan:
     width: int | None = None
 
     def cost(self, count: int) -> int:
-        """Of the pilots and so many rounds."""
+        """Compute the cost of the pilots and of so many rounds."""
         return sum(pilot.cost for pilot in self.pilots) + count * self.rounds.cost
 
 
@@ -138,7 +141,7 @@ class Method(abc.ABC):
     The command passes the option `step`, so every method takes it.
 
     Attributes:
-        _command: its name after the command's `--method`.
+        _command: the method's name after the command's `--method`.
         _counts_contexts: whether it needs an alphabet and a depth.
     """
 

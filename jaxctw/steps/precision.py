@@ -39,7 +39,7 @@ class _Attempt(NamedTuple):
     """Where one plan ended.
 
     Attributes:
-        outcome: its result.
+        outcome: the plan's result.
         width: the `relative_width` of that.
         needed: the cost that it predicts for the precision.
         is_outgrown: whether a larger plan should take over.

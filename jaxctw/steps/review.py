@@ -20,7 +20,10 @@ _SPENT = 0.9  # of a budget, at the least; the rest does not fill a round
 
 
 def reviewed(estimate: Estimate, problem: Problem, key: Array, length: int) -> Estimate:
-    """Of an estimate from paths of this `length`. Under a transformation nothing is known."""
+    """Raise an error for a fatal flag of an estimate from paths of this `length`, or add notes.
+
+    Under a transformation nothing is known, and the estimate is returned as it is.
+    """
     if is_traced(estimate):
         return estimate
     status, readout = Status(int(estimate.status)), problem.readout

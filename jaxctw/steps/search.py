@@ -43,11 +43,11 @@ class ScaleSearch(NamedTuple):
     """The state between rounds.
 
     Attributes:
-        steps: to try next.
+        steps: the steps to try next.
         max_valid_step: the longest step at which the simulator may be valid.
         max_untested_step: the longest that may be tried, until the parameter shows a clear effect.
-        posterior: of each parameter's scale.
-        has_seen_effect: in any round.
+        posterior: the posterior of each parameter's scale.
+        has_seen_effect: whether each parameter has shown an effect in any round.
     """
 
     steps: Float[Array, " d"]
@@ -64,8 +64,9 @@ class Response(NamedTuple):
         radius: half the distance between the outermost points.
         valid: whether the simulator ran at all of them.
         has_effect: whether the step had a clear one.
-        effects: its squared size at the radius and at half of it, in standard deviations.
-        max_growth: by what factor the step could change before that is too large for the method.
+        effects: the squared effect at the radius and at half of it, in standard deviations.
+        max_growth: the factor by which the step could grow before its effect is too large for the
+            method.
     """
 
     radius: Float[Array, " d"]
@@ -76,7 +77,7 @@ class Response(NamedTuple):
 
 
 def start_search(region: Region) -> ScaleSearch:
-    """Before the first round."""
+    """Return the state of the search before its first round."""
     steps = usable_steps(region, _first_guess(region.theta))
     return ScaleSearch(
         steps=steps,
@@ -163,7 +164,7 @@ def _updated(posterior: Posterior, response: Response, step: Array, least_effect
 def _log_likelihood(
     saturation_steps: Array, radius: Array, effect: Norm, is_clear: Array, least_noise: float
 ) -> Array:
-    """Of the squared effect that was measured at `radius`.
+    """Compute, on the grid, the log likelihood of the effect that was measured at `radius`.
 
     An effect that is not clear is only an upper bound. With shared keys it may rest on a handful of
     symbols, which say nothing reliable about its size.
@@ -178,7 +179,7 @@ def _log_likelihood(
 
 
 def _median(posterior: Posterior) -> Array:
-    """Of the saturation step."""
+    """Compute the posterior median of the saturation step."""
     mass = jnp.cumsum(jnp.exp(posterior.log_mass - posterior.log_mass.max()).sum(0))
     return posterior.saturation_steps[0, jnp.argmax(mass >= mass[-1] / 2)]
 

@@ -29,7 +29,7 @@ class Sampler(NamedTuple):
     effort: Effort
 
     def compiled(self) -> Compiled:
-        """From the arrays and a request."""
+        """Compile the function from the arrays and a request to a batch of paths."""
         return compiled(self.function, *self.static, effort=self.effort)
 
 
@@ -38,7 +38,7 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def sampler(self, batch: Batch) -> tuple[Sampler, Any]:
-        """For batches of this size; and the arrays that it takes, which may be traced."""
+        """Return the sampler for batches of this size, and its arrays, which may be traced."""
 
     @abc.abstractmethod
     def region(self, batch: Batch) -> Region:
@@ -58,7 +58,7 @@ class Source(abc.ABC):
         return self
 
     def labelled(self, estimate: Estimate, plan: Plan) -> Estimate:
-        """With what only the source knows, such as the parameters' names."""
+        """Add to an estimate what only the source knows, such as the parameters' names."""
         return estimate
 
 

@@ -28,7 +28,7 @@ class Stage(NamedTuple):
     first_stream: int
 
     def init(self, run: Runner, *arguments: Any) -> tuple[Any, Request]:
-        """From the arguments of `Rounds.init`: the first state, and the first request."""
+        """Compute the first state and the first request, from the arguments of `Rounds.init`."""
         effort = self.rounds.effort("init") or effort_for(arguments)
         return run(compiled(_init, self, effort=effort), *arguments)
 

@@ -20,8 +20,10 @@ class Stencil(NamedTuple):
 
     Attributes:
         steps: along each coordinate.
-        moves: from θ to the points: θ itself, and then four for each coordinate in turn.
-        offsets: of each coordinate's five points, θ first, in steps, as rounding left them.
+        moves: the offsets from θ to the points: θ itself, and then four for each coordinate in
+            turn.
+        offsets: the offsets of each coordinate's five points, θ first, in steps, as rounding left
+            them.
     """
 
     steps: Float[Array, " d"]

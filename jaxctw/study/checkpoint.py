@@ -31,7 +31,7 @@ class Part(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Of its file."""
+        """The name of the part's file."""
         return f"part-{self.start:010d}-{self.stop:010d}.npz"
 
 

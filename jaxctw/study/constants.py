@@ -35,7 +35,7 @@ def differ_by_rounding(first: dict[str, Any], second: dict[str, Any]) -> bool:
 
 
 def fine_sketch(arrays: Sequence[Any], sums: int = _SUMS) -> dict[str, Any]:
-    """As `sketch`, but exact in the rounding units of the arrays' own type. Sums wrap around."""
+    """Sum numbers with random signs, exactly, in rounding units of their own type. Sums wrap."""
     flat = [np.asarray(array).ravel() for array in arrays]
     signed = (np.where(x < 0, -1, 1) * np.abs(x).view(f"i{x.itemsize}") for x in flat)
     units = np.concatenate([np.zeros(0, np.int64), *signed])

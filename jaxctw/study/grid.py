@@ -22,10 +22,10 @@ class Grid(NamedTuple):
     """Points that share a program.
 
     Attributes:
-        leaves: of the traced fields, with a row for each point.
+        leaves: the arrays of the traced fields, with a row for each point.
         point: the type of those, as an argument list.
-        orders: of the dicts among them.
-        places: of the points in the whole grid. None if there is no grid.
+        orders: the order of the keys of the dicts among them.
+        places: the places of the points in the whole grid. None if there is no grid.
         fields: all of a point's, in order, with the values of the static ones. None if none is.
     """
 

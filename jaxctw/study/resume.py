@@ -162,7 +162,7 @@ def first_difference(stored: Results, fresh: Part, structure: dict[str, Any]) ->
 
 
 def _public(node: dict[str, Any], public: bool = True) -> Iterator[bool]:
-    """For each array, whether it is outside the private fields of this library's results."""
+    """Say of each array whether it lies outside the private fields of this library's results."""
     if node["type"] == "array":
         yield public
     for key, child in zip(node.get("keys", ()), node.get("children", ()), strict=True):

@@ -44,7 +44,7 @@ def require_stackable(first: Any, other: Any) -> None:
 
 
 def on_grid(result: Any, columns: Columns | None) -> Any:
-    """With the grid's columns given to each estimate in it, for its tables."""
+    """Give the grid's columns to each estimate in a result, for its tables."""
     labels = columns and told_apart(columns)
     return jax.tree.map(
         lambda x: x._on_grid(labels) if _is_whole(x) else x, result, is_leaf=_is_whole

@@ -40,7 +40,7 @@ class Runs:
         points: the shape that the points had in the results. It is `()` without a grid.
         columns: the labels of the points.
         claims: the errors that the runs report, shaped like `values`. Only estimates have them.
-        names: of the parameters, while the entries are those of a symmetric matrix.
+        names: the names of the parameters, while the entries are those of a symmetric matrix.
         truth: the exact values `(points, *entries)`, if they are known.
     """
 

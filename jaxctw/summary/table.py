@@ -53,11 +53,11 @@ class Table:
 
     Attributes:
         columns: the labels of the points.
-        names: of the parameters, if the entries are those of a symmetric matrix.
-        counts: of the replications, the flagged and the failed runs, at each point.
+        names: the names of the parameters, if the entries are those of a symmetric matrix.
+        counts: the numbers of the replications, the flagged and the failed runs, at each point.
         flags: how many runs have each flag, at each point.
         of_entries: the measures of each entry.
-        of_whole: the same measures of a whole result.
+        of_whole: the measures of a whole result.
         of_points: the measures that only a whole result has.
         captions: sentences that say what was measured.
     """

@@ -36,7 +36,8 @@ def test_the_estimate_is_that_of_the_page(page):
     found = jaxctw.fisher_information(simulate, THETA, KEY, method=method, burn_in=0, **sizes)
 
     def path_at(offset):
-        return paths[tuple((THETA + offset).round(4))][1:]  # the first serves the check of the depth
+        """The first symbol serves only the check of the depth."""
+        return paths[tuple((THETA + offset).round(4))][1:]
 
     directions = np.asarray(jaxctw.default_directions(2))
     others = np.array([[path_at(STEP * u), path_at(-STEP * u)] for u in directions])

@@ -36,7 +36,7 @@ class _Objective:
 
     Attributes:
         best: the candidate with the least loss so far.
-        least: that loss.
+        least: the loss of the best candidate.
         is_within_reach: whether Fisher scoring can go on from there.
     """
 
@@ -69,7 +69,7 @@ class _Rungs(NamedTuple):
 
     Attributes:
         moved: the parameter that each changes.
-        values: of that parameter.
+        values: the values of that parameter.
         gains: the fall in the loss.
     """
 

@@ -24,7 +24,7 @@ class Equations(NamedTuple):
         is_free: which parameters are solved for. The others are held.
         observed: how many windows the data are worth.
         simulated: how many were simulated to centre the score.
-        blocks: that are scored in a window.
+        blocks: how many blocks of a window are scored.
     """
 
     theta: np.ndarray

@@ -26,7 +26,8 @@ class Flat(NamedTuple):
 
     Attributes:
         held: the parameter that stands for it.
-        move: of that parameter by its unit, with the moves of the others that make up for it.
+        move: a move of that parameter by its unit, with the moves of the others that make up for
+            it.
         is_measured: whether its information, though small, is clear of the simulation's noise.
     """
 

@@ -61,7 +61,7 @@ class Task(NamedTuple):
     Attributes:
         model: the simulator, which keeps count of the budget.
         observed: the data.
-        misfit: their quasi-likelihood.
+        misfit: the data's quasi-likelihood.
         iteration: the budget of a fine visit.
         blanked: the channels on which the simulated paths get the data's gaps.
         gaps: how many of those the data have.
@@ -88,12 +88,12 @@ class State:
         theta: the best point so far, which is visited next.
         last: the last visit at which the simulator worked.
         reported: the fine visit that gives the errors, the information and the check.
-        steps: from which the next search for steps resumes. None starts it anew.
+        steps: the steps from which the next search for steps resumes. None starts it anew.
         course: what the moves so far say of the next.
-        estimates: from the latest fine visits. `theta` is their mean.
+        estimates: the estimates from the latest fine visits. `theta` is their mean.
         views: what lies along each flat direction, by the parameters that move along it.
         verdicts: whether each direction that was only just determined is flat after all.
-        statuses: of the fine visits.
+        statuses: the flags of the fine visits.
         failure: the last failure of the simulator, if any.
         has_searched_afar: whether a search from afar has moved θ.
         may_search_afar: False once that search has found nothing better.

@@ -20,8 +20,8 @@ class Course(NamedTuple):
     """What the moves so far say of the next.
 
     Attributes:
-        start: of the last move, if that was made by the same kind of score.
-        move: as its equations gave it.
+        start: the start of the last move, if that was made by the same kind of score.
+        move: the last move, as its equations gave it.
         trust: the factor on the usual limits of a move.
         moves: how many have been made.
         uncut: how many of the last, in a row, were neither cut nor halved.
@@ -39,7 +39,7 @@ class Move(NamedTuple):
 
     Attributes:
         whole: the move to their solution within the bounds.
-        trusted: as much of it as should be made at once.
+        trusted: the part of the move that should be made at once.
     """
 
     whole: np.ndarray

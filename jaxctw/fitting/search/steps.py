@@ -12,7 +12,7 @@ class Steps(NamedTuple):
     """Steps from which a search can resume.
 
     Attributes:
-        found: by the last visit.
+        found: the steps that the last visit found.
         origin: the θ at which their limits were bracketed.
     """
 

@@ -52,9 +52,9 @@ class RoughScore(NamedTuple):
     """The first sets of features at θ, with their moments.
 
     Attributes:
-        features: their constants.
+        features: the features' constants.
         precision: the inverse of their covariance in one run or block.
-        slopes: of their means, per unit of each parameter.
+        slopes: the slopes of their means, per unit of each parameter.
     """
 
     features: FeatureMap
@@ -82,7 +82,7 @@ class Fine(NamedTuple):
     """What only a fine visit has.
 
     Attributes:
-        information: at θ.
+        information: the estimate of the information at θ.
         estimator: the learned score.
         observed: the data, with their scores.
         simulated: fresh runs or windows, with theirs.
@@ -100,8 +100,8 @@ class Visit(NamedTuple):
     """What the data say at one θ.
 
     Attributes:
-        equations: of Fisher scoring.
-        steps: that were found there.
+        equations: the equations of Fisher scoring.
+        steps: the steps that were found there.
         rough: the first sets of features.
         paths: simulated at θ.
         fine: None for a rough visit.

@@ -32,7 +32,7 @@ class Turns(NamedTuple):
     """The order in which the designs are simulated.
 
     Attributes:
-        order: of their numbers, which repeats.
+        order: the sequence of the designs' numbers, which repeats.
         weights: each design's share of the runs, over its share of the `order`.
         bracketed: the cells of every round that brackets the parameters' scales.
     """

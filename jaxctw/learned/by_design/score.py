@@ -30,7 +30,7 @@ class Measured(NamedTuple):
     """The moments of the terms, per step along the directions.
 
     Attributes:
-        slopes: of each design's means.
+        slopes: the slopes of each design's means.
         covariance: within each design. A long run's terms are taken to be white, and have None.
         own_noise: the total variance of each design's slopes along each direction.
         noise: the covariance of the slopes along each direction, as a mean over the designs. For a
@@ -47,7 +47,7 @@ class Concentration(NamedTuple):
     """The factors that grow as a step's effect falls on fewer of the runs. They are 1 if on all.
 
     Attributes:
-        effect: of a step on the runs that it acts on, over its mean effect.
+        effect: the effect of a step on the runs that it acts on, over its mean effect.
         noise: the variance of the measured slopes, over that if every simulated run showed them.
     """
 
@@ -59,11 +59,12 @@ class DesignScore(NamedTuple):
     """The score of every design.
 
     Attributes:
-        constants: of the terms, stacked by design.
-        weights: of the terms, in scores of about unit variance.
-        information: that each design's terms seem to hold, in the parameters' own units.
+        constants: the constants of the terms, stacked by design.
+        weights: the weights of the terms, in scores of about unit variance.
+        information: the information that each design's terms seem to hold, in the parameters' own
+            units.
         missed: the information per run that the noise of the weights is expected to lose.
-        shares: of the runs that have each design.
+        shares: the share of the runs that has each design.
         run_weights: each design's share of the observed runs, over its share of the simulated.
     """
 

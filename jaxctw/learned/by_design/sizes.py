@@ -39,10 +39,10 @@ class SweepSizes(NamedTuple):
     """The sweeps of every plan with these sizes.
 
     Attributes:
-        rounds: that make them.
-        share: of a plan's budget that they get.
+        rounds: the rounds that make a sweep.
+        share: the share of a plan's budget that they get.
         most: how many any plan has.
-        cells: of a round that brackets the parameters' scales before them.
+        cells: the cells of a round that brackets the parameters' scales before them.
     """
 
     rounds: Sweeps

@@ -36,12 +36,12 @@ class SweepState(NamedTuple):
 
     Attributes:
         setup: the features and the flags so far.
-        points: at which the runs are made.
+        points: the points at which the runs are made.
         turns: the order and the weights of the designs in the later stages.
         pooled: what the designs' constants have in common.
-        constants: of each design's terms.
-        sums: of the moments, over the sweeps.
-        rounds: that have been added.
+        constants: the constants of each design's terms.
+        sums: the sums of the moments, over the sweeps.
+        rounds: how many rounds have been added.
     """
 
     setup: Setup
@@ -65,7 +65,7 @@ class Sweeps(LearnedStage[SweepState]):
     Attributes:
         designs: how many are distinct.
         at_once: the designs of one round.
-        pairs: of each design along each direction, all at the whole step.
+        pairs: how many pairs each design has along each direction, all at the whole step.
     """
 
     designs: int

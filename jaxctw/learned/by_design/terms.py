@@ -51,7 +51,7 @@ class ShortRun(NamedTuple):
     """The constants for a run whose readings are whitened together.
 
     Attributes:
-        scaling: of the readings.
+        scaling: the standardization of the readings.
         whitening: the inverse square root of their correlation matrix.
         components: the leading principal axes, turned to lie nearest to those of all designs.
     """
@@ -78,8 +78,8 @@ class LongRun(NamedTuple):
     """The constants for a run whose readings are each regressed on their own past.
 
     Attributes:
-        scaling: of the readings.
-        whitening: for each reading, the weights of its `_regressors` in its innovation.
+        scaling: the standardization of the readings.
+        whitening: the weights of each reading's `_regressors` in its innovation.
     """
 
     scaling: Scaling
@@ -106,7 +106,8 @@ class Pooled(NamedTuple):
     """What all designs have in common.
 
     Attributes:
-        spread: of each reading within designs, for a design at which it is seen never to vary.
+        spread: the spread of each reading within designs, for a design at which it is seen never to
+            vary.
         components: the leading principal axes of a short run's readings.
     """
 

@@ -31,12 +31,13 @@ class Encoded(NamedTuple):
 
     Attributes:
         levels: the readings, on one linear scale for all steps.
-        positions: of each among the warped readings of all steps, mostly from 0 to 1. For symbols,
-            the symbols themselves.
+        positions: the place of each among the warped readings of all steps, mostly from 0 to 1. For
+            symbols, the symbols themselves.
         values: the warped readings, standardized at each step.
         innovations: what a linear autoregression leaves of those, standardized again.
-        changes: of a run's first two channels since the step before, standardized. The law of
-            counts is often sharp in these. For other readings they are out of every bump's reach.
+        changes: the changes of a run's first two channels since the step before, standardized. The
+            law of counts is often sharp in these. For other readings they are out of every bump's
+            reach.
         classes: which kind of reading each is, as `marginal` numbers them.
     """
 
@@ -49,7 +50,7 @@ class Encoded(NamedTuple):
 
 
 class _Warp(NamedTuple):
-    """For channels of numbers: what is subtracted from each, and the law of what is left."""
+    """What is subtracted from each channel of numbers, and the law of what is left."""
 
     origin: Array
     marginals: Marginal
@@ -70,10 +71,10 @@ class Encoder(NamedTuple):
 
     Attributes:
         warp: None for symbols.
-        levels: their standardization.
-        values: likewise.
-        whitening: from the recent values and the present ones to the innovations.
-        changes: their standardization, or None if there are none.
+        levels: the standardization of the levels.
+        values: the standardization of the values.
+        whitening: the map from the recent values and the present ones to the innovations.
+        changes: the standardization of the changes, or None if there are none.
         are_counts: whether each of the first two channels holds counts.
     """
 
@@ -86,7 +87,7 @@ class Encoder(NamedTuple):
 
 
 class _Readings(NamedTuple):
-    """Before any standardization."""
+    """The readings on a linear and on a warped scale, before any standardization."""
 
     linear: Array
     warped: Array
@@ -95,7 +96,7 @@ class _Readings(NamedTuple):
 
 
 def fit_encoder(paths: Array, layout: Layout) -> Encoder:
-    """From paths at θ, `(channels, time, paths)`."""
+    """Fit the encoding to paths at θ, `(channels, time, paths)`."""
     warp = None if layout.has_symbols else _fit_warp(paths, layout)
     readings = _readings(warp, paths, layout)
     present = readings.classes != MISSING
@@ -223,7 +224,7 @@ def _changes(levels: Array) -> Array:
 
 
 def _are_counts(numbers: Array) -> Array:
-    """For each channel: whether it holds whole numbers, and more than two."""
+    """Say whether each channel holds whole numbers, and more than two different ones."""
     values = jnp.nan_to_num(numbers)
     spans = values.max((1, 2), keepdims=True) - values.min((1, 2), keepdims=True)
     return jnp.all(values % 1 == 0, (1, 2), keepdims=True) & (spans > 1)

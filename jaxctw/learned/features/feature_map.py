@@ -33,12 +33,12 @@ class FeatureMap:
     """The features' constants.
 
     Attributes:
-        encoder: of the readings.
+        encoder: the encoding of the readings.
         time: functions of the time in a run.
-        distant_lags: that stand out in a process.
+        distant_lags: the lags that stand out in a process.
         counted: 0 for a block that starts too early to have those, and 1 for the rest.
         memory: the constants of the layers.
-        profile: for a long run, the effect of each direction on each of its `step_terms`.
+        profile: the effect of each direction on each of a long run's `step_terms`.
         layout: what is read of a path.
         by_design: the score of each design, if there are several, and once it has been learned.
     """
@@ -109,7 +109,7 @@ def fit_features(
 
 
 def search_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blocks paths"]:
-    """Those of the first sets, which need no memory."""
+    """Compute the features of the first sets, which need no memory."""
     by_kind = _direct(features, inputs)
     return _joined([by_kind[kind] for kind in _in_order() if kind.set < SEARCH_SETS], inputs)
 
@@ -154,7 +154,7 @@ def _joined(by_kind: list[kinds.Features], inputs: Inputs) -> Float[Array, "m bl
 
 
 def _fit_distant_lags(encoded: Encoded, layout: Layout) -> tuple[Array, Array]:
-    """Those lags, and which blocks have them."""
+    """Find the distant lags that stand out, and mark the blocks that have so long a past."""
     if layout.is_experiment:
         return jnp.zeros(0, jnp.int32), as_float([1])
     nearest, furthest = recent_lags(encoded, layout), min(LONGEST_LAG, layout.length // 3)

@@ -24,16 +24,17 @@ class Inputs(NamedTuple):
     Attributes:
         encoded: the readings.
         previous: the values one step back.
-        second_previous: and two steps back.
-        lags: those of the `recent_lags`, and then those of the distant lags.
-        earlier_positions: of the last readings, and of one at a distant lag.
-        short_average: of each variable's past values.
-        long_average: the same over more steps.
+        second_previous: the values two steps back.
+        lags: the values at the `recent_lags`, and then at the distant lags.
+        earlier_positions: the positions of the last readings, and of one at a distant lag.
+        short_average: a moving average of each variable's past values.
+        long_average: a moving average over more steps.
         volatility: the short average of each squared innovation, less 1.
         local: the positions; and for a run their local means, which resolve levels that lie closer
             than the noise.
         time: functions of the time in a run, which are the same in all paths.
-        design_scores: of a whole run, by its own design, at each of its steps. There may be none.
+        design_scores: the scores of a whole run, by its own design, at each of its steps. There may
+            be none.
     """
 
     encoded: Encoded
@@ -72,7 +73,7 @@ def fit_time(encoded: Encoded, layout: Layout) -> Float[Array, "curves time 1"]:
 def inputs_of(
     encoded: Encoded, distant: Int[Array, " lags"], time: Array, layout: Layout
 ) -> Inputs:
-    """Of whole paths, with these `distant` lags."""
+    """Compute what the features read at each step of whole paths, with these `distant` lags."""
 
     def far_back(values: Array, lag: Array) -> Array:
         padded = jnp.pad(values, ((0, 0), (LONGEST_LAG, 0), (0, 0)))

@@ -114,7 +114,7 @@ def autoregression(inputs: Inputs, profile: Array, layout: Layout) -> Features:
 
 @direct(in_set=0)
 def spread_and_shape(inputs: Inputs, profile: Array, layout: Layout) -> Features:
-    """Their squares and their products with one another, their size, and their sign."""
+    """The innovations' squares and products with one another, their size, and their sign."""
     if layout.has_symbols:
         return []
     innovations = inputs.encoded.innovations
@@ -164,7 +164,7 @@ def trends(inputs: Inputs, profile: Array, layout: Layout) -> Features:
 
 @direct(in_set=2)
 def single_steps(inputs: Inputs, profile: Array, layout: Layout) -> Features:
-    """Those of the `step_terms` that the first set lacks, if they are few enough."""
+    """The `step_terms` that the first set lacks, if they are few enough."""
     terms = step_terms(inputs, layout)
     if not layout.is_experiment:
         return []
@@ -187,7 +187,7 @@ def coarse_details(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
 
 @remembering(in_set=2)
 def correlations(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
-    """With many variables, each one's innovation times that of every other."""
+    """Each variable's innovation times that of every other, if there are many variables."""
     if not has_many_variables(inputs, layout):
         return []
     own = memory.innovations[: len(inputs.previous)]
@@ -218,7 +218,7 @@ def coarse_levels(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
 
 @remembering(in_set=3)
 def crossed_variables(inputs: Inputs, memory: Memory, layout: Layout) -> Pairs:
-    """With many variables, each one's innovation times the last value of every other."""
+    """Each variable's innovation times the last value of every other, if there are many."""
     if not has_many_variables(inputs, layout) or layout.sizes.layers == 1:
         return []
     own = memory.innovations[: len(inputs.previous)]
@@ -279,7 +279,7 @@ def _marks(inputs: Inputs) -> Array:
 
 
 def _leading(memory: Memory, count: int, layout: Layout) -> Array:
-    """So many errors; and for a run the constant 1, which gives functions of the past alone."""
+    """Take the first errors, and for a run the constant 1, which gives functions of the past."""
     return jnp.concatenate([memory.errors[:count], memory.past.recent[: int(layout.is_experiment)]])
 
 

@@ -41,8 +41,8 @@ class LayerInput(NamedTuple):
     Attributes:
         encoded: the reading.
         recent: summaries of the recent past. They start with the constant 1 and the last value.
-        units: of the layer below.
-        innovations: likewise.
+        units: the units of the layer below.
+        innovations: the innovations that the layer below leaves.
     """
 
     encoded: Encoded
@@ -55,10 +55,11 @@ class LayerOutput(NamedTuple):
     """What it knows at each step.
 
     Attributes:
-        units: its summaries of the past. The last `UNITS` are bumps in its first prediction.
+        units: the layer's summaries of the past. The last `UNITS` are bumps in its first
+            prediction.
         innovations: the readings' errors, in units of their predicted spread.
-        predictions: of the targets, and of the first level.
-        last_state: of its recursions, after the last step.
+        predictions: its predictions of the targets, and of the first level.
+        last_state: the state of its recursions, after the last step.
     """
 
     units: Array
@@ -71,9 +72,10 @@ class Regressions(NamedTuple):
     """The weights that predict a reading.
 
     Attributes:
-        outcomes: from the functions of a reading to the targets, and then to those combinations
-            that say most about the next few readings.
-        slopes: from the summaries to the predictions, and to each innovation's mean and size.
+        outcomes: the map from the functions of a reading to the targets, and then to those
+            combinations that say most about the next few readings.
+        slopes: the map from the summaries to the predictions, and to each innovation's mean and
+            size.
     """
 
     outcomes: Float[Array, "functions outcomes"]
@@ -87,7 +89,7 @@ class Filter(NamedTuple):
     variance: Float[Array, ""]
 
     def likelihoods(self, target: Array) -> Array:
-        """Of each level."""
+        """Compute each level's likelihood, `exp(-(target - level)² / 2 variance)`."""
         return jnp.exp(-((target - self.levels) ** 2) / (2 * self.variance + TINY))
 
 
@@ -122,7 +124,7 @@ class _Forecast(NamedTuple):
 
 
 def signal_counts(encoded: Encoded, layout: Layout) -> SignalCounts:
-    """Of every layer."""
+    """Count the targets, signals and levels that every layer has."""
     levels = min(len(encoded.levels), 2)
     targets = 1 if layout.has_symbols and levels == 1 else _TARGETS  # a bit has one function
     return SignalCounts(targets, 3 + (targets - 1) + min(targets, 2) + levels, levels)
@@ -152,7 +154,7 @@ def functions_of(encoded: Encoded, innovations: Array, layout: Layout) -> Array:
 def fit_layer(
     wiring: Wiring, state: Array, given: LayerInput, layout: Layout
 ) -> tuple[Layer, LayerOutput]:
-    """From paths at θ. It takes the steps of `apply_layer`, and fits each constant on the way."""
+    """Fit a layer to paths at θ, by taking the steps of `apply_layer` and fitting each constant."""
     regressions = _fit_regressions(given, layout)
     forecast = _forecast(regressions, given, layout)
     first = forecast.predictions[0]

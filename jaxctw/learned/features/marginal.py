@@ -30,11 +30,12 @@ class Marginal(NamedTuple):
     """A channel's description.
 
     Attributes:
-        atoms: its least, greatest and commonest values, or NaN for one that is not an atom.
-        ends: its least and greatest ordinary values.
+        atoms: the least, greatest and commonest values, or NaN for one that is not an atom.
+        ends: the least and greatest ordinary values.
         bulk: the values between which nearly all of those lie.
-        centre: of the warp `asinh((x - centre) / spread)`, a logarithm for values far from there.
-        spread: of the warp. A very wide one makes it linear.
+        centre: the centre of the warp `asinh((x - centre) / spread)`, a logarithm for values far
+            from there.
+        spread: the spread of the warp. A very wide one makes it linear.
     """
 
     atoms: Float[Array, " 3"]
@@ -60,7 +61,7 @@ class Marginal(NamedTuple):
 
 
 def fit_marginal(sample: Float[Array, "steps values"]) -> Marginal:
-    """From values of which each row shares one law. NaN is a missing reading."""
+    """Fit a channel's atoms and warp to values whose rows each share one law. NaN is a gap."""
     ordered = jnp.sort(sample.ravel())
     gaps, present = jnp.diff(ordered), jnp.sum(~jnp.isnan(ordered))
     distinct = jnp.sum(gaps > 0)
@@ -104,7 +105,7 @@ def _atoms(ordered: Array, present: Array, distinct: Array, spacing: Array) -> A
 def _best_warp(
     sample: Array, ordinary: Array, quantiles: Array, spacing: Array, lattice: Array
 ) -> Array:
-    """As for Box and Cox's family, the one under which the rows are most likely to be normal."""
+    """Choose the warp under which the rows are most likely to be normal, as Box and Cox do."""
     low, _, lower, median, upper, _, high = quantiles
     size = jnp.maximum(upper - lower, spacing)
     centres = jnp.append(median, jnp.stack([low, high, median]).repeat(len(_SPREADS)))
@@ -126,7 +127,7 @@ def _best_warp(
 
 
 def _at_hard_edge(warp: Array, quantiles: Array, lattice: Array) -> Array:
-    """At an edge of the support it is a logarithm, since the score of a shape diverges there."""
+    """Make the warp a logarithm at an edge of the support, where the score of a shape diverges."""
     low, lowest, lower, _, upper, highest, high = quantiles
     outermost, quarter = (
         jnp.stack([lowest - low, high - highest]),

@@ -40,11 +40,13 @@ class MemoryModel(NamedTuple):
     """The constants of the memory.
 
     Attributes:
-        recent_bumps: their standardization.
+        recent_bumps: the standardization of the bumps in the last readings.
         layers: stacked along a leading axis.
-        error_weights: from the functions of a reading to the largest components of its error.
-        error_slopes: from the summaries to what they predict of those components.
-        detail_slopes: the same for the details of a process. A run's are not centred.
+        error_weights: the map from the functions of a reading to the largest components of its
+            error.
+        error_slopes: the map from the summaries to what they predict of those components.
+        detail_slopes: the map from the summaries to the details of a process. A run's are not
+            centred.
     """
 
     recent_bumps: Standardizer
@@ -59,10 +61,10 @@ class Past(NamedTuple):
 
     Attributes:
         recent: the constant 1, and the lags.
-        predictions: of the last layer. The last of them is that of the first level.
+        predictions: the predictions of the last layer. The last of them is that of the first level.
         curves: functions of the time, and bumps in the last readings and in the first prediction.
-        lower_units: of all layers but the last.
-        last_units: of the last.
+        lower_units: the units of all layers but the last.
+        last_units: the units of the last layer.
     """
 
     recent: Array
@@ -76,7 +78,7 @@ class Memory(NamedTuple):
     """What is known at each step, as `(rows, time, paths)`.
 
     Attributes:
-        past: its summaries.
+        past: the summaries of the earlier steps.
         errors: the largest components of what those leave unpredicted of the reading.
         innovations: the variables' own errors, in units of their predicted spread.
         details: functions that resolve the law of the reading finely.
@@ -89,7 +91,7 @@ class Memory(NamedTuple):
 
 
 def first_states(inputs: Inputs, layout: Layout) -> Float[Array, "layers states paths"]:
-    """Of the recursions, before the first step."""
+    """Return the states of the recursions before the first step."""
     counts, levels = signal_counts(inputs.encoded, layout), inputs.encoded.levels
     states = recursions.state_count(counts.signals, counts.levels)
     zeros = jnp.zeros((layout.sizes.layers, states, levels.shape[2]), levels.dtype)
@@ -98,7 +100,7 @@ def first_states(inputs: Inputs, layout: Layout) -> Float[Array, "layers states 
 
 
 def fit_memory(inputs: Inputs, layout: Layout) -> tuple[MemoryModel, Array]:
-    """From paths at θ. It also gives their errors."""
+    """Fit the layers of memory to paths at θ, and also return what they leave unpredicted."""
     recent_bumps = fit_standardizer(_recent_bumps(inputs, layout))
     given = _first_input(recent_bumps, inputs, layout)
     counts = signal_counts(inputs.encoded, layout)

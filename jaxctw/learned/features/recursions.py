@@ -27,13 +27,13 @@ class Wiring(NamedTuple):
     """The weights of one layer.
 
     Attributes:
-        inputs: from the signals to the means, the sums, the gated means, and the gates.
-        rates: of the running means.
-        drifts: of the sums.
+        inputs: the weights from the signals to the means, the sums, the gated means, and the gates.
+        rates: the rates of the running means.
+        drifts: the drifts of the sums.
         openness: the logit of each gate, when the signals are zero.
         jump: the filter's chance of one.
-        mixing: from all that the layer knows to the arguments of its nonlinear units.
-        shifts: of those arguments.
+        mixing: the weights from all that the layer knows to the arguments of its nonlinear units.
+        shifts: the shifts of those arguments.
     """
 
     inputs: Float[Array, "signals inputs"]
@@ -46,7 +46,7 @@ class Wiring(NamedTuple):
 
 
 def unit_counts(signals: int, levels: int) -> dict[str, int]:
-    """Of a layer whose signals end with the `levels` of one channel, or of two."""
+    """Count a layer's units of each kind. Its signals end with one or two channels' `levels`."""
     return {
         "running means": signals * _SCALES,
         "clipped sums": UNITS,
@@ -64,7 +64,7 @@ def unit_count(signals: int, levels: int) -> int:
 
 
 def state_count(signals: int, levels: int) -> int:
-    """Those that the recursions carry."""
+    """Count the units that the recursions carry from one step to the next."""
     return unit_count(signals, levels) - 3 * UNITS
 
 

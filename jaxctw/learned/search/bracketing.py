@@ -37,7 +37,7 @@ class Brackets(NamedTuple):
     """The state between rounds.
 
     Attributes:
-        search: for the steps.
+        search: the state of the search for the steps.
         quiet: the longest radius whose effect was small, or was not seen.
         harmless: the longest whose effect was not too large.
         symmetric: the longest whose effect was clear, and about the same on both sides.
@@ -57,7 +57,7 @@ class Scales(NamedTuple):
     """What the brackets say of each parameter.
 
     Attributes:
-        step: to steer from.
+        step: the step to steer from.
         scale: over which its response may curve.
         max_step: the furthest that it may be moved.
     """
@@ -68,14 +68,14 @@ class Scales(NamedTuple):
 
 
 class _Effects(NamedTuple):
-    """On the feature that shows each parameter best, at the whole step and at the half.
+    """Each parameter's effect on the feature that shows it best, at the whole step and at half.
 
     Attributes:
         odd: half the difference between the two sides.
-        noise: of that, which is small if shared keys keep the pairs together.
+        noise: the noise of `odd`, which is small if shared keys keep the pairs together.
         even: the mean shift of the two sides.
-        even_noise: of that.
-        largest_even: on any feature.
+        even_noise: the noise of `even`.
+        largest_even: the largest mean shift on any feature.
     """
 
     odd: Float[Array, "d 2"]
@@ -86,7 +86,7 @@ class _Effects(NamedTuple):
 
 
 def start_brackets(region: Region) -> Brackets:
-    """Before any round."""
+    """Return the brackets with which the search begins."""
     search = start_search(region)
     zeros = jnp.zeros_like(search.steps)
     return Brackets(search, zeros, zeros, zeros, zeros, search.has_seen_effect)

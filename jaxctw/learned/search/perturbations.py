@@ -36,7 +36,7 @@ class Perturbations(NamedTuple):
 
     @property
     def ends(self) -> Float[Array, "2 d"]:
-        """Of a pair at the whole step along each direction, in steps."""
+        """The two ends of a pair at the whole step along each direction, in steps."""
         sides = self.sides[None]
         return (sides + np.array([[1], [-1]], np.float32)) / (1 + jnp.abs(sides))
 
@@ -61,7 +61,7 @@ class Perturbations(NamedTuple):
         return solve(self.directions / unit, offsets / unit)
 
     def positions(self, pairs: int) -> Float[Array, "paths d"]:
-        """Of a round's paths, in steps along the directions."""
+        """Compute where each path of a round lies, in steps along the directions."""
         d = len(self.sides)
         along = self.ends[..., None] * pair_radii(pairs)[None, None]
         return (along[..., None] * np.eye(d, dtype=np.float32)[None, :, None]).reshape(-1, d)
@@ -72,7 +72,7 @@ class Perturbations(NamedTuple):
         return positions - jnp.roll(positions, len(positions) // 2, 0)
 
     def request(self, pairs: int, rounds: int = 1) -> Request:
-        """For so many rounds as one. The two ends of a pair have one stream."""
+        """Ask for the paths of so many merged rounds. The two ends of a pair have one stream."""
         offsets = einsum("ik,pk->pi", self.directions, self.positions(pairs))
         numbers = np.arange(rounds * len(offsets), dtype=np.int32)
         is_second_end = numbers % len(offsets) >= len(offsets) // 2
@@ -84,7 +84,7 @@ class FoundSteps(NamedTuple):
     """The steps that a search has found, from which a search at a nearby θ can resume.
 
     Attributes:
-        points: at which to measure.
+        points: the points at which to measure.
         axis_steps: the move of each parameter by itself that is one step long.
         scales: over which the response to each parameter may curve.
         max_steps: the furthest that each parameter may be moved.
@@ -97,7 +97,7 @@ class FoundSteps(NamedTuple):
 
 
 def along_axes(region: Region, steps: Array) -> tuple[Perturbations, Float[Array, " d"]]:
-    """With these steps, cut to the bounds; and how far those let each parameter move."""
+    """Place points along the axes at these steps, cut to the bounds, and return the room too."""
     below, above = region.room()
     near, far = jnp.minimum(below, above), jnp.maximum(below, above)
     has_both_sides = _LOPSIDED * near >= jnp.minimum(steps, far)
@@ -107,7 +107,7 @@ def along_axes(region: Region, steps: Array) -> tuple[Perturbations, Float[Array
 
 
 def perturbations_in(offsets: Float[Array, "paths d"]) -> Perturbations:
-    """Those at which a round was made, from its last pair along each direction."""
+    """Read the perturbations at which a round was made, from its last pair along each direction."""
     d = offsets.shape[1]
     first, second = offsets.reshape(2, d, -1, d)[:, :, -1]
     above, below = as_float(first.any(1)), as_float(second.any(1))
@@ -115,18 +115,18 @@ def perturbations_in(offsets: Float[Array, "paths d"]) -> Perturbations:
 
 
 def pair_counts(pairs: int) -> tuple[int, int]:
-    """At the half step, and at the whole one."""
+    """Divide the pairs of a direction between the half step and the whole one."""
     outer = max(pairs // _OUTER, min(pairs // 2, 2))
     return pairs - outer, outer
 
 
 def pair_radii(pairs: int) -> np.ndarray:
-    """Of each pair along a direction."""
+    """Return the radius of each pair along a direction, in steps."""
     return RADII.repeat(pair_counts(pairs))
 
 
 def point_numbers(d: int, pairs: int) -> np.ndarray:
-    """Of a round's paths, counted from 1 in the order of `positions(2)`. Point 0 is θ."""
+    """Number the point of each path of a round from 1, in the order of `positions(2)`. θ is 0."""
     return 1 + np.arange(4 * d).reshape(2 * d, 2).repeat(pair_counts(pairs), 1).ravel()
 
 
@@ -134,7 +134,7 @@ class AtRadius(NamedTuple):
     """The features at one radius: at the two ends of the pairs along each direction.
 
     Attributes:
-        means: at each of those points.
+        means: the features' means at each of those points.
         centred: each block of each path, less its point's mean. A block that does not count is 0.
         size: the blocks that count, at each point.
     """
@@ -144,13 +144,13 @@ class AtRadius(NamedTuple):
     size: Float[Array, ""]
 
     def sums_of_squares(self) -> Float[Array, "m 2 d"]:
-        """Of the centred features."""
+        """Sum the squares of the centred features at each point."""
         ones = jnp.ones(self.centred.shape[4], self.centred.dtype)
         return einsum("mbekp,p->mbek", self.centred**2, ones).sum(1)
 
 
 def by_radius(features: Float[Array, "m blocks paths"], counted: Array, d: int) -> list[AtRadius]:
-    """At the half step, and at the whole one."""
+    """Split a round's features between the half step and the whole one, and centre each part."""
     by_pair, found = features.reshape(*features.shape[:2], 2, d, -1), []
     for part in jnp.split(by_pair, pair_counts(by_pair.shape[4])[:1], axis=4):
         size = counted.sum() * part.shape[4]
@@ -162,5 +162,5 @@ def by_radius(features: Float[Array, "m blocks paths"], counted: Array, d: int) 
 
 
 def failed_directions(valid: Array, d: int) -> Array:
-    """Those along which some path of a round is not valid."""
+    """Mark the directions along which some path of a round is not valid."""
     return ~jax.lax.collapse(valid.reshape(2, d, -1).swapaxes(0, 1), 1, 3).all(1)

@@ -37,12 +37,12 @@ class Readings(NamedTuple):
 
     Attributes:
         rounds: how many each direction's means are worth, after its step has changed.
-        slopes: of the features' means.
+        slopes: the slopes of the features' means.
         noise: the part of the information in those slopes that is their own noise.
-        variance_slopes: of the features' log variances.
+        variance_slopes: the slopes of the features' log variances.
         variance_noise: the variance of each of those.
-        covariance: of the features.
-        samples: that the covariance rests on.
+        covariance: the covariance of the features.
+        samples: how many samples the covariance rests on.
     """
 
     rounds: Float[Array, " d"]
@@ -58,7 +58,7 @@ class RoughScore(NamedTuple):
     """What the readings say of the steps.
 
     Attributes:
-        information: in them.
+        information: the information in the steps.
         doubt: the standard error of its diagonal.
         variance_change: the square of the change that each makes in the features' log variance.
         slope_noise: the variance of the slope of a standardized feature, in one round.
@@ -71,7 +71,7 @@ class RoughScore(NamedTuple):
 
 
 def no_readings(covariance: Array, samples: Array, d: int) -> Readings:
-    """Before any round, with the features' covariance in so many samples at θ."""
+    """Return the readings before any round, with the features' covariance in `samples` at θ."""
     zeros = jnp.zeros((len(covariance), d), covariance.dtype)
     return Readings(zeros[0], zeros, zeros[0], zeros, zeros, covariance, samples)
 

@@ -49,7 +49,7 @@ class SearchInputs(NamedTuple):
     """The arrays that a plan of the learned score starts from.
 
     Attributes:
-        rounds: that will be measured.
+        rounds: how many rounds will be measured.
         steps: the user's, if any.
         resumed: the steps that were found at a nearby θ, if the search goes on from those.
         turns: the order of the designs, if there are several.
@@ -71,18 +71,19 @@ class SearchState(NamedTuple):
         region: θ and its bounds.
         shifted: the same for bracketing, in which a parameter that is near zero is at zero.
         setup: the features and the flags so far.
-        points: of the next round.
+        points: the points of the next round.
         scales: over which the response to each parameter may curve.
         planned: the rounds that will be measured.
         turns: the order of the designs, if there are several.
-        mean: of each feature at θ: for all paths, or for each path of a round that brackets.
-        deviation: of each feature, likewise.
-        brackets: of the parameters' scales.
+        mean: the mean of each feature at θ: for all paths, or for each path of a round that
+            brackets.
+        deviation: the standard deviation of each feature, in the same way.
+        brackets: the brackets of the parameters' scales.
         max_steps: the furthest that each parameter may be moved.
         can_turn: whether it is far enough from its bounds, and the simulator has not failed.
         max_growth: the factor by which each step may still grow, since the simulator failed there.
-        readings: of the rounds that steer.
-        last_directions: that those are along.
+        readings: the readings of the rounds that steer.
+        last_directions: the directions along which those readings were made.
     """
 
     region: Region
@@ -121,7 +122,7 @@ class StepSearch(LearnedStage[SearchState]):
 
     Attributes:
         pairs: along each direction, in one round.
-        count: of its rounds.
+        count: how many rounds it has.
         adapts: whether it changes the steps. With the user's, it only measures a long run's
             profile.
         only: the part that it makes, if another stage makes the other.
@@ -273,7 +274,7 @@ class StepSearch(LearnedStage[SearchState]):
 
 
 def given_points(given: SearchInputs) -> Perturbations:
-    """At the user's steps, on both sides of every axis."""
+    """Place points at the user's steps, on both sides of every axis."""
     return Perturbations(jnp.diag(given.steps), jnp.zeros_like(given.steps))
 
 

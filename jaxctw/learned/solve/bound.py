@@ -88,7 +88,7 @@ def select_sets(solution: Solution) -> Selection:
 def score_weights(
     solution: Solution, selection: Selection
 ) -> tuple[Float[Array, "m d"], Float[Array, "d d"]]:
-    """From the features to the score, per step along the directions; and the slope of its mean.
+    """Compute the features' weights in the score, and the slope of its mean, per step.
 
     The noise of a set's weights cancels in its gain, but not in a run's score. So there a set
     counts by its gain over the variance that it adds.
@@ -111,7 +111,10 @@ def expected_bias(
     one_sided: ArrayLike,
     layout: Layout,
 ) -> Float[Array, " d"]:
-    """Of the information, relative to it, at a whole step.
+    """Predict the relative bias that a step of full length puts in the information.
+
+    On two sides it is `b = max(0.6 variance_change, 0.35 extent, c effect)`, and on one side
+    `sqrt(b)`. The factor `c` is 0.08 for a run, and 3 over the length of a block for a process.
 
     The data measure curvature only roughly. So the response is taken to be exponential, at the rate
     that the features' variances show, or at the parameters' own scale, against which the step's
@@ -177,14 +180,14 @@ def result_of(
 
 
 def in_units(result: Result, to_steps: Float[Array, "d d"]) -> Result:
-    """For coordinates that `to_steps` takes to steps along the directions."""
+    """Express a result in the coordinates that `to_steps` takes to steps along the directions."""
     matrix, unclipped = (congruence(x, to_steps) for x in (result.matrix, result.unclipped))
     errors = result.errors.map(lambda rows: in_terms_of(to_steps, rows))
     return Result(matrix, unclipped, errors, result.status)
 
 
 class _Correction(NamedTuple):
-    """For the bias of the steps: what is made of it, and the deviations that this adds."""
+    """The correction that is made for the steps' bias, and the deviations that it adds."""
 
     made: Float[Array, "d d"]
     sampling: Float[Array, "G d d"]

@@ -27,9 +27,9 @@ class Slopes(NamedTuple):
     """Per step along each direction.
 
     Attributes:
-        mean: of the features' means.
-        correction: for the bias of those.
-        log_variance: of the logarithms of their variances.
+        mean: the slopes of the features' means.
+        correction: the correction for the bias of those.
+        log_variance: the slopes of the logarithms of their variances.
     """
 
     mean: Float[Array, "... m d"]
@@ -41,9 +41,10 @@ class RoundMoments(NamedTuple):
     """Per run or per block.
 
     Attributes:
-        slopes: of the features.
-        covariances: of the features, from several sources, which `solve` is told how to mix.
-        centre: their mean at θ.
+        slopes: the slopes of the features.
+        covariances: the covariances of the features, from several sources, which `solve` is told
+            how to mix.
+        centre: the features' mean at θ.
     """
 
     slopes: Slopes
@@ -60,7 +61,7 @@ class Moments(NamedTuple):
     Attributes:
         rounds: how many there are.
         design: the sum of `T Tᵀ`.
-        sums: of the rounds' moments.
+        sums: the sums of the rounds' moments.
     """
 
     rounds: Float[Array, " G"]
@@ -76,7 +77,7 @@ class Moments(NamedTuple):
 
 
 def no_moments(groups: int, m: int, d: int, sources: int) -> Moments:
-    """Before any round, for `m` features and so many `sources` of their covariance."""
+    """Return sums of zero for `m` features, with so many `sources` of their covariance."""
 
     def zeros(*shape: int) -> Array:
         return as_float(jnp.zeros((groups, *shape)))
@@ -103,7 +104,7 @@ class Mixture(NamedTuple):
 
     Attributes:
         plain: the covariance of a run or a block.
-        correction: of that, for the bias of the steps.
+        correction: the correction of that, for the bias of the steps.
         neighbours: what neighbouring blocks add to the long-run covariance. None for runs.
     """
 
@@ -113,7 +114,7 @@ class Mixture(NamedTuple):
 
 
 def mixture(pairs: int, blocks: int) -> Mixture:
-    """Of the covariances of `moments_of`: one at each radius, and for a rate a third."""
+    """Weigh the covariances of `moments_of`: one at each radius, and for a rate a third."""
     shares = np.divide(pair_counts(pairs), pairs)
     if blocks <= 1:
         return Mixture(shares, _TO_ZERO - shares)
@@ -121,7 +122,10 @@ def mixture(pairs: int, blocks: int) -> Mixture:
 
 
 def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> RoundMoments:
-    """Of a round. One-sided pairs give their covariance and their centre from the end at θ."""
+    """Compute the features' slopes, covariances and centre in one round.
+
+    One-sided pairs give their covariance and their centre from the end at θ.
+    """
     counts = np.array([at.centred.shape[4] for at in radii])
     weights = jnp.where(points.sides[None] == 0, 1, 2 * (points.ends == 0)) / points.ends.size
 
@@ -182,7 +186,7 @@ def _slopes(radii: list[AtRadius], counts: np.ndarray, points: Perturbations) ->
 
 
 def _about_one_mean(at: AtRadius, weights: Float[Array, "2 d"]) -> Array:
-    """Like `at.centred`, but the midpoints of all directions' pairs are centred on one mean.
+    """Centre the features as `at.centred` does, but with one mean for all pairs' midpoints.
 
     Their own means differ only by the response's curvature, which is small beside the noise of a
     budget with so few pairs.

@@ -19,7 +19,7 @@ class Whitening(NamedTuple):
     inverse: Float[Array, "d d"]
 
     def to_axes(self, matrices: Array) -> Array:
-        """Of one matrix, or of a stack."""
+        """Express one matrix, or a stack of them, on the whitening axes."""
         return in_terms_of(self.axes, matrices)
 
     def diagonal(self, matrices: Array) -> Array:
@@ -32,13 +32,13 @@ class Whitening(NamedTuple):
 
 
 def whitening_of(matrix: Float[Array, "d d"]) -> Whitening:
-    """On its principal axes, where a weak combination's noise stays in its own entries."""
+    """Whiten a matrix on its principal axes, where a weak combination's noise stays apart."""
     scale, root, vectors = _decomposed(matrix)
     return Whitening(scale * vectors / root, (vectors * root / scale).T)
 
 
 def symmetric_whitening_of(matrix: Float[Array, "d d"]) -> Whitening:
-    """On the axes nearest to the present ones, where what concerns one parameter stays with it."""
+    """Whiten a matrix on the axes nearest to the present ones, so that each keeps its parameter."""
     scale, root, vectors = _decomposed(matrix)
     axes, inverse = (einsum("ik,jk->ij", x, vectors) for x in (vectors / root, vectors * root))
     return Whitening(scale * axes, inverse / scale.T)

@@ -34,10 +34,10 @@ class Terms(NamedTuple):
     """What each set adds to those before it, per step along the directions.
 
     Attributes:
-        plain: to the bound from the plain moments.
-        slope: to the change that the correction of the slopes makes in it.
-        covariance: likewise for the correction of the covariance.
-        hidden: to what the ridge hides, which is twice the first term of a series.
+        plain: what it adds to the bound from the plain moments.
+        slope: what it adds to the change that the correction of the slopes makes in it.
+        covariance: what it adds to the change from the correction of the covariance.
+        hidden: what it adds to what the ridge hides, which is twice the first term of a series.
     """
 
     plain: Float[Array, "... sets d d"]
@@ -50,7 +50,7 @@ class Weights(NamedTuple):
     """What each set adds to the weights of the score.
 
     Attributes:
-        values: on the features in their own units.
+        values: the weights on the features in their own units.
         response: the slope of the score's mean that they give.
         variance: the variance that they give it, with their own noise.
     """
@@ -66,7 +66,7 @@ class Solution(NamedTuple):
     Attributes:
         terms: without their bias of order 1/n.
         deviations: rows whose outer products sum to the covariance of those.
-        weights: from all the rounds.
+        weights: the score's weights, from all the rounds.
         variance_change: the square of the change that a step makes in the features' log variance.
         measured_sets: how many have enough samples. The rest add nothing to the terms.
     """
@@ -148,7 +148,10 @@ def _mixed(weights: np.ndarray, parts: list[Array]) -> Array:
 
 
 def _nested_bounds(system: _System, ridge: Array, ends: Sequence[int]) -> tuple[Terms, Weights]:
-    """Up to the end of each set. With `w = (S + Λ)⁻¹ J`, it is `2 wᵀJ - wᵀS w = wᵀJ + wᵀΛ w`."""
+    """Compute Godambe's bound for the features of each nested set.
+
+    With the weights `w = (S + Λ)⁻¹ J`, it is `2 wᵀJ - wᵀS w = wᵀJ + wᵀΛ w`.
+    """
     rounds = system.rounds
     pairs_of_groups = rounds.sum() ** 2 - jnp.sum(rounds**2)
     factor = cholesky(system.covariance + jnp.diag(ridge))

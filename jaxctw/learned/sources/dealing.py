@@ -11,7 +11,7 @@ class Deal(NamedTuple):
     """The runs of each round: those at θ, and then the others. Either part may end in padding.
 
     Attributes:
-        points: at which each was made. Point 0 is θ, and padding has -1.
+        points: the point at which each run was made. Point 0 is θ, and padding has -1.
         slopes: each run's weight in the plain slopes, `(rounds, paths, d)`.
         corrections: and in their correction.
         basis: orthonormal rows that span the mean at θ, and a line through the other points.

@@ -57,7 +57,7 @@ class Replay(Simulation):
         return sum(map(len, self._archive.thetas.values()))
 
     def plan(self, runs: int, step: Any) -> Plan:
-        """One that uses every saved run. Its rounds keep their size at any budget."""
+        """Make a plan that uses every saved run. Its rounds keep their size at any budget."""
         batches, problem, runs = self._archive.thetas, self._problem, max(runs, self.saved)
         size = len(next(iter(batches.values()))) if batches else None
         stages = experiment_stages(problem, runs, step, size)
@@ -116,7 +116,7 @@ class Replay(Simulation):
             raise self._refusal("another simulator or budget, by a job that ran beside this one")
 
     def _simulated(self, thetas: np.ndarray, streams: np.ndarray) -> np.ndarray:
-        """At exactly these points."""
+        """Simulate runs at exactly these points, with these streams."""
         program, constants, output, _ = self._traced
         origin = np.zeros_like(self._problem.theta)
         anywhere = Region(origin, origin - np.inf, origin + np.inf)  # type: ignore[arg-type]
@@ -160,7 +160,7 @@ class Replay(Simulation):
         )
 
     def _some_runs(self) -> Saved:
-        """From all over the folder, since a change may not show at θ itself."""
+        """Pick saved runs from all over the folder, since a change may not show at θ itself."""
         wanted = math.ceil(_CHECKED_READINGS / self._traced.outputs.size)
         count, streams = int(np.clip(wanted, *_CHECKED_RUNS)), list(self._archive.thetas)
         batches = [self._archive[streams[k * len(streams) // count]] for k in range(count)][::-1]

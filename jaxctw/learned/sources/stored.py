@@ -115,8 +115,8 @@ class _StoredDesign(NamedTuple):
     """Where the runs were made.
 
     Attributes:
-        deal: of the runs into rounds.
-        positions: of the points, in steps.
+        deal: the division of the runs into rounds.
+        positions: the positions of the points, in steps.
         steps: the furthest that each parameter was moved.
         one_sided: whether its slope has a bias of the first order.
         corrected: whether the points can show that bias.
