@@ -229,7 +229,7 @@ def _spend(
     step: Step,
     replay: Replay | None,
 ) -> Outcome:
-    """All of the budget, or as much as reaches the precision."""
+    """Spend all of the budget, or as much of it as reaches the precision."""
 
     def planner(key: Array, wanted: int, left: int) -> tuple[Plan, Source, int]:
         runs = min(max(wanted, first_runs(problem.d, precision) if precision else 0), left)

@@ -73,7 +73,7 @@ def summed(parts: Sequence[Errors]) -> Errors:
 
 
 def aligned(parts: Sequence[Errors]) -> list[Errors]:
-    """The same errors with rows of zeros added, so that they can be stacked."""
+    """Pad several errors with rows of zeros, so that they can be stacked."""
     counts, fewest = [part.noise or part.groups for part in parts], min(x.groups for x in parts)
 
     def padded(stacks: list[Any]) -> list[Any]:

@@ -76,7 +76,10 @@ class Measurement(NamedTuple):
         return tuning.LARGEST_CHANGE / (furthest * in_long_runs * self.amplitude + 1e-6)
 
     def max_growth(self) -> Float[Array, " d"]:
-        """The same for its effect or its cubic term. It never shrinks a step more than fivefold."""
+        """Compute the factor by which each step may grow, given its effect and its cubic term.
+
+        A step never shrinks more than fivefold.
+        """
         by_curve = jnp.sqrt(tuning.LARGEST_CUBIC / (self.cubic + 1e-6))
         factor = jnp.maximum(jnp.minimum(self.max_growth_by_amplitude(), by_curve), 0.2)
         return jnp.where(self.valid, jnp.where(self.has_effect, factor, 1), 0.25)

@@ -117,7 +117,7 @@ class CandidateTree:
         return self._settle(sweep, jnp.zeros_like(self.splits))
 
     def _settle(self, sweep: Callable[[Array], Array], values: Array) -> Array:
-        """Each sweep over all nodes settles one more level, so one loop serves every depth."""
+        """Repeat a sweep over all nodes once a level, so that one loop serves every depth."""
         if not len(self.parents):
             return values
         start = carry_like(values, self.parents)

@@ -100,7 +100,7 @@ def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padd
 def _step(
     state: _Predictor, code: Array, alphabet_size: int, depth: int
 ) -> tuple[_Predictor, Float[Array, " A"]]:
-    """Each level predicts its gram's symbol, and then counts it. The root's law is returned."""
+    """Predict one symbol at every level, and count it. Return the state and the root's law."""
     codes = jnp.append(state.codes[1:], code)
     path = _path(jnp.maximum(codes, 0), alphabet_size, depth)
     counts, odds = state.counts.at[path].get(**_IN_RANGE), state.odds.at[path].get(**_IN_RANGE)

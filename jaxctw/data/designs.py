@@ -52,7 +52,7 @@ class Designs:
 
     @property
     def count(self) -> int:
-        """How many are distinct."""
+        """The number of distinct designs."""
         return len(self.shares)
 
     @functools.cached_property

@@ -61,7 +61,7 @@ def numbered(tables: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def digests(paths: Array) -> UInt32[Array, " paths"]:
-    """The same on a device, for paths `(channels, steps, paths)`: a hash, which is never 0."""
+    """Hash each of the paths `(channels, steps, paths)` on a device. A hash is never 0."""
     if jnp.issubdtype(paths.dtype, jnp.floating):
         wide = paths.astype(jnp.promote_types(paths.dtype, np.float32))
         paths = jax.lax.bitcast_convert_type(wide, f"u{wide.dtype.itemsize}")

@@ -40,7 +40,7 @@ def refuse_rounding(paths: np.ndarray, dtype: np.dtype, subject: str) -> None:
 
 
 def as_real(values: Any, axes: int = 1) -> Any:
-    """Each complex channel becomes two. Channels follow the first `axes` axes."""
+    """Split each complex channel into two real ones. Channels follow the first `axes` axes."""
     if values.dtype.kind != "c" or values.ndim > axes + 1:
         return values
     xp = np if isinstance(values, np.ndarray) else jnp

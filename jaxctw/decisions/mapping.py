@@ -38,7 +38,7 @@ def over_stacks(function: F) -> F:
 
 
 def _each_or_nan(function: Callable[[Any], Any], members: list[Any]) -> list[Any]:
-    """If no member is usable, the last one's error is raised."""
+    """Apply a function to each member, with NaN for an unusable one, unless all are so."""
     results, failure = {}, ValueError("The stack is empty.")
     for k, member in enumerate(members):
         if isinstance(member, np.ndarray) and np.isnan(member).all():

@@ -29,7 +29,7 @@ def as_text(estimate: Any) -> str:
 
 
 def as_html(estimate: Any) -> str:
-    """The same as `as_text`, for a notebook."""
+    """Write an estimate as HTML, for a notebook."""
     if not _is_concrete(estimate):
         return f"<pre>{html.escape(as_text(estimate))}</pre>"
     parts = [html_tags("p", [_heading(estimate)])]
@@ -61,7 +61,7 @@ def flags_of(status: Any) -> Status:
 
 
 def flag_names(status: Any) -> str:
-    """The same, as a list in words."""
+    """List the names of the flags that are set in any member."""
     return ", ".join(str(flag.name) for flag in flags_of(status))
 
 

@@ -21,7 +21,7 @@ _PER_POINT = "symbols", "depth", "method"
 
 
 def stacked(estimates: Sequence[Any]) -> Any:
-    """Along a new first axis, on the host."""
+    """Stack estimates along a new first axis, on the host."""
     if len({(estimate.names, estimate.per) for estimate in estimates}) > 1:
         raise ValueError("Estimates stack only if they have the same parameters, and one unit.")
     labels = {}

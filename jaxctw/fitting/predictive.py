@@ -14,9 +14,9 @@ from jaxctw.data.designs import Designs
 from jaxctw.fitting.gaps import Data
 from jaxctw.fitting.model import Model
 
-# Shares of the budget. The first is kept from the search, and up to the second is used if the
-# search leaves it.
-_RESERVED, _MOST_USED = 0.04, 0.1
+# Shares of the budget. A search must leave the first, and the second once it has converged and only
+# refines its estimate. With the first alone, ratios on Old Faithful's waits were a third noisier.
+_LEAST_SHARE, _WANTED_SHARE = 0.04, 0.1
 _MOST_READINGS = 2**21  # which take 16 MiB
 
 
@@ -72,9 +72,10 @@ class Predictive(NamedTuple):
         return np.isnan(windows) & np.isin(np.arange(windows.shape[2]), self.blanked)
 
 
-def reserved_cost(model: Model) -> int:
+def reserved_cost(model: Model, has_converged: bool = False) -> int:
     """Compute the part of the budget that the search must leave for the predictive paths."""
-    return model.cost_of(_paths_within(model, int(_RESERVED * model.budget)))
+    share = _WANTED_SHARE if has_converged else _LEAST_SHARE
+    return model.cost_of(_paths_within(model, int(share * model.budget)))
 
 
 def predictive_paths(plain: Model, searched: Model, theta: np.ndarray) -> np.ndarray | None:
@@ -83,7 +84,7 @@ def predictive_paths(plain: Model, searched: Model, theta: np.ndarray) -> np.nda
     The `plain` model makes them. The one that `searched`, which may blank its paths, is charged.
     """
     plain.continue_from(searched)
-    cost = min(searched.budget - searched.spent, int(_MOST_USED * searched.budget))
+    cost = min(searched.budget - searched.spent, int(_WANTED_SHARE * searched.budget))
     (paths,), (is_valid,) = plain.paths(theta[None], _paths_within(plain, cost), plain.final_key)
     searched.continue_from(plain)
     return paths if is_valid else None

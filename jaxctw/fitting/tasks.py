@@ -84,6 +84,7 @@ def fitted(inputs: Inputs, subject: Subject, progress: bool) -> Fit:
                 task, state = judged, State(state.theta)
             while not is_done(task, state):
                 state = step(task, state)
+                task.model.reserved = reserved_cost(plain.model, state.has_converged)
             if state.reported is None:
                 assert state.failure is not None
                 raise ValueError(_cause_of(task.model, state.failure))

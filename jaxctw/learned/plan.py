@@ -224,7 +224,7 @@ def plan_experiment(
 
 
 def plan_rate(problem: Problem, step: Any = None) -> Plan:
-    """The same, for a budget of time steps."""
+    """Plan a budget of time steps. If it is too small, refuse it and name one that would do."""
     given, burn_in = problem.path_length, problem.burn_in
     if given is not None and given < burn_in + SHORTEST_PATH:
         raise ValueError(

@@ -49,7 +49,11 @@ def keeping_programs() -> Iterator[None]:
 
 
 def trim(root: Path, most_bytes: int) -> None:
-    """Delete the oldest programs beyond `most_bytes`. JAX's own limit needs another package."""
+    """Delete the oldest programs beyond `most_bytes`.
+
+    JAX's own limit reads the whole folder at each write, which takes 0.1 s with 3,000 programs. It
+    also stops writing for good if one program lacks its time stamp, as after a kill.
+    """
     files = [(path.stat(), path) for path in root.glob(f"*/{_ENTRIES}")]
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         most_bytes -= status.st_size

@@ -155,7 +155,7 @@ def _elements(variable: Any) -> int:
 
 
 def _peak_bytes(jaxpr: Any) -> int:
-    """Each array is alive from the operation that makes it to the last that reads it."""
+    """Compute the most bytes alive at once, with each array alive until its last use."""
     last_use = {id(v): i for i, equation in enumerate(jaxpr.eqns) for v in equation.invars}
     last_use |= {id(v): len(jaxpr.eqns) for v in jaxpr.outvars}
     expiring = [0] * (len(jaxpr.eqns) + 1)

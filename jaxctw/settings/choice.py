@@ -123,7 +123,7 @@ def _as_symbols(values: np.ndarray, settings: Settings) -> np.ndarray:
 
 
 def _with_burn_in(given: Settings, paths: np.ndarray) -> tuple[Settings, str]:
-    """Each method takes its path length from the burn-in, so that little is dropped."""
+    """Choose a burn-in from the paths, and say why. Each method takes its path length from it."""
     if given.burn_in is not None:
         return given, ""
     transient, time = transient_length(paths), correlation_time(paths)

@@ -39,7 +39,7 @@ class Settings:
 
     @property
     def symbols(self) -> int:
-        """How many there are, with one for a missing reading. It is 0 for numbers."""
+        """The number of symbols, with one for a missing reading. It is 0 for numbers."""
         return self.alphabet_size + (self.missing is not None) if self.alphabet_size else 0
 
     def keywords(self) -> dict[str, Any]:
@@ -47,7 +47,7 @@ class Settings:
         return {k: v for k, v in vars(self).items() if k != "missing" or v is not None}
 
     def applied_to(self, problem: Problem) -> Problem:
-        """What a method is given."""
+        """Return the problem with these settings, as a method gets it."""
         return dataclasses.replace(
             problem,
             readout=Readout(self.symbols, self.alphabet, self.missing),

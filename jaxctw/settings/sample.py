@@ -53,7 +53,7 @@ class SettingsSample:
                 return paths
 
     def nearby(self) -> np.ndarray | None:
-        """The same, with every parameter moved a little: half one way, half the other.
+        """Simulate paths with every parameter moved a little: half one way, half the other.
 
         Memory that vanishes exactly at θ still carries information, and shows only here. None if
         the simulator fails there.

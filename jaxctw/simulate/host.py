@@ -104,7 +104,7 @@ class HostSimulator:
         seeds: Any,
         words: Any,
     ) -> np.ndarray:
-        """One callback serves a whole batch: its leading axes are those of `seeds`."""
+        """Run a whole batch in one callback. Its leading axes are those of `seeds`."""
         seeds = np.array(seeds)
         batch = seeds.shape[:-1]
         leaves, treedef = jax.tree.flatten(words)

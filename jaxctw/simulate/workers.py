@@ -57,7 +57,7 @@ class HostFunction:
 
     @property
     def is_continuous(self) -> bool:
-        """If so, a path comes back unrounded, so that its rounding can be judged."""
+        """Whether readings are real or complex. Those come back unrounded, to be judged."""
         return self.dtype.kind in "fc"
 
     def __call__(self, job: Job) -> JobResult:

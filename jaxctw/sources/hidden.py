@@ -100,7 +100,7 @@ def _path(key: Array, moves: Array, emits: Array, length: int) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _information(tables: tuple[Array, Array], slopes: tuple[Array, Array], depth: int) -> Array:
-    """The tables' tangent plane has the same information, and holds no user's function."""
+    """Compute the information rate from the tables' tangent plane, which holds no user's code."""
 
     def laws(shift: Array) -> Array:
         moved = (x + einsum("ijk,k->ij", dx, shift) for x, dx in zip(tables, slopes, strict=True))

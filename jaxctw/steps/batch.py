@@ -35,7 +35,7 @@ class Batch:
 
     @property
     def steps(self) -> int:
-        """All that are simulated."""
+        """The number of time steps in all the paths."""
         return self.paths * self.length
 
     def times(self, count: int) -> "Batch":

@@ -136,7 +136,7 @@ class PlainCall:
         return done
 
     def _prepare(self, stages: tuple[Stage, ...], pool: Executor) -> None:
-        """Each program needs the results of the one before it, but only their shapes to compile."""
+        """Start to compile every stage, which needs only the shapes of earlier results."""
 
         def prepare(program: Any, *arguments: Any) -> Any:
             return program.prepare(pool, *arguments)

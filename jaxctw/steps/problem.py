@@ -81,7 +81,7 @@ class Problem(Region):
     burn_in: int = 0
 
     def region(self, program: Program) -> Region:
-        """Without the simulator and the sizes, so that a program which takes it serves any.
+        """Return θ and its bounds alone, so that a program which takes them serves any problem.
 
         Code outside JAX may never return from a far point, as when a log rate is raised by 10. So
         unless bounds say how far it may go, it is kept near θ.

@@ -54,7 +54,7 @@ class Source(abc.ABC):
         return False
 
     def in_one_program(self, plan: Plan) -> "Source":
-        """The same source, for use under a JAX transformation."""
+        """Return the form of the source that works under a JAX transformation."""
         return self
 
     def labelled(self, estimate: Estimate, plan: Plan) -> Estimate:

@@ -39,12 +39,12 @@ def steady_width(count: int, load: int) -> int:
 
 
 def widened(plan: Plan) -> Plan:
-    """The same paths in blocks that suit the device. The budget then enters the programs."""
+    """Merge rounds into blocks that suit the device. The budget then enters the programs."""
     return _merged(plan, plan.width or _best_divisor(plan.count, plan.rounds.load))
 
 
 def widened_for_precision(plan: Plan, affordable: int) -> Plan:
-    """The same for a plan that stops after any round from its `fewest` to the `affordable`."""
+    """Merge the rounds of a plan that may stop anywhere from its `fewest` to the `affordable`."""
     most = min(plan.fewest // _PIECES, _block() // plan.rounds.load)
     fitting = [n for n in range(1, most + 1) if math.ceil(plan.fewest / n) <= affordable // n]
     return _merged(plan, max(fitting, default=1))

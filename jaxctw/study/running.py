@@ -23,7 +23,7 @@ from jaxctw.study.structure import describe
 
 
 def points_of(grid: Grid) -> int:
-    """How many are run. Points with no traced field are all alike, so one stands for them."""
+    """Count the points that are run. If they have no traced field, one stands for them all."""
     return len(grid.leaves[0]) if grid.leaves else 1
 
 
@@ -79,7 +79,7 @@ class Study:
             run.prepare(pool, *self._given, np.int32(0), np.int32(0))
 
     def run(self, advance: Callable[[int], Any]) -> None:
-        """All the tasks that are left."""
+        """Run all the tasks that are left."""
         for start, stop in self._results.missing(self._batch):
             part = self._compute(start, stop, self._shape.width)
             self._results.add(part)

@@ -122,7 +122,8 @@ def test_a_renewal_process_at_a_small_budget_is_right_or_flagged():
     case, keys = FIELD["wear"], jax.random.split(KEY, 12)
     for key in keys:
         found = fisher_information(case.simulate, case.theta, key, alphabet_size=2, depth=128)
-        assert found.status or np.all(np.abs(found.matrix - case.truth()) < 3 * found.stderr)
+        is_flagged = found.status & (Status.DEPTH_TOO_SMALL | Status.WEAK_SIGNAL)
+        assert is_flagged or np.all(np.abs(found.matrix - case.truth()) < 3 * found.stderr), found
 
 
 @pytest.mark.slow

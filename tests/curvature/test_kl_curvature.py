@@ -125,7 +125,8 @@ def test_at_every_step_the_interval_covers_or_a_flag_is_set():
 
     results = jaxctw.replicate(estimate, KEY, count, steps, batch_size=1, devices=1, progress=False)
     lower, upper = results.interval()
-    safe = ((lower <= truth) & (truth <= upper))[..., 0, 0] | (results.status > 0)
+    flags = np.where(np.less(steps, 1), Status.WEAK_SIGNAL | Status.BIASED_HIGH, Status.STEP_BIAS)
+    safe = ((lower <= truth) & (truth <= upper))[..., 0, 0] | (results.status & flags[:, None] > 0)
     assert np.all(safe.mean(1) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / count))
 
 

@@ -33,7 +33,6 @@ def search(**options):
     return jaxctw.optimize_design(host, THETA, START, KEY, LIMITS, steps=2, **options)
 
 
-@pytest.mark.slow
 def test_it_leaves_a_singular_start_within_its_limits_and_its_budget_and_compiles_once():
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(

@@ -69,7 +69,6 @@ def test_real_values(simulate, theta, truth):
     assert_right(learned(simulate, theta), truth)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -42,7 +42,6 @@ def collectives_stay_on_loopback():
     return False
 
 
-@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_unbroken_result(tmp_path):
     folder, deadline = tmp_path / "study", time.monotonic() + 120
     with launched(folder, 4000) as process:

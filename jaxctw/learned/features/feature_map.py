@@ -77,7 +77,7 @@ class FeatureMap:
         )
 
     def with_profile(self, profile: Array) -> "FeatureMap":
-        """The same in all else."""
+        """Return the same constants, with another profile of the effects."""
         return dataclasses.replace(self, profile=profile)
 
     def profile_in(self, inputs: Inputs, contrasts: Float[Array, "paths d"]) -> Array:
@@ -115,7 +115,7 @@ def search_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blo
 
 
 def all_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blocks paths"]:
-    """Set after set."""
+    """Compute every feature, with the nested sets in their order."""
     by_kind = _direct(features, inputs) | _remembering(features, inputs)
     return _joined([by_kind[kind] for kind in _in_order()], inputs)
 
@@ -208,7 +208,11 @@ def _windows(values: Array, layout: Layout) -> Array:
 
 
 def _summed(features: FeatureMap, steps: Inputs) -> list[list[Array]]:
-    """One step at a time, so that no array is both as long as a path and as wide as the layers."""
+    """Sum the products of the kinds that remember, over each block.
+
+    It takes one step at a time, so that no array is both as long as a path and as wide as the
+    layers.
+    """
     layout = features.layout
 
     @jax.jit  # so that the shapes and the loop share one trace

@@ -261,14 +261,14 @@ def _products(first: Array, second: Array) -> Array:
 
 
 def _with_each(innovations: Array, pasts: Any) -> Array:
-    """Times the past of every variable; or with many variables, each times its own."""
+    """Multiply the innovations by the past of every variable, or by their own if there are many."""
     if len(innovations) <= _FEW_VARIABLES:
         return _products(innovations, jnp.concatenate(pasts))
     return _summed(jnp.concatenate([innovations * past for past in pasts]))
 
 
 def _damped(innovations: Array) -> Array:
-    """Under heavy tails a score falls again far out, as this does."""
+    """Compute `x / (1 + x² / 2)`, which falls again far out, as a score does under heavy tails."""
     return innovations / (1 + innovations**2 / 2)
 
 

@@ -254,7 +254,7 @@ def _forecast(regressions: Regressions, given: LayerInput, layout: Layout) -> _F
 
 
 def _signals(forecast: _Forecast, predictions: Array, given: LayerInput, layout: Layout) -> Array:
-    """What the recursions carry."""
+    """Stack the signals that the recursions carry: outcomes, errors, products and levels."""
     counts, outcomes = signal_counts(given.encoded, layout), forecast.outcomes
     first, levels = jnp.tanh(predictions[:1]), given.encoded.levels[: counts.levels]
     if counts.targets == 1:  # a bit is among the outcomes already, so take its change

@@ -59,7 +59,7 @@ def unit_counts(signals: int, levels: int) -> dict[str, int]:
 
 
 def unit_count(signals: int, levels: int) -> int:
-    """All of those."""
+    """Count a layer's units of all kinds."""
     return sum(unit_counts(signals, levels).values())
 
 

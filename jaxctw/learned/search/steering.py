@@ -77,7 +77,7 @@ def no_readings(covariance: Array, samples: Array, d: int) -> Readings:
 
 
 def along(readings: Readings, change: Float[Array, "d d"]) -> Readings:
-    """The same readings, for directions that are these combinations of the present ones."""
+    """Express the readings along directions that are these combinations of the present ones."""
     squares = change**2
     return readings._replace(
         rounds=readings.rounds * jnp.minimum(jnp.diag(squares), 1 / squares.sum(0)),
