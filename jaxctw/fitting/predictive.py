@@ -15,7 +15,7 @@ from jaxctw.fitting.gaps import Data
 from jaxctw.fitting.model import Model
 
 # Shares of the budget. A search must leave the first, and the second once it has converged and only
-# refines its estimate. With the first alone, ratios on Old Faithful's waits were a third noisier.
+# refines its estimate. With the first alone, a ratio on a short series had a sixth more error.
 _LEAST_SHARE, _WANTED_SHARE = 0.04, 0.1
 _MOST_READINGS = 2**21  # which take 16 MiB
 

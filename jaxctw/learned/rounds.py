@@ -246,7 +246,9 @@ class Measuring(LearnedStage[MeasuringState]):
         self, state: MeasuringState, reading: RoundReading, index: Array
     ) -> MeasuringState:
         counted, d = state.features.counted, len(state.theta)
-        moments = moments_of(by_radius(reading.features, counted, d), counted, reading.points)
+        reach = jnp.ceil(state.features.distant_lags.max(initial=1) / self.layout.block)
+        radii = by_radius(reading.features, counted, d)
+        moments = moments_of(radii, counted, reading.points, reach)
         sums = as_sums(moments, state.points.in_steps(reading.points.directions))
         edges = state.edges and state.edges.added(reading.outside, point_numbers(d, self.pairs))
         return state._replace(

@@ -72,8 +72,11 @@ def test_real_values(simulate, theta, truth):
 @pytest.mark.parametrize(
     "name",
     [
-        *["censored", "cut off", "levels", "sentinels"],
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("mostly zero", "twelve lags")),
+        *["censored", "cut off", "sentinels"],
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ("levels", "mostly zero", "twelve lags")
+        ),
     ],
 )
 def test_awkward_readings(name):

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxctw.base.jackknife import TINY
 from jaxctw.base.tracing import as_float, einsum
@@ -121,10 +121,13 @@ def mixture(pairs: int, blocks: int) -> Mixture:
     return Mixture(np.append(shares, 0), np.append(_TO_ZERO - shares, 0), np.array([0, 0, 1]))
 
 
-def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> RoundMoments:
+def moments_of(
+    radii: list[AtRadius], counted: Array, points: Perturbations, reach: ArrayLike = 1
+) -> RoundMoments:
     """Compute the features' slopes, covariances and centre in one round.
 
-    One-sided pairs give their covariance and their centre from the end at θ.
+    One-sided pairs give their covariance and their centre from the end at θ. A block counts as
+    correlated with so many before it as the features' lags `reach`.
     """
     counts = np.array([at.centred.shape[4] for at in radii])
     weights = jnp.where(points.sides[None] == 0, 1, 2 * (points.ends == 0)) / points.ends.size
@@ -138,7 +141,7 @@ def moments_of(radii: list[AtRadius], counted: Array, points: Perturbations) -> 
         rows = jax.lax.collapse(centred * scale, 2, 5)
         covariances.append(gram(rows))
         if len(counted) > 1:
-            neighbours.append(_between_blocks(rows, covariances[-1], at.size, counted))
+            neighbours.append(_between_blocks(rows, covariances[-1], at.size, counted, reach))
     if neighbours:
         inner, outer = (counts / counts.sum()).tolist()
         covariances.append(inner * neighbours[0] + outer * neighbours[1])
@@ -199,7 +202,12 @@ def _about_one_mean(at: AtRadius, weights: Float[Array, "2 d"]) -> Array:
     return at.centred + (to_same_freedom * pooled - midpoints)[:, :, None]
 
 
-def _between_blocks(rows: Array, covariance: Array, size: Array, counted: Array) -> Array:
-    """What neighbouring blocks add to the long-run covariance, once it is made symmetric."""
-    products = einsum("ibn,jbn->ij", rows[:, 1:], rows[:, :-1]) / (1 - 1 / counted.sum())
-    return 2 * (products + covariance / (size - 1))  # centring took the last term from it
+def _between_blocks(
+    rows: Array, covariance: Array, size: Array, counted: Array, reach: ArrayLike
+) -> Array:
+    """Compute what blocks up to `reach` apart add to the long-run covariance, if made symmetric."""
+    count, apart = counted.sum(), np.subtract.outer(*2 * [np.arange(len(counted), dtype=np.int32)])
+    reach = jnp.minimum(reach, count - 1)
+    weights = jnp.where((apart > 0) & (apart <= reach), count / (count - apart), 0)
+    products = einsum("ibn,jbn->ij", rows, einsum("bc,jcn->jbn", weights, rows))
+    return 2 * (products + reach * covariance / (size - 1))  # centring took the last term from it

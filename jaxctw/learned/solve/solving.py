@@ -205,7 +205,13 @@ def _without_leaks(terms: Terms, leaks: Float[Array, "sets d d"]) -> Terms:
 
     The later sets can read the state at a block's start, which is no gain for a long path. The
     first set often leaks nothing, and its leak is noisy, so that counts as a correction.
+
+    With a leak `L`, the best multiple of the weights turns a bound `B` into `B² / (B + L)`. Taking
+    off all of `L` would leave nothing where a distant lag lets two blocks count the same evidence.
     """
+    bounds, own = (jnp.diagonal(x, axis1=1, axis2=2).clip(0) + TINY for x in (terms.plain, leaks))
+    roots = jnp.sqrt(bounds / (bounds + own))
+    leaks *= roots[:, :, None] * roots[:, None, :]
     return terms._replace(
         plain=terms.plain - (leaks - leaks[:1]), covariance=terms.covariance - leaks[:1]
     )
