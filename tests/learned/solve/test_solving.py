@@ -149,14 +149,28 @@ def test_a_set_with_more_features_than_samples_is_left_out_and_flagged():
     assert result.status & Status.UNLEARNED
 
 
-def test_the_later_sets_gain_nothing_from_what_neighbouring_blocks_have_told():
-    """The last feature has the long-run variance 2, so the bound `2 wJ - 2 w²` is 0 at `w = J`."""
+def test_blocks_that_a_distant_lag_joins_add_to_the_long_run_covariance():
+    noise = np.random.default_rng(1).normal(size=(50, 203, 8))
+    features, counted = noise[:, 3:] + noise[:, :-3], jnp.ones(200)
+    points = Perturbations(jnp.eye(2), jnp.zeros(2))
+
+    @jax.jit
+    def added(reach):
+        radii = by_radius(features, counted, 2)
+        return jnp.diag(moments_of(radii, counted, points, reach).covariances[-1]).mean()
+
+    # A sum of three covariances has an error of 0.024, and centring takes about 0.06 more.
+    assert_allclose([added(2), added(3)], [0, 2], atol=0.16)
+
+
+def test_what_neighbouring_blocks_have_told_is_taken_off_the_later_sets():
+    """The score adds two features, with long-run variances 1 and 2. So it holds `2² / 3`, not 2."""
     covariances = np.eye(3), np.diag([0.0, 0, 1])
     slopes = np.array([[1.0, 0], [0, 1], [1, 0]])
     sums = as_sums(RoundMoments(Slopes(*3 * [slopes]), covariances, np.zeros(3)), np.eye(2))
     moments = jax.tree.map(lambda x: jnp.stack(GROUPS * [x]), sums)
     gains = jax.jit(lambda x: solve(x, Mixture(*np.eye(3, 2)[[0, 2, 1]]), (2, 3), 1e9))(moments)
-    assert_allclose(gains.terms.plain, [np.eye(2), np.zeros((2, 2))], atol=2e-3)
+    assert_allclose(gains.terms.plain, [np.eye(2), np.diag([1 / 3, 0])], atol=2e-3)
 
 
 def test_a_set_counts_only_as_far_as_its_gain_stands_out():
