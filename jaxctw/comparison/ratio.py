@@ -7,6 +7,7 @@ Past the runs of both they mean nothing.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -67,7 +68,7 @@ def log_ratio(first: Predictive, second: Predictive) -> Ratio:
         return _UNKNOWN
     features = features_of(first, second)
     one, other = map(_classified, features)
-    mean = _Verdict._make(np.add(*pair) / 2 for pair in zip(one, other, strict=True))
+    mean: _Verdict = jax.tree.map(lambda a, b: (a + b) / 2, one, other)
     if mean.outside > _MOST_OUTSIDE:
         return _UNKNOWN
 
