@@ -32,9 +32,11 @@ def labels_of_runs(runs: Any, steps: int, channels: int) -> AxisLabels:
             return AxisLabels()
         # The groups of a frame number their rows on from one another, which are not times.
         names = _channel_names(next(iter(runs)), channels)
-        if all(_same_times(run, whole[0]) for run in whole):
-            return AxisLabels(*_times(whole[0].index), names)
-        return AxisLabels(channels=names)
+        if not all(_same_times(run, whole[0]) for run in whole):
+            return AxisLabels(channels=names)
+        times, name = _times(whole[0].index)
+        is_sorted = len(runs) > 1 and times.dtype.kind in "fM"  # as the runs were, to align them
+        return AxisLabels(np.sort(times) if is_sorted else times, name, names)
     if not is_pandas(runs):
         return AxisLabels()
     if steps == 1:
@@ -46,15 +48,18 @@ def labels_of_runs(runs: Any, steps: int, channels: int) -> AxisLabels:
 
 def labels_of_series(series: Any, channels: int) -> AxisLabels:
     """Read the labels of a series, or of the first of several. A skipped step gets a time too."""
-    first = series[0] if isinstance(series, list | tuple) else series
+    first = next(iter(series)) if is_list(series) else series
     if not is_pandas(first) or first.size != len(first) * channels:
         return AxisLabels()
     (times, name), steps = _times(first.index), steps_of_rows(first, "series")
-    if steps is None or times.dtype.kind not in "fM":
-        return AxisLabels(channels=_channel_names(first, channels))
+    names = _channel_names(first, channels)
+    if steps is None or steps[-1] < len(steps):
+        return AxisLabels(times, name, names)
+    if times.dtype.kind not in "fM":  # text gives no time to a step that was skipped
+        return AxisLabels(channels=names)
     offsets = np.interp(np.arange(steps[-1] + 1), steps, (times - times[0]).astype(float))
     times = times[0] + offsets.astype((times - times[0]).dtype)
-    return AxisLabels(times, name, _channel_names(first, channels))
+    return AxisLabels(times, name, names)
 
 
 def _same_times(run: Any, other: Any) -> bool:

@@ -49,6 +49,17 @@ def test_the_row_numbers_of_groups_are_no_times():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("step", "y")
 
 
+def test_runs_whose_times_fall_are_drawn_at_their_own_times():
+    runs = [pd.Series(10 * HOURS + k, HOURS).iloc[::-1] for k in range(2)]
+    times, values = plot.fit(fit_of(runs, steps=4))["channel 0"].lines[-1].get_data()
+    assert_array_equal(values, 10 * times + 1)
+
+
+def test_the_index_of_several_series_is_no_time():
+    several = pd.Series([RNG.normal(size=200) for _ in range(3)], [7, 2, 2])
+    assert plot.fit(fit_of(several))["channel 0"].get_xlabel() == "step"
+
+
 def test_every_channel_is_drawn():
     runs = RNG.normal(size=(5, 3, 13))
     axes = plot.fit(fit_of(runs, 13, steps=3))
