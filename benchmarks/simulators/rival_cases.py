@@ -44,7 +44,9 @@ def geyser(guess: list[float], fixed: Any = None) -> Rival:
 
     def log_likelihood(theta: Any) -> Any:
         moves = jnp.array([[0, 1], [theta[4], 1 - theta[4]]])
-        return _forward(moves, stats.norm.logpdf(GEYSER[:, None], theta[:2], theta[2:4]))
+        return _forward(
+            moves, stats.norm.logpdf(GEYSER[:, None], theta[None, :2], theta[None, 2:4])
+        )
 
     options = {"bounds": OBSERVED["geyser"].bounds, "fixed": fixed}
     return Rival(_of_series(waits, GEYSER, guess, **options), log_likelihood)
@@ -62,7 +64,7 @@ def quakes(rates: list[float], moves: list[list[float]]) -> Rival:
         return jax.random.poisson(for_counts, theta["rates"][states])
 
     def log_likelihood(theta: Any) -> Any:
-        return _forward(theta["moves"], stats.poisson.logpmf(QUAKES[:, None], theta["rates"]))
+        return _forward(theta["moves"], stats.poisson.logpmf(QUAKES[:, None], theta["rates"][None]))
 
     theta = {"rates": rates, "moves": moves}
     return Rival(_of_series(simulate, QUAKES, theta, fixed=list(theta)), log_likelihood)
@@ -87,15 +89,14 @@ def gompertz_curve(theta: Any) -> Any:
 
 def growth(curve: Any, guess: list[float], noise: float) -> Rival:
     """Twenty growth curves that are truly logistic, under so much noise in their logarithms."""
-    runs = logistic_curve(np.array([3, 0.4, 8])) + np.random.default_rng(0).normal(
-        0, noise, (20, 10)
-    )
+    means = np.asarray(logistic_curve(np.array([3, 0.4, 8])))
+    runs = np.random.default_rng(0).normal(means, noise, (20, len(DAYS)))
 
     def simulate(key: Any, theta: Any) -> Any:
         return curve(theta) + theta[3] * jax.random.normal(key, DAYS.shape)
 
-    fit = _of_runs(simulate, np.asarray(runs), guess, bounds=(0, None))
-    return Rival(fit, lambda theta: stats.norm.logpdf(runs, curve(theta), theta[3]).sum())
+    fit = _of_runs(simulate, runs, guess, bounds=(0, None))
+    return Rival(fit, lambda theta: stats.norm.logpdf(runs, curve(theta)[None], theta[3]).sum())
 
 
 def tails(freedom: float | None) -> Rival:

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxctw
 import jaxctw.plot
+from jaxctw.fitting.search import iteration
 from jaxctw.learned import rounds
 from jaxctw.runtime.progress import reporting_to
 from jaxctw.steps import driver
@@ -371,3 +372,20 @@ def test_on_an_accelerator_a_fit_has_one_wide_size_of_round(monkeypatch):
     assert merged >= 10 * single
     assert_near_least_squares(wide)
     assert_allclose(wide.stderr, narrow.stderr, rtol=0.15)
+
+
+def test_a_late_visit_that_has_missed_a_parameter_is_left_out_of_the_mean(monkeypatch):
+    visit, spoiled = iteration._visit, []
+
+    def with_one_blind(task, state):
+        """Its score barely responds to the level, so its noise alone is a move of twenty errors."""
+        found = visit(task, state)
+        if spoiled or not state.has_converged:
+            return found
+        spoiled.append(found.equations.slope * np.array([[0.01, 1, 1]]))
+        return found._replace(equations=found.equations._replace(slope=spoiled[0]))
+
+    monkeypatch.setattr(iteration, "_visit", with_one_blind)
+    monkeypatch.setattr(iteration, "_FRESH_NOISE", 0)  # so that it goes on after it has converged
+    assert_near_least_squares(fitted(runs=MORE_RUNS))
+    assert spoiled

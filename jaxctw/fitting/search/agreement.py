@@ -16,6 +16,7 @@ INVALIDATING = Status.NOT_STATIONARY | Status.SUPPORT_MOVES
 """The flags under which a fit's errors mean nothing."""
 
 _WEIGHT_NOISE = 0.06  # the variance that a score's own noise adds, over that of the estimate
+_FAR_NOISIER = 3  # times another visit's standard error; sound visits differ by a tenth or two
 
 
 class Estimates(NamedTuple):
@@ -54,6 +55,13 @@ def invalidating_flags(statuses: tuple[Status, ...]) -> Status:
         x for x in INVALIDATING if 2 * sum(x in own for own in statuses) >= max(len(statuses), 1)
     ]
     return Status(sum(kept))
+
+
+def is_far_noisier(equations: Equations, other: Equations) -> bool:
+    """Whether a visit measured some parameter far worse than another visit that solved for it."""
+    is_shared = equations.is_free & other.is_free
+    own, usual = (np.diag(x.covariance)[is_shared] for x in (equations, other))
+    return bool(np.any(own > _FAR_NOISIER**2 * usual))
 
 
 def is_within_an_error(move: np.ndarray, equations: Equations) -> bool:

@@ -18,6 +18,7 @@ from jaxctw.fitting.search.agreement import (
     INVALIDATING,
     Estimates,
     invalidating_flags,
+    is_far_noisier,
     is_within_an_error,
 )
 from jaxctw.fitting.search.equations import Equations
@@ -239,11 +240,16 @@ def _after_rough(task: Task, state: State, visit: Visit) -> State:
 def _after_fine(task: Task, state: State, visit: Visit) -> State:
     """Move on from a fine visit. Once the moves are only noise, average the estimates instead."""
     equations, reported = visit.equations, visit
+    # A score that has missed a parameter agrees with anything, and would drag the mean far off. But
+    # until two visits agree, the errors may truly have grown, so the next is judged by this one.
+    earlier = state.reported if state.estimates.points else None
+    if earlier and is_far_noisier(equations, earlier.equations):
+        return state if state.has_converged else dataclasses.replace(state, reported=visit)
     move = solve(task.model, equations, state.course.trust)
     judged = equations
-    if state.estimates.points and state.reported and len(state.reported.flat) < len(visit.flat):
+    if earlier and len(earlier.flat) < len(visit.flat):
         # What the last visit measured must agree too, though this one holds it.
-        judged = equations._replace(is_free=state.reported.equations.is_free)
+        judged = equations._replace(is_free=earlier.equations.is_free)
     whole = solve(task.model, judged).whole
     quantile = state.estimates.quantile_of(whole, judged)
     is_small = quantile < _AGREES or is_within_an_error(whole, judged)
