@@ -87,12 +87,11 @@ def design_features(first: Predictive, second: Predictive, most: int) -> DesignF
 
 def _runs_of_cells(fits: tuple[Predictive, ...], cells: np.ndarray, kept: int) -> np.ndarray:
     """Pick runs `(cells, 2, each, time, channels)`, but leave so many of each simulator's."""
-    sizes, readings = np.bincount(cells), fits[0].paths[0].size
+    count, readings = int(cells.max()) + 1, fits[0].paths[0].size
     left = min(np.bincount(fit.labels).min() * (1 - kept / len(fit.paths)) for fit in fits)
-    each = min(int(left), _MOST_EACH, _MOST_READINGS // (readings * len(sizes)))
+    each = min(int(left), _MOST_EACH, _MOST_READINGS // (readings * count))
     numbers = np.arange(max(each // _PARTS, 1) * _PARTS)[None]
-    places = (sizes.cumsum() - sizes)[:, None] + numbers % sizes[:, None]
-    members = np.argsort(cells, kind="stable")[places]
+    members = _places(cells, np.arange(count)[:, None], numbers)
     return np.stack([_runs_like(fit, members, numbers) for fit in fits], 1)
 
 
@@ -101,11 +100,15 @@ def _runs_like(fit: Predictive, observed: np.ndarray, numbers: np.ndarray) -> np
 
     The `numbers` say which to take among those at each design, and wrap around.
     """
-    labels, designs = fit.labels, fit.designs.of_runs[observed]
-    counts = np.bincount(labels)
-    places = (counts.cumsum() - counts)[designs] + numbers % counts[designs]
-    runs = fit.paths[np.argsort(labels, kind="stable")[places]]
+    runs = fit.paths[_places(fit.labels, fit.designs.of_runs[observed], numbers)]
     return np.where(fit.unrelated_gaps(np.asarray(fit.observed))[observed], np.nan, runs)
+
+
+def _places(labels: np.ndarray, wanted: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Find where each `wanted` label has its occurrence with this number. Numbers wrap around."""
+    counts = np.bincount(labels)
+    in_order = (counts.cumsum() - counts)[wanted] + numbers % counts[wanted]
+    return np.argsort(labels, kind="stable")[in_order]
 
 
 def _repeats(labels: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxctw.data.symbols import symbol_dtype
 from jaxctw.fitting.predictive import Predictive
 from jaxctw.fitting.windows import Observed
 from jaxctw.learned.estimator import every_feature
+from jaxctw.learned.features.encoding import EXACT
 from jaxctw.learned.features.feature_map import FeatureMap, fit_features, kind_sizes
 from jaxctw.learned.features.kinds import SETS
 from jaxctw.learned.layout import Layout, sizes_for
@@ -28,7 +29,6 @@ _SIZES = sizes_for(0)  # more features took twice as long, and gave the same err
 # A block is the first of these that holds so many correlation times. Short blocks of two simulators
 # overlap where whole series never would, and half of the shortest still holds the recent lags.
 _BLOCKS, _CORRELATION_TIMES = (36, 72, 144, 288), 4
-_EXACT = 2**23  # float32 holds every whole number up to twice this
 
 
 class Features(NamedTuple):
@@ -92,8 +92,10 @@ def features_of(first: Predictive, second: Predictive) -> list[Features]:
 
 def _layout(first: Predictive, second: Predictive) -> Layout:
     """Read runs whole, and series in blocks that hold the memory of both simulators."""
-    has_gaps = any(np.isnan(x).any() for x in (first.paths, second.paths, *first.observed))
-    symbols = first.letters and second.letters and max(first.letters, second.letters) + has_gaps
+    symbols = 0
+    if first.letters and second.letters:
+        has_gaps = any(np.isnan(x).any() for x in (first.paths, second.paths, *first.observed))
+        symbols = max(first.letters, second.letters) + has_gaps
     if not first.is_stationary:
         return Layout(symbols, first.paths.shape[1], 0, _SIZES)
     length = min(first.paths.shape[1], second.paths.shape[1], *map(len, first.observed))
@@ -125,7 +127,7 @@ def _fitted_to(number: int, paths: np.ndarray, observed: Observed) -> Features:
     calibrated = int(np.clip(_CALIBRATED // np.prod(shape), *_CALIBRATED_PATHS))
     both = _end(paths, layout, 1 - number)[:, np.arange(calibrated) % read.shape[1]]
     least = np.nan_to_num(both[number], nan=np.inf).min((0, 1))
-    origin = np.where(np.isfinite(least) & (least > _EXACT), least, 0)
+    origin = np.where(np.isfinite(least) & (least > EXACT), least, 0)
 
     def as_read(readings: np.ndarray) -> np.ndarray:
         readings = readings.reshape(-1, *shape)

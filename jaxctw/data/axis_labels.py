@@ -30,8 +30,8 @@ def labels_of_runs(runs: Any, steps: int, channels: int) -> AxisLabels:
         whole = [run for run in runs if is_pandas(run) and len(run) == steps]
         if not whole:
             return AxisLabels()
-        # The groups of a frame number their rows on from one another, which are not times.
         names = _channel_names(next(iter(runs)), channels)
+        # The groups of a frame number their rows on from one another, which are not times.
         if not all(_same_times(run, whole[0]) for run in whole):
             return AxisLabels(channels=names)
         times, name = _times(whole[0].index)

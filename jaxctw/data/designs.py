@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxctw.base.labels import is_pandas
 from jaxctw.base.tracing import float_dtype
+from jaxctw.data.missing import is_none_or_na
 from jaxctw.data.symbols import as_numpy
 
 MOST_DESIGNS = 20_000
@@ -182,8 +183,7 @@ def _numbers(leaf: Any, name: str) -> np.ndarray:
     try:
         values = as_numpy(leaf)
         if values.dtype == object:
-            is_gap = np.vectorize(lambda x: x is None or type(x).__name__ == "NAType", [bool])
-            values = np.array(np.where(is_gap(values), np.nan, values).tolist())
+            values = np.array(np.where(is_none_or_na(values), np.nan, values).tolist())
     except ValueError:
         raise ValueError(
             f"The rows of {name} differ in length. Pad the short ones with any value that the "

@@ -32,6 +32,11 @@ def is_missing(values: Array, missing: float) -> Array:
     return jnp.zeros(values.shape, bool)
 
 
+def is_none_or_na(objects: np.ndarray) -> np.ndarray:
+    """Mark the entries of an array of objects that are None or pandas's NA."""
+    return np.vectorize(lambda x: x is None or type(x).__name__ == "NAType", [bool])(objects)
+
+
 def gap_of(dtype: Any) -> Any:
     """What marks a gap among integers that a float could round; None for any other type."""
     if np.dtype(dtype).kind not in "iu" or np.dtype(dtype).itemsize < 4:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxctw.base.labels import is_pandas, matched
 from jaxctw.base.tracing import as_float, float_dtype, is_traced
-from jaxctw.data.missing import advice_on, marked
+from jaxctw.data.missing import advice_on, is_none_or_na, marked
 from jaxctw.data.runs import as_real, check_run, refuse_rounding
 from jaxctw.data.symbols import as_numpy
 
@@ -135,7 +135,7 @@ def _numbers(table: Any, name: str, labels: list[Any] | None) -> Any:
             table = np.stack([table[column] for column in columns], -1)
     array = as_numpy(table)
     if array.dtype == object:
-        is_gap = np.vectorize(lambda x: x is None or type(x).__name__ == "NAType", [bool])(array)
+        is_gap = is_none_or_na(array)
         array = np.ma.array(np.where(is_gap, 0, array).tolist(), mask=is_gap)
     if array.dtype.kind not in "biufc":
         raise TypeError(

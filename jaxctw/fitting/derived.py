@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
 from jaxctw.base.checks import check_fraction, data_frame
 from jaxctw.base.order import written_leaves
-from jaxctw.base.tracing import as_float, is_traced
+from jaxctw.base.tracing import as_float, namespace
 from jaxctw.estimate.display import aligned_rows, paragraph
 from jaxctw.fitting.table import estimate_rows
 from jaxctw.fitting.uncertainty import Uncertainty
@@ -69,7 +68,7 @@ def derive(
 
     def flat(vector: Any) -> Any:
         leaves = list(written_leaves(function(vector)))
-        xp = jnp if is_traced(leaves) else np
+        xp = namespace(leaves)
         return xp.concatenate([xp.ravel(leaf) for leaf in leaves], dtype=vector.dtype)
 
     names, value = _names_of(function(known.estimate)), flat(known.estimate)

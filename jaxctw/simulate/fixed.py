@@ -4,11 +4,10 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxctw.base.labels import labels_and_values, parameter_indices
-from jaxctw.base.tracing import is_traced
+from jaxctw.base.tracing import namespace
 from jaxctw.base.types import Interest
 from jaxctw.simulate.parameters import ParameterLayout, flatten, lists_to_arrays
 
@@ -43,7 +42,7 @@ class PartlyFixed(ParameterLayout):
         """
         places = np.argsort([name not in self.names for name in self.whole.names], kind="stable")
         fixed = np.array(self.values, vector.dtype)[places[len(self.names) :]]
-        joined = (jnp if is_traced(vector) else np).concatenate([vector, fixed])
+        joined = namespace(vector).concatenate([vector, fixed])
         return self.whole.unflatten(joined[np.argsort(places)])
 
 

@@ -20,6 +20,7 @@ from jaxctw.base.tracing import einsum
 from jaxctw.learned.by_design.cells import Turns
 from jaxctw.learned.by_design.terms import Constants, LongRun, Scaling
 from jaxctw.learned.linear import eigh, solved
+from jaxctw.learned.solve.shrinkage import in_terms_of
 
 _RIDGE = 1e-3  # of terms with about unit variance, and of the slopes' mean noise
 _QUIET = 0.03  # of the mean noise; slopes with that much are shrunk half as far
@@ -132,9 +133,7 @@ def solve_designs(
     by_shares = jnp.sqrt(einsum("g,gk->k", shares, noisiness))  # the noise was a plain mean
     missed *= jnp.outer(by_shares, by_shares)
     scale = jax.lax.rsqrt(einsum("g,gkk->k", shares, information) + TINY)
-    information, missed = (
-        einsum("ki,...kl,lj->...ij", per_unit, x, per_unit) for x in (information, missed)
-    )
+    information, missed = (in_terms_of(per_unit, x) for x in (information, missed))
     return DesignScore(
         constants, weights * scale[None, :, None], information, missed, shares, run_weights
     )

@@ -22,7 +22,7 @@ from jaxctw.runtime.workarounds import unbatched_on_cpu
 _CODES = 16  # variables for the symbols of one step; a larger alphabet shares random signs
 _REGRESSORS = 6  # past values in the linear autoregression, though always one whole step
 _SAMPLE = 2**13  # values of a channel that its marginal law is read from
-_EXACT = 2.0**23  # float32 holds every whole number up to twice this
+EXACT = 2.0**23  # float32 holds every whole number up to twice this
 _RESOLVED = 1e-5  # of a variance: what float32 can tell from zero after a factorization
 
 
@@ -166,7 +166,7 @@ def _fit_warp(paths: Array, layout: Layout) -> _Warp:
     if gap is not None:
         flat = paths.reshape(len(paths), -1)
         first = jnp.take_along_axis(flat, jnp.argmax(flat != gap, 1, keepdims=True), 1)[..., None]
-        origin = jnp.where((jnp.abs(as_float(first)) > _EXACT) & (first != gap), first, 0)
+        origin = jnp.where((jnp.abs(as_float(first)) > EXACT) & (first != gap), first, 0)
     return _Warp(origin, jax.vmap(fit_marginal)(_sample(_numbers(paths, origin), layout)))
 
 
@@ -176,7 +176,7 @@ def _numbers(paths: Array, origin: Array) -> Array:
     if gap is None:
         return rough
     exact = paths.astype(jnp.int32) - origin.astype(jnp.int32)  # whatever wraps around cancels
-    return jnp.where(paths == gap, jnp.nan, jnp.where(abs(rough) < _EXACT, as_float(exact), rough))
+    return jnp.where(paths == gap, jnp.nan, jnp.where(abs(rough) < EXACT, as_float(exact), rough))
 
 
 def _sample(paths: Array, layout: Layout) -> Float[Array, "channels laws values"]:
