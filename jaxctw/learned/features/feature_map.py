@@ -12,11 +12,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxctw.base.records import static_field
 from jaxctw.base.tracing import as_float, carry_like, einsum
-from jaxctw.diagnostics.memory import distant_lags
 from jaxctw.learned.by_design.score import Concentration, DesignScore
 from jaxctw.learned.features import kinds
+from jaxctw.learned.features.distant import (
+    DistantRegression,
+    fit_distant_lags,
+    fit_distant_regression,
+)
 from jaxctw.learned.features.encoding import Encoded, Encoder, as_numbers, encode, fit_encoder
-from jaxctw.learned.features.inputs import LONGEST_LAG, Inputs, fit_time, inputs_of, recent_lags
+from jaxctw.learned.features.inputs import Inputs, fit_time, inputs_of
 from jaxctw.learned.features.kinds import SEARCH_SETS, SETS, Kind, Pairs
 from jaxctw.learned.features.memory import MemoryModel, first_states, fit_memory, recall
 from jaxctw.learned.layout import Layout
@@ -37,6 +41,7 @@ class FeatureMap:
         time: functions of the time in a run.
         distant_lags: the lags that stand out in a process.
         counted: 0 for a block that starts too early to have those, and 1 for the rest.
+        distant_regression: what those lags predict of a process's innovations.
         memory: the constants of the layers.
         profile: the effect of each direction on each of a long run's `step_terms`.
         layout: what is read of a path.
@@ -47,6 +52,7 @@ class FeatureMap:
     time: Float[Array, "curves time 1"]
     distant_lags: Int[Array, " lags"]
     counted: Float[Array, " blocks"]
+    distant_regression: DistantRegression | None
     memory: MemoryModel
     profile: Float[Array, "terms V time d"]
     layout: Layout = static_field()
@@ -97,15 +103,16 @@ def fit_features(
     encoder = fit_encoder(paths, layout)
     encoded = encode(encoder, paths, layout)
     searched = encoded if with_lags is None else encode(encoder, with_lags, layout)
-    lags, counted = _fit_distant_lags(searched, layout)
+    lags, counted = fit_distant_lags(searched, layout)
     time = fit_time(encoded, layout)
 
     count = max(_FITTED_STEPS // paths.shape[1], 1)
     inputs = inputs_of(jax.tree.map(lambda x: x[..., :count], encoded), lags, time, layout)
+    distant = fit_distant_regression(inputs, lags, layout)
     memory, errors = fit_memory(inputs, layout)
     shape = (*kinds.step_terms(inputs, layout).shape[:3], d * kinds.is_long_run(inputs, layout))
     profile = jnp.zeros(shape, errors.dtype)
-    return FeatureMap(encoder, time, lags, counted, memory, profile, layout), errors
+    return FeatureMap(encoder, time, lags, counted, distant, memory, profile, layout), errors
 
 
 def search_features(features: FeatureMap, inputs: Inputs) -> Float[Array, "m blocks paths"]:
@@ -153,20 +160,11 @@ def _joined(by_kind: list[kinds.Features], inputs: Inputs) -> Float[Array, "m bl
     return joined.reshape(len(joined), -1, inputs.previous.shape[2])
 
 
-def _fit_distant_lags(encoded: Encoded, layout: Layout) -> tuple[Array, Array]:
-    """Find the distant lags that stand out, and mark the blocks that have so long a past."""
-    if layout.is_experiment:
-        return jnp.zeros(0, jnp.int32), as_float([1])
-    nearest, furthest = recent_lags(encoded, layout), min(LONGEST_LAG, layout.length // 3)
-    count = max(4 // len(encoded.values), 1)
-    lags = distant_lags(encoded.innovations, nearest, furthest, count)
-    starts = layout.warm_up + layout.block * np.arange(layout.blocks)
-    return lags, as_float(starts >= lags.max())
-
-
 def _direct(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
     layout = features.layout
     blocks = jax.tree.map(lambda x: _windows(x, layout)[:, layout.warm_up :], inputs)
+    if features.distant_regression is not None:
+        blocks = features.distant_regression.applied(blocks, layout)
     direct = (kind for kind in kinds.KINDS if not kind.remembers)
     return {kind: kind.function(blocks, features.profile, layout) for kind in direct}
 

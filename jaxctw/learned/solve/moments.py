@@ -20,6 +20,7 @@ GROUPS = 12
 # The radii's weights, to remove a bias that goes as the square of the radius.
 _TO_ZERO = np.array([4 / 3, -1 / 3])
 _FEW_PAIRS = 3  # at a point; a mean of their own would take a third or more of their freedom
+_LEAST_FREEDOM = 0.5  # of the blocks'; a point with one short path cannot show a long reach
 _FLOOR = 1e-4  # of the mean variance, below which a feature is not magnified
 
 
@@ -205,9 +206,16 @@ def _about_one_mean(at: AtRadius, weights: Float[Array, "2 d"]) -> Array:
 def _between_blocks(
     rows: Array, covariance: Array, size: Array, counted: Array, reach: ArrayLike
 ) -> Array:
-    """Compute what blocks up to `reach` apart add to the long-run covariance, if made symmetric."""
+    """Compute what blocks up to `reach` apart add to the long-run covariance, if made symmetric.
+
+    With `P` for their products and `S` for the covariance, the long-run covariance is `V = S + N`.
+    Centring `n` blocks on their own mean takes `V / n` from the product at each lag, so
+
+        N = 2 ((n - 1) P + reach S) / (n - 1 - 2 reach).
+    """
     count, apart = counted.sum(), np.subtract.outer(*2 * [np.arange(len(counted), dtype=np.int32)])
     reach = jnp.minimum(reach, count - 1)
     weights = jnp.where((apart > 0) & (apart <= reach), count / (count - apart), 0)
     products = einsum("ibn,jbn->ij", rows, einsum("bc,jcn->jbn", weights, rows))
-    return 2 * (products + reach * covariance / (size - 1))  # centring took the last term from it
+    freedom = jnp.maximum(size - 1 - 2 * reach, _LEAST_FREEDOM * (size - 1))
+    return 2 * ((size - 1) * products + reach * covariance) / freedom

@@ -4,10 +4,13 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from jaxctw.diagnostics.memory import distant_lags
 from jaxctw.learned.features import feature_map, kinds, recursions
+from jaxctw.learned.features.distant import fit_distant_lags, fit_distant_regression
 from jaxctw.learned.features.encoding import encode, fit_encoder
+from jaxctw.learned.features.inputs import fit_time, inputs_of
 from jaxctw.learned.features.memory import first_states, recall
 from jaxctw.learned.layout import Layout, sizes_for
 from jaxctw.learned.linear import gram, regression
@@ -36,7 +39,9 @@ def test_each_block_sums_its_terms_after_a_warm_up_of_its_own():
     assert values.shape == (feature_map.set_ends(fitted, paths)[-1], 3, 50)
     expected = np.einsum("ktn,ptn->kpn", errors[:, 8:], units[:, 8:]).reshape(-1, 50)
     assert_allclose(values[names == "last_layer", -1], expected, atol=2e-3)
-    products = (last.encoded.innovations * last.previous)[0, 8:].sum(0)
+    weights, scale = (x.ravel() for x in fitted.distant_regression)
+    predicted = weights[0] + np.einsum("k,ktn->tn", weights[1:], last.lags[-4:])
+    products = (scale * (last.encoded.innovations - predicted) * last.previous)[0, 8:].sum(0)
     assert_allclose(values[names == "autoregression", -1][0], products, atol=1e-4)
     assert_allclose(*fitted_and_applied, atol=5e-3)
 
@@ -86,6 +91,25 @@ def test_a_regression_recovers_what_can_be_predicted_and_shrinks_what_cannot():
 def test_a_distant_lag_is_chosen_only_if_it_stands_out(weight, expected):
     noise = RNG.normal(size=(1, 1000, 20))
     assert distant_lags(noise + weight * np.roll(noise, 90, 1), 14, 300, 2).tolist() == expected
+
+
+def test_the_direct_features_read_innovations_without_the_distant_lag():
+    """A reading is its shock plus 0.7 of the reading 40 steps back."""
+    shocks, layout = RNG.normal(size=(1, 1000, 40)), Layout(0, 64, 4, sizes_for(1))
+    paths = lfilter([1], [1, *39 * [0], -0.7], shocks, axis=1)[:, -layout.length :]
+
+    @jax.jit
+    def residuals(paths):
+        encoded = encode(fit_encoder(paths, layout), paths, layout)
+        lags, _ = fit_distant_lags(encoded, layout)
+        inputs = inputs_of(encoded, lags, fit_time(encoded, layout), layout)
+        fitted = fit_distant_regression(inputs, lags, layout)
+        return fitted.applied(inputs, layout).encoded.innovations[:, -150:].ravel()
+
+    found = np.asarray(residuals(paths))
+    # Ten coefficients from 8,000 steps cost 0.1% of the variance. The innovations' own give 0.71.
+    assert np.corrcoef(found, shocks[:, -150:].ravel())[0, 1] > 0.99
+    assert abs(found.var() - 1) < 4 * (2 / len(found)) ** 0.5
 
 
 @pytest.mark.parametrize("count", [1, 7, 451, 830])
