@@ -72,11 +72,8 @@ def test_real_values(simulate, theta, truth):
 @pytest.mark.parametrize(
     "name",
     [
-        *["censored", "cut off", "sentinels"],
-        *(
-            pytest.param(x, marks=pytest.mark.slow)
-            for x in ("levels", "mostly zero", "twelve lags")
-        ),
+        *["censored", "cut off", "sentinels", "levels"],
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("mostly zero", "twelve lags")),
     ],
 )
 def test_awkward_readings(name):

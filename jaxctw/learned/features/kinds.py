@@ -35,6 +35,7 @@ SEARCH_SETS = 2
 SHORT_RUN = 32  # readings; up to this many, each has a feature of its own in the first set
 _FEW_VARIABLES = 3  # up to this many, each is multiplied by all the others in the first sets
 _CROSSED_VARIABLES = 8  # past this, their products with one another are too many to double
+_SMALL_CHANGE = 0.1  # standard deviations; about the finest that the later sets resolve
 
 Features = list[Float[Array, "features blocks"]]
 Pairs = list[tuple[Array, Array]]
@@ -149,6 +150,18 @@ def changing_spread(inputs: Inputs, profile: Array, layout: Layout) -> Features:
     squares, previous = inputs.encoded.innovations**2 - 1, inputs.previous
     terms = [squares * past for past in (previous, abs(previous), inputs.volatility)]
     return [_summed(jnp.concatenate([*terms, _marks(inputs) * jnp.tile(previous, (2, 1, 1))]))]
+
+
+@direct(in_set=1)
+def small_changes(inputs: Inputs, profile: Array, layout: Layout) -> Features:
+    """The logarithm of each squared change, which shows slight noise between large jumps.
+
+    Without it the search sees no effect of such noise, and takes a step that is far too long.
+    """
+    if layout.has_symbols:
+        return []
+    changes = inputs.encoded.values - inputs.previous
+    return [_summed(jnp.log(changes**2 + _SMALL_CHANGE**2))]
 
 
 @direct(in_set=1)
