@@ -91,7 +91,7 @@ def _classified(features: Features) -> _Verdict:
     centred /= _times_counted(classifier.log_odds, features.reach)
     totals, log_odds = shares @ centred, centred @ classifier.weights
 
-    first, second = (_distances(features, number) for number in (0, 1))
+    first, second = _distances(features)
     is_outside = (first > 1) & (second > 1)
     sides = 1 * ((second > _CLEARLY) & (first <= 1)) - ((first > _CLEARLY) & (second <= 1))
     # Where none of `N` runs of one simulator lies, the odds may be `N` to 1, or any higher.
@@ -118,19 +118,19 @@ def _times_counted(log_odds: np.ndarray, reach: int) -> float:
     return max(1 + 2 * float(products) / (float(centred.var()) + 1e-100), 1)
 
 
-def _distances(features: Features, number: int) -> np.ndarray:
-    """Compute each observed block's squared Mahalanobis distance from one simulator's blocks.
+def _distances(features: Features) -> list[np.ndarray]:
+    """Compute each observed block's squared Mahalanobis distance from each simulator's blocks.
 
     It is measured in the first set of features, and is relative to the furthest of those blocks.
     """
     is_first_set = features.groups == 0
     both = features.simulated[..., is_first_set].reshape(2, -1, is_first_set.sum()).astype(float)
-    own, observed = both[number], features.observed[:, is_first_set]
-    ridge = _RIDGE * (both.var((0, 1)) + _RIDGE)
-    factor = np.linalg.cholesky(np.cov(own.T) + np.diag(ridge))
+    observed, ridge = features.observed[:, is_first_set], _RIDGE * (both.var((0, 1)) + _RIDGE)
 
-    def squared(blocks: np.ndarray) -> np.ndarray:
-        white = scipy.linalg.solve_triangular(factor, (blocks - own.mean(0)).T, lower=True)
-        return np.sum(white**2, 0)
+    def from_blocks(simulated: np.ndarray) -> np.ndarray:
+        factor = np.linalg.cholesky(np.cov(simulated.T) + np.diag(ridge))
+        centred = np.concatenate([observed, simulated]) - simulated.mean(0)
+        squared = np.sum(scipy.linalg.solve_triangular(factor, centred.T, lower=True) ** 2, 0)
+        return squared[: len(observed)] / (squared[len(observed) :].max() + _RIDGE)
 
-    return squared(observed) / (squared(own).max() + _RIDGE)
+    return [from_blocks(simulated) for simulated in both]
