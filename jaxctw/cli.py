@@ -36,7 +36,7 @@ _BUILT_IN: dict[str, tuple[Any, Any, int]] = {
 
 
 def run() -> int:
-    """`main`, in a process of its own. Collecting garbage among the imports costs it a tenth."""
+    """Run `main` in a process of its own. Collecting garbage among the imports costs it a tenth."""
     gc.freeze()
     return main()
 
@@ -133,6 +133,7 @@ def _use_every_core() -> None:
 
 
 def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | None]:
+    """Run what the arguments ask for. Also return the exact matrix, if the source knows it."""
     if args.checkpoint is not None and args.replications is None and args.runs is None:
         raise ValueError("--checkpoint stores replications, or runs. Add --replications or --runs.")
     if args.standard_errors is not None:
@@ -176,7 +177,7 @@ def _estimate(args: argparse.Namespace) -> tuple[jaxctw.Estimate, np.ndarray | N
 
 
 def _experiment(args: argparse.Namespace, simulate: Any, theta: Any) -> Any:
-    """`experiment_information`, with all but its key. A host function's steps are --path-length."""
+    """Bind all of `experiment_information` but its key. Host code has --path-length steps."""
     of_rates = ["alphabet_size", "depth", "budget", "method", "step", "burn_in"]
     for name in [*of_rates, *["path_length"] * (not args.host)]:
         if getattr(args, name) is not None:
@@ -251,7 +252,7 @@ def _import_file(path: str) -> Any:
 
 
 def _numbers(words: Sequence[str] | None, flag: str) -> Any:
-    """Numbers separated by spaces or commas, of which one alone is a scalar; or JSON."""
+    """Parse JSON, or numbers separated by spaces or commas, of which one alone is a scalar."""
     if words is None:
         return None
     text = " ".join(words)

@@ -229,7 +229,7 @@ def _spend(
     step: Step,
     replay: Replay | None,
 ) -> Outcome:
-    """Spend all of the budget, or as much of it as reaches the precision."""
+    """Learn the score with all of the budget, or with as much of it as reaches the precision."""
 
     def planner(key: Array, wanted: int, left: int) -> tuple[Plan, Source, int]:
         runs = min(max(wanted, first_runs(problem.d, precision) if precision else 0), left)
@@ -300,7 +300,7 @@ def experiment_from_samples(
             `suggest_offsets`, let the fit see and remove its bias.
         missing: the value, such as `numpy.nan`, of a reading that was not observed. A masked
             entry, None and pandas's NA are always read as such.
-        names: of the parameters.
+        names: the names of the parameters.
     """
     if not hasattr(perturbed, "__len__") or isinstance(perturbed, dict):
         raise TypeError("perturbed must be a list of arrays of runs, with one for each offset.")

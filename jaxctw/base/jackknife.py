@@ -21,7 +21,7 @@ def leave_one_out(groups: Array) -> Array:
 
 
 def deviations(replicates: Array) -> Array:
-    """`G` rows whose outer products sum to the statistic's covariance."""
+    """Compute `G` rows whose outer products sum to the statistic's covariance."""
     rest = replicates[1:] - replicates[:1]
     return (rest - kept_sum(rest, 0) / len(rest)) * ((len(rest) - 1) / len(rest)) ** 0.5
 

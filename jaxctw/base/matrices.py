@@ -63,13 +63,17 @@ def unit_diagonal_scale(matrix: Any) -> Any:
 
 
 def congruence(matrices: Any, basis: Any) -> Any:
-    """`basisᵀ matrix basis`, exactly symmetric, for a matrix or a stack of them."""
+    """Compute `basisᵀ matrix basis`, exactly symmetric, for a matrix or a stack of them."""
     found = product("ik,...ij,jl->...kl", basis, matrices, basis)
     return (found + found.mT) / 2
 
 
 def schur_complement(matrices: Any, kept: np.ndarray, negligible: float) -> tuple[Any, Any]:
-    """`I_kk - I_kn I_nn⁺ I_nk` for the `kept` rows `k` and the others `n`, with any leading axes.
+    """Compute the information on the `kept` parameters `k`, when the others `n` are unknown.
+
+        I_kk - I_kn I_nn⁺ I_nk
+
+    The matrices may have any leading axes.
 
     It is `Bᵀ I B` for the basis `B` that minimizes that product, which is returned too. At a unit
     diagonal, information under the `negligible` counts as none.

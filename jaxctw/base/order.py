@@ -30,7 +30,7 @@ class Names(tuple[str, ...]):
 
 
 def written_order(names: Sequence[str]) -> tuple[str, ...]:
-    """`names` as the user wrote them, if that is known."""
+    """Return the names in the order in which the user wrote them, if that is known."""
     return getattr(names, "written", tuple(names))
 
 

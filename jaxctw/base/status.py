@@ -167,10 +167,10 @@ _EXPLANATIONS = {
 
 
 def flag_if(condition: Any, flag: int) -> Int[Array, "..."]:
-    """`flag` where `condition` holds, and 0 elsewhere."""
+    """Return `flag` where `condition` holds, and 0 elsewhere."""
     return jnp.where(condition, jnp.int32(flag), jnp.int32(0))
 
 
 def nan_if_fatal(value: Array, status: Array) -> Array:
-    """`value`, or NaN if `status` says that it means nothing."""
+    """Return `value`, or NaN if `status` says that it means nothing."""
     return jnp.where(status & int(FATAL), jnp.nan, value)

@@ -55,18 +55,21 @@ def float_dtype() -> np.dtype:
 
 
 def as_float(value: Any) -> Array:
-    """`value` as a JAX array of the working precision."""
+    """Convert a value to a JAX array of the working precision."""
     return jnp.asarray(value, dtype=float_dtype())
 
 
 @jax.jit
 def nan_unless(valid: Any, value: Any) -> Array:
-    """`value`, or NaN where it is not valid. Outside `jit`, `debug_nans` would see the constant."""
+    """Return `value`, or NaN where it is not valid.
+
+    Outside `jit`, `debug_nans` would see the constant.
+    """
     return jnp.where(valid, value, jnp.nan)
 
 
 def einsum(subscripts: str, *operands: Any) -> Array:
-    """`jnp.einsum` at full precision: accelerators default to TF32 or bfloat16 products."""
+    """Compute `jnp.einsum` at full precision, since accelerators default to TF32 or bfloat16."""
     return jnp.einsum(subscripts, *operands, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -76,14 +79,14 @@ def namespace(*values: Any) -> Any:
 
 
 def product(subscripts: str, *operands: Any) -> Any:
-    """`einsum`, in the `namespace` of the operands."""
+    """Compute an `einsum` with NumPy or with JAX, as the operands require."""
     if is_traced(operands):
         return einsum(subscripts, *operands)
     return np.einsum(subscripts, *operands, optimize=len(operands) > 2)
 
 
 def kept_sum(values: Array, axis: int) -> Array:
-    """`values.sum(axis, keepdims=True)`, for a float sum that is broadcast back over `values`.
+    """Sum floats along an axis that is kept, for a sum that is broadcast back over `values`.
 
     jaxlib 0.10.2 hands that pattern to YNNPACK on a CPU, and some shapes then come out wrong.
     The same sum, spelled in a way that it does not recognize, stays with XLA.
@@ -96,7 +99,7 @@ def kept_sum(values: Array, axis: int) -> Array:
 
 @custom_vmap
 def any_member(condition: Array) -> Array:
-    """`condition`; under `vmap`, whether any member has it, so that `cond` runs one branch."""
+    """Test whether any member of a `vmap` has the condition, so that `cond` runs one branch."""
     return condition
 
 

@@ -33,11 +33,11 @@ def mean_over_contexts(
     hundred apart. One block size serves them all, and the cost follows the blocks in use.
 
     Args:
-        statistic: from the counts and the pools of some contexts, to jackknife replicates of means
-            over their visits at θ.
+        statistic: a function from the counts and the pools of some contexts, to jackknife
+            replicates of means over their visits at θ.
         groups: the counts at the leaves.
-        node_of_leaf: for the pruned trees.
-        zeros: of the statistic's shapes.
+        node_of_leaf: the node of each pruned tree that holds each leaf.
+        zeros: zeros in the statistic's shapes.
     """
     leaves, size = groups.shape[2], tuning.BLOCK_CONTEXTS
     if leaves <= size:

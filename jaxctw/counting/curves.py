@@ -61,6 +61,11 @@ def _slope_errors(position: Array) -> Array:
 
 @functools.cache
 def _slope_table() -> np.ndarray:
+    """Tabulate, for each place of θ in the stencil, the cubic fit's bias and noise in the slope.
+
+    The columns are the slope's errors on `x⁴` and on `x⁵`, and its noise. That is the geometric
+    mean of the standard deviations for independent points and for points that share keys.
+    """
     rows = []
     for at in _POSITIONS:
         offsets = np.sort(np.append(OFFSETS, at))
@@ -156,6 +161,7 @@ def _term_weights(offsets: Float[Array, " 5"]) -> Float[Array, "4 5"]:
 
 
 def _fit_in_link(tables: Array, weights: Array, reference: ReferenceLaw, linear: Array) -> _InLink:
+    """Fit a cubic to the tables in one link, and measure its terms against the slope."""
     terms = reference.whiten(contrast(weights, linked(tables, reference, linear)))
     norms = jax.vmap(jackknife.squared_norm)(terms)
     slope, quadratic, cubic, secant = (Norm(*(x[i] for x in norms)) for i in range(4))

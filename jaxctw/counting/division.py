@@ -84,7 +84,7 @@ class Division:
 
 
 def divide_budget(problem: Problem, needs: Needs) -> Division:
-    """Rounds that cost at most the problem's budget.
+    """Divide the problem's budget into rounds that together cost no more.
 
     Raises:
         ValueError: if the budget is too small, naming one that is not.
@@ -143,7 +143,7 @@ def _divide(problem: Problem, needs: Needs, budget: int, is_exact: bool) -> Divi
 
 
 def _pilot(rounds: PilotRounds, budget: int, d: int) -> Pilot:
-    """The pilot's stages are repeated alike, as often as comes nearest to its share."""
+    """Repeat each of the pilot's stages as often as comes nearest to its share of the budget."""
     count = sum(rounds.stages)
     repeats = max(round(pilot_size(budget, d) / (count * rounds.cost)), 1)
     return Pilot(rounds, count * repeats, independent=repeats)

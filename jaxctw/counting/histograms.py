@@ -48,8 +48,8 @@ class Histograms(NamedTuple):
 
     Attributes:
         bins: the counts of all paths.
-        early: those of their starts.
-        invalid: as in `Counts`.
+        early: the counts of the paths' starts.
+        invalid: where the simulator returned something that is not a symbol.
         first_paths: the sample. A tree that is grown on them cannot count them as they come, so
             they are counted at the end.
         grown: the grown tree, or None if the tree is full.
@@ -187,6 +187,8 @@ def _with_first(kept: Array, fresh: Array, count: int, index: Array) -> Array:
 def _with_clock_sample(
     state: Histograms, paths: Int[Array, "length points width"], index: Array, schedule: Schedule
 ) -> Histograms:
+    """Add the starts and the ends of a round's paths to the sample that the clock's test reads."""
+
     def kept(sample: Array, fresh: Array) -> Array:
         return _with_first(sample, fresh[:, state.watched], _clock_shape(schedule)[1], index)
 

@@ -38,7 +38,10 @@ def missed_information(
 ) -> Float[Array, ""]:
     """Estimate how much missed memory changes the information of the slope with these `weights`.
 
-    It is zero unless the memory is significant.
+        change = variance × (long-run excess + predicted share) + own information
+
+    The variance is the score's, and the three terms are those that this module lists. The change is
+    zero unless the memory is significant.
     """
     if cells.shape[-1] < SHORTEST_WINDOW:
         return as_float(0)
@@ -63,8 +66,10 @@ def missed_information(
 
 
 def _inner_mean(weights: Float[Array, " points"]) -> Float[Array, " points"]:
-    """Weights for a mean over the points. A long step can lengthen the memory, so the outermost
-    are left out where there are others besides θ, which is the first.
+    """Weigh the points for a mean over them.
+
+    A long step can lengthen the memory, so the outermost points are left out where there are others
+    besides θ, which is the first.
     """
     is_inner = (jnp.abs(weights) < 0.9 * jnp.abs(weights).max()).at[0].set(True)
     is_used = is_inner | (len(weights) < 5)
@@ -72,7 +77,9 @@ def _inner_mean(weights: Float[Array, " points"]) -> Float[Array, " points"]:
 
 
 def _long_run_excess(sums: memory.LagSums, has_memory: Array) -> Float[Array, ""]:
-    """`|S / H - 1|`, from the score's correlations summed from the first lag, if it is significant.
+    """Estimate `|S / H - 1|`, the score's long-run variance over its variance, if significant.
+
+    It sums the score's autocorrelations from the first lag.
 
     Its upper tail is normal on the log scale. It needs less evidence once memory is certain.
     """
@@ -104,7 +111,7 @@ def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
 
 
 def _standardized(functions: Array, tables: Array, visits: Array) -> tuple[Array, Array]:
-    """Functions of a cell `(channels, points, cells)`, at unit variance; and their variances."""
+    """Scale functions of a cell `(channels, points, cells)` to unit variance; return that too."""
     mass = as_float(visits) / as_float(jnp.maximum(visits.sum(1, keepdims=True), 1))
     flat = functions.reshape(*functions.shape[:2], -1)
     variances = kept_sum((mass[..., None] * tables).reshape(1, len(tables), -1) * flat**2, 2)

@@ -29,7 +29,7 @@ class Design(NamedTuple):
 
     Attributes:
         theta: the point itself.
-        steps: along each coordinate.
+        steps: the step along each coordinate.
         moves: the offsets from θ to the points, of which the first is θ itself.
         lines: the points that share a tree, with θ first.
         slope_weights: the weights of those points, in the plain slope along each line.

@@ -123,7 +123,7 @@ def free_length(symbols: int, overhead: int) -> int:
 def make_schedule(
     paths: int, width: int, length: int, dropped: int, groups: int, contexts: Contexts
 ) -> Schedule | None:
-    """About `groups` groups, or None if they are too few."""
+    """Schedule the rounds in about `groups` groups, or return None if they are too few."""
     scored = length - dropped - contexts.counted_depth
     if not paths or scored < 1:
         return None
@@ -170,7 +170,7 @@ def choose_contexts(
 
 
 def _fits_in_memory(cells: int, symbols: int, points: int) -> bool:
-    """Counts by group, as many again for their replicates, and the work on one tree."""
+    """Test whether the counts by group, their replicates and the work on one tree fit in memory."""
     groups = group_count(symbols, cells, tuning.SCORE_GROUPS)
     words = cells * (points * (2 * groups + 4) + 16)
     has_room = words * count_dtype().itemsize <= device_bytes() // 2

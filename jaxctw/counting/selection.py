@@ -117,9 +117,9 @@ def select_trees(
     Args:
         tree: the contexts that the estimate may use.
         totals: counts at its leaves or, for a full tree, perhaps a few levels deeper.
-        cells: those of stretches of the paths, for the test of distant memory.
+        cells: the cells of stretches of the paths, for the test of distant memory.
         lines: the points of each line.
-        weights: of a line's points in each slope.
+        weights: the weights of a line's points in each slope.
         beta: the prior weight of stopping at a node.
     """
     is_grown = tree.moves is not None
@@ -164,7 +164,7 @@ def _by_cell(
 def _lost_in_thin_cells(
     tree: CandidateTree, nodes: Nodes, node_of_leaf: Array, weights: Array
 ) -> Array:
-    """About how much information a grown tree misses for want of data."""
+    """Approximate the information that a grown tree misses for want of data."""
     full_depth = deepest_within(len(tree.leaves) * tree.alphabet_size, tree.alphabet_size)
     own_nodes = node_of_leaf[tree.leaves]
     is_on_long_branch = tree.levels()[own_nodes] > full_depth

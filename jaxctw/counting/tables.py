@@ -27,7 +27,7 @@ class ReferenceLaw(NamedTuple):
         return (centred(values, table) * weight).reshape(*values.shape[:-2], -1)
 
     def amplitude(self, whitened: Float[Array, " cells"]) -> Float[Array, ""]:
-        """`sqrt(E g⁴ / E g²)`: the size of a score in the cells where it acts."""
+        """Compute `sqrt(E g⁴ / E g²)`, the size of a score in the cells where it acts."""
         mass = (self.occupancy[0] * self.table[0]).ravel()
         return jnp.sqrt(jnp.sum(whitened**4 / (mass + TINY)) / (jnp.sum(whitened**2) + TINY))
 
@@ -41,7 +41,7 @@ def reference_law(
 
 
 def linked(tables: Array, reference: ReferenceLaw, linear: Bool[Array, ""] | bool) -> Array:
-    """Tables on the linear or on the log scale, relative to the table at θ."""
+    """Put tables on the linear or on the log scale, relative to the table at θ."""
     ratio = tables / jnp.broadcast_to(reference.table[0], tables.shape)
     return jnp.where(linear, ratio - 1, jnp.log(ratio))
 
@@ -60,7 +60,10 @@ def information(
     shift: Float[Array, "replicates contexts A"],
     reference: ReferenceLaw,
 ) -> Float[Array, "replicates d d"]:
-    """Replicates of the matrix. `shift` refines `log T(θ)` with what the other points say."""
+    """Compute replicates of `I = Σ π(s) T(a|s) g gᵀ`, from the scores `g` that the slopes give.
+
+    `shift` refines `log T(θ)` with what the other points say.
+    """
     table = reference.table * jnp.exp(jnp.clip(shift, -1, 1))
     table /= kept_sum(table, -1)
     rescale = jnp.where(linear[:, None, None, None], (reference.table[:1] / table)[None], 1)
@@ -74,5 +77,5 @@ def mean_square(slopes: Array, occupancy: Array, table: Array) -> Array:
 
 
 def centred(values: Array, table: Array) -> Array:
-    """Functions of a symbol, less their means given the context."""
+    """Subtract from functions of a symbol their means given the context."""
     return values - kept_sum(table * values, -1)

@@ -145,7 +145,7 @@ class _Growth(NamedTuple):
         first: the first split of that level.
         used: how many splits there are so far, whether or not there is room for them.
         place: each position's split, counted from `first`. Past the room once it is in a leaf.
-        parents: as in `CandidateTree`.
+        parents: the node that each split divides.
         sizes: how many splits have each number of visits.
     """
 

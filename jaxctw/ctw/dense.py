@@ -105,6 +105,7 @@ def _predictor(tree: ContextTree, beta: ArrayLike) -> Array:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _score(tree: ContextTree, other: ContextTree, beta: ArrayLike, whole_block: bool) -> Array:
+    """Compute `Σ n(s, a) log P(a | s)`, with the other tree's counts and this tree's predictor."""
     nodes = jnp.concatenate(tree.counts)
     odds = stop_odds(nodes, beta)
     table, counts, status = mixture(nodes, odds), other.counts[-1], other.status
@@ -118,6 +119,12 @@ def _score(tree: ContextTree, other: ContextTree, beta: ArrayLike, whole_block: 
 
 @jax.jit
 def _predict(tree: ContextTree, contexts: Array, lengths: Array, beta: ArrayLike) -> Array:
+    """Compute the law of the next symbol after each context, from its deepest node to the root.
+
+        P_s = w_s KT_s + (1 - w_s) P_child
+
+    Here `w_s` is the posterior probability that the tree stops at node `s`.
+    """
     nodes = jnp.concatenate(tree.counts)
     odds = stop_odds(nodes, beta)
     path = [jnp.zeros(len(contexts), jnp.int32)]

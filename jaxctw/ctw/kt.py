@@ -18,36 +18,36 @@ _SERIES_RADIUS = 0.1
 
 
 def kt_predictor(counts: Int[Array, "... A"]) -> Float[Array, "... A"]:
-    """`(b + 1/2) / (n + A/2)`."""
+    """Compute the Krichevsky-Trofimov law `(b + 1/2) / (n + A/2)`, for counts `b` of total `n`."""
     total = as_float(counts.sum(-1, keepdims=True))
     return (as_float(counts) + 0.5) / (total + counts.shape[-1] / 2)
 
 
 def frequencies(counts: Array) -> Float[Array, "... A"]:
-    """`b / n`, and zero where nothing was counted."""
+    """Compute the relative frequencies `b / n`, which are zero where nothing was counted."""
     return as_float(counts) / as_float(jnp.maximum(counts.sum(-1, keepdims=True), 1))
 
 
 def max_likelihood(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
-    """`Σ b log(b / n)`, with `n - b` taken in integers."""
+    """Compute the maximized log likelihood `Σ b log(b / n)`, with `n - b` taken in integers."""
     others = as_float(counts.sum(-1, keepdims=True) - counts)
     seen = as_float(counts)
     return -(seen * jnp.log1p(others / jnp.maximum(seen, 1))).sum(-1)
 
 
 def kt_remainder(counts: Int[Array, "... A"]) -> Float[Array, "..."]:
-    """`log P_e - max_likelihood`."""
+    """Compute the KT log probability of the counts, less their maximized log likelihood."""
     per_symbol = stirling_remainder(counts, 0.5).sum(-1)
     return per_symbol - stirling_remainder(counts.sum(-1), counts.shape[-1] / 2)
 
 
 def deviance(counts: Int[Array, "... A"], law: Float[Array, "... A"]) -> Float[Array, "..."]:
-    """`Σ b log(b / e) + e - b` with `e = n law`: the log likelihood that `law` gives away."""
+    """Compute the log likelihood that `law` gives away: `Σ b log(b / e) + e - b`, `e = n law`."""
     return deviance_terms(counts, as_float(counts.sum(-1, keepdims=True)) * law).sum(-1)
 
 
 def deviance_terms(counts: Int[Array, "..."], expected: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`b log(b / e) + e - b`, for counts `b` and their expected values `e`.
+    """Compute the deviance's terms `b log(b / e) + e - b`, for counts `b` with the means `e`.
 
     Every term is non-negative. Where `b` is near `e` it is summed as a series in
     `v = (b - e) / (b + e)`, since the direct form cancels there.
@@ -65,12 +65,12 @@ def deviance_terms(counts: Int[Array, "..."], expected: Float[Array, "..."]) -> 
 
 
 def stirling_remainder(counts: Array, prior: float) -> Array:
-    """`lgamma(x + prior) - lgamma(prior) - x log x + x`."""
+    """Compute `log Γ(x + prior) - log Γ(prior) - x log x + x`, which is small for any count `x`."""
     return _remainder(counts, prior, as_float(_remainder_table(np.array([prior]))))
 
 
 def total_remainder(totals: Array, letters: Int[Array, ""], most: int) -> Array:
-    """`stirling_remainder(totals, letters / 2)`, for a traced number of letters up to `most`."""
+    """Compute `stirling_remainder(totals, letters / 2)`, for a traced `letters` up to `most`."""
     tables = as_float(_remainder_table(np.arange(1, most + 1)[:, None] / 2))
     return _remainder(totals, as_float(letters) / 2, tables[letters - 1])
 
@@ -83,6 +83,7 @@ def _remainder_table(prior: np.ndarray) -> np.ndarray:
 
 
 def _remainder(counts: Array, prior: Array | float, table: Array) -> Array:
+    """Evaluate `stirling_remainder` from a table for small counts, and by a series for large."""
     x = as_float(jnp.maximum(counts, _TABULATED))
     z = x + prior
     w = 1 / (z * z)

@@ -91,7 +91,7 @@ def check_sparse_size(rows: int, words: int, what: str, *, weighed: bool = True)
 
 
 def level_offsets(alphabet_size: int, depth: int) -> np.ndarray:
-    """Where levels `0..depth+1` start in a heap."""
+    """Compute where levels `0..depth+1` start in a heap."""
     return np.cumsum([0] + [alphabet_size**level for level in range(depth + 1)], dtype=np.int32)
 
 

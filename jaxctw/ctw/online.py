@@ -75,6 +75,7 @@ def sequential_predict(
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _predict(paths: Paths, beta: ArrayLike, alphabet_size: int, depth: int, padded: bool) -> Array:
+    """Compute each symbol's predictive law by one scan, which updates the tree as it goes."""
     rows = jnp.atleast_2d(paths.symbols)
     codes = gram_codes(rows[:, :, None], alphabet_size, depth).ravel()
     codes = jnp.maximum(codes, 0)  # bad symbols end as NaN, but must not index out of range

@@ -50,7 +50,7 @@ class Paths:
         return jnp.cumsum(marks.at[starts + lengths].add(-1))[:-1] > 0
 
     def status(self, alphabet_size: int) -> Int[Array, ""]:
-        """Flags for bad values that were traced, and so could not raise."""
+        """Flag the bad values that were traced, and so could not raise."""
         bad_symbols = self.traced and ~_all_symbols(self.symbols, alphabet_size)
         bad_lengths = jnp.any((self.lengths < 0) | (self.lengths > self.symbols.shape[-1]))
         return flag_if(bad_symbols, Status.INVALID_SYMBOLS) | flag_if(
@@ -110,6 +110,7 @@ def as_paths(symbols: Any, lengths: Any, alphabet_size: int, name: str) -> Paths
 
 
 def _array(values: Any, name: str) -> Any:
+    """Convert symbols to an array. Those that JAX holds stay on their device."""
     if isinstance(values, jax.Array) or (isinstance(values, list | tuple) and is_traced(values)):
         if jnp.iscomplexobj(values):
             raise TypeError(f"{name} is complex. Pass whole numbers.")
@@ -138,6 +139,7 @@ def _end_to_end(pieces: list[Any], alphabet_size: int, name: str) -> Paths:
 
 
 def _lengths(lengths: Any, rows: int, width: int) -> Any:
+    """Check the lengths of padded rows, and return them as a vector."""
     traced = is_traced(lengths)
     array = (jnp if traced else np).asarray(lengths).reshape(-1)
     whole = array.dtype.kind in "iu" or (not traced and (array == np.floor(array)).all())

@@ -136,7 +136,7 @@ def kl_rate(
 
 
 def frozen_divergence(counts: Array, own: Array, other: Array) -> Float[Array, "..."]:
-    """`Σ counts log(own / other)` per symbol, summed over the last two axes.
+    """Compute the divergence `Σ counts log(own / other)` per symbol, over the last two axes.
 
     The term in `gap` sums to zero over each context. It is there to cancel, to first order,
     the rounding of the two tables.
@@ -157,6 +157,10 @@ def redundancy(counts: Array, own: Array, sequential_regret: Array) -> Float[Arr
 
 @functools.partial(jax.jit, static_argnums=3)
 def _kl_rate(reference: ContextTree, other: ContextTree, beta: ArrayLike, entropy: str) -> Array:
+    """Compute `Σ n(s, a) log(P(a | s) / Q(a | s)) / n` on the reference's counts `n`.
+
+    For the sequential entropy, the reference's redundancy per symbol is subtracted.
+    """
     counts, own = reference.counts[-1], reference.predictor(beta)
     rate = frozen_divergence(counts, own, other.predictor(beta))
     if entropy == "sequential":

@@ -65,7 +65,7 @@ def build_trees(
     capacity: int | None = None,
     kept: bool = False,
 ) -> list[Any]:
-    """Trees of one form, for named pairs of symbols and lengths.
+    """Build trees of one form, dense or sparse, for named pairs of symbols and lengths.
 
     Trees that the user has not `kept` are never updated, and so take the faster form.
     """

@@ -46,7 +46,7 @@ def log_priors(beta: ArrayLike, chain: Array | None = None) -> tuple[Array, Arra
 
 
 def log_chance(chance: Array, others: Array) -> Array:
-    """`log(chance)`. Near 1 it is taken from `others = 1 - chance`, which holds more digits."""
+    """Compute `log(chance)`. Near 1 it uses `others = 1 - chance`, which holds more digits."""
     return jnp.where(chance < LIKELY, jnp.log(chance), jnp.log1p(-jnp.minimum(others, 0.5)))
 
 

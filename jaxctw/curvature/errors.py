@@ -50,7 +50,10 @@ class Replicates(NamedTuple):
 
 
 def taylor_weights(scheme: Scheme) -> np.ndarray:
-    """Rows for the linear and quadratic terms of the polynomial through θ and a line's points."""
+    """Compute the weights of a line's points in the linear and quadratic terms of a polynomial.
+
+    The polynomial passes through θ and those points.
+    """
     offsets = np.array([0, *scheme.multiples])
     terms = np.linalg.inv(np.vander(offsets, increasing=True))[1:3]
     return np.pad(terms, ((0, 2 - len(terms)), (0, 0)))
@@ -142,10 +145,13 @@ def _biases(found: Replicates, scheme: Scheme) -> tuple[Array, Array]:
 
 
 def _covariance(replicates: Float[Array, "replicates m"], weighting: str | None) -> Array | None:
-    """The curvatures' covariance for a weighted recovery, scaled to a mean weight of 1.
+    """Estimate the curvatures' covariance for a weighted recovery, scaled to a mean weight of 1.
 
-    The groups may be fewer than the directions, so it is shrunk toward its diagonal, and that
-    toward its mean.
+        C = (1 - s) Σ_g r_g r_gᵀ + s diag(v),    s = m / (m + G)
+
+    The `r_g` are the jackknife's deviations, and `v` their variances. The `G` groups may be fewer
+    than the `m` directions, so the covariance is shrunk toward its diagonal, and that toward its
+    mean.
     """
     if weighting is None:
         return None

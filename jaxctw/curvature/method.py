@@ -101,6 +101,7 @@ class KLCurvature(Method):
         return division.plan(rounds, steps, directions.astype(problem.theta.dtype))
 
     def _unit_directions(self, d: int) -> Any:
+        """Check the directions of the perturbations, and scale each to length 1."""
         if self.directions is None:
             return default_directions(d)
         directions = as_directions(self.directions)
@@ -147,7 +148,7 @@ class _CurvatureRounds(CountingRounds):
         )
 
     def analyse(self, design: Design, groups: Groups, trees: SelectedTrees) -> Result:
-        """A full tree is analysed whole, as in the paper.
+        """Recover the matrix from the curvatures. A full tree is analysed whole, as in the paper.
 
         On a grown one, the points share the splits that were made along any direction.
         """

@@ -111,6 +111,7 @@ def _is_sequence(item: Any) -> bool:
 
 
 def _shared_categories(sequences: list[Any]) -> list[Any] | None:
+    """List the categories of all the sequences in order, or return None if one has none."""
     found = [getattr(getattr(one, "dtype", None), "categories", None) for one in sequences]
     if any(categories is None for categories in found):
         return None
@@ -122,6 +123,7 @@ def _shared_categories(sequences: list[Any]) -> list[Any] | None:
 
 
 def _as_alphabet(alphabet: Any) -> tuple[Any, ...]:
+    """Convert a user's alphabet to a tuple of distinct labels."""
     if isinstance(alphabet, bytes):
         alphabet = alphabet.decode()
     if isinstance(alphabet, Set):

@@ -75,7 +75,7 @@ def digests(paths: Array) -> UInt32[Array, " paths"]:
 
 
 def _copies(sample: RunsAtPoint) -> str | None:
-    """Runs that were each written several times.
+    """Look for runs that were each written several times.
 
     If runs are drawn independently, the number `N(k)` of those that occur `k` times makes
     `k! N(k)` log-convex, and the counts have no common factor. Copies break one or the other.
@@ -96,7 +96,7 @@ def _copies(sample: RunsAtPoint) -> str | None:
 
 
 def _repeats_only_here(sample: RunsAtPoint) -> str | None:
-    """Runs that repeat here, and never occur nearby.
+    """Look for runs that repeat at this θ, and never occur nearby.
 
     A run that repeats by chance, as counts do, has a probability of its own, and keeps some of it
     when θ moves a little. Among `n` runs here and `m` nearby, a pair that agrees is then about

@@ -14,7 +14,7 @@ from jaxctw.data.time_index import steps_of_rows
 
 
 def observed_runs(runs: Any, name: str, shape: tuple[int, int], missing: float | None) -> Any:
-    """Floats `(n, steps, channels)` of this `shape`, in which NaN is a gap."""
+    """Read observed runs as floats `(n, steps, channels)` of this `shape`, with NaN for a gap."""
     if not is_traced(runs):
         runs = aligned_in_time({name: runs}, shape[0])[name]
     values = read_runs(runs, name, missing, None if is_traced(runs) else labels_of(runs))
@@ -47,7 +47,7 @@ def runs_to_fit(
 
 
 def observed_series(series: Any, channels: int, missing: float | None) -> list[np.ndarray]:
-    """Floats `(time, channels)` for each series, in which NaN is a gap or a skipped step."""
+    """Read each series as floats `(time, channels)`, with NaN for a gap or a skipped step."""
     one_step = int(channels > 1)  # the axes of one time step
     if is_list(series):
         are_several = np.ndim(next(iter(series))) > one_step

@@ -55,7 +55,7 @@ def quantize(values: PathData, edges: Numbers) -> Any:
 
 
 def quantile_edges(pilot: PathData, alphabet_size: int) -> np.ndarray:
-    """Edges that cut a pilot sample into `alphabet_size` equally likely symbols.
+    """Find the edges that cut a pilot sample into `alphabet_size` equally likely symbols.
 
     Where values repeat, as counts do, several quantiles coincide. The distinct edges are then
     returned, with a warning if they are fewer: the alphabet has `len(edges) + 1` symbols.

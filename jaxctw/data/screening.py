@@ -89,7 +89,10 @@ def sorted_columns(runs: np.ndarray) -> np.ndarray:
 
 
 def _same_in_all(arms: list[np.ndarray]) -> np.ndarray:
-    """Which readings are the same, row by row, in every arm. That at θ is left out if it can be."""
+    """Mark the readings that are equal, run by run, at all the points of some stored runs.
+
+    `arms` holds each point's runs. The first, at θ, is left out if two others remain.
+    """
     compared, rows = arms[len(arms) > 2 :], min(map(len, arms))
     tables = [np.nan_to_num(runs[:rows].reshape(rows, -1)) for runs in compared]
     return np.all([(table == tables[0]).all(0) for table in tables], 0)

@@ -11,7 +11,7 @@ from jaxctw.base.labels import is_pandas
 
 
 def is_symbol(values: Array, alphabet_size: int) -> Bool[Array, "..."]:
-    """Where `values` are whole numbers in `0..alphabet_size-1`. JAX would index with any."""
+    """Mark the values that are whole numbers in `0..alphabet_size-1`. JAX would index with any."""
     if values.dtype == jnp.bool_:
         return jnp.ones(values.shape, bool)
     if jnp.issubdtype(values.dtype, jnp.floating):

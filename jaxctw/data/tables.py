@@ -32,7 +32,7 @@ def labels_of(runs: Any) -> list[Any] | None:
 
 
 def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[str, Any]:
-    """Lists of runs that are indexed by time, with a gap at each time that a run lacks.
+    """Align lists of runs that are indexed by time, with a gap at each time that a run lacks.
 
     Indexes that never overlap, as those of a frame's groups, only number the rows, and are ignored
     if the runs are whole. `steps` is the length of a whole run, if that is known.
@@ -66,7 +66,7 @@ def aligned_in_time(tables: dict[str, Any], steps: int | None = None) -> dict[st
 
 
 def read_runs(runs: Any, name: str, missing: float | None, labels: list[Any] | None = None) -> Any:
-    """Floats `(n, steps, channels)`, in which NaN is a gap. They are NumPy's float64 unless traced.
+    """Read runs as floats `(n, steps, channels)` with NaN for a gap, in float64 unless traced.
 
     Columns are put in the order of `labels`. A list's runs are padded to the longest. In traced
     runs, a reading that failed is infinite.
@@ -97,7 +97,7 @@ def read_runs(runs: Any, name: str, missing: float | None, labels: list[Any] | N
 def with_shape(
     values: Any, given: Any, shape: tuple[int, ...], name: str, missing: float | None
 ) -> Any:
-    """Runs of so many steps and channels. Those that were `given` as a list may be padded to it."""
+    """Give runs so many steps and channels. Those that were `given` as a list may be padded."""
     lacking = shape[0] - values.shape[1]
     if lacking > 0 and missing is not None and is_list(given) and not is_traced(values):
         values = np.pad(values, ((0, 0), (0, lacking), (0, 0)), constant_values=np.nan)
@@ -176,6 +176,7 @@ def _overlap(indexes: list[list[Any] | None]) -> bool:
 
 
 def _stacked(runs: Sequence[Any], name: str, missing: float | None) -> Any:
+    """Stack runs into one array, and pad the shorter ones with the `missing` marker."""
     runs = [np.atleast_1d(run) for run in runs]
     shapes, longest = {run.shape[1:] for run in runs if run.size} or {()}, max(map(len, runs))
     if len(shapes) > 1:
@@ -198,6 +199,7 @@ def _stacked(runs: Sequence[Any], name: str, missing: float | None) -> Any:
 
 
 def _shaped(array: Any, name: str) -> Any:
+    """Reshape a table of runs to `(runs, steps, channels)`, and check its size."""
     if array.ndim not in (1, 2, 3) or not array.size:
         raise ValueError(
             f"{name} has shape {array.shape}. Pass (n,), (n, steps) or (n, steps, channels), with "

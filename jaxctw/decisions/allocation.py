@@ -71,7 +71,7 @@ class Allocation:
     _aim: Criterion
 
     def runs(self, total: float) -> np.ndarray:
-        """Whole numbers of runs, `total` in all. With `costs`, `total` is the most that they cost.
+        """Round the shares to whole runs, `total` in all. With `costs`, `total` limits their cost.
 
         It searches the whole numbers near the shares, and for a small total nearly all of them.
         """
@@ -117,8 +117,9 @@ def allocate(
             parameters of interest.
         kind: "D" minimizes the volume of the confidence region, "A" the sum of the variances, and
             "E" the largest variance in any direction. Only "D" is free of the parameters' units.
-        costs: of one run of each candidate. The shares then give the most for a total cost.
-        level: of the gain's confidence interval.
+        costs: the cost of one run of each candidate. The shares then give the most for a total
+            cost.
+        level: the level of the gain's confidence interval.
         of: the parameters of interest, by name or index. The others are unknown, but do not count.
         alternatives: the same candidates again, at each of some other plausible values of θ. The
             mean of the log criterion over all the values is then made largest.
@@ -176,7 +177,7 @@ def allocate(
 
 
 def _symmetric_matrices(parts: list[list[Information]]) -> np.ndarray:
-    """`(candidates, values of θ, d, d)`."""
+    """Stack the candidates' matrices as `(candidates, values of θ, d, d)`."""
     matrices = np.array([[part.matrix for part in row] for row in parts]).swapaxes(0, 1)
     return (matrices + matrices.mT) / 2
 
@@ -191,6 +192,7 @@ def _checked_costs(candidates: Any, costs: Any, count: int) -> np.ndarray:
 
 
 def _average_run(parts: list[Information], weights: np.ndarray, kind: str) -> Any:
+    """Compute the information `Σ w_k I_k` in one run, when the candidates have the shares `w`."""
     used = np.flatnonzero(weights)
     information = parts[0].returned(weighted_sum([parts[k] for k in used], weights[used]))
     if not isinstance(information, Estimate):

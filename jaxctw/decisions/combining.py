@@ -61,7 +61,7 @@ def combine(
 
 
 def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
-    """`combine`, of what has been checked."""
+    """Sum informations that have been checked, with these weights, and combine their errors."""
     matrices = [part.matrix for part in parts]
     xp = namespace(matrices, weights)
     matrix = product("n,nij->ij", weights, xp.stack(matrices))

@@ -52,7 +52,7 @@ def design_criterion(
 
 
 def criterion(matrices: Any, kind: str, singular_below: float = 1e-13) -> Any:
-    """`design_criterion` of matrices with any leading axes."""
+    """Compute `design_criterion` for matrices with any leading axes."""
     xp, diagonal = namespace(matrices), matrices.diagonal(axis1=-2, axis2=-1)
     scale = xp.where(diagonal > 0, diagonal, 1) ** -0.5
     unit = matrices * scale[..., :, None] * scale[..., None, :]

@@ -68,7 +68,7 @@ class Information:
 
     @property
     def row_names(self) -> tuple[str, ...] | None:
-        """`names`, unless they only number the rows of a matrix or of stored runs' offsets."""
+        """Return the names, unless they only number the rows of a matrix or of some offsets."""
         unnamed = self.estimate is None or self.estimate.method.endswith("_from_samples")
         are_numbers = all(covers("theta", x) for x in self.names) and not fixed_names(self.names)
         return None if unnamed and are_numbers else self.names

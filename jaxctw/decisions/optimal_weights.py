@@ -108,6 +108,12 @@ class _LogCriterion(NamedTuple):
 
 
 def _log_criterion(total: np.ndarray, columns: np.ndarray, kind: str) -> _LogCriterion:
+    """Compute the logarithm of a design criterion, and its gradient in the information `M`.
+
+        A:  -log tr V,    D:  -log det V / s,    E:  the barrier log det M
+
+    Here `V = Cᵀ M⁻¹ C`, for the `s` columns of interest.
+    """
     inverse = np.linalg.inv(total)
     if kind == "E":
         return _LogCriterion(np.linalg.slogdet(total)[1], inverse, inverse)

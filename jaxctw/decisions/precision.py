@@ -98,7 +98,8 @@ class Identifiability:
     Attributes:
         names: the names of the parameters.
         directions: a row of unit length for each, in the parameters' own units, the weakest first.
-        information: along each, over what its parameters would hold there if each acted alone.
+        information: the information along each, over what its parameters would hold there if each
+            acted alone.
         verdicts: a word for each direction: "identified", if it is clear of zero; "flat", if even
             the upper end of its interval is under a hundredth; or "unresolved", if more simulation
             is needed.
@@ -139,6 +140,7 @@ class Identifiability:
         return "\n".join(["Directions of theta, the weakest first", *table, *notes])
 
     def _advice(self) -> Iterator[str]:
+        """Yield a remedy for the flat directions, and one for those that are unresolved."""
         if "flat" in self.verdicts:
             yield (
                 "The data cannot identify a flat direction. Fix or merge its parameters, add a "
@@ -258,7 +260,7 @@ def _names_and_values(information: Information, theta: Any) -> tuple[Sequence[st
 
 
 def _marginal_information(information: Information, level: float) -> np.ndarray:
-    """About each parameter with the others unknown, and the two ends of its interval."""
+    """Compute each parameter's information `1 / (I⁻¹)_kk`, and the two ends of its interval."""
     estimate = information.estimate
     axes = directions_of(information.matrix, estimate)
     is_in_flat_direction = axes.involves(np.array(_verdicts(information, axes)) == "flat")

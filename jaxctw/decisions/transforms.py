@@ -62,7 +62,7 @@ def marginalize(information: InformationLike, nuisance: int | str | Sequence[int
 
 
 def marginalized(checked: Information, kept: np.ndarray) -> Any:
-    """`marginalize`, for the parameters that are `kept`."""
+    """Compute the information on the `kept` parameters, when the others are unknown."""
     matrix, basis = marginal(checked, kept)
     if (estimate := checked.estimate) is None:
         return matrix
@@ -85,7 +85,7 @@ def marginal(information: Information, kept: np.ndarray) -> tuple[Any, Any]:
 
 @over_stacks
 def add_prior(information: InformationLike, covariance: PerParameter, n: Numbers) -> Any:
-    """`I + (n Σ)⁻¹`: the information per step of `n` steps, or runs, and a Gaussian prior.
+    """Add a Gaussian prior to the information of `n` steps or runs, as `I + (n Σ)⁻¹` for each.
 
     `cramer_rao` of the result, at the same `n`, is the posterior covariance `(n I + Σ⁻¹)⁻¹`. Any
     other `n` would miscount the prior. An estimate remembers its `n`, and refuses another; a plain
@@ -127,6 +127,7 @@ def _in_order_of(information: Information, covariance: Any) -> Any:
 
 
 def _prior_precision(covariance: Any, d: int) -> Any:
+    """Invert a prior's covariance, which may be a matrix, a diagonal or one variance."""
     xp = namespace(covariance)
     values = xp.asarray(covariance) * 1.0
     if values.shape == (d, d):
@@ -187,7 +188,7 @@ def reparameterize(
 
 
 def _derived(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
-    """`transformed`, with the flag for a singular matrix decided again."""
+    """Return a transformed estimate, with the flag for a singular matrix decided again."""
     found, flag = transformed(source, matrix, basis, **labels), np.int32(Status.NEAR_SINGULAR)
     singular = near_singular(matrix, found._errors.deviations, source.is_learned)
     return dataclasses.replace(found, status=source.status & ~flag | flag * singular)

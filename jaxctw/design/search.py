@@ -135,7 +135,7 @@ def optimize_design(
         missing: the value of a reading that was not observed.
         steps: the length of a run, for a simulator that takes one.
         progress: show a bar once the call has run for a few seconds.
-        level: of the gain's confidence interval.
+        level: the level of the gain's confidence interval.
     """
     check_choice(kind, "kind", ("A", "D", "E"))
     check_fraction(level, "level", 0.95)
@@ -191,6 +191,7 @@ def optimize_design(
 
 
 def _values_of_theta(problem: Problem, alternatives: Any) -> list[Any]:
+    """List θ and its alternatives as vectors, and refuse any that lies outside the bounds."""
     layout, thetas = problem.simulator.layout, [problem.theta]
     if isinstance(alternatives, dict):
         raise TypeError("alternatives must be a list of values of theta. Put this one in a list.")
@@ -255,6 +256,7 @@ def _race(trials: Trials, designs: list[np.ndarray], shares: _Shares, key: Array
 def _gain(
     at_best: list[Information], at_start: list[Information], aim: Criterion, level: float
 ) -> tuple[float, tuple[float, float]]:
+    """Compute the best design's criterion over that of the start, with a confidence interval."""
     parts = [list(pair) for pair in zip(at_best, at_start, strict=True)]
     matrices = np.array([[x.resolved for x in pair] for pair in parts])
     gain = float(ratios(*aim(matrices.swapaxes(0, 1))))

@@ -18,7 +18,7 @@ def invalid_flag(valid: Bool[Array, " paths"], alphabet_size: int) -> Int[Array,
 
 
 def variation_flags(paths: Float[Array, "C time paths"], is_experiment: bool) -> Int[Array, ""]:
-    """Whether independent paths at θ never change, or are copies of one another.
+    """Flag independent paths at θ that never change, or that are copies of one another.
 
     The runs of an experiment may rightly agree at most of their steps.
     """

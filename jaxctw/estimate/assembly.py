@@ -104,7 +104,7 @@ def matrix_flags(
     deviations: Float[Array, "r d d"],
     learned: bool = False,
 ) -> Int[Array, ""]:
-    """Flags about the matrix and its errors."""
+    """Flag a matrix that is noisy, nearly singular or much changed by clipping."""
     xp, variance = namespace(matrix, deviations), (deviations**2).sum(0)
     weak = ~xp.all(xp.diag(variance) < (_WEAK * xp.diag(matrix)) ** 2)  # so NaN is weak too
     tolerated = xp.minimum(_CLIPPED**2 * xp.sum(matrix**2), variance.sum())

@@ -61,7 +61,7 @@ class Directions(NamedTuple):
         return np.sum(self.vectors[:, chosen] ** 2, 1) > _INVOLVED
 
     def growth(self, k: int) -> float:
-        """About how many times the budget would put a direction four standard errors from zero."""
+        """Approximate the factor on the budget that puts a direction four errors from zero."""
         ratio = 4 * self.noise[k] / max(self.values[k], _FLAT)
         return float(np.clip(ratio**2, 2, _MOST_GROWTH))
 

@@ -133,7 +133,7 @@ def _tables(estimate: Any, layout: Callable[..., str]) -> tuple[str, str]:
 
 
 def _between(lower: float, upper: float) -> str:
-    """`[lower, upper]`, to the second digit of their half width."""
+    """Format an interval as `[lower, upper]`, to the second digit of its half width."""
     size, half = max(abs(lower), abs(upper)), (upper - lower) / 2
     if not (math.isfinite(half) and half > 0):
         return f"[{lower:.4g}, {upper:.4g}]"
@@ -163,6 +163,7 @@ def _notes(estimate: Any) -> list[str]:
 
 
 def _explained(estimate: Any, flag: Status) -> str:
+    """Explain one flag. For a stack, also say how many of the estimates have it."""
     status = np.asarray(estimate.status)
     if status.ndim:
         count = np.count_nonzero(status & int(flag))

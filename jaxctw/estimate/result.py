@@ -57,7 +57,7 @@ class Estimate:
 
     @property
     def per(self) -> str:
-        """The information is in one "run" of an experiment, or one "time step" of a process."""
+        """The unit of the information: one "run" of an experiment, or one "time step"."""
         method = self.method[0] if isinstance(self.method, tuple) else self.method
         return "run" if method.startswith("experiment_") else "time step"
 

@@ -41,7 +41,7 @@ def stacked(estimates: Sequence[Any]) -> Any:
 
 
 def member(stack: Any, index: Any) -> Any:
-    """`stack[index]`, along its leading axes."""
+    """Index a stack of estimates along its leading axes."""
     index = index if isinstance(index, tuple) else (index,)
     if len(index) > stack.status.ndim or any(x is ... or x is None for x in index):
         raise IndexError(
@@ -60,7 +60,7 @@ def member(stack: Any, index: Any) -> Any:
 
 
 def as_frame(stack: Any) -> Any:
-    """`Estimate.to_frame`."""
+    """Make a data frame with a row for each entry of each estimate in a stack."""
     shape, names = stack.status.shape, np.array(stack.names)
     rows, columns = np.triu_indices(len(names))
     *places, entry = (x.ravel() for x in np.indices((*shape, len(rows))))
@@ -88,7 +88,7 @@ def with_grid(grid: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
 
 
 def place_columns(columns: Any, places: list[np.ndarray]) -> dict[str, Any]:
-    """Where each row is in a stack. Its grid's `columns`, if any, stand for the first axis."""
+    """Label each row with its place in a stack. A grid's `columns` stand for the first axis."""
     names = [*(f"axis_{k}" for k in range(len(places) - 2)), "point", "replication"]
     indices = list(zip(names[len(names) - len(places) :], places, strict=True))
     if not columns:

@@ -156,6 +156,8 @@ def _at_limits(known: Uncertainty) -> np.ndarray:
 
 
 def _notes(names: tuple[str, ...], is_open: np.ndarray, is_undefined: np.ndarray) -> Iterator[str]:
+    """Name the derived quantities that the data leave open, and those that can be NaN."""
+
     def listed(chosen: np.ndarray) -> str:
         found = [names[k] for k in np.flatnonzero(chosen)]
         return ", ".join(found[:3]) + f" and {len(found) - 3} more" * (len(found) > 3)

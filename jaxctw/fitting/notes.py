@@ -108,6 +108,7 @@ class Report:
         return _rounded(distance * equations.observed**0.5, 2)
 
     def _on_flat_parameter(self, k: int) -> str:
+        """Say that the data cannot determine parameter `k`, and which values they do rule out."""
         name, (low, high) = self._names[k], self._state.views[k,].limits
         if low is not None and high is not None:
             return (

@@ -57,7 +57,11 @@ def every_feature(features: FeatureMap, paths: np.ndarray) -> np.ndarray:
 
 
 def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any, designs: Any) -> Any:
-    """Apply `of_batch(constants, paths, designs)` to batches of one size, and join the results."""
+    """Apply `of_batch(constants, paths, designs)` to batches of one size, and join the results.
+
+    Under `jit` a Python loop would be unrolled. Outside it, `lax.map` would be compiled again for
+    each number of paths. So each has its own loop.
+    """
     fitting = (_CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH) // paths[0].size
     size = int(np.clip(fitting, 1, _MOST_PATHS))
 
@@ -73,12 +77,12 @@ def _in_batches(of_batch: Callable[..., Array], constants: Any, paths: Any, desi
 
 
 def _batches(count: int, size: int) -> np.ndarray:
-    """The rows of each. The last is filled up with the first rows."""
+    """Number the rows of each batch. The last is filled up with the first rows."""
     return np.arange(-(-count // size) * size).reshape(-1, size) % count
 
 
 def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
-    """Whole numbers stay whole where they can, since floats would round large ones."""
+    """Convert paths to the simulator's type if that is exact, since floats round large counts."""
     if is_traced(paths):
         return narrowed(paths, "runs")
     gap, filled = gap_of(dtype), np.nan_to_num(paths)

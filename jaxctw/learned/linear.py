@@ -84,7 +84,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solved(matrix: Float[Array, "k k"], right: Float[Array, "k l"]) -> Float[Array, "k l"]:
-    """`matrix⁻¹ right`, for a positive definite matrix."""
+    """Solve for `matrix⁻¹ right`, with a positive definite matrix."""
 
     def solve(matrix: Array, right: Array) -> Array:
         return jax.scipy.linalg.cho_solve((cholesky(matrix), True), right)
@@ -118,7 +118,7 @@ def regression(regressors: Array, targets: Array) -> Float[Array, "k l"]:
 
 
 def principal_components(covariance: Float[Array, "k k"], count: int) -> Float[Array, "k count"]:
-    """Columns that give the largest components, each with unit variance. Absent ones are zero."""
+    """Compute the columns that give the largest components at unit variance, or 0 if absent."""
     values, vectors = eigh(covariance)
     scale = jnp.where(values > _ABSENT * values[-1], jax.lax.rsqrt(jnp.abs(values) + TINY), 0)
     return (vectors * scale[None])[:, ::-1][:, :count]

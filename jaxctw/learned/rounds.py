@@ -97,7 +97,7 @@ class Measuring(LearnedStage[MeasuringState]):
     """Rounds that do not depend on one another.
 
     Attributes:
-        pairs: along each direction, in one round.
+        pairs: how many pairs a round has along each direction.
         groups: how many groups the jackknife has.
         path: the type of one, `(channels, time, 1)`.
         repeats: how many plans are expected to run these programs.
@@ -229,6 +229,7 @@ class Measuring(LearnedStage[MeasuringState]):
     def _read_round(
         self, state: MeasuringState, paths: Array, offsets: Array, designs: Array | None
     ) -> RoundReading:
+        """Compute one round's features, and what the tests of edges, clocks and copies need."""
         inputs, points = state.features.inputs(paths, designs), perturbations_in(offsets)
         outside, curves = None, None
         if state.edges is not None:
@@ -245,6 +246,7 @@ class Measuring(LearnedStage[MeasuringState]):
     def _add_round(
         self, state: MeasuringState, reading: RoundReading, index: Array
     ) -> MeasuringState:
+        """Add the moments of one round's features to the sums of its jackknife group."""
         counted, d = state.features.counted, len(state.theta)
         reach = jnp.ceil(state.features.distant_lags.max(initial=1) / self.layout.block)
         radii = by_radius(reading.features, counted, d)

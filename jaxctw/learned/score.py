@@ -114,6 +114,7 @@ class Score:
             )
 
     def _if_far(self, theta: np.ndarray) -> list[str]:
+        """List the reasons why a step that ends at `theta` is too long to be trusted."""
         offset, (lower, upper) = theta - self.information.theta, map(np.asarray, self._bounds)
         deviations = np.sqrt(abs(offset @ self.information.matrix @ offset) / len(offset))
         return ["These runs point far from it."] * (not deviations <= _FURTHEST) + [

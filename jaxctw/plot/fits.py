@@ -35,7 +35,7 @@ def fit(
     distribution of its readings, and its autocorrelation. Whatever is left out is stated.
 
     Args:
-        fit: from `fit_experiment` or `fit_process`.
+        fit: the result of `fit_experiment` or `fit_process`.
         times: a number, a date or a name for each step of a run, or of the first series.
         channels: the name of each. By default both are those of the data, if pandas held them.
 
@@ -73,6 +73,7 @@ def _channel_names(names: Sequence[str] | None, count: int) -> list[str]:
 
 
 def _time_axis(times: Any, name: Any, steps: int) -> readings.TimeAxis:
+    """Check the times of a run's steps, and label their axis."""
     if times is None:
         return readings.TimeAxis(np.arange(steps), "step")
     values = np.asarray(times.to_timestamp() if hasattr(times, "to_timestamp") else times)

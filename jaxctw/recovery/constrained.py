@@ -60,6 +60,7 @@ class ConstrainedFit:
             object.__setattr__(self, "anchor", float(self.anchor))
 
     def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Recovered:
+        """Minimize `Σ w (uᵀ I u - curvature)²` over positive semidefinite `I`, with any anchors."""
         d = directions.shape[1]
         design, target = weighted_system(directions, curvatures, covariance, self.ridge)
         if self.anchor is None:

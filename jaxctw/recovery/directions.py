@@ -33,7 +33,7 @@ def default_directions(d: int) -> np.ndarray:
 
 
 def conditioning(directions: Numbers) -> Float[Array, ""]:
-    """`κ_U = 1 / σ_min(U)`: the most that least squares can amplify an error in the curvatures.
+    """Compute the most that least squares can amplify an error in the curvatures, `1 / σ_min(U)`.
 
     Example:
         >>> import jaxctw
@@ -59,7 +59,7 @@ def to_matrix(entries: Float[Array, " q"], d: int) -> Float[Array, "d d"]:
 
 
 def features(directions: Any) -> Any:
-    """`U`, such that `U @ entries` holds `uᵀ I u` for each direction `u`."""
+    """Build the design matrix `U`, for which `U @ entries` holds `uᵀ I u` along each direction."""
     rows, columns = entry_indices(directions.shape[1])
     twice_off_diagonal = np.where(rows == columns, 1, 2).astype(directions.dtype)
     return directions[:, rows] * directions[:, columns] * twice_off_diagonal[None, :]

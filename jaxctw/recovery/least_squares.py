@@ -36,7 +36,9 @@ def weighted_system(
     covariance: Array | None,
     ridge: Ridge,
 ) -> tuple[Float[Array, "rows q"], Float[Array, " rows"]]:
-    """`(B, y)` with `‖B f - y‖² = (U f - v)ᵀ Σ⁻¹ (U f - v) + λ ‖f‖²`.
+    """Whiten a weighted ridge regression into an ordinary one, `(B, y)`.
+
+        ‖B f - y‖² = (U f - v)ᵀ Σ⁻¹ (U f - v) + λ ‖f‖²
 
     Solvers factor `B` itself: the normal equations would square its condition number.
     """
@@ -83,6 +85,7 @@ class LeastSquares:
         check_options(self)
 
     def _fit(self, directions: Array, curvatures: Array, covariance: Array | None) -> Recovered:
+        """Minimize `Σ w (uᵀ I u - curvature)²` by a QR factorization, and clip the eigenvalues."""
         design, target = weighted_system(directions, curvatures, covariance, self.ridge)
         orthogonal, triangular = jnp.linalg.qr(design)
         entries = solve_triangular(triangular, einsum("rq,r->q", orthogonal, target))

@@ -33,7 +33,7 @@ def recover(
         directions: `(m, d)`, used as given, with no normalizing.
         curvatures: `(m,)`.
         recovery: `LeastSquares` or `ConstrainedFit`.
-        covariance: of the curvatures. `(m, m)` gives generalized least squares, and `(m,)`
+        covariance: the curvatures' covariance. `(m, m)` gives generalized least squares, and `(m,)`
             variances give weighted least squares.
 
     Raises:
@@ -81,6 +81,7 @@ def _fit(
 
 
 def _as_covariance(covariance: Any, m: int, recovery: Recovery) -> Array:
+    """Check the covariance of `m` curvatures, and keep its diagonal if only that is weighed."""
     traced = is_traced(covariance)
     array = as_float(covariance) if traced else real_array(covariance, "covariance")
     if array.shape not in ((m,), (m, m)):
@@ -96,6 +97,7 @@ def _as_covariance(covariance: Any, m: int, recovery: Recovery) -> Array:
 
 
 def _is_positive_definite(covariance: np.ndarray) -> bool:
+    """Test a covariance, or a vector of variances, for being positive definite beyond rounding."""
     variances = covariance if covariance.ndim == 1 else covariance.diagonal()
     if covariance.ndim == 1 or (variances <= 0).any():
         return bool((variances > 0).all())

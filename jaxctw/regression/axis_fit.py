@@ -27,7 +27,7 @@ class AxisFit(NamedTuple):
 
     Attributes:
         slopes: replicates of the score in the chosen link, from the blend and from the cubic.
-        shifts: the same fits' corrections to `log T(θ)`.
+        shifts: those two fits' corrections to `log T(θ)`.
         linear: whether the link is the linear one.
         truncation: the relative bias in the information from terms past the cubic.
     """
@@ -63,7 +63,10 @@ def fit_axis(
 def _share_of_cubic(
     line: Array, cubic: Array, curve: Nonlinearity, reference: ReferenceLaw
 ) -> Array:
-    """`1 - exp(-(z² - z₀²)₊ / h)`, for the strongest evidence `z` against the line's slopes."""
+    """Compute the cubic's share in the blend, from the strongest evidence `z` against the line.
+
+    share = 1 - exp(-max(z² - z₀², 0) / h)
+    """
     gap = reference.whiten(cubic - line)
     gap_along_score = einsum("rc,c->r", gap, reference.whiten(line[0]))
     noise_along_score = jnp.linalg.norm(jackknife.deviations(gap_along_score))

@@ -31,8 +31,8 @@ class _Residuals(NamedTuple):
     Attributes:
         order: 2 or 3.
         norm: the squared norm of the residuals, along the scores.
-        visibility: what that would be for a term of unit size. It is 0 if too few runs are left.
-        default: the radius that is then assumed.
+        visibility: that norm for a term of unit size. It is 0 if too few runs are left.
+        default: the radius that is assumed if too few runs are left.
     """
 
     order: int
@@ -65,7 +65,10 @@ def fit_scattered(
     sizes: Float[Array, " points"],
     reference: ReferenceLaw,
 ) -> ScatteredFit:
-    """The first point is θ itself. `sizes` counts each run's scored symbols."""
+    """Estimate the scores as the best linear unbiased slopes of the tables in the offsets.
+
+    The first point is θ itself. `sizes` counts each run's scored symbols.
+    """
     basis = jnp.column_stack([jnp.ones(len(offsets)), offsets])
     noise = jnp.diag(sizes.mean() / sizes)
     inner = einsum("id,jd->ij", offsets, offsets)
@@ -127,7 +130,7 @@ def _norm(contrasts: Float[Array, "k replicates cells"]) -> jackknife.Norm:
 
 
 def _unexplained(kernel: Array, sizes: Array) -> Float[Array, "points points"]:
-    """Rows that cancel every function in the kernel's range, each weighted by its precision."""
+    """Compute rows that cancel every function in the kernel's range, weighted by precision."""
     root = jnp.sqrt(sizes / sizes.mean())
     values, vectors = jnp.linalg.eigh(kernel * jnp.outer(root, root))
     return jnp.where(values[:, None] < _RESOLVED * values[-1], vectors.T * root[None, :], 0)

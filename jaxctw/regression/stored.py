@@ -71,7 +71,7 @@ def fisher_from_samples(
         alphabet_size: symbols are `0..alphabet_size-1`.
         depth: the longest context. Any depth is taken.
         lengths: for padded arrays, the pair of lengths of `reference` and of each perturbed run.
-        names: of the parameters.
+        names: the names of the parameters.
     """
     if not hasattr(perturbed, "__len__") or isinstance(perturbed, dict):
         raise TypeError("perturbed must be a list of runs, or an array with one run per row.")
@@ -112,7 +112,7 @@ def _run_lengths(lengths: Any, runs: int) -> list[Any]:
 
 
 def _estimate(tree: CandidateTree, runs: list[RunCounts], offsets: Array) -> Estimate:
-    """One tree is chosen for all the runs, and one fit gives the scores of all the parameters."""
+    """Estimate the rate from the runs' counts, with one tree and one fit for all the parameters."""
     counted = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     steps = jnp.abs(offsets).max(0)
     scaled = jnp.pad(offsets / steps[None, :], ((1, 0), (0, 0)))
@@ -137,6 +137,7 @@ def _estimate(tree: CandidateTree, runs: list[RunCounts], offsets: Array) -> Est
 
 
 def _matrices(offsets: Array, sizes: Array, groups: Groups, pools: Pools) -> Matrices:
+    """Fit all the scores to the runs' tables, and average their outer product over contexts."""
     tables = cells.replicate_tables(cells.pooled(groups, pools), cells.occurring(groups))
     reference = reference_law(groups[0], tables[None, :, 0])
     fit = unbatched_on_cpu(fit_scattered)(tables, offsets, sizes, reference)
@@ -148,7 +149,7 @@ def _matrices(offsets: Array, sizes: Array, groups: Groups, pools: Pools) -> Mat
 def count_runs(
     runs: list[Paths], contexts: Contexts, groups: int, sampled: int
 ) -> tuple[CandidateTree, list[RunCounts]]:
-    """The tree, and each run's counts. About `sampled` symbols of each are the sample."""
+    """Choose a tree, and count each run on it. About `sampled` symbols of each are also kept."""
     runs = [run.padded() for run in runs]
     starts = [_first_symbols(run, sampled * bool(contexts.max_splits)) for run in runs]
     counted = _tree(starts, contexts)
@@ -170,7 +171,7 @@ def _tree(starts: list[Array], contexts: Contexts) -> CandidateTree:
 def _count(
     run: Paths, counted: CandidateTree, tree: CandidateTree, groups: int, sampled: int
 ) -> RunCounts:
-    """Groups are consecutive, and their sizes differ by at most one."""
+    """Count a run in consecutive groups, whose sizes differ by at most one."""
     size, scored = tree.alphabet_size, run.scored(tree.depth)
     each, larger = jnp.divmod(scored.sum(), groups)
     rank = jnp.cumsum(scored) - 1

@@ -24,7 +24,7 @@ class Inbox:
         self.batches: collections.Counter[object] = collections.Counter()
 
     def accept(self, error: BaseException) -> bool:
-        """Take `error`. False if nobody is waiting to raise it."""
+        """Keep host code's error for its caller. Return False if nobody waits to raise it."""
         if (errors := self.errors) is not None:
             errors.append(error)
         return errors is not None

@@ -70,7 +70,7 @@ class Compiled:
 def compiled(
     function: Callable[..., Any], *static: Hashable, effort: Effort, donate_first: bool = False
 ) -> Compiled:
-    """`jit` of `function`, whose leading arguments are `static`.
+    """Jit a function whose leading arguments are `static`, and keep it for later calls.
 
     With `donate_first`, the memory of the first of the other arguments is reused for the result.
     """
@@ -116,6 +116,7 @@ def _shape_of(info: Any) -> jax.ShapeDtypeStruct:
 
 @functools.cache
 def _is_accepted(name: str, value: Any) -> bool:
+    """Test whether this release of XLA takes a compiler option."""
     try:
         jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:

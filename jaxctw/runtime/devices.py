@@ -50,6 +50,7 @@ def is_short_of_maps() -> bool:
 
 @functools.cache
 def _bytes_of(device: Any) -> int:
+    """Find a device's memory. For a CPU that is the host's, or its container's limit."""
     statistics = device.memory_stats() or {}
     if statistics.get("bytes_limit"):
         return int(statistics["bytes_limit"])

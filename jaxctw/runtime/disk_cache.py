@@ -39,7 +39,7 @@ def cache_compilations() -> None:
 
 @contextlib.contextmanager
 def keeping_programs() -> Iterator[None]:
-    """`cache_compilations`, with JAX's settings put back on leaving."""
+    """Cache compilations on disk within a block, and put JAX's settings back on leaving."""
     before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)}
     try:
         cache_compilations()
@@ -68,7 +68,7 @@ def _configure(settings: dict[str, Any]) -> None:
 
 
 def _folder() -> Path | None:
-    """Hosts that share a home share it, since JAX writes only from a job's first process.
+    """Name the cache's folder. Hosts with one home share it, since only the first one writes.
 
     JAX knows an entry by the processor's features too, so no host runs code that it cannot.
     """

@@ -160,6 +160,7 @@ class _Description:
         self.opaque |= inner.opaque
 
     def _add_equations(self, jaxpr: Any) -> None:
+        """Describe a jaxpr's operations in order, with their inputs and outputs."""
         numbers: dict[Any, int] = {}
         self._add_variables([*jaxpr.constvars, *jaxpr.invars], numbers)
         for equation in jaxpr.eqns:
@@ -169,7 +170,7 @@ class _Description:
         self._add_variables(jaxpr.outvars, numbers)
 
     def _add_variables(self, variables: Iterable[Any], numbers: dict[Any, int]) -> None:
-        """A variable is named by its type where it first occurs, and later by its number."""
+        """Describe each variable by its type where it first occurs, and later by its number."""
         for variable in variables:
             if isinstance(variable, jax.extend.core.Literal):
                 self.words.append(_type_name(variable.aval))
@@ -181,6 +182,7 @@ class _Description:
                 self.words.append(_type_name(variable.aval))
 
     def _add_operation(self, equation: Any) -> None:
+        """Describe one operation by its primitive and its parameters."""
         primitive = equation.primitive.name
         self.words.append(primitive)
         self.opaque |= primitive in ("pure_callback", "io_callback", "ffi_call")
@@ -195,6 +197,7 @@ class _Description:
                 self.add_value(value)
 
     def _add_constant(self, value: Any) -> None:
+        """Describe a constant by its digest. Floats are kept apart from the outline."""
         is_numeric = hasattr(value, "__array__") or isinstance(value, _SCALARS)
         if isinstance(value, jax.core.Tracer) or not is_numeric:
             self._add_object(value)

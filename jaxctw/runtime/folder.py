@@ -238,6 +238,7 @@ def _storable(array: np.ndarray) -> np.ndarray:
 
 
 def _read_manifest(folder: Path, kind: Format) -> Manifest | None:
+    """Read a folder's manifest, or return None if it is absent, damaged or of another kind."""
     try:
         found = json.loads((folder / kind.manifest).read_bytes())
     except (FileNotFoundError, ValueError):

@@ -66,7 +66,7 @@ class Program:
 
     @functools.cached_property
     def work(self) -> int:
-        """About how many numbers one run of it computes."""
+        """The approximate count of the numbers that one run of the program computes."""
         return _total(self.closed.jaxpr, lambda equation: sum(map(_size, equation.outvars)))
 
     @functools.cached_property
@@ -124,6 +124,7 @@ class Tracer:
         return other
 
     def _on_device(self, constant: Any) -> Any:
+        """Copy a NumPy constant to the device, once for all the programs that read it."""
         if isinstance(constant, jax.Array) or is_staged():
             return constant
         array = np.asarray(constant)

@@ -39,7 +39,7 @@ _guarded: contextvars.ContextVar[bool] = contextvars.ContextVar("guarded", defau
 
 
 def materialized(values: Array) -> Array:
-    """`values`, computed once and written to memory, in place of being fused into every use.
+    """Make XLA compute values once and write them to memory, and not fuse them into every use.
 
     On a CPU, jaxlib 0.10 fuses through `optimization_barrier`. It never fuses through a scatter,
     and adding zero to the first entry, twice so that it stays a scatter, costs next to nothing.
@@ -55,7 +55,7 @@ def materialized(values: Array) -> Array:
 
 
 def unbatched_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, but on a CPU `vmap` loops over it. It is not differentiable in reverse mode.
+    """Wrap a function so that on a CPU `vmap` loops over it. Reverse mode then cannot pass it.
 
     jaxlib spreads a large batch of LAPACK calls over XLA's thread pool, and waits for them on a
     thread of that pool. When every thread does so at once, as with one device per core, they hang.

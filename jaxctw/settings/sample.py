@@ -40,7 +40,7 @@ class SettingsSample:
         self.spent = 0
 
     def at_theta(self, most: int) -> np.ndarray:
-        """Paths `(channels, time, paths)`. It tries for up to `most` steps to see them change."""
+        """Simulate paths `(channels, time, paths)` at θ until they change, up to `most` steps."""
         while True:
             paths, valid = self._run(np.zeros((self._batch.paths, self._problem.d)))
             if not valid.all():
@@ -66,6 +66,7 @@ class SettingsSample:
         return paths if valid.all() else None
 
     def _run(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Simulate one batch of paths at these offsets, and add it to what was spent."""
         problem, batch = self._problem, self._batch
         streams = np.arange(batch.paths, dtype=np.int32) + self.spent // batch.length
         request = Request(offsets.astype(problem.theta.dtype), streams)  # type: ignore[arg-type]

@@ -141,7 +141,7 @@ class HostSimulator:
         return paths[..., None].view(np.uint32) if is_wide else paths
 
     def _is_due_for_a_check(self, inbox: Inbox | None) -> bool:
-        """Workers are checked in a call's batches 1, 2, 4 and so on, as its steps grow."""
+        """Say whether to check the workers, as in a call's batches 1, 2, 4 and so on."""
         if isinstance(self.executor, concurrent.futures.ThreadPoolExecutor | None):
             return False
         if inbox is None:
@@ -175,6 +175,7 @@ def _from_words_on_host(words: Any, dtype: np.dtype) -> np.ndarray:
 
 
 def _from_words(words: Array, dtype: np.dtype) -> Array:
+    """Reassemble 64-bit numbers from their 32-bit halves."""
     if dtype.kind != "c":
         return jax.lax.bitcast_convert_type(words, dtype)
     return jax.lax.complex(

@@ -31,7 +31,7 @@ class ParameterLayout:
 
     @property
     def written_names(self) -> tuple[str, ...]:
-        """`names` in the order in which the user wrote them."""
+        """The parameters' names, in the order in which the user wrote them."""
         positions = written_leaves(self.unflatten(np.arange(len(self.names))))
         return tuple(self.names[k] for leaf in positions for k in leaf.flat)
 
@@ -42,7 +42,7 @@ class ParameterLayout:
 
     @property
     def labels(self) -> Names:
-        """`names`, for an estimate."""
+        """The parameters' names, as an estimate holds them."""
         return Names(self.names, self.written_names)
 
     def unflatten(self, vector: Any) -> Any:
@@ -77,7 +77,7 @@ class ParameterLayout:
 
 
 def as_parameters(theta: Any) -> Any:
-    """`theta` with float array leaves. A list of numbers is one array."""
+    """Convert the leaves of `theta` to float arrays. A list of numbers is one array."""
     return restore_order(jax.tree.map(as_float, lists_to_arrays(theta)), key_orders(theta))
 
 
@@ -102,7 +102,7 @@ def warn_if_ambiguous(
 
 
 def flatten(theta: Any) -> tuple[Any, ParameterLayout]:
-    """`theta` as a float vector. A concrete one is NumPy, so it stays concrete inside `jit`."""
+    """Flatten `theta` to a float vector. A concrete one is NumPy, and stays so inside `jit`."""
     entries, treedef = jax.tree.flatten_with_path(lists_to_arrays(theta))
     traced = is_traced(theta)
     leaves = [as_float(leaf) if traced else real_array(leaf, "theta") for _, leaf in entries]
@@ -223,7 +223,7 @@ def inside(theta: Any, lower: Any, upper: Any) -> Any:
 
 
 def lists_to_arrays(tree: Any) -> Any:
-    """`tree`, with each list or tuple of numbers as one array."""
+    """Convert each list or tuple of numbers in a pytree to one array."""
 
     def convert(node: Any) -> Any:
         if not _is_numeric_list(node):

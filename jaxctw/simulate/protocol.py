@@ -44,7 +44,7 @@ def missing_steps(length: int, steps: int, missing: float | None) -> int:
 
 
 def filled_type(dtype: Any, missing: float | None) -> np.dtype:
-    """`dtype` if it can hold the value `missing`, and otherwise floats."""
+    """Return `dtype` if it can hold the value `missing`, and otherwise a float type."""
     dtype = np.dtype(dtype)
     if missing is None or dtype.kind not in "biu":
         return dtype

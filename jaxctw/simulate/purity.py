@@ -95,6 +95,7 @@ def _are_alike(first: Traced, second: Traced) -> bool:
 
 
 def _are_close(first: Any, second: Any) -> bool:
+    """Test whether a constant of two traces is the same, up to rounding."""
     if first is second or is_traced((first, second)):
         return True
     if jnp.issubdtype(first.dtype, jax.dtypes.prng_key):

@@ -48,6 +48,7 @@ class Readout(NamedTuple):
         return returned if self.missing is None or gap_of(returned) is not None else float_dtype()
 
     def _symbols(self, paths: Array) -> Array:
+        """Convert a simulator's output to symbols, with the last symbol for a gap."""
         if self.alphabet is not None:
             return _relabelled(paths, self.alphabet, self.missing)
         if self.missing is None:

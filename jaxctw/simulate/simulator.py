@@ -125,6 +125,8 @@ class Simulator:
         return traced
 
     def _trace(self, length: int, tracer: Tracer) -> Traced:
+        """Trace one path as a function of its design's number, its key and its θ."""
+
         def run(tables: _Tables, number: Any, key: Array, point: Array) -> Array:
             number = 0 if number is None else number
             row = jax.tree.map(lambda x: x[number], tables.designs)
@@ -151,6 +153,7 @@ class Simulator:
         return jnp.where(is_gap.reshape(path.shape), jnp.asarray(marker, path.dtype), path)
 
     def _run(self, key: Array, point: Array, design: tuple[Any, ...], length: int) -> Array:
+        """Call the simulator at full matrix precision, and add a remedy to its usual errors."""
         # An accelerator's default products resolve about 1e-3, and a step can be far smaller.
         precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
         try:

@@ -199,13 +199,17 @@ def require_same_here(function: HostFunction, job: Job, path: np.ndarray) -> Non
 
 
 def is_same_run(first: np.ndarray, second: np.ndarray) -> bool:
-    """Machines round differently, and chaos magnifies that, so the first difference decides."""
+    """Test whether two runs differ only by rounding.
+
+    Chaos magnifies that, so the first difference decides.
+    """
     first, second = (np.nan_to_num(x.astype(complex), True, 0, 0, 0) for x in (first, second))
     gaps = np.abs(first - second).ravel()
     return not gaps.any() or gaps[np.argmax(gaps > 0)] <= _ROUNDING * np.abs(first).max()
 
 
 def _run_task(function: HostFunction, jobs: Sequence[Job]) -> tuple[list[JobResult], float]:
+    """Run some jobs in a worker, and return their results with the seconds that they took."""
     began = time.perf_counter()
     try:
         return [function(job) for job in jobs], time.perf_counter() - began

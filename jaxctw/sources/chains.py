@@ -20,7 +20,7 @@ _SELECTED_LIMITS = 16
 def checked_table(
     function: Callable[[Any], Any], theta: Any, shape: tuple[int, int], name: str
 ) -> Float[Array, "rows columns"]:
-    """`function(theta)`, whose rows must be laws. A traced table that is not becomes NaN."""
+    """Compute a table at θ, whose rows must be laws. A traced one that is not becomes NaN."""
     table = as_float(function(theta))
     if table.shape != shape:
         raise ValueError(f"{name}(theta) has shape {table.shape}, but must have shape {shape}.")
@@ -118,7 +118,7 @@ def derivatives(function: Callable[[Any], Any], theta: Any) -> Any:
 def information(
     law: Float[Array, " S"], table_at: Callable[[Any], Array], theta: Any
 ) -> Float[Array, "d d"]:
-    """`Σ π(s) ∇T ∇Tᵀ / T`, over the transitions that can happen."""
+    """Compute a chain's information rate `Σ π(s) ∇T ∇Tᵀ / T`, over its possible transitions."""
     table, slopes = table_at(as_parameters(theta)), derivatives(table_at, theta)
     weights = law[:, None] / jnp.where(table == 0, jnp.inf, table)
     matrix = einsum("sak,sal->skl", weights[..., None] * slopes, slopes).sum(0)
@@ -126,7 +126,7 @@ def information(
 
 
 def divergence(law: Float[Array, " S"], table: Array, other: Array) -> Float[Array, ""]:
-    """`Σ π(s) T log(T / T')`, as a sum of non-negative terms."""
+    """Compute the divergence rate `Σ π(s) T log(T / T')`, as a sum of non-negative terms."""
     gap = table - other
     close = jnp.abs(gap) < other / 2
     near = table * jnp.log1p(gap / jnp.where(close, other, 2)) - gap

@@ -75,6 +75,7 @@ class HiddenMarkovSource:
         )
 
     def _settled(self, rate_at: Callable[[int], Array], depth: int | None) -> Array:
+        """Compute a rate at this depth, or at the default one if it has settled by then."""
         if depth is not None:
             return rate_at(tree_shape(self.alphabet_size, depth)[1])
         depth = max(deepest_within(_DEFAULT_CELLS, self.alphabet_size), 1)
@@ -90,6 +91,7 @@ class HiddenMarkovSource:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _path(key: Array, moves: Array, emits: Array, length: int) -> Array:
+    """Simulate a stationary path of a hidden Markov chain, and return what it emits."""
     law, limits = unbatched_on_cpu(chains.stationary_law)(moves), chains.thresholds(moves)
     start = chains.first_state(law, key)
     states = chains.walk(limits, start, random_words(key, 1, length), lambda _, state: state)

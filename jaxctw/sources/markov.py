@@ -78,6 +78,7 @@ class MarkovSource:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _path(key: Array, table: Array, order: int, length: int) -> Array:
+    """Simulate a stationary path of a Markov chain of this order."""
     law = unbatched_on_cpu(lambda table: _stationary(table, order))(table)
     start = chains.first_state(law, key)
     valid = jnp.isfinite(law.sum() + table.sum())

@@ -36,7 +36,10 @@ def pattern_chain() -> MarkovSource:
 
 
 def hidden_markov() -> HiddenMarkovSource:
-    """Two states that switch with probability 0.1, misread with probability `0.05 + 0.4 σ(3θ)`."""
+    """Make a source of two states that switch with probability 0.1, and are read with noise.
+
+    A state is misread with probability `0.05 + 0.4 σ(3θ)`.
+    """
     return HiddenMarkovSource(_switching, _misreading, alphabet_size=2)
 
 

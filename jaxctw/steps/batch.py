@@ -80,7 +80,7 @@ class Drawn(NamedTuple):
 def simulate_batch(
     program: Program, readout: Readout, batch: Batch, arrays: Any, request: Request
 ) -> Drawn:
-    """`arrays` are the program's constants, the region and the key."""
+    """Simulate a round's paths. `arrays` are the program's constants, the region and the key."""
     constants, region, key = arrays
     paths, valid = read_out(readout, batch, raw_paths(program, constants, region, key, request))
     origin = jnp.broadcast_to(region.theta, request.offsets.shape)
@@ -88,7 +88,7 @@ def simulate_batch(
 
 
 def read_out(readout: Readout, batch: Batch, paths: Array) -> tuple[Array, Bool[Array, " paths"]]:
-    """Paths `(channels, time, paths)` as a method gets them, and which are valid."""
+    """Convert paths `(channels, time, paths)` to what a method reads, and mark the valid ones."""
     paths, valid = readout(paths, batch.burn_in)
     return paths if batch.keeps_start else paths[:, batch.burn_in :], valid
 
@@ -96,7 +96,7 @@ def read_out(readout: Readout, batch: Batch, paths: Array) -> tuple[Array, Bool[
 def raw_paths(
     program: Program, constants: list[Any], region: Region, key: Array, request: Request
 ) -> Array:
-    """Paths `(channels, time, paths)` as the simulator returns them.
+    """Simulate paths `(channels, time, paths)`, and leave them as the simulator returns them.
 
     Nested maps share the work on a key between points, and the work on a point between keys.
     Where there is little to share, one flat map vectorizes about twice as well.

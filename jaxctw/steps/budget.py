@@ -35,7 +35,7 @@ def size_class(budget: int, starts: tuple[int, ...] = (17, 70)) -> int:
 def divide_or_refuse(
     attempt: Callable[[int], T | None], budget: int, refusal: Callable[[int], str]
 ) -> T:
-    """`attempt(budget)`, which gives None if the budget is too small.
+    """Return `attempt(budget)`. If that is None, refuse the budget and name one that would do.
 
     Raises:
         ValueError: with the message `refusal(enough)`, for a budget that would be enough.

@@ -178,7 +178,7 @@ def _all_rounds(
 
 
 def _stages(plan: Plan) -> tuple[Stage, ...]:
-    """The first pilot has the negative streams. The later stages share the others, in turn."""
+    """List a plan's stages. The first pilot has negative streams, and the rest follow from 0."""
     stages, next_stream = [Stage(pilot.rounds, -1) for pilot in plan.pilots[:1]], 0
     for pilot in plan.pilots[1:]:
         stages.append(Stage(pilot.rounds, next_stream))

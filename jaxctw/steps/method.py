@@ -51,7 +51,7 @@ class Rounds(abc.ABC, Generic[State]):
 
     @abc.abstractmethod
     def ask(self, state: State, index: Array) -> Request:
-        """Where round `index` is simulated. Its streams are below the number of streams."""
+        """Say where to simulate round `index`. Its streams are below the number of streams."""
 
     def read(self, state: State, drawn: Drawn) -> Any:
         """The heaviest work on paths `(channels, time, paths)`, if it is worth a program apart.
@@ -73,7 +73,7 @@ class Rounds(abc.ABC, Generic[State]):
         return None
 
     def together(self, count: int) -> Rounds[State] | None:
-        """Rounds that each do the work of `count` of these, on the same paths; or None."""
+        """Return rounds that each do the work of `count` of these, on the same paths; or None."""
         return None
 
 
@@ -150,7 +150,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _plan(self, problem: Problem) -> Plan:
-        """Rounds that cost at most `problem.budget`."""
+        """Plan rounds that together cost at most `problem.budget`."""
 
     def _first_budget(self, problem: Problem, precision: float) -> int:
         """The least from which the way to a precision can be judged."""

@@ -22,7 +22,7 @@ SPANNED = 1e-3
 
 
 def suggest_offsets(steps: Parameters) -> np.ndarray:
-    """Where to simulate runs to store: `±step` and `±step/2` along each coordinate.
+    """Suggest where to simulate runs to store: `±step` and `±step/2` along each coordinate.
 
     Args:
         steps: one for each parameter, as a vector or a pytree like `theta`. A good step has an

@@ -50,14 +50,14 @@ class Region:
         return _MARGIN * (self.theta - self.lower), _MARGIN * (self.upper - self.theta)
 
     def move(self, offsets: Float[Array, "... d"]) -> Float[Array, "... d"]:
-        """`theta + offsets`. The clip keeps the simulator inside bounds even for flagged input."""
+        """Add offsets to θ. The clip keeps the simulator inside bounds even for flagged input."""
         theta, lower, upper = (
             jnp.broadcast_to(x, offsets.shape) for x in (self.theta, self.lower, self.upper)
         )
         return jnp.clip(jnp.nan_to_num(theta + offsets), lower, upper)
 
     def allows(self, below: Any, above: Any, steps: Any) -> Bool[Array, " d"]:
-        """Where `theta` is valid, can reach `-below` and `+above`, and resolves `steps`."""
+        """Mark where `theta` is valid, can reach `-below` and `+above`, and resolves `steps`."""
         precision = np.finfo(self.theta.dtype).eps
         slack = 2 * precision * (abs(self.theta) + steps)
         return (

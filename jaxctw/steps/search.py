@@ -101,10 +101,11 @@ def next_search(
     Args:
         region: θ and its bounds.
         search: the state before the round.
-        response: to its steps.
-        least_effect: the smallest that the round could show.
+        response: what the round's steps did to the output.
+        least_effect: the smallest effect that the round could show.
         is_last: whether the search ends here.
-        final_factors: by which the method then wants to change the steps that had a clear effect.
+        final_factors: the factors by which the method then wants to change the steps that had a
+            clear effect.
     """
     theta, steps = region.theta, search.steps
     has_effect = response.has_effect & response.valid
@@ -139,7 +140,7 @@ def saturation_steps(search: ScaleSearch) -> Float[Array, " d"]:
 
 
 def _prior(theta: Array) -> Posterior:
-    """The saturation step is likely near |θ| or near 1, and the effect is likely large."""
+    """Make the prior: the saturation step is likely near |θ| or 1, and the effect likely large."""
     own_decade = jnp.log10(_own_size(theta))
     lowest = jnp.minimum(own_decade, 0) - _GRID_MARGIN
     decades = lowest + (jnp.abs(own_decade) + 2 * _GRID_MARGIN) * _GRID_POSITIONS
@@ -191,8 +192,10 @@ def _first_guess(theta: Array) -> Array:
 
 
 def _longest_next_step(theta: Array, step: Array, has_effect: Array) -> Array:
-    """Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and
-    they go on to 32. Past that they need an effect, unless θ is zero and gives no hint.
+    """Compute the longest step that the next round may try.
+
+    Steps climb to 32 times |θ|. Only if that shows nothing is a small θ taken for a zero, and they
+    go on to 32. Past that they need an effect, unless θ is zero and gives no hint.
     """
     size = jnp.abs(theta)
     near_own_size = jnp.clip(_MOST_GROWTH * step, 4 * size, 32 * size)

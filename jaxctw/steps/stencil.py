@@ -19,7 +19,7 @@ class Stencil(NamedTuple):
     """The `4d + 1` points.
 
     Attributes:
-        steps: along each coordinate.
+        steps: the step along each coordinate.
         moves: the offsets from θ to the points: θ itself, and then four for each coordinate in
             turn.
         offsets: the offsets of each coordinate's five points, θ first, in steps, as rounding left
@@ -60,7 +60,7 @@ def span(offsets: Float[Array, "... 5"]) -> tuple[Array, Array]:
 
 
 def at_each(moves: Float[Array, "points d"], width: int, share_keys: bool) -> Request:
-    """`width` paths at every point, on the same keys at all of them if they `share_keys`.
+    """Ask for `width` paths at every point, on the same keys at all if they `share_keys`.
 
     A path's stream does not depend on the width, so rounds give the same paths when merged.
     """

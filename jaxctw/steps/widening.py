@@ -51,6 +51,7 @@ def widened_for_precision(plan: Plan, affordable: int) -> Plan:
 
 
 def _merged(plan: Plan, at_once: int) -> Plan:
+    """Return the plan with so many of its rounds run as one, if its method allows that."""
     plan = dataclasses.replace(plan, pilots=tuple(map(_merged_pilot, plan.pilots)))
     if (rounds := plan.rounds.together(at_once)) is None:
         return plan

@@ -102,12 +102,12 @@ def batch_shape(
 
 
 def _cpu_width(program: Program) -> int:
-    """Tasks that fill a CPU's vector lanes by themselves run faster in turn than under `vmap`."""
+    """Choose how many tasks a CPU vmaps. Those that fill its vector lanes run faster in turn."""
     return 1 if program.lanes >= _CPU_WIDTH and program.work >= _LONG_TASK else _CPU_WIDTH
 
 
 def runner(program: Program, shape: BatchShape, key: Any, tasks: int) -> Compiled:
-    """`(constants, key data, grid, start, last) -> leaves`, each with one row of tasks per step.
+    """Compile `(constants, key data, grid, start, last) -> leaves`, with a row of tasks a step.
 
     Steps past `last` are not run. The leaves stay on their devices, so no device waits for one that
     has failed. A program that was run recently is not compiled again.
@@ -118,6 +118,8 @@ def runner(program: Program, shape: BatchShape, key: Any, tasks: int) -> Compile
 
 
 def _run(program: Program, shape: BatchShape, key_impl: Any, *arguments: Any) -> list[Any]:
+    """Compute a batch of a study's tasks, sharded over the devices and vmapped on each."""
+
     def on_device(constants: Any, data: Any, grid: list[Any], start: Any, last: Any) -> list[Any]:
         key = jax.random.wrap_key_data(data, impl=key_impl)
 

@@ -48,6 +48,7 @@ def write_part(folder: Folder, manifest: Manifest, part: Part) -> None:
 
 
 def _decode(path: Path, manifest: Manifest, arrays: Mapping[str, np.ndarray]) -> Part:
+    """Read one part's arrays, and check them against its name and the manifest."""
     nodes = list(leaf_nodes(manifest["structure"]))
     leaves = [restored(arrays[f"leaf_{i}"], node["dtype"]) for i, node in enumerate(nodes)]
     part = Part(

@@ -15,7 +15,7 @@ _ROUNDING = 16  # float32 rounding units that a sum of one term may move; it gro
 
 
 def sketch(arrays: Sequence[Any]) -> dict[str, Any]:
-    """Sums of the numbers with fixed random weights, each number counted in rounding units."""
+    """Sum the numbers with fixed random weights, each counted in float32's rounding units."""
     with np.errstate(over="ignore"):
         flat = [np.asarray(array).astype(np.float32).ravel() for array in arrays]
     values = np.concatenate([np.zeros(0, np.float32), *flat])

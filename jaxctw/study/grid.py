@@ -77,7 +77,7 @@ def split_grid(over: Any, static: Any) -> tuple[list[Grid], Columns | None]:
 
 
 def as_grid(over: Any) -> Grid:
-    """Points that are traced whole."""
+    """Make a grid of points that are traced whole."""
     if over is None:
         return Grid([], (), ())
     tree, orders = as_arrays(over)

@@ -85,6 +85,7 @@ class Layout(contextlib.AbstractContextManager["Layout"]):
         self._require_unchanged(self._top.manifest())
 
     def _write(self) -> None:
+        """Store the grid's labels if they have changed, with a copy for a grid that has grown."""
         file, copy = Folder(self._path, GRID), Folder(self._path, _GRID_COPY)
         if file.manifest() == self._own or not (self._own["columns"] or stored_grid(self._path)):
             return
@@ -163,6 +164,7 @@ def _may_be(stored: Point, point: Point) -> bool:
 
 
 def _are_near(then: Any, now: Any) -> bool:
+    """Test whether two labels of a grid point could be the same but for rounding."""
     if isinstance(then, tuple) and isinstance(now, tuple):
         return len(then) == len(now) and all(map(_are_near, then, now))
     if isinstance(then, int | float) and isinstance(now, int | float):

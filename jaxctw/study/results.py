@@ -33,7 +33,7 @@ class Results:
             leaf[part.start : part.stop] = rows[:count]
 
     def missing(self, size: int) -> Iterator[tuple[int, int]]:
-        """Spans of at most `size` tasks that cover those not yet done."""
+        """Cover the tasks that are not yet done with spans of at most `size`."""
         return spans(~self.done, size)
 
     def complete_replications(self) -> int:
@@ -52,7 +52,7 @@ class Results:
 
 
 def spans(chosen: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
-    """Spans of at most `size` consecutive tasks that cover the chosen ones."""
+    """Cover the chosen tasks with spans of at most `size` consecutive ones."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).tolist()
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
         yield from ((first, min(first + size, stop)) for first in range(start, stop, size))

@@ -102,6 +102,11 @@ def refusal(folder: Folder, what: str, *, overrule: bool = False) -> ValueError:
 
 
 def _alike(stored: Manifest, manifest: Manifest, field: str) -> bool:
+    """Test whether two manifests have the same `grid` or `program`, up to rounding.
+
+    The weighted sums see a change in float32. Those in each number's own type see a finer one, as
+    in a date.
+    """
     if stored[field] == manifest[field]:
         return True
     if "up_to_rounding" not in stored:
@@ -117,7 +122,7 @@ def _alike(stored: Manifest, manifest: Manifest, field: str) -> bool:
 
 
 def _upgrade(stored: Manifest, manifest: Manifest) -> str:
-    """Words for a change of software since the study began, after which digests differ anyway."""
+    """Describe any change of software since the study began, after which digests differ anyway."""
     if "up_to_rounding" in stored and stored["traced_with"] == manifest["traced_with"]:
         return ""
     return " (it was begun with jaxctw {jaxctw} and JAX {jax}, on {platform})".format(

@@ -92,6 +92,7 @@ class Study:
         return jax.tree.unflatten(jax.tree.structure(self.outputs), self._results.stacked())
 
     def _compute(self, start: int, stop: int, width: int) -> files.Part:
+        """Run the tasks from `start` to `stop`, vmapped `width` at a time, and gather them."""
         steps = self._shape.steps if width == self._shape.width else math.ceil(self._batch / width)
         shape = BatchShape(self._shape.devices, steps, width)
         run = runner(self._program, shape, self._key, self._tasks)

@@ -93,6 +93,8 @@ def error_ratio(own: np.ndarray, other: np.ndarray) -> Figure:
 def log_slope(x: np.ndarray, errors: np.ndarray) -> Figure:
     """Fit the slope of the logarithm of the points' mean errors against `log x`.
 
+        slope = Σ_p w_p log(mean error_p),    w = c / ‖c‖²,    c = log x - mean(log x)
+
     The points share their keys, so the slope's error comes from each replication's influence on all
     the means together.
     """

@@ -116,6 +116,7 @@ def read_runs(
 
 
 def _of_array(results: Any, axis: int) -> Runs:
+    """Read plain numbers as the runs of a study, with the replications along `axis`."""
     if not isinstance(results, np.ndarray | jax.Array | list):
         raise TypeError(
             f"results is a {type(results).__name__}. Summarize one array or estimate of it."
@@ -129,6 +130,7 @@ def _of_array(results: Any, axis: int) -> Runs:
 
 
 def _of_estimates(study: Estimate, level: float, axis: int | None) -> Runs:
+    """Read stacked estimates as the runs of a study, with their errors and intervals."""
     leading = study.status.shape or (1,)  # one estimate is a point with one replication
     axis = len(leading) - 1 if axis is None else axis
     _check_axis(axis, len(leading))

@@ -38,7 +38,7 @@ def summarize(
         truth: the exact value: shaped like one result, or with a leading axis of grid points, or
             for an array one number for each point. A data frame or a series has a row for each
             point, and is matched to the grid by its index or by the columns that the two share.
-        level: of the intervals whose coverage and width are measured.
+        level: the level of the intervals whose coverage and width are measured.
         axis: the axis of replications. By default it is the last leading axis of estimates. For an
             array it is 0, or 1 with `over`.
         reference: values for some fields of the grid, such as `{"method": "frozen"}`. Each point's

@@ -102,6 +102,7 @@ class Table:
         return self.of_entries["mean"].value.shape[1:]
 
     def _rows(self, entries: bool) -> _Rows:
+        """Arrange the figures in a row for each point, or for each entry of each point."""
         count = len(self.counts["failed"])
         if not entries:
             return _Rows(np.arange(count), {}, _in_order(self.of_whole | self.of_points))

@@ -67,7 +67,7 @@ class Evidence:
     Attributes:
         counts: each row's count.
         sides: the total counts of each node's left and right child.
-        shared: the same for the nodes of `by_symbol`.
+        shared: those counts for the nodes of `by_symbol`.
         gain: the log likelihood gained by fitting a node's two children separately.
         remainder: each node's KT remainder.
         row_remainder: each row's.
@@ -82,7 +82,7 @@ class Evidence:
 
     @classmethod
     def gather(cls, shape: Branching, counts: Array) -> "Evidence":
-        """The evidence of `counts`, one for each row of `shape`."""
+        """Sum the rows' `counts` at each node, and compute the nodes' KT evidence from them."""
         sides, shared = shape.tree.sums(counts), shape.by_symbol.sums(take(counts, shape.order))
         prior = shape.packing.alphabet_size / 2
         return cls(

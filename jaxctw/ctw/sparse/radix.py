@@ -21,7 +21,7 @@ Visit = Callable[[Any, Any, Bool[Array, " chunk"]], tuple[Any, Any]]
 
 
 def take(values: Array, indices: Array) -> Array:
-    """`values[..., indices]`, for indices that are not negative."""
+    """Gather `values[..., indices]`, for indices that are not negative."""
     return values.at[..., indices].get(mode="clip", wrap_negative_indices=False)
 
 
@@ -89,10 +89,11 @@ class RadixTree:
         return cls(rank, gap, first, last, edges)
 
     def sweep(self, visit: Visit, state: Any, inputs: Any, *, down: bool = False) -> Any:
-        """Visit children before parents, or parents first. Return the state and the outputs.
+        """Call `visit` on every node, children before parents or else parents first, in one scan.
 
-        A step takes a chunk of nodes of one rank. With as many chunks as ranks, both the steps
-        and the work are within twice the least possible, however the nodes fall among ranks.
+        It returns the final state, and each node's output. A step of the scan takes a chunk of
+        nodes of one rank. With as many chunks as ranks, both the steps and the work are within
+        twice the least possible, however the nodes fall among ranks.
         """
         nodes = len(self.gap)
         ranks = min(len(self.edges) - 1, nodes)

@@ -79,6 +79,7 @@ class SparseContextTree(Tree):
         )
 
     def _dense(self, wanted: str) -> ContextTree:
+        """Convert to a dense tree, or explain why the `wanted` array would not fit in memory."""
         self._require_single()
         if self.depth > deepest_dense(self.alphabet_size):
             raise ValueError(
@@ -92,6 +93,7 @@ class SparseContextTree(Tree):
         return _in_use(self._grams, self._packing, False).sum()
 
     def _update(self, paths: Paths) -> "SparseContextTree":
+        """Merge the paths' counts into the tree. Outside `jit`, its capacity grows to hold them."""
         more = _rows(paths, self._packing, self.capacity)
         merged = _merge(self, *more)
         if not is_plain_call(merged):
@@ -119,6 +121,7 @@ class SparseContextTree(Tree):
         return _kl_rate(self, other, beta, sequential)
 
     def _levels(self) -> Iterator[Level]:
+        """Yield each level's KT log probabilities, parents and symbols, the deepest first."""
         packing = self._packing
         keys, counts = jax.device_get(self._grams)
         scored = (counts > 0) & (packing.lengths(keys) == self.depth)
@@ -166,7 +169,10 @@ def _rows(paths: Paths, packing: Packing, beside: int) -> tuple[Grams, Array]:
 
 
 def _rounded_up(rows: int) -> int:
-    """Two sizes an octave: trees of like size share a program, and under a third is unused."""
+    """Round a capacity up to one of two sizes an octave, so that like trees share a program.
+
+    Under a third of it is then unused.
+    """
     unit = 2 ** max(rows.bit_length() - 2, 0)
     return max(-(-rows // unit) * unit, _LEAST_CAPACITY)
 
@@ -178,6 +184,7 @@ def _in_use(rows: Grams, packing: Packing, whole_block: bool) -> Array:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _path_grams(paths: Paths, packing: Packing) -> tuple[Grams, Array]:
+    """Pack the paths' contexts and symbols into rows, and flag any fault of the paths."""
     if paths.symbols.size:
         rows = grams.path_grams(paths, packing)
     else:
@@ -228,6 +235,7 @@ def _merge(tree: SparseContextTree, more: Grams, status: Array) -> SparseContext
 
 @jax.jit
 def _to_dense(tree: SparseContextTree) -> ContextTree:
+    """Scatter a sparse tree's counts into the arrays of a dense one."""
     packing, (size, depth) = tree._packing, tree._shape
     lengths, nodes = packing.lengths(tree._keys), jnp.zeros(tree.capacity, jnp.int32)
     for lag in range(depth):
@@ -267,6 +275,7 @@ def _predict(tree: SparseContextTree, contexts: Array, lengths: Array, beta: Arr
 def _score(
     tree: SparseContextTree, other: Grams, status: Array, beta: ArrayLike, whole_block: bool
 ) -> Array:
+    """Compute `Σ n(s, a) log P(a | s)`, with the other rows' counts and this tree's predictor."""
     shape, evidence, other, _ = _beside(tree, other)
     counts = as_float(_in_use(other, tree._packing, whole_block))
     status &= ~flag_if(whole_block, Status.NOTHING_SCORED)
@@ -278,6 +287,7 @@ def _score(
 def _kl_rate(
     reference: SparseContextTree, other: SparseContextTree, beta: ArrayLike, sequential: bool
 ) -> Array:
+    """Compute the reference's mean log probability under its own tree, less under the other."""
     shape, evidence, rows, _ = _beside(other, reference._grams)
     own = Evidence.gather(shape, _in_use(rows, shape.packing, False))
     counts, cross = as_float(own.counts), log_chance(*predictions(shape, evidence, beta))

@@ -108,6 +108,6 @@ def _count_weights(shape: Branching, evidence: Evidence, odds: Array) -> tuple[A
 
 
 def _hand_down(state: Any, first: Array, gap: Array, children: Any, live: Array) -> tuple:
-    """A run's values are kept at its first row."""
+    """Pass some nodes' values down to their children. Each is kept at its node's first row."""
     pairs = zip(state, children, strict=True)
     return tuple(store(values, (first, gap + 1), pair, live) for values, pair in pairs)

@@ -23,7 +23,7 @@ class Estimates(NamedTuple):
     """Estimates that agree.
 
     Attributes:
-        points: one from each visit.
+        points: the estimate of θ from each visit.
         fresh: how many fresh runs or windows those visits had in all.
         precisions: `Jᵀ V⁻¹ J` of the visits that held no parameter. The first is left out, since it
             may have been made far from where it led.

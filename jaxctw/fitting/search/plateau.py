@@ -114,7 +114,11 @@ class Lookout:
         return None if paths is None else self._features(paths)
 
     def along(self, flat: Flat) -> View:
-        """Look both ways, from a quarter of the direction's move outward."""
+        """Test whether the data bound a direction that seems flat, and look for a better θ on it.
+
+        It climbs both ways from the visit, starting at a quarter of the direction's move, until the
+        data rule a point out.
+        """
         step = flat.move / 4
         behind, ahead = (list(self._climb(x, _RULED_OUT)) for x in (-step, step))
         gain = max((rung.gain for rung in behind + ahead), default=0)

@@ -129,6 +129,7 @@ class QuasiLikelihood:
         return paths[rows], np.searchsorted(np.unique(self._sampled), labels[rows])
 
     def _terms(self, paths: np.ndarray, labels: np.ndarray, spread: np.ndarray) -> _Terms:
+        """Warp the readings, and put each step beside the recent past that it is regressed on."""
         values = np.nan_to_num(np.arcsinh((paths - self._centre) / spread))
         now = np.concatenate([values, np.isnan(paths[..., self._has_gaps])], 2)
         lags = range(1, max(_REGRESSORS // now.shape[2], 1) + 1)

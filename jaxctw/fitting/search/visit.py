@@ -104,7 +104,7 @@ class Visit(NamedTuple):
         steps: the steps that were found there.
         rough: the first sets of features.
         paths: simulated at θ.
-        fine: None for a rough visit.
+        fine: what a fine visit adds, or None for a rough one.
     """
 
     equations: Equations
@@ -276,6 +276,7 @@ def _equations(
 
 
 def _scored(windows: Windows, estimator: Estimator, model: Model) -> Sample:
+    """Give each window its learned scores."""
     layout = model.stages.layout
     readings, weights, designs = windows.readings, windows.weights, windows.designs
     scores = np.asarray(estimator.scores(readings, model.dtype, designs), float)

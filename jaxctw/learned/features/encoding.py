@@ -70,7 +70,7 @@ class Encoder(NamedTuple):
     """The constants of the encoding.
 
     Attributes:
-        warp: None for symbols.
+        warp: each channel's origin and marginal law, or None for symbols.
         levels: the standardization of the levels.
         values: the standardization of the values.
         whitening: the map from the recent values and the present ones to the innovations.
@@ -140,6 +140,7 @@ def as_numbers(encoder: Encoder, paths: Array) -> Array:
 
 
 def _readings(warp: _Warp | None, paths: Array, layout: Layout) -> _Readings:
+    """Put the readings on a linear scale and on a warped one, and class each of them."""
     if warp is None:
         codes = _codes(paths, layout.alphabet_size)
         return _Readings(codes, codes, as_float(paths), jnp.zeros(codes.shape, jnp.int8))
@@ -153,6 +154,7 @@ def _readings(warp: _Warp | None, paths: Array, layout: Layout) -> _Readings:
 
 
 def _codes(symbols: Array, size: int) -> Array:
+    """Code symbols as indicators, or as fixed random bits if the alphabet is large."""
     width = max(_CODES // len(symbols), 3)
     table = np.eye(size)[1:]
     if size - 1 > width:
@@ -161,7 +163,7 @@ def _codes(symbols: Array, size: int) -> Array:
 
 
 def _fit_warp(paths: Array, layout: Layout) -> _Warp:
-    """Whole numbers too large for a float to hold are counted from one of them."""
+    """Fit each channel's warp. Whole numbers too large for a float are counted from one of them."""
     origin, gap = jnp.zeros_like(paths[:, :1, :1]), gap_of(paths.dtype)
     if gap is not None:
         flat = paths.reshape(len(paths), -1)
@@ -171,7 +173,7 @@ def _fit_warp(paths: Array, layout: Layout) -> _Warp:
 
 
 def _numbers(paths: Array, origin: Array) -> Array:
-    """Floats, with NaN for a missing reading."""
+    """Subtract the origin from the readings, and return floats with NaN for a missing one."""
     rough, gap = as_float(paths) - as_float(origin), gap_of(paths.dtype)
     if gap is None:
         return rough
@@ -180,7 +182,7 @@ def _numbers(paths: Array, origin: Array) -> Array:
 
 
 def _sample(paths: Array, layout: Layout) -> Float[Array, "channels laws values"]:
-    """Rows that each share one law: up to 32 of an experiment's steps, or all of a process."""
+    """Sample rows that each share one law: up to 32 of a run's steps, or all of a process."""
     if layout.is_experiment:
         steps = np.unique(np.linspace(0, paths.shape[1] - 1, 32).round().astype(int))
         return paths[:, steps, : _SAMPLE // len(steps)]

@@ -161,6 +161,7 @@ def _joined(by_kind: list[kinds.Features], inputs: Inputs) -> Float[Array, "m bl
 
 
 def _direct(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
+    """Compute the features of each kind that needs no memory, for every block."""
     layout = features.layout
     blocks = jax.tree.map(lambda x: _windows(x, layout)[:, layout.warm_up :], inputs)
     if features.distant_regression is not None:
@@ -177,7 +178,10 @@ def _terms(features: FeatureMap, states: Array, inputs: Inputs) -> tuple[dict[Ki
 
 
 def _remembering(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
-    """A CPU takes the blocks in batches of lanes. An accelerator takes all side by side."""
+    """Compute the features of each kind that reads the memory, for every block.
+
+    A CPU takes the blocks in batches of lanes. An accelerator takes all side by side.
+    """
     windows = jax.tree.map(lambda x: _windows(x, features.layout), inputs)
     count = windows.previous.shape[2]
     batches = math.ceil(count / _LANES) if on_cpu() else 1

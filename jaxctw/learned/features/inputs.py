@@ -105,6 +105,6 @@ def inputs_of(
 
 
 def _past_average(values: Array, steps: int) -> Array:
-    """Scaled to keep the variance of white noise."""
+    """Sum the last `steps` values over `sqrt(steps)`, which keeps the variance of white noise."""
     past = (delayed(values, lag) for lag in range(1, steps + 1))
     return sum(past, jnp.zeros_like(values)) / steps**0.5

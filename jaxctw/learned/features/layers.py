@@ -131,7 +131,7 @@ def signal_counts(encoded: Encoded, layout: Layout) -> SignalCounts:
 
 
 def functions_of(encoded: Encoded, innovations: Array, layout: Layout) -> Array:
-    """Functions of each step's reading, scaled by how much each kind tends to matter."""
+    """Compute functions of each step's reading, scaled by how much each kind tends to matter."""
     levels = encoded.levels
     if layout.has_symbols:
         return jnp.concatenate([levels, levels[1:] * levels[:-1] / 4])
@@ -204,6 +204,7 @@ def _standardizer(values: Array) -> Standardizer:
 
 
 def _fit_regressions(given: LayerInput, layout: Layout) -> Regressions:
+    """Regress functions of a reading on the past, and keep their best predicted combinations."""
     summaries = jnp.concatenate([given.recent, given.units])
     functions = functions_of(given.encoded, given.innovations, layout)
     centred = functions - functions.mean((1, 2), keepdims=True)
@@ -237,6 +238,7 @@ def _most_predictive(whitened: Array, count: int) -> Array:
 
 
 def _forecast(regressions: Regressions, given: LayerInput, layout: Layout) -> _Forecast:
+    """Predict a reading's targets, mean and spread from the past, and compute the errors."""
     encoded, innovations = given.encoded, given.innovations
     targets, count = signal_counts(encoded, layout).targets, len(innovations)
     predicted = combined(regressions.slopes, jnp.concatenate([given.recent, given.units]))

@@ -56,7 +56,7 @@ class Marginal(NamedTuple):
         return self.scaled(jnp.where(self.classes(values) == ORDINARY, values, near))
 
     def scaled(self, values: Array) -> Array:
-        """`(values - centre) / spread`. What is finite stays finite."""
+        """Standardize values as `(values - centre) / spread`. What is finite stays finite."""
         return jnp.clip((values - self.centre) / self.spread, -1e18, 1e18)
 
 

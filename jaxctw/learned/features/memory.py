@@ -158,6 +158,7 @@ def has_many_variables(inputs: Inputs, layout: Layout) -> bool:
 
 
 def _recent_bumps(inputs: Inputs, layout: Layout) -> Array:
+    """Compute smooth bumps in the last readings' positions. Symbols need none."""
     positions = inputs.earlier_positions
     if layout.has_symbols:
         return positions[:0]
@@ -165,7 +166,7 @@ def _recent_bumps(inputs: Inputs, layout: Layout) -> Array:
 
 
 def _first_input(recent_bumps: Standardizer, inputs: Inputs, layout: Layout) -> LayerInput:
-    """The first layer has zeros below it, so that all layers have one shape."""
+    """Make the first layer's input, with zeros below it so that all layers have one shape."""
     encoded, counts = inputs.encoded, signal_counts(inputs.encoded, layout)
     ones = jnp.ones_like(encoded.values[:1])
     recent = [ones, inputs.lags, inputs.time, recent_bumps(_recent_bumps(inputs, layout))]
@@ -177,6 +178,7 @@ def _first_input(recent_bumps: Standardizer, inputs: Inputs, layout: Layout) -> 
 
 
 def _past(recent: Array, outputs: LayerOutput, inputs: Inputs, layout: Layout) -> Past:
+    """Sort the summaries of the past into the groups that the kinds of features read."""
     lags, curves = jnp.split(recent, [1 + len(inputs.lags)])
     last_units, prediction_bumps = jnp.split(outputs.units[-1], [outputs.units.shape[1] - UNITS])
     earlier = (layout.warm_up + layout.block - 1) * len(inputs.encoded.values)

@@ -58,7 +58,7 @@ class Scales(NamedTuple):
 
     Attributes:
         step: the step to steer from.
-        scale: over which its response may curve.
+        scale: the distance over which its response may curve.
         max_step: the furthest that it may be moved.
     """
 
@@ -102,7 +102,10 @@ def next_brackets(
     is_last: Array,
     layout: Layout,
 ) -> Brackets:
-    """Learn from a round. Effects are in standard deviations of a block, or of a whole run."""
+    """Update each parameter's brackets with a round's effects, and choose its next step.
+
+    Effects are in standard deviations of a block, or of a whole run.
+    """
     aim = _AIM_IN_RUN if layout.is_experiment else _AIM_IN_STEP * layout.unit**0.5
     linear_range = 4 * max(aim, 0.5)  # past it the scale is logarithmic, so no outlier is an effect
     compressed = linear_range * jnp.arcsinh(standardized / linear_range)
@@ -148,7 +151,10 @@ def next_brackets(
 
 
 def scales_of(state: Brackets, region: Region) -> Scales:
-    """Unless they show more, a parameter may be a rate, which ends at zero, or a logarithm."""
+    """Compute each parameter's scale, its first step and its longest step from the brackets.
+
+    Unless they show more, a parameter may be a rate, which ends at zero, or a logarithm.
+    """
     size, search = jnp.abs(region.theta), state.search
     to_zero = jnp.where((size == 0) | (state.symmetric > size), jnp.inf, size)
     assumed = jnp.minimum(to_zero, jnp.maximum(size / 4, 1))
@@ -165,6 +171,12 @@ def scales_of(state: Brackets, region: Region) -> Scales:
 
 
 def _effects(radii: list[AtRadius]) -> _Effects:
+    """Compute each parameter's effects on the feature where they stand furthest above noise.
+
+        odd = |m₊ - m₋| / 2,    even = |m₊ + m₋| / 2
+
+    Here `m₊` and `m₋` are the means of a standardized feature on the two sides of θ.
+    """
     means = jnp.stack([at.means for at in radii], 3)
     odd, even = jnp.abs(means[:, 0] - means[:, 1]) / 2, jnp.abs(means[:, 0] + means[:, 1]) / 2
     noise = jnp.stack([_noise_of_odd(at) for at in radii], 2)
@@ -178,7 +190,10 @@ def _effects(radii: list[AtRadius]) -> _Effects:
 
 
 def _noise_of_odd(at: AtRadius) -> Float[Array, "m d"]:
-    """A few pairs measure a feature's scatter badly, so none has less than the features' mean."""
+    """Compute the standard error of half the difference between the two sides.
+
+    A few pairs measure a feature's scatter badly, so none has less than the features' mean.
+    """
     scatter = jnp.sum((at.centred[:, :, 0] - at.centred[:, :, 1]) ** 2, (1, 3)) / 4
     scatter = jnp.maximum(scatter, scatter.mean(0, keepdims=True)) + _LEAST_SCATTER
     return jnp.sqrt(scatter / (at.size * (at.size - 1)))

@@ -56,7 +56,7 @@ class Perturbations(NamedTuple):
         return self.reach / jnp.linalg.norm(self.in_steps(jnp.diag(self.reach)), axis=0)
 
     def in_steps(self, offsets: Float[Array, "d k"]) -> Float[Array, "d k"]:
-        """Columns in the parameters' own units, as steps along the directions."""
+        """Express columns in the parameters' own units as steps along the directions."""
         unit, solve = self.reach[:, None], unbatched_on_cpu(lambda *x: jnp.linalg.solve(*x))
         return solve(self.directions / unit, offsets / unit)
 
@@ -86,7 +86,7 @@ class FoundSteps(NamedTuple):
     Attributes:
         points: the points at which to measure.
         axis_steps: the move of each parameter by itself that is one step long.
-        scales: over which the response to each parameter may curve.
+        scales: the distances over which the response to each parameter may curve.
         max_steps: the furthest that each parameter may be moved.
     """
 

@@ -144,10 +144,11 @@ def wanted_change(
     concentration: Concentration,
     layout: Layout,
 ) -> Float[Array, "d d"]:
-    """The next directions, as combinations of the present ones.
+    """Compute the next directions, as combinations of the present ones.
 
-    `scales` are those over which the response to each parameter may curve. So many `rounds` will be
-    measured.
+    They turn until their scores are uncorrelated. Each is scaled by `(wanted bias / bias)^(1/3)`,
+    where the wanted bias is a multiple of the relative noise that the measured `rounds` will leave.
+    `scales` are those over which the response to each parameter may curve.
     """
     effect = jnp.diag(score.information).clip(0) + score.doubt / 2 + TINY
     relative_noise = 2 * jnp.sqrt(concentration.noise * score.slope_noise / (effect * rounds))
@@ -177,7 +178,10 @@ def _precision(covariance: Array, scale: Array, samples: Array) -> tuple[Array, 
 def _slope_and_residuals(
     values: Float[Array, "m blocks 2 d pairs"], counted: Array, points: Perturbations
 ) -> tuple[Float[Array, "m d"], Float[Array, "m blocks d pairs"]]:
-    """The residuals are scaled so that their squares sum to the slope's variance."""
+    """Compute each slope as the sum of the pairs' differences over the sum of their distances.
+
+    The residuals are scaled so that their squares sum to the slope's variance.
+    """
     radii = as_float(pair_radii(values.shape[4]))
     distances = einsum("b,k,p->bkp", counted, points.spans, radii)[None]
     total, count = distances.sum((1, 3)), counted.sum() * len(radii)
@@ -190,6 +194,11 @@ def _slope_and_residuals(
 def _rough_score(
     readings: Readings, precision: Array, scale: Array, freedom: Array, slope_noise: Array
 ) -> RoughScore:
+    """Compute the information `Jᵀ S⁻¹ J` in the steps, less the part that is the slopes' noise.
+
+    With `ν` for that part and `f` for the degrees of freedom, a diagonal entry `I` has the standard
+    error `sqrt((2 ν² + 4 I ν) / f)`.
+    """
     slopes, noise = readings.slopes, readings.noise
     information = einsum("ik,ij,jl->kl", slopes, precision, slopes) - jnp.diag(noise)
     doubt = jnp.sqrt((2 * noise**2 + 4 * jnp.diag(information).clip(0) * noise) / freedom)

@@ -69,10 +69,10 @@ class SearchState(NamedTuple):
 
     Attributes:
         region: θ and its bounds.
-        shifted: the same for bracketing, in which a parameter that is near zero is at zero.
+        shifted: the region for bracketing, in which a parameter that is near zero is at zero.
         setup: the features and the flags so far.
         points: the points of the next round.
-        scales: over which the response to each parameter may curve.
+        scales: the distances over which the response to each parameter may curve.
         planned: the rounds that will be measured.
         turns: the order of the designs, if there are several.
         mean: the mean of each feature at θ: for all paths, or for each path of a round that
@@ -121,7 +121,7 @@ class StepSearch(LearnedStage[SearchState]):
     """The rounds of the search.
 
     Attributes:
-        pairs: along each direction, in one round.
+        pairs: how many pairs a round has along each direction.
         count: how many rounds it has.
         adapts: whether it changes the steps. With the user's, it only measures a long run's
             profile.
@@ -216,6 +216,7 @@ class StepSearch(LearnedStage[SearchState]):
     def _bracketed(
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
     ) -> SearchState:
+        """Update the brackets with a round, and place the next round's points along the axes."""
         region, is_last = state.shifted, index == self.bracketing - 1
         standardized = (reading.features - state.mean) / state.deviation
         if state.turns is not None:
@@ -246,6 +247,7 @@ class StepSearch(LearnedStage[SearchState]):
     def _steered(
         self, state: SearchState, reading: _Reading, failed: Array, index: Array
     ) -> SearchState:
+        """Update the rough score with a round, and scale and turn the next round's directions."""
         points, counted, d = reading.points, state.setup.features.counted, state.region.d
         moved = _change_to(points, state)
         before = steering.along(state.readings, moved)
@@ -339,7 +341,10 @@ def _with_profile(state: SearchState, reading: _Reading, failed: Array) -> Searc
 
 
 def _feasible(directions: Array, max_steps: Array, theta: Array) -> Array:
-    """Long enough for θ's precision, not too long, and on a grid that θ plus half of it keeps."""
+    """Adjust the steps to be long enough for θ's precision, and no longer than `max_steps`.
+
+    They are also rounded to a grid on which θ plus half a step is exact.
+    """
     grid = (2 * jnp.spacing(jnp.abs(theta)))[:, None] + TINY
     directions /= jnp.minimum(1, (jnp.abs(directions) / grid).max(0) / 128)[None]
     directions /= jnp.maximum(1, (jnp.abs(directions) / max_steps[:, None]).max(0))[None]

@@ -69,7 +69,11 @@ class Selection(NamedTuple):
 
 
 def select_sets(solution: Solution) -> Selection:
-    """Use a set only as far as its gain stands out from its noise."""
+    """Compute the share by which each nested set's gain counts, along each whitened axis.
+
+    The share is `signal / (signal + noise)`, so a set counts as far as it stands out from its
+    noise.
+    """
     gains, deviations = solution.terms.plain, solution.deviations.plain
     # A direction that only the later sets inform must not seem empty.
     informed = _clipped(gains[0]) + _clipped(gains[1:].sum(0))
@@ -134,7 +138,7 @@ def result_of(
     is_rate: bool = False,
     unlearned: ArrayLike = 0,
 ) -> Result:
-    """The information per step along the directions.
+    """Compute the information per step along the directions, with its errors and flags.
 
     Each step has a relative bias that is `expected`. Not every slope could be `corrected` for it.
     Noise in the features themselves is expected to have lost the `unlearned` information.
@@ -195,6 +199,10 @@ class _Correction(NamedTuple):
 
 
 def _correction(terms: Terms, deviations: Terms, expected: Array) -> _Correction:
+    """Correct the bias of the steps, as far as it was expected or stands out from its noise.
+
+    On the whitened axes, each entry of the measured correction counts by its `share_to_use`.
+    """
     whitening = whitening_of(_above_noise(terms.plain, deviations.plain))
     along_axes = einsum("ik,ki,i->k", whitening.axes, whitening.inverse, expected)
     pooled = _POOLED * along_axes
@@ -224,7 +232,12 @@ def _clipped(matrix: Array) -> Array:
 
 
 def _worst_error(whitening: Whitening, deviations: Array, missed: Array) -> Array:
-    """About the largest relative error in any direction, which grows with the parameters."""
+    """Approximate the largest relative error in any direction of θ.
+
+        error = c sqrt(λ_max(Σ_r D_r²)) + λ_max(missed)
+
+    The deviations `D_r` and the missed information are whitened by the estimate.
+    """
     noise = whitening.to_axes(deviations)
     variance = eigh(einsum("rij,rjk->ik", noise, noise))[0][-1]
     factor = _WORST_NOISE if len(missed) > 1 else _WORST_NOISE_OF_ONE

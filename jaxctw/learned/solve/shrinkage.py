@@ -51,5 +51,5 @@ def _decomposed(matrix: Array) -> tuple[Float[Array, "d 1"], Float[Array, "1 d"]
 
 
 def in_terms_of(columns: Array, matrices: Array) -> Array:
-    """`columnsᵀ matrix columns`."""
+    """Change the coordinates of each matrix, as `columnsᵀ matrix columns`."""
     return einsum("ki,...kl,lj->...ij", columns, matrices, columns)

@@ -64,7 +64,7 @@ class Solution(NamedTuple):
     """What the moments give.
 
     Attributes:
-        terms: without their bias of order 1/n.
+        terms: the gains of the sets, without their bias of order 1/n.
         deviations: rows whose outer products sum to the covariance of those.
         weights: the score's weights, from all the rounds.
         variance_change: the square of the change that a step makes in the features' log variance.
@@ -90,11 +90,11 @@ class _System(NamedTuple):
 
 
 def solve(moments: Moments, mixture: Mixture, ends: Sequence[int], samples: ArrayLike) -> Solution:
-    """The bound of each nested set.
+    """Compute Godambe's bound for each nested set of features, with its jackknife deviations.
 
     Args:
-        moments: of the features.
-        mixture: of their covariances.
+        moments: the features' moments, by group.
+        mixture: the weights of their covariances.
         ends: how many features there are up to the end of each set.
         samples: the independent runs or blocks in a round.
     """

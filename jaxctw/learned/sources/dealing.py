@@ -13,9 +13,9 @@ class Deal(NamedTuple):
     Attributes:
         points: the point at which each run was made. Point 0 is θ, and padding has -1.
         slopes: each run's weight in the plain slopes, `(rounds, paths, d)`.
-        corrections: and in their correction.
+        corrections: each run's weight in the correction of those slopes.
         basis: orthonormal rows that span the mean at θ, and a line through the other points.
-        scale: under which what those leave of a run adds to a covariance.
+        scale: the factor with which each run's residual adds to a covariance.
     """
 
     points: Any
@@ -26,7 +26,7 @@ class Deal(NamedTuple):
 
 
 def slope_weights(offsets: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points' weights in the slopes of two fits by least squares.
+    """Compute the points' weights in the slopes of two fits by least squares.
 
     The first is a line. The second also has each square and cube that the offsets can tell from it.
     """
@@ -57,7 +57,7 @@ def deal_runs(
     line: np.ndarray,
     curve: np.ndarray,
 ) -> tuple[np.ndarray, Deal, int]:
-    """The rows of each round, what else is known of them, and how many of its columns are at θ.
+    """Deal the runs into rounds. Return each one's rows, its `Deal`, and how many are at θ.
 
     Runs of equal index may have shared a seed, so they are dealt to one round. A point with too few
     for every round starts at a round of its own. The `spared` rows are left out.
@@ -88,13 +88,13 @@ def deal_runs(
 
 
 def _run_weights(weights: np.ndarray, points: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """A point's weight is shared among its runs. Those at θ make each round's sum zero."""
+    """Share each point's weight among its runs. Those at θ make each round's sum zero."""
     away = (weights[:, points] / present[points] * (points > 0)).T
     return away - away.sum(0, keepdims=True) * (points == 0)[:, None] / present[0]
 
 
 def _centring(points: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `basis` and the `scale` of one round."""
+    """Compute an orthonormal basis of one round's fitted means, and the scale of its residuals."""
     at_theta, away = points == 0, points > 0
     terms = np.column_stack([at_theta, away, offsets[points] * away[:, None]])
     basis, values, _ = np.linalg.svd(terms, full_matrices=False)

@@ -53,12 +53,12 @@ _MIXTURE = Mixture(plain=np.array([0.5, 0.5]), correction=np.array([0.5, -0.5]))
 def stored_information(
     runs: Array, counts: list[int], offsets: Float[np.ndarray, "points d"]
 ) -> Estimate:
-    """The estimate, without its names or its θ.
+    """Estimate the information from stored runs. The result has neither names nor θ.
 
     Args:
         runs: `(runs, steps, channels)`, point after point. Point 0 is θ.
-        counts: of the runs at each point.
-        offsets: of the points from θ.
+        counts: how many runs each point has.
+        offsets: the offsets of the points from θ.
     """
     (total, length, channels), steps = runs.shape, np.abs(offsets).max(0)
     layout, positions = Layout(0, length, 0, sizes_for(total)), offsets / steps
@@ -200,6 +200,11 @@ class _StoredRounds(LearnedStage[_StoredState]):
         return labelled(result, status, design.steps, design.steps, "experiment_from_samples"), None
 
     def _moments_of(self, features: Array, deal: Deal) -> RoundMoments:
+        """Compute the features' slopes and covariances in one round of stored runs.
+
+        The covariances are those of the residuals from the mean at θ, and from a line through the
+        other points.
+        """
         fitted = einsum("mt,tn->mn", einsum("mn,tn->mt", features, deal.basis), deal.basis)
         centred = features - fitted
         at_theta, elsewhere = jnp.split(centred * deal.scale[None], [self.at_theta], 1)
