@@ -1,6 +1,7 @@
 """What each mechanism of `ScoreRegression`, the learned score and the fit earns, if switched off.
 
-python -m benchmarks.ablation [fit] [pilot] [errors] [features] [steering] [fitting]
+python -m benchmarks.ablation [fit] [pilot] [errors] [features] [search] [fitting]
+    [slopes] [checkpoints] [copies] [scoring]
 
 Each row names sources on which the mechanism should matter. Both sides of a comparison use the
 same keys, so a small difference is real more often than the number of runs suggests.
@@ -15,7 +16,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from benchmarks import accuracy, fit_ablation, learned_ablation, report
+from benchmarks import accuracy, fit_ablation, learned_ablation, report, twin_ablation
 from benchmarks.report import Table, percent
 from benchmarks.simulators import cases
 from benchmarks.simulators.field_cases import FIELD
@@ -89,6 +90,10 @@ if __name__ == "__main__":
     sections: dict[str, Any] = {
         name: functools.partial(compare, group) for name, group in groups.items()
     }
-    sections |= {"features": learned_ablation.of_features, "steering": learned_ablation.of_steering}
+    sections |= {"features": learned_ablation.of_features, "search": learned_ablation.of_search}
     sections["fitting"] = fit_ablation.of_the_search
+    sections["slopes"] = twin_ablation.of_slopes
+    sections["checkpoints"] = twin_ablation.of_checkpoints
+    sections["copies"] = twin_ablation.of_copies
+    sections["scoring"] = twin_ablation.of_scoring
     sys.exit(report.run_sections(__doc__, sections, cpu_devices=1))

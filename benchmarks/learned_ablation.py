@@ -1,9 +1,10 @@
-"""The learned score's rows of `benchmarks.ablation`: what its features and its steering earn.
+"""The learned score's rows of `benchmarks.ablation`: what its features and its search earn.
 
 For the features, the exact score of runs at θ is regressed on them. What is left, in the worst
 direction, is what they miss. No step is taken, so the figure has none of the noise of an estimate.
 """
 
+import contextlib
 import os
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from benchmarks.simulators.field_cases import CASES as PROCESSES
 from jaxctw.learned.features import feature_map, recursions
 from jaxctw.learned.features.layers import signal_counts
 from jaxctw.learned.layout import Layout, sizes_for
-from jaxctw.learned.search import steering
+from jaxctw.learned.search import steering, step_search
 
 RUNS, FITTED, RIDGE, STRETCH = 8000, 2000, 3e-3, 128
 _NOISE = 0.05  # about that of an estimate, beside which a smaller loss does not matter
@@ -119,25 +120,40 @@ def of_features(_: report.Targets) -> None:
         table.row(part, name, percent(usual), percent(share))
 
 
-def of_steering(_: report.Targets) -> None:
-    """The mean error in the worst direction, over four keys at 2e4 runs."""
+def of_search(_: report.Targets) -> None:
+    """The mean error in the worst direction, over four keys at 2e4 runs.
 
-    def error(name: str) -> float:
-        case, keys = CASES[name], jax.random.split(jax.random.key(2026), 4)
-        options = {"runs": 2e4, "bounds": case.bounds, "missing": case.missing, "progress": False}
-        found = (
-            jaxctw.experiment_information(case.simulate, case.theta, x, **options) for x in keys
-        )
-        return float(np.mean([worst_direction_error(x, case.truth()) for x in found]))
+    Without bracketing, one round still sets the scales, and the rounds that it frees steer.
+    """
 
     def unturned(score: steering.RoughScore, *_: Any) -> Any:
         return jnp.eye(len(score.doubt))
 
-    table = Table("case", "as a rule", "without turning", "without any steering")
-    for name in ("growth", "snapshot"):
-        errors = []
-        for turning, most in ((steering._turning, 3), (unturned, 3), (unturned, 1)):
-            jax.clear_caches()
-            with mock.patch.multiple(steering, _turning=turning, MOST_CHANGE=most):
-                errors.append(percent(error(name)))
-        table.row(name, *errors)
+    variants = {
+        "as a rule": contextlib.nullcontext(),
+        "without turning": mock.patch.object(steering, "_turning", unturned),
+        "without steering": mock.patch.multiple(steering, _turning=unturned, MOST_CHANGE=1),
+        "without bracketing": mock.patch.object(step_search, "_MOST_BRACKETING", 1),
+    }
+    table = Table("search", "growth", "snapshot", "growth, in other units")
+    for label, variant in variants.items():
+        jax.clear_caches()
+        with variant:
+            errors = _error("growth"), _error("snapshot"), _error("growth", unit=0.01)
+        table.row(label, *map(percent, errors))
+
+
+def _error(name: str, unit: float | None = None) -> float:
+    """With a `unit`, the parameters are the offsets from the case's θ, in multiples of that."""
+    case = CASES[name]
+    simulate, theta, bounds, truth = case.simulate, case.theta, case.bounds, case.truth()
+    if unit is not None:
+        theta, bounds, truth = np.zeros(len(theta)), None, truth * unit**2
+
+        def simulate(key: Any, offsets: Any) -> Any:
+            return case.simulate(key, jnp.array(case.theta) + unit * offsets)
+
+    options = {"runs": 2e4, "bounds": bounds, "missing": case.missing, "progress": False}
+    keys = jax.random.split(jax.random.key(2026), 4)
+    found = [jaxctw.experiment_information(simulate, theta, key, **options) for key in keys]
+    return float(np.mean([worst_direction_error(x, truth) for x in found]))
