@@ -57,9 +57,15 @@ def test_a_cpu_that_is_made_the_default_device_is_known_as_one(monkeypatch):
 
 @pytest.mark.slow
 def test_lanes_side_by_side_give_the_numbers_of_lanes_in_turn(monkeypatch):
-    in_turn = learned(autoregression, [12.0, 0.8], budget=2e6)
+    """Both are jitted, so that the features' constants are rounded alike."""
+
+    def estimate():
+        jax.clear_caches()
+        return jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=2e6))(KEY)
+
+    in_turn = estimate()
     monkeypatch.setattr(feature_map, "on_cpu", lambda: False)
-    together = jax.jit(lambda key: learned(autoregression, [12.0, 0.8], key, budget=2e6))(KEY)
+    together = estimate()
     assert np.all(np.abs(together.matrix - in_turn.matrix) < 0.1 * in_turn.stderr)
 
 
