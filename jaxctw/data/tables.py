@@ -112,10 +112,11 @@ def with_shape(
 
 def narrowed(values: Any, name: str) -> Any:
     """Convert runs to the working precision, or refuse if that would round their noise away."""
-    if not is_traced(values):
-        some = np.random.default_rng(0).permutation(len(values))[:_INSPECTED]
-        refuse_rounding(values[some], float_dtype(), name)
-    return as_float(values)
+    if is_traced(values):
+        return as_float(values)
+    some = np.random.default_rng(0).permutation(len(values))[:_INSPECTED]
+    refuse_rounding(values[some], float_dtype(), name)
+    return np.asarray(values, float_dtype())  # JAX would compile this for each number of runs
 
 
 def is_list(runs: Any) -> bool:

@@ -42,7 +42,7 @@ class Estimator(NamedTuple):
     ) -> Float[Array, "n blocks d"]:
         """Score floats `(n, time, channels)` with NaN for gaps, whose simulator returns `dtype`."""
         of_batch = compiled(_scores, effort=Effort.FULL)
-        return jnp.asarray(_in_batches(of_batch, self, _as_simulated(paths, dtype), designs))
+        return jax.device_put(_in_batches(of_batch, self, _as_simulated(paths, dtype), designs))
 
 
 def first_features(features: FeatureMap, paths: Any, dtype: np.dtype, designs: Any) -> Any:
@@ -90,7 +90,7 @@ def _as_simulated(paths: Any, dtype: np.dtype) -> Any:
         limits = np.iinfo(dtype)
         if np.all((filled % 1 == 0) & (filled >= limits.min) & (filled < limits.max)):
             return np.where(np.isnan(paths), gap, paths).astype(dtype)
-    return np.asarray(narrowed(paths, "runs"))
+    return narrowed(paths, "runs")
 
 
 def _first_features(features: FeatureMap, paths: Array, designs: Any) -> Float[Array, "n blocks m"]:

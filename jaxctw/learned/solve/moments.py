@@ -20,7 +20,6 @@ GROUPS = 12
 # The radii's weights, to remove a bias that goes as the square of the radius.
 _TO_ZERO = np.array([4 / 3, -1 / 3])
 _FEW_PAIRS = 3  # at a point; a mean of their own would take a third or more of their freedom
-_LEAST_FREEDOM = 0.5  # of the blocks'; a point with one short path cannot show a long reach
 _FLOOR = 1e-4  # of the mean variance, below which a feature is not magnified
 
 
@@ -89,14 +88,14 @@ def no_moments(groups: int, m: int, d: int, sources: int) -> Moments:
 
 
 def as_sums(moments: RoundMoments, directions: Float[Array, "d d"]) -> Moments:
-    """Compute what a round along these directions adds to the sums of its group."""
+    """What a round along these directions adds to its group."""
     slopes = jax.tree.map(lambda x: einsum("mk,ik->mi", x, directions), moments.slopes)
     design = einsum("ik,jk->ij", directions, directions)
     return Moments(as_float(1), design, moments._replace(slopes=slopes))
 
 
 def added(groups: T, fresh: T, index: Array) -> T:
-    """Add round `index` to the sums of its own group."""
+    """Sums by group, with round `index` added to its own."""
     return jax.tree.map(lambda sums, new: sums.at[index % len(sums)].add(new), groups, fresh)
 
 
@@ -153,7 +152,7 @@ def moments_of(
 
 
 def independent_samples(pairs: int, blocks: Array, d: int) -> Array:
-    """Count the degrees of freedom of a round's covariance. The two ends of a pair count as one."""
+    """The degrees of freedom of a round's covariance, if the ends of a pair are nearly the same."""
     at_radii = (count * blocks for count in pair_counts(pairs))
     return sum((d * n - jnp.where(n <= _FEW_PAIRS, 1, d) for n in at_radii), as_float(0))
 
@@ -169,12 +168,9 @@ def relevance(slopes: Float[Array, "m d"]) -> Float[Array, "m d"]:
 
 
 def _slopes(radii: list[AtRadius], counts: np.ndarray, points: Perturbations) -> Slopes:
-    """Compute the features' slopes from both radii, and a correction that extrapolates to 0.
+    """The plain slopes pool the radii, and their correction extrapolates to a radius of 0.
 
-        extrapolated = inner + c (inner - outer)
-
-    A bias goes as the radius squared, so `c` is 1/3. On one side it goes as the radius, and `c` is
-    1.
+    A bias goes as the radius squared, or as the radius for a slope that is one-sided.
     """
     pooling = as_float(counts * RADII / (counts @ RADII))  # best if the simulator jumps
 
@@ -209,16 +205,9 @@ def _about_one_mean(at: AtRadius, weights: Float[Array, "2 d"]) -> Array:
 def _between_blocks(
     rows: Array, covariance: Array, size: Array, counted: Array, reach: ArrayLike
 ) -> Array:
-    """Compute what blocks up to `reach` apart add to the long-run covariance, if made symmetric.
-
-    With `P` for their products and `S` for the covariance, the long-run covariance is `V = S + N`.
-    Centring `n` blocks on their own mean takes `V / n` from the product at each lag, so
-
-        N = 2 ((n - 1) P + reach S) / (n - 1 - 2 reach).
-    """
+    """Compute what blocks up to `reach` apart add to the long-run covariance, if made symmetric."""
     count, apart = counted.sum(), np.subtract.outer(*2 * [np.arange(len(counted), dtype=np.int32)])
     reach = jnp.minimum(reach, count - 1)
     weights = jnp.where((apart > 0) & (apart <= reach), count / (count - apart), 0)
     products = einsum("ibn,jbn->ij", rows, einsum("bc,jcn->jbn", weights, rows))
-    freedom = jnp.maximum(size - 1 - 2 * reach, _LEAST_FREEDOM * (size - 1))
-    return 2 * ((size - 1) * products + reach * covariance) / freedom
+    return 2 * (products + reach * covariance / (size - 1))  # centring took the last term from it
