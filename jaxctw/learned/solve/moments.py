@@ -88,14 +88,14 @@ def no_moments(groups: int, m: int, d: int, sources: int) -> Moments:
 
 
 def as_sums(moments: RoundMoments, directions: Float[Array, "d d"]) -> Moments:
-    """What a round along these directions adds to its group."""
+    """Compute what a round along these directions adds to the sums of its group."""
     slopes = jax.tree.map(lambda x: einsum("mk,ik->mi", x, directions), moments.slopes)
     design = einsum("ik,jk->ij", directions, directions)
     return Moments(as_float(1), design, moments._replace(slopes=slopes))
 
 
 def added(groups: T, fresh: T, index: Array) -> T:
-    """Sums by group, with round `index` added to its own."""
+    """Add round `index` to the sums of its own group."""
     return jax.tree.map(lambda sums, new: sums.at[index % len(sums)].add(new), groups, fresh)
 
 
@@ -152,7 +152,7 @@ def moments_of(
 
 
 def independent_samples(pairs: int, blocks: Array, d: int) -> Array:
-    """The degrees of freedom of a round's covariance, if the ends of a pair are nearly the same."""
+    """Count the degrees of freedom of a round's covariance. The two ends of a pair count as one."""
     at_radii = (count * blocks for count in pair_counts(pairs))
     return sum((d * n - jnp.where(n <= _FEW_PAIRS, 1, d) for n in at_radii), as_float(0))
 
@@ -168,9 +168,12 @@ def relevance(slopes: Float[Array, "m d"]) -> Float[Array, "m d"]:
 
 
 def _slopes(radii: list[AtRadius], counts: np.ndarray, points: Perturbations) -> Slopes:
-    """The plain slopes pool the radii, and their correction extrapolates to a radius of 0.
+    """Compute the features' slopes from both radii, and a correction that extrapolates to 0.
 
-    A bias goes as the radius squared, or as the radius for a slope that is one-sided.
+        extrapolated = inner + c (inner - outer)
+
+    A bias goes as the radius squared, so `c` is 1/3. On one side it goes as the radius, and `c` is
+    1.
     """
     pooling = as_float(counts * RADII / (counts @ RADII))  # best if the simulator jumps
 
