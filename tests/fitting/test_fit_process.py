@@ -175,7 +175,10 @@ def test_the_start_of_a_short_series_counts():
     def normal(key, theta, length):
         return theta[0] + theta[1] * jax.random.normal(key, (length,))
 
-    series = np.random.default_rng(0).normal(size=(30, 200))
-    series[:, :20] += 1  # which moves the mean by seven errors
+    # The shift moves the mean by seven errors. It is slight and in many series, since a large one
+    # is also an autocorrelation, which the noise of the score's weights turns into a distance.
+    series = np.random.default_rng(0).normal(size=(400, 200))
+    series[:, :20] += 0.25
     fit = jaxctw.fit_process(normal, series, [0.5, 2.0], KEY, budget=3e6, progress=False)
+    assert fit.converged
     assert abs(fit.theta[0] - series.mean()) < 2 * series.std() / series.size**0.5
