@@ -34,13 +34,12 @@ def of_slopes(_: report.Targets) -> None:
     """Each method's error with its own fit of the slopes, and with that for stored runs."""
     table = Table("method", "case", "error", "with the fit for stored runs")
     for name, runs in (("symmetric", 100), ("four-state", 40), ("flip probabilities", 20)):
-        errors, truth = [], cases.STANDARD[name].truth()
+        errors = []
         for fit in (method.fit_axis, _kriged_axis):
             jax.clear_caches()
             with mock.patch.object(method, "fit_axis", fit):
-                found = accuracy.run(cases.STANDARD[name], runs)
-            errors.append(np.linalg.norm(found.matrix - truth, axis=(1, 2)) / np.linalg.norm(truth))
-        table.row("`ScoreRegression`", name, *(percent(x.mean(), 2) for x in errors))
+                errors.append(accuracy.study(cases.STANDARD[name], runs).relative_error)
+        table.row("`ScoreRegression`", name, *(percent(x, 2) for x in errors))
     for name in ("growth", "outbreak", "bandit"):
         errors = np.mean([_simulated_and_stored(name, key) for key in _keys(4)], 0)
         table.row("The learned score", name, *map(percent, errors))
