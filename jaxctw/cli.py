@@ -122,7 +122,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _use_every_core() -> None:
-    """One CPU device per core, unless the user chose. An accelerator stays the default backend."""
+    """Give JAX a CPU device for each core, unless the user has chosen their number.
+
+    An accelerator stays the default backend.
+    """
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )

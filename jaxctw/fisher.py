@@ -161,7 +161,10 @@ class _Planner:
     length: int = 0
 
     def __call__(self, key: Array, budget: int, left: int) -> tuple[Plan, Source, int]:
-        """A larger sample shows weaker memory, so toward a precision each budget has its own."""
+        """Choose the settings for a budget, and return its plan, its source and what choosing cost.
+
+        A larger sample shows weaker memory, so toward a precision each budget has its own.
+        """
         settings, spent = self.given, 0
         while True:
             budget = min(max(budget, self._least(settings)), left - spent)

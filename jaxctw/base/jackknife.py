@@ -15,7 +15,7 @@ TINY = 1e-30
 
 
 def leave_one_out(groups: Array) -> Array:
-    """Replicate counts from counts by group."""
+    """Stack the total of the groups' counts, and then that total less each group's."""
     total = groups.sum(0, keepdims=True)
     return jnp.concatenate([total, total - groups])
 

@@ -24,7 +24,7 @@ def is_staged() -> bool:
 
 @jax.jit
 def _new_array() -> Array:
-    """Jitted, since that is the cheapest call that JAX has."""
+    """Make an empty array by a jitted call, which is the cheapest that JAX has."""
     return jax.lax.iota(int, 0)
 
 

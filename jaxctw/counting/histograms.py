@@ -123,7 +123,7 @@ def add_round(
 
 
 def finish(state: Histograms, schedule: Schedule) -> Counts:
-    """The tables."""
+    """Turn the main run's histograms into its tables of counts."""
     contexts, bins, points = schedule.contexts, state.bins, len(state.bins)
     tree = state.grown or full_tree(contexts.alphabet_size, contexts.depth)
     sampled_length, sampled_paths = _sample_shape(schedule)
@@ -221,7 +221,7 @@ def _with_sample(state: Histograms, paths: Array, index: Array, schedule: Schedu
 
 
 def _counter(schedule: Schedule, points: int) -> GramCounter:
-    """The longest stride that pays, and that ends where each segment does."""
+    """Choose the counter with the longest stride that pays, and that ends with each segment."""
     size, depth = schedule.contexts.alphabet_size, schedule.contexts.counted_depth
     length = schedule.segment_length
     symbols = schedule.paths * length // schedule.path_sets

@@ -102,7 +102,7 @@ def predictable_share(
 
 
 def _residuals(tables: Array) -> Float[Array, "channels points leaves A"]:
-    """The lowest cosines over the alphabet, less their means given the context."""
+    """Compute the lowest cosines over the alphabet, less their means given each context."""
     size = tables.shape[-1]
     orders = np.arange(1, min(size, tuning.RESIDUAL_CHANNELS + 1))
     cosines = as_float(np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size))

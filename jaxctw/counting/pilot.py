@@ -94,6 +94,7 @@ class PilotRounds(Rounds[PilotState]):
     is_shallow: bool
 
     def init(self, region: Region, count: Array, given: PlanInputs, found: None) -> PilotState:
+        """Start with empty counts, at the search's first steps."""
         search, contexts = start_search(region), self.schedule.contexts
         points, size = stencil(region, search.steps), contexts.alphabet_size
         shape = len(points.moves), self.schedule.groups, contexts.cells // size, size
@@ -112,6 +113,7 @@ class PilotRounds(Rounds[PilotState]):
         return at_each(state.points.moves, self.schedule.width, self.share_keys)
 
     def step(self, state: PilotState, reading: Array, valid: Array, index: Array) -> PilotState:
+        """Count a round's paths, and choose new steps if it ends a stage."""
         schedule, contexts, points = self.schedule, self.schedule.contexts, len(state.counts)
         tree = full_tree(contexts.alphabet_size, contexts.depth)
         paths = reading[0, : contexts.depth + schedule.scored]

@@ -89,6 +89,7 @@ class CountingRounds(Rounds[CountingState]):
         return state._replace(histograms=added)
 
     def finish(self, state: CountingState) -> tuple[Estimate, None]:
+        """Prune the tree, compute the matrix from the counts, and flag faulty paths."""
         design, counts = state.design, histograms.finish(state.histograms, self.schedule)
         sample = window_cells(counts.tree, counts.sample)
         trees = select_trees(

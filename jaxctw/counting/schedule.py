@@ -106,7 +106,10 @@ class Schedule:
 
 
 def group_count(symbols: int, cells: int, most: int) -> int:
-    """More groups steady the error bars, but each costs one more table to store and weigh."""
+    """Choose the number of the jackknife's groups, for tables of so many `cells`.
+
+    More groups steady the error bars, but each costs one more table to store and weigh.
+    """
     groups = most
     while groups > tuning.FEWEST_GROUPS and groups * cells > max(symbols, 2**14):
         groups //= 2
@@ -114,7 +117,7 @@ def group_count(symbols: int, cells: int, most: int) -> int:
 
 
 def free_length(symbols: int, overhead: int) -> int:
-    """A round path length, so that round budgets are spent in full."""
+    """Choose a path length that is a round number, so that round budgets are spent in full."""
     shortest, usual, longest = tuning.PATH_LENGTHS
     wanted = min(max(symbols // tuning.SIDE_BY_SIDE, usual), longest, symbols // tuning.ROUNDS)
     return size_class(max(wanted, shortest, 20 * overhead), (100, 125, 200, 250, 400, 500, 800))

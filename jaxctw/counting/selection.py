@@ -88,7 +88,10 @@ def chosen_splits(tree: CandidateTree, nodes: Nodes, splits: Splits) -> Bool[Arr
 
 
 def _row_sums(terms: Array, rows: int) -> Array:
-    """Flat terms, stored before they are summed, vectorize on a CPU: that is four times as fast."""
+    """Sum a flat array of terms in so many equal `rows`.
+
+    Flat terms, stored before they are summed, vectorize on a CPU: that is four times as fast.
+    """
     return materialized(terms).reshape(rows, len(terms) // max(rows, 1)).sum(1)
 
 

@@ -126,7 +126,7 @@ def _one_path(path: Any, name: str) -> Any:
 
 
 def _end_to_end(pieces: list[Any], alphabet_size: int, name: str) -> Paths:
-    """Padding would cost the longest path's memory for every path, so a list is concatenated."""
+    """Concatenate paths of unequal lengths, since padding would cost the longest's memory each."""
     lengths = np.array([len(piece) for piece in pieces])
     check_count(int(lengths.sum()), name)
     xp = jnp if is_traced(pieces) else np

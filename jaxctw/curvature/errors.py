@@ -66,7 +66,10 @@ def noise_gain(scheme: Scheme) -> float:
 
 
 def replicates_of(groups: Groups, scheme: Scheme, model: Model, entropy: str) -> Replicates:
-    """CTW weighs its trees once, on all the counts, and every replicate keeps those weights."""
+    """Compute each direction's curvature from all the groups, and then without each in turn.
+
+    CTW weighs its trees once, on all the counts, and every replicate keeps those weights.
+    """
     totals = groups.sum(1)
     odds = model._weigh(totals)
     others = len(scheme.multiples)

@@ -77,6 +77,7 @@ class KLCurvature(Method):
             raise TypeError(f"model={self.model!r} must be jaxctw.CTW() or jaxctw.FixedOrder().")
 
     def _plan(self, problem: Problem) -> Plan:
+        """Divide the budget between the pilot and the points along each direction."""
         directions, scheme = self._unit_directions(problem.d), SCHEMES[self.scheme]
         is_given, fixed_order = self.step is not None, isinstance(self.model, FixedOrder)
         needs = Needs(
@@ -132,6 +133,7 @@ class _CurvatureRounds(CountingRounds):
         return getattr(self.model, "beta", 0.5)
 
     def design(self, region: Region, given: PlanInputs, pilot: PilotResult | None) -> Design:
+        """Place the points along each direction, at the given steps or at the pilot's best."""
         scheme, steps, directions = self.scheme, given.steps, given.directions
         if pilot is not None:
             steps = _best_steps(region, pilot.measurement, directions, scheme, given.symbols)

@@ -155,7 +155,7 @@ def _factor(sequence: Any, name: str, declared: tuple[Any, ...]) -> tuple[list[A
 
 
 def _refuse_suspect_labels(found: list[Any]) -> None:
-    """Blanks, padding and mixed case are more often accidents than symbols of their own."""
+    """Refuse labels that are blank, or that differ only in case or spacing, as likely accidents."""
     spellings: dict[str, list[str]] = {}
     for label in found:
         if isinstance(label, str):

@@ -19,7 +19,7 @@ _NUCLEOTIDE_SHARE = 0.8  # of the letters besides N and X; in a protein it is ab
 
 
 def decoded(data: bytes) -> str:
-    """UTF-8, with or without a byte-order mark."""
+    """Decode bytes as UTF-8, with or without a byte-order mark."""
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError as error:

@@ -98,7 +98,7 @@ def weighted_sum(parts: Sequence[Information], weights: Any) -> Any:
 
 
 def check_known(known: Any, n: Any) -> float:
-    """The runs that are still to be made, which decide how much `known` counts."""
+    """Check that `known` and `n` come together, and return the runs that are still to be made."""
     if (known is None) != (n is None):
         raise TypeError(
             "known and n go together: what is already known, and how many runs are still to be "
@@ -121,7 +121,10 @@ def with_known(information: Information, known: Any, n: Any) -> Information:
 
 
 def information_and_known(information: Information, known: Any) -> list[Information]:
-    """Both, with their rows in one order. What is known may have been measured at another θ."""
+    """Return the information and the sum of what is `known`, with their rows in one order.
+
+    What is known may have been measured at another θ.
+    """
     require_prior_once([information], [0], "known=")
     parts = [_whole(item) for item in _listed(known)]
     for part in parts:

@@ -192,7 +192,7 @@ def require_prior_once(parts: Sequence[Information], weights: Any, use: str) -> 
 
 
 def transformed(source: Estimate, matrix: Any, basis: Any, **labels: Any) -> Estimate:
-    """The estimate of `matrix`, whose error is `basisᵀ (the source's error) basis`."""
+    """Wrap `matrix` as an estimate, whose errors are `basisᵀ E basis` for the source's `E`."""
     errors = source._errors.map(lambda rows: congruence(rows, basis))
     stderr = standard_error(errors.deviations)
     return dataclasses.replace(source, matrix=matrix, stderr=stderr, _errors=errors, **labels)

@@ -16,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def over_stacks(function: F) -> F:
-    """A decorator. A member that the function cannot use gives NaN."""
+    """Let a function of one information matrix take a stack. An unusable member gives NaN."""
 
     @functools.wraps(function)
     def mapped(information: Any, *args: Any, **options: Any) -> Any:

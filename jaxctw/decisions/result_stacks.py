@@ -76,7 +76,10 @@ class ResultStack:
 
 
 def for_each_member(function: F) -> F:
-    """A decorator. If no member is usable, the last one's error is raised."""
+    """Let a function of one information matrix take a stack, and return a `ResultStack`.
+
+    If no member is usable, the last one's error is raised.
+    """
 
     @functools.wraps(function)
     def mapped(information: Any, *args: Any, **options: Any) -> Any:

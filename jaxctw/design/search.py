@@ -203,7 +203,10 @@ def _values_of_theta(problem: Problem, alternatives: Any) -> list[Any]:
 
 
 def _shares(problem: Problem, budget: int, values: int, entries: int) -> _Shares:
-    """Many small trials serve better than a few large ones, while each gives an estimate."""
+    """Divide the budget among screening designs, racing the best, and measuring the winner.
+
+    Many small trials serve better than a few large ones, while each gives an estimate.
+    """
     least, each = _FEWEST_RUNS + _FEWEST_RUNS_EACH * problem.d, budget / values
     population = 6 + int(3 * np.log(entries))
     wanted = np.clip(_TRIALS_EACH * entries, *_TRIALS[1:])
@@ -247,7 +250,7 @@ def _screen(trials: Trials, space: Space, shares: _Shares, key: Array, leaders: 
 
 
 def _race(trials: Trials, designs: list[np.ndarray], shares: _Shares, key: Array) -> np.ndarray:
-    """The best on new and larger trials, since the leaders of the screening were partly lucky."""
+    """Pick the best design by new and larger trials, since the screening's leaders had luck."""
     with raising_host_errors():
         merits = [trials.merit(design, key, shares.racing) for design in designs]
     return designs[int(np.argmax(merits))]

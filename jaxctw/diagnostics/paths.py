@@ -13,7 +13,7 @@ _RESOLVED = 3.4  # rounding units between two readings, on average; that loses 1
 
 
 def invalid_flag(valid: Bool[Array, " paths"], alphabet_size: int) -> Int[Array, ""]:
-    """Leaving out the paths that failed would bias the rest, so one is enough to stop."""
+    """Flag the estimate if any path failed, since leaving those out would bias the rest."""
     return flag_if(~valid.all(), Status.INVALID_SYMBOLS if alphabet_size else Status.NOT_FINITE)
 
 

@@ -91,7 +91,7 @@ def _reported(status: Array, matrix: Array) -> Array:
 
 @jax.jit
 def failed(estimate: Estimate, flags: Int[Array, ""]) -> Estimate:
-    """NaN with these fatal flags, if there are any, and if it has not failed already."""
+    """Give an estimate these fatal flags and NaN for its numbers, unless it has failed already."""
     status = jnp.where((flags > 0) & (estimate.status & int(FATAL) == 0), flags, estimate.status)
     return dataclasses.replace(
         estimate._map_values(lambda x: nan_if_fatal(x, status)), status=status

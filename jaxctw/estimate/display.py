@@ -51,7 +51,7 @@ def aligned_rows(rows: Sequence[Sequence[str]]) -> str:
 
 
 def paragraph(text: str) -> str:
-    """Wrapped, with its later lines set in."""
+    """Wrap a text to the printout's width, and indent its later lines."""
     return textwrap.fill(text, _WIDTH, subsequent_indent="  ")
 
 
@@ -104,6 +104,8 @@ def quantity(estimate: Any) -> str:
 
 
 def _heading(estimate: Any) -> str:
+    """Write the first line of an estimate's printout: its quantity, its method and its size."""
+
     def listed(value: Any, form: str = "") -> str:
         values = dict.fromkeys(value if isinstance(value, tuple) else [value])
         return " or ".join(format(x, form) for x in values if x is not None)

@@ -48,7 +48,10 @@ class LearnedStage(Rounds[State], Generic[State]):
         return self.batch.steps > LARGE_ROUND
 
     def effort(self, method: str) -> Effort | None:
-        """Beside large rounds, the half second that a light `finish` adds is not felt."""
+        """Choose the compiler's effort for the method of this name.
+
+        Beside large rounds, the half second that a light `finish` adds is not felt.
+        """
         by_method = {
             "init": Effort.LIGHT,
             "read": Effort.FULL if self.is_large else Effort.QUICK,
@@ -131,6 +134,7 @@ class Calibration(LearnedStage[KeptPaths]):
         )
 
     def finish(self, state: KeptPaths) -> Setup:
+        """Fit the features and the readings' range to the paths at θ, and flag faulty paths."""
         layout, paths = self.layout, state.paths[:, self.unscored :]
         features, errors = fit_features(paths, layout, d=state.offsets.shape[1])
         # Designs differ even without noise, so only the replicates of one are compared.

@@ -72,7 +72,10 @@ class Edges(NamedTuple):
 
 
 def edges_of(encoded: Encoded, layout: Layout, points: int) -> Edges:
-    """Half of these paths at θ give the range, and the rest show how often chance leaves it."""
+    """Find the range of the readings at θ, and how often chance leaves it.
+
+    Half of the paths give the range, and the rest are counted against it.
+    """
     half = encoded.values.shape[2] // 2
     values = _variables(encoded)[..., :half]
     # A process has one range for all its steps. So have the levels of a run.
@@ -107,7 +110,7 @@ def no_curves(layout: Layout, groups: int, variables: int, d: int, steps: int) -
 
 
 def curves_of(inputs: Inputs, contrasts: Float[Array, "paths d"]) -> Float[Array, "series time"]:
-    """What a clock can drive, summed over a round's paths; and then each direction's effect on it.
+    """Sum what a clock can drive over a round's paths, and then each direction's effect on it.
 
     The size of the values shows a spread that grows, as that of a random walk does.
     """

@@ -35,7 +35,7 @@ class Standardizer(NamedTuple):
 
 
 def fit_standardizer(values: Array, least_deviation: float = TINY) -> Standardizer:
-    """A variable that is constant at θ becomes 0. One that hardly varies stays small."""
+    """Fit each variable's mean and scale. A constant becomes 0, and a near one stays small."""
     mean, deviation = values.mean((1, 2)), values.std((1, 2))
     varies = deviation > _RIDGE * jnp.abs(mean) + TINY
     scale = jnp.where(varies, 1 / jnp.maximum(deviation, least_deviation), 0)

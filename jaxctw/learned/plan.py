@@ -157,7 +157,7 @@ class Stages:
 
 
 def paths_in_a_round(readings: int, blocks: int = 1) -> int:
-    """The most, with so many readings and blocks each."""
+    """Count the most paths that fit in a round, if each has so many readings and blocks."""
     return max(min(_ROUND_READINGS // readings, _ROUND_BLOCKS // blocks), 1)
 
 
@@ -271,6 +271,7 @@ def process_stages(
 
 
 def _require_limits(problem: Problem, budget: int, calls: int) -> None:
+    """Refuse more parameters, or more calls of the simulator, than the learned score takes."""
     if problem.d > MOST_PARAMETERS:
         raise ValueError(
             f"theta has {problem.d} parameters, and the learned score takes at most "

@@ -122,6 +122,7 @@ class Measuring(LearnedStage[MeasuringState]):
     def init(
         self, region: Region, count: Array, given: SearchInputs, found: Setup
     ) -> MeasuringState:
+        """Start with empty moments, at the given steps or at those that the search found."""
         layout, status = self.layout, found.status
         points = given_points(given) if found.steps is None else found.steps.points
         if given.steps is not None:
@@ -153,6 +154,7 @@ class Measuring(LearnedStage[MeasuringState]):
         return request._replace(designs=in_round(self._indices(index)).ravel())
 
     def read(self, state: MeasuringState, drawn: Drawn) -> RoundReading:
+        """Compute the features of one round, or of each of several that were merged."""
         paths, _, offsets, designs = drawn
         if self.merged == 1:
             return self._read_round(state, paths, offsets, designs)
@@ -164,6 +166,7 @@ class Measuring(LearnedStage[MeasuringState]):
     def step(
         self, state: MeasuringState, reading: RoundReading, valid: Array, index: Array
     ) -> MeasuringState:
+        """Add the moments of a round, or of several that were merged."""
         state = state._replace(status=state.status | invalid_flag(valid, self.layout.alphabet_size))
         if self.merged == 1:
             return self._add_round(state, reading, index)
@@ -179,6 +182,7 @@ class Measuring(LearnedStage[MeasuringState]):
         return dataclasses.replace(self, batch=self.batch.times(count), merged=count * self.merged)
 
     def finish(self, state: MeasuringState) -> tuple[Estimate, Kept]:
+        """Solve the moments for the information, and keep the weights of the score."""
         layout, points, moments = self.layout, state.points, state.moments
         samples = independent_samples(self.pairs, state.features.counted.sum(), len(state.theta))
         samples *= 1 if state.turns is None else cells.FREEDOM

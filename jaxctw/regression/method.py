@@ -55,6 +55,7 @@ class ScoreRegression(Method):
         check_step(self.step)
 
     def _plan(self, problem: Problem) -> Plan:
+        """Divide the budget between the pilot and the points along each axis."""
         share_keys, steps = bool(self.share_keys), None
         needs = Needs(
             points=point_count(problem.d),
@@ -79,6 +80,7 @@ class _RegressionRounds(CountingRounds):
     method_name = "ScoreRegression"
 
     def design(self, region: Region, given: PlanInputs, pilot: PilotResult | None) -> Design:
+        """Place the points along each axis, at the given steps or at the pilot's best."""
         steps, is_given = given.steps, pilot is None
         if pilot is not None:
             steps = best_steps(region, pilot.measurement, given.symbols / pilot.symbols)

@@ -36,7 +36,7 @@ class Effort(enum.Enum):
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
-        """XLA's options change between releases, so each is used only if this one accepts it."""
+        """List this effort's options for the compiler, of those that this XLA accepts."""
         return {name: x for name, x in self.value.items() if _is_accepted(name, x)} | SAFE_OPTIONS
 
 
@@ -94,6 +94,7 @@ def effort_for(arguments: Any, calls: int = 1) -> Effort:
 def _jitted(
     function: Callable[..., Any], static: tuple[Hashable, ...], effort: Effort | None, donate: bool
 ) -> Compiled:
+    """Jit a function once for each choice of its static arguments and options."""
     if _jitted.cache_info().currsize > _PROGRAMS_IN_USE and is_short_of_maps():
         _jitted.cache_clear()
     jitted = jax.jit(
@@ -105,7 +106,7 @@ def _jitted(
 
 
 def _compile(lowered: Any, context: Any) -> None:
-    """Older releases of JAX find a compiled program only in the context that it was made in."""
+    """Compile a program in the context of its caller, where older releases of JAX look for it."""
     with context:
         lowered.compile()
 

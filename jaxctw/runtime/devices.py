@@ -16,7 +16,7 @@ _IN_FLIGHT = 8  # one part in this of the memory; a block may be twice the size 
 
 
 def default_device() -> Any:
-    """The one that `jax.default_device` names, or else the default backend's first."""
+    """Return the device that `jax.default_device` names, or else the default backend's first."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

@@ -92,7 +92,7 @@ def _folder() -> Path | None:
 
 
 def _is_private(root: Path, folder: Path) -> bool:
-    """The programs in it will be run, so nobody else may have put them there."""
+    """Test that nobody else can write to the cache, since the programs in it will be run."""
     if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by other means
         return True
     outer, inner = root.stat(), folder.stat()
@@ -102,7 +102,7 @@ def _is_private(root: Path, folder: Path) -> bool:
 
 
 def _delete_damaged(folder: Path) -> None:
-    """JAX writes an entry in place, and never replaces one that a killed process left half done.
+    """Delete the entries that a killed process left half written, which JAX never replaces.
 
     Only the entries that have changed since the last look are read.
     """
@@ -115,7 +115,7 @@ def _delete_damaged(folder: Path) -> None:
 
 
 def _is_whole(entry: bytes) -> bool:
-    """JAX compresses with Zstandard where it is installed, and otherwise with zlib."""
+    """Test that an entry decompresses: by Zstandard if JAX had that, and otherwise by zlib."""
     decompress: Any = zlib.decompress
     if entry.startswith(b"\x28\xb5\x2f\xfd"):
         try:

@@ -79,7 +79,7 @@ def fingerprint(closed_jaxpr: Any, already_read: ArraysRead | None = None) -> Fi
 
 
 def memory_of(array: np.ndarray) -> tuple[Any, ...]:
-    """What two views share only if they hold the same numbers. It is good while they live."""
+    """Identify an array by its memory. Live views with one identity hold the same numbers."""
     return array.__array_interface__["data"][0], array.shape, array.strides, array.dtype
 
 
@@ -119,7 +119,7 @@ class _Description:
         return Fingerprint(digest, outline, self.floats, self.objects, self.arrays, self.opaque)
 
     def add_value(self, value: Any) -> None:
-        """A closed jaxpr, or a parameter of an operation."""
+        """Describe a closed jaxpr, or a parameter of an operation."""
         if isinstance(value, (*_SCALARS, type, jax.sharding.Mesh)):
             self.words.append(repr(value))
         elif isinstance(value, tuple | list):
@@ -144,7 +144,7 @@ class _Description:
             self._add_object(value)
 
     def _add_jaxpr(self, jaxpr: Any) -> None:
-        """JAX shares the jaxprs of its own functions between traces, so each is described once."""
+        """Describe a jaxpr, only once if it is shared, as those of JAX's own functions are."""
         inner = _known_jaxprs.get(jaxpr)
         if inner is None:
             description = _Description(self.already_read)

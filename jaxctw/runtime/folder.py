@@ -54,7 +54,7 @@ class Format(NamedTuple):
 
     @property
     def header(self) -> Manifest:
-        """The first fields of its manifest."""
+        """The first fields of a manifest in this format."""
         return {"format": self.name, "version": VERSION}
 
 
@@ -90,7 +90,7 @@ class Folder(contextlib.AbstractContextManager["Folder"]):
         return self._has_parts(self.kind)
 
     def manifest(self) -> Manifest | None:
-        """What its file holds, or None if that is absent or damaged."""
+        """Read the folder's manifest, or return None if it is absent or damaged."""
         found = _read_manifest(self.path, self.kind)
         return found and self._of_known_version(found)
 
@@ -232,7 +232,7 @@ def restored(stored: np.ndarray, dtype: str) -> np.ndarray:
 
 
 def _storable(array: np.ndarray) -> np.ndarray:
-    """A type that NumPy lacks, such as bfloat16, is stored as its bits."""
+    """View an array as its bits if NumPy lacks its type, as it does bfloat16."""
     is_own = array.dtype.kind in "biufc" and array.dtype.isbuiltin != 2
     return array if is_own else array.view(f"u{array.itemsize}")
 

@@ -103,6 +103,7 @@ class Tracer:
         self._placed: dict[Any, Any] = {}
 
     def __call__(self, function: Callable[..., Any], *examples: Any) -> Traced:
+        """Trace a function to a program that takes the arrays it closes over as arguments."""
         with _context(self._number):
             whole, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         if any(isinstance(x, getattr(jax, "Ref", ())) for x in whole.consts):  # new in JAX 0.8

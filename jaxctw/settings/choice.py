@@ -82,7 +82,10 @@ def choose(problem: Problem, key: Array, given: Settings, cap: int) -> Choice:
 
 
 def _with_alphabet(given: Settings, paths: np.ndarray, steps: int) -> tuple[Settings, str]:
-    """Few distinct values are symbols, whatever their type. So are many, if none is in a tail."""
+    """Decide from a sample whether the output is symbols or numbers, and give the reason.
+
+    Few distinct values are symbols, whatever their type. So are many, if none is in a tail.
+    """
     if given.alphabet_size is not None:
         return given, ""
     values = np.unique(paths)

@@ -108,6 +108,7 @@ def _size(value: Size | None, name: str, minimum: int) -> int | None:
 
 
 def _checked_alphabet(alphabet: Sequence[float], size: Size | None) -> tuple[float, ...]:
+    """Check that an alphabet lists distinct numbers and suits `size`, and return it as a tuple."""
     array = real_array(alphabet, "alphabet")
     if array.ndim != 1 or not array.size or len(set(array)) != len(array):
         raise ValueError(f"alphabet={alphabet!r} must list the simulator's values, each once.")

@@ -31,7 +31,7 @@ class PartlyFixed(ParameterLayout):
 
     @property
     def fixed_names(self) -> tuple[str, ...]:
-        """The other parameters' names, in that order too."""
+        """The fixed parameters' names, in the order in which the user wrote them."""
         return tuple(name for name in self.whole.written_names if name not in self.names)
 
     def unflatten(self, vector: Any) -> Any:

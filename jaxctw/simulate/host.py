@@ -259,7 +259,7 @@ def _require_cpu() -> None:
 
 
 def _declared_type(dtype: DTypeLike | None) -> np.dtype | None:
-    """The widest type of its kind. JAX narrows it unless x64 is on."""
+    """Widen a dtype to the largest of its kind. JAX narrows it unless x64 is on."""
     if dtype is None:
         return None
     widest = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}

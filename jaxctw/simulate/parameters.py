@@ -299,7 +299,7 @@ def by_name(value: Any, names: Sequence[str] | None, label: str) -> Any:
 
 
 def _series_to_dict(value: Any) -> Any:
-    """A pandas series that is indexed by names is a dict."""
+    """Convert a pandas series that is indexed by names to a dict, and leave anything else."""
     labels, values = labels_and_values(value)
     if isinstance(value, Mapping) or labels is None or not all(isinstance(x, str) for x in labels):
         return value

@@ -59,7 +59,10 @@ class Readout(NamedTuple):
 
 
 def _relabelled(paths: Array, alphabet: tuple[float, ...], missing: float | None) -> Array:
-    """A path that the alphabet plainly does not fit is made invalid, so that it is flagged."""
+    """Replace each value by its index in the alphabet, with one more symbol for any other.
+
+    A path that the alphabet plainly does not fit is made invalid, so that it is flagged.
+    """
     values = paths.astype(jnp.promote_types(paths.dtype, jnp.int32)).reshape(-1, paths.shape[2])
     values, others = materialized(values), len(alphabet)
     symbols = jnp.full(values.shape, others, jnp.int32)

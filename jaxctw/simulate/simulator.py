@@ -229,7 +229,7 @@ class Experiment(Simulator):
         return other
 
     def traced(self, length: int) -> Traced:
-        """A run sets its own length, so one trace serves."""
+        """Trace one run. It sets its own length, so one trace serves every `length`."""
         return super().traced(0)
 
     def _call(self, key: Array, theta: Any, design: tuple[Any, ...], length: int) -> Any:

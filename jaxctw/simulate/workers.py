@@ -74,6 +74,7 @@ class HostFunction:
         return JobResult(path, _position(rng) != before)
 
     def _checked(self, output: Any) -> np.ndarray:
+        """Check the type, the shape and the values of a path, and pad it if it is a short run."""
         if isinstance(output, tuple) and any(np.ndim(item) for item in output):
             raise TypeError(f"The simulator returned a tuple of arrays. Expected {HOST_SIGNATURE}.")
         if not np.iscomplexobj(output):
@@ -140,7 +141,7 @@ class Pace:
 def run_here(
     function: HostFunction, jobs: Sequence[Job], stopped: Callable[[], bool]
 ) -> Iterator[tuple[int, JobResult]]:
-    """Each job's index and outcome, until `stopped()`."""
+    """Run the jobs in this process, and yield each one's index and outcome until `stopped()`."""
     for index, job in enumerate(jobs):
         if stopped():
             return

@@ -117,7 +117,10 @@ def _divergence(own: tuple[Array, Array], other: tuple[Array, Array], depth: int
 
 
 def _forward(moves: Array, emits: Array, depth: int) -> tuple[Array, Array]:
-    """The probability of every block of `depth` symbols, and the next symbol's law after it."""
+    """Run the forward algorithm over every block of `depth` symbols.
+
+    Return each block's probability, and the law of the symbol after it.
+    """
     alphabet_size = emits.shape[1]
     blocks = alphabet_size**depth
 

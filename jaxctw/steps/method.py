@@ -69,7 +69,7 @@ class Rounds(abc.ABC, Generic[State]):
         """The result so far. Unless this is a pilot, it is an `Estimate` and whatever is kept."""
 
     def effort(self, method: str) -> Effort | None:
-        """The compiler's, for the method of this name. By default it follows the arrays' sizes."""
+        """Choose the compiler's effort for the named method. None follows the arrays' sizes."""
         return None
 
     def together(self, count: int) -> Rounds[State] | None:
@@ -153,7 +153,7 @@ class Method(abc.ABC):
         """Plan rounds that together cost at most `problem.budget`."""
 
     def _first_budget(self, problem: Problem, precision: float) -> int:
-        """The least from which the way to a precision can be judged."""
+        """Return the least budget from which the way to a precision can be judged."""
         length = problem.path_length or 8 * (problem.burn_in + problem.depth)
         return problem.d * max(_FIRST_STEPS, _FIRST_PATHS * length)
 

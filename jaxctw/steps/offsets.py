@@ -70,7 +70,7 @@ def checked_offsets(
 
 
 def _as_array(offsets: Any) -> tuple[Any, list[Any]]:
-    """A row for each run, and the labels of the columns if they have any."""
+    """Stack the offsets with a row for each run, and return their columns' labels, if any."""
     labels = list(getattr(offsets, "columns", ()))
     if isinstance(offsets, list | tuple) and offsets and _has_names(offsets[0]):
         layout = flatten(offsets[0])[1]
@@ -81,6 +81,7 @@ def _as_array(offsets: Any) -> tuple[Any, list[Any]]:
 
 
 def _require_every_direction(offsets: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse offsets that do not span the parameters, and name the directions that they miss."""
     reach = np.abs(offsets).max(0)
     scale = np.where(reach > 0, reach, 1)
     _, values, vectors = np.linalg.svd(offsets / scale)

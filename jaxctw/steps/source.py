@@ -82,6 +82,7 @@ class Simulation(Source):
         return self.problem.simulator.traced(batch.length).program.calls_host
 
     def in_one_program(self, plan: Plan) -> "Simulation":
+        """Prepare the simulator to be traced with the whole plan, on a mesh or off it."""
         problem, batch = self.problem, plan.rounds.batch
         sampler, arrays = self.sampler(batch)
         if is_on_mesh():  # a path's key and point then vary over the axes of all that is read

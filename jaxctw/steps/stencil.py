@@ -43,7 +43,7 @@ def lines_through_theta(lines: int, others: int = len(OFFSETS)) -> np.ndarray:
 
 
 def stencil(region: Region, steps: Array, *, fixed: bool = False) -> Stencil:
-    """The points span `θ ± step`. Unless the steps are `fixed`, a nearer bound cuts that off."""
+    """Place points over `θ ± step` on each axis. A nearer bound cuts that off, unless `fixed`."""
     room = (steps, steps) if fixed else region.room()
     below, above = (jnp.minimum(side, steps)[:, None] for side in room)
     distances = (above - below + (above + below) * OFFSETS[None, :]) / 2

@@ -31,7 +31,7 @@ _LITTLE_WORK = 4e9  # numbers; with less, full optimizing takes longer than it s
 
 
 def trace(fn: Callable[..., Any], key: Any, grid: Grid) -> Traced:
-    """One replication, at a point of the grid."""
+    """Trace one replication of `fn`, at a point of the grid."""
     with workarounds.guarded(), raising_host_errors():
         traced = Tracer()(lambda key, point: fn(key, *grid.arguments(point)), key, grid.point)
     leaves = jax.tree.leaves(traced.outputs)
@@ -67,7 +67,7 @@ class BatchShape:
 
 
 def home_of(devices: Sequence[Any]) -> Any:
-    """The first that this process owns."""
+    """Return the first of these devices that this process owns."""
     return next((x for x in devices if x.process_index == jax.process_index()), None)
 
 

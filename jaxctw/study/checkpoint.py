@@ -36,7 +36,7 @@ class Part(NamedTuple):
 
 
 def read(folder: Folder) -> Contents[Part]:
-    """Every part that is whole."""
+    """Read every part of a checkpoint that is whole."""
     return folder.read(_decode)
 
 

@@ -126,6 +126,7 @@ def replicate(
 
 
 def _ask_for_static(names: list[str]) -> str:
+    """Write the error that asks for these fields of the grid to be static."""
     if names == [""]:
         return (
             "fn needs its point as a Python value, as a size is needed. Give the point a name, as "
@@ -138,6 +139,7 @@ def _ask_for_static(names: list[str]) -> str:
 
 
 def _devices(devices: Any) -> list[Any]:
+    """Convert the `devices` argument, which is a list, a count or None, to a list."""
     available = jax.devices(default_device().platform)
     if devices is None:
         return available

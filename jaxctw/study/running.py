@@ -106,8 +106,10 @@ class Study:
         return files.Part(start, rows, self._replications, width)
 
     def _save(self, folder: Folder, part: files.Part) -> None:
-        """A manifest cannot show host code. So before the first part of such a study is saved, it
-        is compared with any that another job has saved for the same tasks meanwhile.
+        """Write a part of the results to the folder.
+
+        A manifest cannot show host code. So the first part of such a study is compared with any
+        that another job has saved for the same tasks meanwhile.
         """
         with folder.locked():
             others = files.read(folder).parts.values() if self._is_unconfirmed else ()

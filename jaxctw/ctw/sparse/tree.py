@@ -299,5 +299,5 @@ def _kl_rate(
 
 
 def _with_beta(status: Array, beta: Any) -> Array:
-    """A tree that never branches does not use `beta`, so a bad one must be flagged here."""
+    """Flag a `beta` outside (0, 1), which a tree that never branches would not notice."""
     return status | flag_if(~((beta > 0) & (beta < 1)), Status.INVALID_ARGUMENT)

@@ -37,7 +37,7 @@ class Flat(NamedTuple):
 
     @property
     def parameters(self) -> tuple[int, ...]:
-        """The parameters that move along it, which name it whichever of them is held."""
+        """The parameters that move along this direction. They name it, whichever is held."""
         return tuple(np.flatnonzero(self.move).tolist())
 
     @property

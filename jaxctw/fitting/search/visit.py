@@ -115,7 +115,7 @@ class Visit(NamedTuple):
 
     @property
     def theta(self) -> np.ndarray:
-        """The point."""
+        """The θ that was visited."""
         return self.equations.theta
 
     @property

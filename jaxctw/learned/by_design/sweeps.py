@@ -81,6 +81,7 @@ class Sweeps(LearnedStage[SweepState]):
         return Effort.LIGHT if method == "init" else Effort.QUICK
 
     def init(self, region: Region, count: Array, given: SearchInputs, found: Setup) -> SweepState:
+        """Pool the runs at θ, and start with empty sums for every design."""
         assert given.turns is not None
         at_theta = as_numbers(found.features.encoder, found.paths)
         pooled = terms.fit_pooled(less_own_mean(at_theta).T)
@@ -103,6 +104,7 @@ class Sweeps(LearnedStage[SweepState]):
         )
 
     def ask(self, state: SweepState, index: Array) -> Request:
+        """Ask for pairs of runs along each direction, at the designs whose turn it is."""
         ends, directions = state.points.ends, state.points.directions
         d = len(directions)
         shape = self.at_once, 2, d, self.pairs
@@ -116,7 +118,10 @@ class Sweeps(LearnedStage[SweepState]):
         )
 
     def step(self, state: SweepState, reading: Array, valid: Array, index: Array) -> SweepState:
-        """A run that fails counts as one with no readings. Steering then shortens the step."""
+        """Add a round's slopes and covariances to the sums of its designs.
+
+        A run that fails counts as one with no readings. Steering then shortens the step.
+        """
         numbers = as_numbers(state.setup.features.encoder, reading)
         runs = jnp.where(valid[None, None], numbers, jnp.nan).T
         runs = runs.reshape(self.at_once, 2, -1, self.pairs, *runs.shape[1:])
@@ -145,6 +150,7 @@ class Sweeps(LearnedStage[SweepState]):
         )
 
     def finish(self, state: SweepState) -> Setup:
+        """Solve for each design's score from its sums, and add those scores to the features."""
         (*own, noise), points = state.sums, state.points
         constants, (slopes, covariance, own_noise) = jax.tree.map(
             lambda x: x[: self.designs], (state.constants, own)

@@ -112,7 +112,7 @@ def fit_encoder(paths: Array, layout: Layout) -> Encoder:
 
 
 def encode(encoder: Encoder, paths: Array, layout: Layout) -> Encoded:
-    """A number that is NaN is missing, and is encoded as 0."""
+    """Encode paths `(channels, time, paths)`. A NaN is missing, and is encoded as 0."""
     readings = _readings(encoder.warp, paths, layout)
     present = readings.classes != MISSING
     levels = encoder.levels(readings.linear, present)
@@ -191,7 +191,7 @@ def _sample(paths: Array, layout: Layout) -> Float[Array, "channels laws values"
 
 
 def _fit_scaler(values: Array, present: Array, axes: tuple[int, ...]) -> _Scaler:
-    """A step that never varies at θ gets the scale of the others."""
+    """Fit a mean and a scale over these axes. A step that never varies gets the others' scale."""
     rough = mean_over(values, present, axes)
     mean = rough + mean_over(values - rough, present, axes)  # exact where nothing varies
     variance = mean_over((values - mean) ** 2, present, axes)
@@ -204,7 +204,7 @@ def _regressors(values: Array) -> Array:
 
 
 def _fit_whitening(values: Array, layout: Layout) -> Array:
-    """Each variable's residual on the recent steps, and on the variables before it in its own.
+    """Fit each variable's residual on the recent steps, and on earlier variables of its step.
 
     Those are the last rows of the inverse of a Cholesky factor.
     """

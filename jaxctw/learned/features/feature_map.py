@@ -200,7 +200,7 @@ def _remembering(features: FeatureMap, inputs: Inputs) -> dict[Kind, Any]:
 
 
 def _windows(values: Array, layout: Layout) -> Array:
-    """Each block, after its warm-up, as a path of its own."""
+    """Cut out each block of a process, after its warm-up, as a path of its own."""
     if layout.is_experiment:
         return values
     shape = len(values), 2 * layout.blocks + 1, layout.warm_up, values.shape[2]

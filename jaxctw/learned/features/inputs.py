@@ -58,7 +58,10 @@ def recent_lags(encoded: Encoded, layout: Layout) -> int:
 
 
 def fit_time(encoded: Encoded, layout: Layout) -> Float[Array, "curves time 1"]:
-    """Cosines, and the course of the mean and spread, which shows the inputs that drive a run."""
+    """Compute functions of the time in a run: cosines, and the course of the mean and spread.
+
+    That course shows the inputs that drive a run.
+    """
     levels = encoded.levels[:2]
     steps = levels.shape[1]
     if not layout.is_experiment or steps == 1:

@@ -166,7 +166,7 @@ def small_changes(inputs: Inputs, profile: Array, layout: Layout) -> Features:
 
 @direct(in_set=1)
 def trends(inputs: Inputs, profile: Array, layout: Layout) -> Features:
-    """The spread and the autoregression, times the slowest functions of the time."""
+    """Squared innovations, and innovations times the last value, under slow weights in time."""
     innovations = inputs.encoded.innovations
     terms = jnp.concatenate([innovations**2, innovations * inputs.previous])
     return [_products(inputs.time[:2], terms)]

@@ -110,7 +110,7 @@ def wire(layers: int, signals: int, levels: int, others: int, longest: float) ->
 def run(
     wires: Wiring, first: Float[Array, "states paths"], signals: Array, likelihoods: Array
 ) -> tuple[Float[Array, "states paths"], Float[Array, "states time paths"]]:
-    """The states after the last step, and as they stood before each."""
+    """Run one layer over a path. Return its last states, and those before each step."""
     ends = np.cumsum([len(wires.rates), len(wires.drifts), len(wires.openness)])
 
     def step(state: Array, now: list[Array]) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ class Perturbations(NamedTuple):
 
     @property
     def spans(self) -> Float[Array, " d"]:
-        """The distance between those ends."""
+        """The distance between the two ends of a pair along each direction, in steps."""
         return 2 / (1 + jnp.abs(self.sides))
 
     @property

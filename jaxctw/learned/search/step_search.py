@@ -142,6 +142,7 @@ class StepSearch(LearnedStage[SearchState]):
         return Effort.LIGHT if method != "read" else None
 
     def init(self, region: Region, count: Array, given: SearchInputs, found: Setup) -> SearchState:
+        """Start the brackets around each step, from the features' moments at θ."""
         origin = jnp.where(given.is_near_zero, region.theta, 0)
         shifted = dataclasses.replace(
             region,
@@ -183,6 +184,7 @@ class StepSearch(LearnedStage[SearchState]):
         return request._replace(designs=turns.in_round(index, self.pairs, d))
 
     def step(self, state: SearchState, reading: Any, valid: Array, index: Array) -> SearchState:
+        """Learn from one round. The first rounds bracket the steps, and later ones steer them."""
         failed = failed_directions(valid, state.region.d)
         if not self.adapts:
             return _with_profile(state, reading, failed)

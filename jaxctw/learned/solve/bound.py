@@ -64,7 +64,7 @@ class Selection(NamedTuple):
         return self.whitening.from_axes(shares * on_axes)
 
     def total(self, gains: Float[Array, "... sets d d"], power: float = 1) -> Array:
-        """The sum of those."""
+        """Sum the sets' gains, each times that `power` of its shares."""
         return self.weighted(gains, power).sum(-3)
 
 

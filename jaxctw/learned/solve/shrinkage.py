@@ -23,11 +23,11 @@ class Whitening(NamedTuple):
         return in_terms_of(self.axes, matrices)
 
     def diagonal(self, matrices: Array) -> Array:
-        """The diagonals of those."""
+        """Compute the diagonal of each matrix on the whitening axes."""
         return einsum("ki,...kl,li->...i", self.axes, matrices, self.axes)
 
     def from_axes(self, matrices: Array) -> Array:
-        """The way back."""
+        """Take matrices on the whitening axes back to the original coordinates."""
         return in_terms_of(self.inverse, matrices)
 
 

@@ -218,7 +218,9 @@ def _without_leaks(terms: Terms, leaks: Float[Array, "sets d d"]) -> Terms:
 
 
 def _jackknifed(replicates: Terms, shares: Float[Array, " G"]) -> tuple[Terms, Terms]:
-    """The gains of the sets, and their deviations. The groups have these `shares` of the rounds.
+    """Compute the sets' gains less their bias, and their deviations, by the jackknife.
+
+    The groups have these `shares` of the rounds.
 
     Inverting `S` from `n` samples inflates a bound by `1 / (1 - m/n)`. The jackknife finds the
     first-order bias `β` times the bound, which is too much unless `m/n` is small. The bound's

@@ -84,12 +84,15 @@ class Replay(Simulation):
 
     @property
     def _is_of_0_4(self) -> bool:
-        """Release 0.4 put one more round at θ before its search, on the streams from 0."""
+        """Test for runs that release 0.4 saved, which have one more round at θ, from stream 0."""
         first = self._archive.thetas.get(0)
         return first is not None and bool(np.all(first == first[:1]))
 
     def _draw(self, batch: Batch, request: Request) -> Drawn:
-        """A saved round stands wherever it was made, since a larger budget wants shorter steps."""
+        """Read a round from the folder, or else simulate and save it.
+
+        A saved round stands wherever it was made, since a larger budget wants shorter steps.
+        """
         problem, (offsets, streams, _) = self._problem, jax.device_get(request)
         if self._is_of_0_4:  # that round is read as the first of those at θ
             is_first = (streams < 0) & (streams >= -batch.paths)
@@ -107,7 +110,7 @@ class Replay(Simulation):
         return Drawn(paths, valid, made.thetas - problem.theta)
 
     def _save(self, batch: Saved) -> None:
-        """A job that runs at the same time may have saved this round first."""
+        """Save a round. If another job has saved it first, refuse runs that differ."""
         other = self._archive.add(batch)
         if other is None:
             return
@@ -126,6 +129,7 @@ class Replay(Simulation):
         return paths.T.reshape(len(thetas), *output.shape)
 
     def _require_same_labels(self, stored: dict[str, Any]) -> None:
+        """Refuse a folder that was saved with another key, θ, or shape or type of run."""
         problem, own = self._problem, self._manifest
         if stored["key"] != own["key"]:
             raise self._refusal("another key")
@@ -141,6 +145,7 @@ class Replay(Simulation):
             raise self._refusal(f"another simulator, whose runs are {kind}")
 
     def _require_same_runs(self) -> None:
+        """Simulate a few saved runs again, and refuse the folder if they come out differently."""
         problem, thetas = self._problem, np.concatenate(list(self._archive.thetas.values()))
         if np.any((thetas < problem.lower) | (thetas > problem.upper)):
             raise self._refusal("other bounds: some lie outside these")

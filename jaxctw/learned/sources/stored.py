@@ -176,6 +176,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
     def step(
         self, state: _StoredState, reading: _StoredReading, valid: Bool[Array, " n"], index: Array
     ) -> _StoredState:
+        """Add the moments of one round of stored runs."""
         own: Deal = jax.tree.map(lambda x: x[index], state.design.deal)
         sums = as_sums(self._moments_of(reading.features, own), jnp.eye(own.slopes.shape[1]))
         sums = jax.tree.map(lambda x: x * (index >= self.unmeasured), sums)
@@ -188,6 +189,7 @@ class _StoredRounds(LearnedStage[_StoredState]):
         )
 
     def finish(self, state: _StoredState) -> tuple[Estimate, None]:
+        """Solve the stored runs' moments for the information."""
         design, ends = state.design, set_ends(state.features, self.path)
         solution = solve(state.moments, _MIXTURE, ends, design.samples)
         selection = bound.select_sets(solution)
