@@ -1,7 +1,7 @@
 """Divide a budget among the three stages of the learned score.
 
-The sizes follow from the budget alone, so a key gives one estimate on every device. All rounds of a
-plan have one size, so that they share the simulator's program.
+The sizes follow from the budget alone, and not from the device. All rounds of a plan have one size,
+so that they share the simulator's program.
 """
 
 import dataclasses

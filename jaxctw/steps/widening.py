@@ -19,8 +19,8 @@ _PIECES = 3  # of a plan that may stop early or be cut short, which then errs by
 def mergeable_count(count: int, load: int) -> int:
     """Nearly `count` rounds of this `load`, but a whole number of blocks that suit an accelerator.
 
-    Every device runs this number, so that a key gives one estimate. Under `1 / sqrt(count)` of the
-    rounds are dropped.
+    Every device runs this number, so that a key draws the same rounds on each. Under
+    `1 / sqrt(count)` of the rounds are dropped.
     """
     per_block = max(_ACCELERATOR_BLOCK / load, 1)
     if count <= per_block * _SLACK:
