@@ -32,6 +32,7 @@ from jaxctw.steps.problem import Problem, pose
 
 OBSERVED_RUNS, DATA_SETS, KEYS = 40, 200, 3
 FACTORS = 1.1, 2  # by which each parameter of a guess is off
+_MOST_VISITS = 10  # to one θ of the slow signal; up to half leave its weak direction unresolved
 # The parameters that are neither logarithms nor logits, and whether each must be positive.
 NATURAL = {
     "growth": {0: True, 1: True, 2: True},
@@ -231,8 +232,13 @@ def coverage_of_series(targets: report.Targets) -> None:
     points = truth * np.exp(np.outer([-0.24, -0.12, 0, 0.12, 0.24], [0, 1, 0.5]))
 
     def learned_at(theta: np.ndarray) -> visit.Visit:
-        call = model.find_steps(theta, None, 10**6)
-        return visit.fine_visit(model, data, visit.rough_visit(model, data, theta, call), call, 600)
+        """Visit θ until every direction is resolved, since an infinite interval always covers."""
+        for _ in range(_MOST_VISITS):
+            call = model.find_steps(theta, None, 10**6)
+            rough = visit.rough_visit(model, data, theta, call)
+            if not (fine := visit.fine_visit(model, data, rough, call, 600)).flat:
+                return fine
+        raise RuntimeError(f"No visit to {theta} resolved every direction.")
 
     visits = [learned_at(theta) for theta in points]
 
