@@ -32,7 +32,7 @@ from jaxctw.steps.problem import Problem, pose
 
 OBSERVED_RUNS, DATA_SETS, KEYS = 40, 200, 3
 FACTORS = 1.1, 2  # by which each parameter of a guess is off
-_MOST_VISITS = 10  # to one θ of the slow signal; up to half leave its weak direction unresolved
+_MOST_VISITS = 10  # to one θ of the slow signal; about half leave its weak direction unresolved
 # The parameters that are neither logarithms nor logits, and whether each must be positive.
 NATURAL = {
     "growth": {0: True, 1: True, 2: True},
